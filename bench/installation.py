@@ -1,0 +1,82 @@
+"""A real server and a separate runner on loopback, for the length of one measurement."""
+
+import http.client
+import json
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+TOKEN = "benchmark"
+DEADLINE_SECONDS = 300
+
+
+class Api:
+    def __init__(self, address: str) -> None:
+        self.connection = http.client.HTTPConnection(address, timeout=DEADLINE_SECONDS)
+
+    def call(self, method: str, path: str, body: object = None) -> Any:
+        text = None if body is None else json.dumps(body)
+        self.connection.request(method, f"/api/v1{path}", text, {"Authorization": f"Bearer {TOKEN}"})
+        response = self.connection.getresponse()
+        answer = json.load(response)
+        if response.status >= 300:
+            raise RuntimeError(f"{method} {path}: {answer}")
+        return answer
+
+    def add(self, **pipeline: object) -> None:
+        self.call("POST", "/pipelines", {"text": json.dumps(pipeline)})
+
+    def run(self, name: str) -> None:
+        """Triggers the pipeline and returns once it has passed."""
+        run = self.call("POST", f"/pipelines/{name}/runs")
+        deadline = time.monotonic() + DEADLINE_SECONDS
+        while run["finished_at"] is None and time.monotonic() < deadline:
+            # Seldom, so that watching takes little from what is watched. No figure uses this clock.
+            time.sleep(0.25)
+            run = self.call("GET", f"/pipelines/{name}/runs/{run['number']}")
+        if run["status"] != "passed":
+            raise RuntimeError(f"{name}/{run['number']} is {run['status']}")
+
+
+@dataclass
+class Installation:
+    api: Api
+    folder: Path
+    server_pid: int
+    runner_pid: int
+
+
+@contextmanager
+def running(command: list[str | Path], **variables: str) -> Iterator[subprocess.Popen[str]]:
+    environment = {**os.environ, "PIPELINE_LOG": "warn", **variables}
+    with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+
+
+@contextmanager
+def install(binary: Path, slots: int, database: str | None) -> Iterator[Installation]:
+    with ExitStack() as stack:
+        # Beside the binary, because the temporary folder may be in memory, where commits cost nothing.
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=binary.parent)))
+        serve: list[str | Path] = [binary, "server", "--data", folder / "data", "--listen", "127.0.0.1:0"]
+        serve += ["--local-slots", "0", *(["--database", database] if database else [])]
+        server = stack.enter_context(running(serve, PIPELINE_ADMIN_TOKEN=TOKEN))
+        assert server.stdout
+        address = server.stdout.readline().split()[-1]
+        api = Api(address)
+
+        token = api.call("POST", "/tokens", {"name": "runner", "role": "runner"})["token"]
+        work: list[str | Path] = [binary, "runner", "--slots", str(slots), "--work", folder / "work"]
+        runner = stack.enter_context(running(work, PIPELINE_URL=f"http://{address}", PIPELINE_TOKEN=token))
+        api.add(name="warm-up", stages={"first": {"run": "true"}})
+        api.run("warm-up")
+        yield Installation(api, folder, server.pid, runner.pid)

@@ -1,0 +1,267 @@
+//! The command line, as `--help` shows it.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+use pipeline_core::access::Role;
+use pipeline_core::ids::RunName;
+
+const AFTER_HELP: &str = "\
+Commands that talk to a server read PIPELINE_URL and PIPELINE_TOKEN, or else what `pipeline login` saved.
+
+Exit codes: 0 passed or done; 1 the run did not pass; 2 a bad call, an invalid pipeline file, a refusal by the server, or no server.";
+
+/// A build-pipeline server, its runner and its command line.
+#[derive(Parser)]
+#[command(name = "pipeline", version, after_help = AFTER_HELP, max_term_width = 100)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Start the server
+    Server(Server),
+    /// Take stages from a server and run them on this machine
+    Runner(Runner),
+    /// Check pipeline files and report every problem
+    Validate {
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Run a pipeline here, on a copy of the working tree, with no server
+    Run(Run),
+    /// Register a pipeline with the server, or replace it
+    Add(Add),
+    /// Start a run, and print its name
+    Trigger(Trigger),
+    /// Show all pipelines, one pipeline's runs, or one run
+    Status {
+        #[arg(value_name = "NAME[/N]")]
+        what: Option<String>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Print a stage's log
+    Logs(Logs),
+    /// Fetch what a run has built
+    #[command(subcommand)]
+    Artifact(Artifact),
+    /// Stop a run; its `when: always` stages still run
+    Cancel {
+        #[arg(value_name = "NAME/N")]
+        run: RunName,
+        /// Stop the `when: always` stages too
+        #[arg(long)]
+        force: bool,
+        /// Return once the run has ended
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Run one stage again with the same artifacts, then what follows it
+    Retry {
+        #[arg(value_name = "NAME/N")]
+        run: RunName,
+        stage: String,
+        /// Show progress until the run ends, and exit with 1 unless it passes
+        #[arg(long)]
+        wait: bool,
+    },
+    /// List the server's runners
+    Runners(Format),
+    /// Make, list and revoke tokens
+    #[command(subcommand)]
+    Token(Token),
+    /// Save a server's address and a token for later commands
+    Login(Login),
+    /// Forget what `login` saved
+    Logout,
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Format {
+    /// Print the result as JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Server {
+    /// The folder for the database, logs, artifacts and mirrors [default: pipeline-data]
+    #[arg(long, value_name = "DIR")]
+    pub data: Option<PathBuf>,
+    /// The address and port to listen on [default: 127.0.0.1:8153]
+    #[arg(long, value_name = "ADDR")]
+    pub listen: Option<String>,
+    /// A postgres:// or sqlite:// URL [default: SQLite in the data folder]
+    #[arg(long, value_name = "URL", env = "PIPELINE_DATABASE", hide_env_values = true)]
+    pub database: Option<String>,
+    /// Add the pipeline files in this folder at start
+    #[arg(long, value_name = "DIR")]
+    pub pipelines: Option<PathBuf>,
+    /// How many stages the built-in runner takes at once; 0 turns it off [default: the number of
+    /// cores and at least 4, but 0 when listening beyond loopback]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(..=1024))]
+    pub local_slots: Option<u32>,
+    /// A TOML file with these and further settings; flags win over it
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct Runner {
+    /// The name shown in logs and pages [default: the host's name]
+    #[arg(long)]
+    pub name: Option<String>,
+    /// Offer this label to `runs_on`; may be repeated
+    #[arg(long = "label", value_name = "LABEL", value_delimiter = ',')]
+    pub labels: Vec<String>,
+    /// How many stages to run at once [default: the number of cores]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1024))]
+    pub slots: Option<u32>,
+    /// The folder for workspaces [default: under ~/.local/state/pipeline]
+    #[arg(long, value_name = "DIR")]
+    pub work: Option<PathBuf>,
+    /// Run one stage, then exit
+    #[arg(long)]
+    pub once: bool,
+    /// How long a stage's processes get between TERM and KILL
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = humantime::parse_duration)]
+    pub grace: Duration,
+}
+
+/// What `run` and `trigger` can both be told.
+#[derive(Args)]
+pub struct Choices {
+    /// Set a parameter of the pipeline; may be repeated
+    #[arg(long = "param", value_name = "K=V", value_parser = key_and_value)]
+    pub params: Vec<(String, String)>,
+    /// Run only this stage and what it needs
+    #[arg(long, value_name = "STAGE")]
+    pub to: Option<String>,
+    /// Show the stages' logs as they are written
+    #[arg(long, short)]
+    pub verbose: bool,
+    #[command(flatten)]
+    pub format: Format,
+}
+
+fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(key, value)| (key.into(), value.into())).ok_or("write it as KEY=value")
+}
+
+#[derive(Args)]
+pub struct Run {
+    pub file: PathBuf,
+    /// Keep each artifact in a folder of its name under this one
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    #[command(flatten)]
+    pub choices: Choices,
+}
+
+#[derive(Args)]
+pub struct Add {
+    /// A pipeline file, which the server keeps as it is now
+    #[arg(required_unless_present = "repo", conflicts_with_all = ["repo", "path"])]
+    pub file: Option<PathBuf>,
+    /// A repository whose pipeline file is read at each run's commit
+    #[arg(long, value_name = "URL")]
+    pub repo: Option<String>,
+    /// The file in that repository [default: .pipeline.yml]
+    #[arg(long = "file", value_name = "PATH", requires = "repo")]
+    pub path: Option<String>,
+    #[command(flatten)]
+    pub format: Format,
+}
+
+#[derive(Args)]
+pub struct Trigger {
+    pub name: String,
+    /// The branch, tag or commit to build [default: the source's first or default branch]
+    #[arg(long = "ref", value_name = "REF")]
+    pub git_ref: Option<String>,
+    /// Show progress until the run ends, and exit with 1 unless it passes
+    #[arg(long)]
+    pub wait: bool,
+    #[command(flatten)]
+    pub choices: Choices,
+}
+
+#[derive(Args)]
+pub struct Logs {
+    #[arg(value_name = "NAME/N")]
+    pub run: RunName,
+    pub stage: String,
+    /// Keep printing until the stage ends
+    #[arg(long, short)]
+    pub follow: bool,
+    /// An earlier attempt [default: the latest]
+    #[arg(long, value_name = "N")]
+    pub attempt: Option<u32>,
+    /// Start each line with its time
+    #[arg(long, short)]
+    pub timestamps: bool,
+    /// Print one JSON object for each record
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Artifact {
+    /// Download an artifact, check its digest and unpack it
+    Get {
+        #[arg(value_name = "NAME/N")]
+        run: RunName,
+        artifact: String,
+        /// Where to unpack it; files keep the paths that they were saved from
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+        #[command(flatten)]
+        format: Format,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Token {
+    /// Make a token and print it; it cannot be shown again
+    Create {
+        name: String,
+        #[command(flatten)]
+        grant: Grant,
+        /// The only labels that a runner with this token may offer; may be repeated
+        #[arg(long = "label", value_name = "LABEL", value_delimiter = ',')]
+        labels: Vec<String>,
+        /// How long it lasts, such as 90d [default: until it is revoked]
+        #[arg(long, value_name = "TIME")]
+        expires: Option<String>,
+    },
+    /// List the tokens
+    List(Format),
+    /// End a token, and the logins that were made with it
+    Revoke {
+        #[arg(value_name = "NAME|ID")]
+        token: String,
+    },
+}
+
+#[derive(Args)]
+pub struct Grant {
+    /// viewer, operator, admin, or for a token runner
+    #[arg(long)]
+    pub role: Role,
+    /// Grant the role on this pipeline only; may be repeated
+    #[arg(long = "pipeline", value_name = "NAME")]
+    pub pipelines: Vec<String>,
+}
+
+#[derive(Args)]
+#[command(after_help = "The token is asked for on a terminal, or else read from standard input or PIPELINE_TOKEN.")]
+pub struct Login {
+    /// The server's address [default: PIPELINE_URL, the saved one, or http://127.0.0.1:8153]
+    pub url: Option<String>,
+}

@@ -1,0 +1,136 @@
+//! Calls to the public API.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use pipeline_core::api::{self, Run};
+use pipeline_core::ids::RunName;
+use pipeline_core::run::Artifact;
+use pipeline_runner::archive;
+use pipeline_runner::http::{CallError, Connection};
+use reqwest::{Method, RequestBuilder};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::failure::{Failure, Result};
+use crate::saved_login;
+
+/// Longer than the server holds a request that waits for news.
+const READ_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// How long a command that follows a run waits for a server that has gone away.
+const OUTAGE: Duration = Duration::from_secs(120);
+
+#[derive(Clone)]
+pub struct Client(pub Connection);
+
+pub struct LogPage {
+    pub records: Vec<u8>,
+    pub next: u64,
+    pub is_last: bool,
+}
+
+impl Client {
+    pub fn from_environment() -> Result<Self> {
+        saved_login::connection().map(Self)
+    }
+
+    pub fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        self.0.request(method, &format!("{}{path}", api::PREFIX))
+    }
+
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, CallError> {
+        self.0.json(self.request(Method::GET, path).timeout(READ_TIMEOUT)).await
+    }
+
+    pub async fn post<T: DeserializeOwned>(&self, path: &str, body: &impl Serialize) -> Result<T, CallError> {
+        self.0.json(self.request(Method::POST, path).json(body)).await
+    }
+
+    pub async fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T, CallError> {
+        self.0.json(self.request(Method::DELETE, path)).await
+    }
+
+    pub async fn run(&self, name: &RunName) -> Result<Run, CallError> {
+        self.get(&api::run_path(name)).await
+    }
+
+    /// The run once it has changed, or after a while as it is.
+    pub async fn next_revision(&self, run: &Run) -> Result<Run, CallError> {
+        let path = format!("{}?after={}", api::run_path(&run.name()), run.revision);
+        through_outage(|| self.get(&path)).await
+    }
+
+    /// `place` is `offset=N` or `tail=N`.
+    pub async fn log_page(
+        &self,
+        run: &RunName,
+        stage: &str,
+        attempt: u32,
+        place: &str,
+        follow: bool,
+    ) -> Result<LogPage, CallError> {
+        let path =
+            format!("{}/log?format=records&attempt={attempt}&follow={follow}&{place}", api::stage_path(run, stage));
+        let response = self.0.send(self.request(Method::GET, &path).timeout(READ_TIMEOUT)).await?;
+        let next = response.headers().get(api::NEXT_OFFSET_HEADER).and_then(|next| next.to_str().ok()?.parse().ok());
+        let next = next.ok_or_else(|| CallError::Unavailable(format!("{} did not answer with a log", self.0.url())))?;
+        let is_last = response.headers().contains_key(api::LOG_END_HEADER);
+        Ok(LogPage { records: self.0.bytes(response).await?.into(), next, is_last })
+    }
+
+    /// Hands the log's records to `take`, page by page, for as long as that returns `true`.
+    pub async fn read_log(
+        &self,
+        run: &RunName,
+        stage: &str,
+        attempt: u32,
+        follow: bool,
+        mut take: impl FnMut(&[u8]) -> bool,
+    ) -> Result<bool> {
+        let mut offset = 0;
+        loop {
+            let place = format!("offset={offset}");
+            let page = through_outage(|| self.log_page(run, stage, attempt, &place, follow)).await?;
+            let wants_more = take(&page.records);
+            if !wants_more || page.is_last || (!follow && page.records.is_empty()) {
+                return Ok(wants_more);
+            }
+            offset = page.next;
+        }
+    }
+
+    /// Nothing is unpacked unless the digest is right.
+    pub async fn fetch_artifact(&self, run: &RunName, artifact: &Artifact, out: &Path) -> Result {
+        let cannot_write = || Failure::cannot(format!("write to {}", out.display()));
+        std::fs::create_dir_all(out).map_err(cannot_write())?;
+        let download = tempfile::NamedTempFile::new_in(out).map_err(cannot_write())?;
+        let digest = self
+            .0
+            .download(self.request(Method::GET, &api::artifact_path(run, &artifact.name)), download.path())
+            .await?;
+        if digest != artifact.digest {
+            return Err(Failure::new(format!(
+                "artifact `{}` is damaged: its digest is {digest}, not {}",
+                artifact.name, artifact.digest
+            )));
+        }
+        archive::unpack(download.path(), out).map_err(cannot_write())
+    }
+}
+
+/// Repeats a call to a server that has answered before, so that its restart does not end the command.
+pub async fn through_outage<T, F: Future<Output = Result<T, CallError>>>(call: impl Fn() -> F) -> Result<T, CallError> {
+    let mut away_since = None;
+    loop {
+        match call().await {
+            Err(CallError::Unavailable(cause)) if away_since.is_none() => {
+                tell!("{cause}; trying again");
+                away_since = Some(Instant::now());
+            }
+            Err(CallError::Unavailable(_)) if away_since.is_some_and(|since| since.elapsed() < OUTAGE) => {}
+            answer => return answer,
+        }
+        tokio::time::sleep(Duration::from_millis(250)).await;
+    }
+}

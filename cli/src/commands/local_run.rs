@@ -1,0 +1,92 @@
+//! `run`: a server and a runner of its own, in a scratch folder, for the length of one run.
+
+use std::path::Path;
+
+use pipeline_core::api::Run;
+use pipeline_core::definition::{Definition, Source};
+use pipeline_core::git::GitUrl;
+use pipeline_runner::Signals;
+use pipeline_runner::http::Connection;
+use pipeline_server::Server;
+use pipeline_server::config::Config;
+
+use super::pipelines::PipelineFile;
+use super::{processes, runs};
+use crate::client::Client;
+use crate::failure::{Failure, Result};
+use crate::signals::Interrupts;
+use crate::{arguments, progress, snapshot, terminal};
+
+pub async fn run(arguments: arguments::Run) -> Result {
+    terminal::start_logging("error,pipeline=warn");
+    let file = PipelineFile::read(&arguments.file)?;
+    let definition = file.parse()?;
+    let interrupts = Interrupts::listen()?;
+    let scratch =
+        tempfile::Builder::new().prefix("pipeline-run-").tempdir().map_err(Failure::cannot("make a scratch folder"))?;
+    let ended = run_in(scratch.path(), &file, definition, &arguments, interrupts).await;
+    let _ = pipeline_runner::remove_tree(scratch.path());
+    progress::conclude(&ended?, arguments.choices.format.json)
+}
+
+async fn run_in(
+    scratch: &Path,
+    file: &PipelineFile,
+    mut definition: Definition,
+    arguments: &arguments::Run,
+    interrupts: Interrupts,
+) -> Result<Run> {
+    // The scratch folder may lie inside the tree that is about to be copied.
+    std::fs::write(scratch.join(".gitignore"), "*\n")?;
+    let folder = file.path.parent().unwrap_or(Path::new("/"));
+    let source = definition.source.as_ref().map(|source| source.git.starting_from(folder));
+    let local_source =
+        source.as_ref().and_then(GitUrl::local_path).map(Path::new).filter(|path| path.join(".git").exists());
+    let copy = scratch.join("source.git");
+    snapshot::take(&snapshot::working_tree(local_source.unwrap_or(folder)), &copy)?;
+    definition.source = Some(Source { git: GitUrl::new(copy.to_string_lossy()), branches: Vec::new() });
+
+    let server =
+        Server::start(Config { data: scratch.join("data"), listen: "127.0.0.1:0".into(), ..Config::default() }).await?;
+    server.add(&definition).await?;
+    let client = Client(Connection::new(&server.url(), Some(server.admin_token()), None)?);
+    // This machine is the only one, so it offers whatever the stages ask for.
+    let labels = definition.stages.iter().flat_map(|stage| stage.runs_on.clone()).collect();
+    let signals = Signals::default();
+    let runner = processes::built_in_runner(&server, labels, processes::default_local_slots(), signals.clone());
+    let follow = async {
+        let ended = follow(&client, &definition.name, arguments, interrupts).await;
+        signals.drain.cancel();
+        signals.abort.cancel();
+        Ok(ended)
+    };
+    let ended = tokio::try_join!(runner, follow);
+    server.stop().await;
+    ended?.1
+}
+
+async fn follow(
+    client: &Client,
+    pipeline: &str,
+    arguments: &arguments::Run,
+    mut interrupts: Interrupts,
+) -> Result<Run> {
+    let run = runs::start(client, pipeline, None, &arguments.choices).await?;
+    let name = run.name();
+    // The first Ctrl-C lets `when: always` stages clean up. The second does not.
+    let cancel = async {
+        for force in [false, true] {
+            interrupts.next().await;
+            let _ = runs::request_cancel(client, &name, force).await;
+        }
+        std::future::pending().await
+    };
+    let run = tokio::select! {
+        ended = progress::follow(client, run, arguments.choices.verbose) => ended?,
+        never = cancel => never,
+    };
+    for (out, artifact) in arguments.out.iter().flat_map(|out| run.artifacts().map(move |artifact| (out, artifact))) {
+        client.fetch_artifact(&name, artifact, &out.join(&artifact.name)).await?;
+    }
+    Ok(run)
+}

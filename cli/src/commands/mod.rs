@@ -1,0 +1,35 @@
+//! One function for each command.
+
+mod local_run;
+mod login;
+mod logs;
+mod pipelines;
+mod processes;
+mod runs;
+mod status;
+mod tokens;
+
+use crate::arguments::{Artifact, Command};
+use crate::failure::Result;
+
+pub async fn run(command: Command) -> Result {
+    match command {
+        Command::Server(arguments) => processes::server(arguments).await,
+        Command::Runner(arguments) => processes::runner(arguments).await,
+        Command::Validate { files, format } => pipelines::validate(&files, format),
+        Command::Run(arguments) => local_run::run(arguments).await,
+        Command::Add(arguments) => pipelines::add(arguments).await,
+        Command::Trigger(arguments) => runs::trigger(arguments).await,
+        Command::Status { what, format } => status::status(what.as_deref(), format).await,
+        Command::Logs(arguments) => logs::logs(arguments).await,
+        Command::Artifact(Artifact::Get { run, artifact, out, format }) => {
+            runs::get_artifact(&run, &artifact, &out, format).await
+        }
+        Command::Cancel { run, force, wait } => runs::cancel(&run, force, wait).await,
+        Command::Retry { run, stage, wait } => runs::retry(&run, &stage, wait).await,
+        Command::Runners(format) => status::runners(format).await,
+        Command::Token(command) => tokens::run(command).await,
+        Command::Login(arguments) => login::login(arguments).await,
+        Command::Logout => login::logout(),
+    }
+}

@@ -1,0 +1,98 @@
+//! `validate` and `add`.
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use pipeline_core::api::{AddPipeline, Pipeline};
+use pipeline_core::definition::Definition;
+use pipeline_core::diagnostic::Diagnostics;
+use pipeline_core::git::GitUrl;
+use pipeline_core::language;
+use serde_json::json;
+
+use crate::arguments::{Add, Format};
+use crate::client::Client;
+use crate::failure::{Failure, Result};
+use crate::terminal::{counted, say_json};
+
+pub struct PipelineFile {
+    /// As the user wrote it.
+    shown: String,
+    pub path: PathBuf,
+    bytes: Vec<u8>,
+}
+
+impl PipelineFile {
+    /// Reads no more than it takes to tell that a file is too large.
+    pub fn read(path: &Path) -> Result<Self> {
+        let read = || {
+            let mut bytes = Vec::new();
+            std::fs::File::open(path)?.take(language::MAX_FILE_SIZE as u64 + 1).read_to_end(&mut bytes)?;
+            std::io::Result::Ok(Self { shown: path.display().to_string(), path: std::path::absolute(path)?, bytes })
+        };
+        read().map_err(Failure::cannot(format!("read {}", path.display())))
+    }
+
+    pub fn parse(&self) -> Result<Definition, Diagnostics> {
+        language::parse(&self.shown, &language::default_name(&self.path), &self.bytes)
+    }
+}
+
+pub fn validate(files: &[PathBuf], format: Format) -> Result {
+    let mut reports = Vec::new();
+    for path in files {
+        let file = path.display().to_string();
+        let parsed = PipelineFile::read(path).map(|read| read.parse());
+        reports.push(match &parsed {
+            Ok(Ok(definition)) => {
+                let stages: Vec<&str> = definition.stages.iter().map(|stage| stage.name.as_str()).collect();
+                json!({ "file": file, "valid": true, "name": definition.name, "stages": stages, "diagnostics": [] })
+            }
+            Ok(Err(Diagnostics(diagnostics))) => json!({ "file": file, "valid": false, "diagnostics": diagnostics }),
+            Err(_) => json!({ "file": file, "valid": false, "diagnostics": [] }),
+        });
+        match parsed {
+            Err(unreadable) => drop(unreadable.report()),
+            Ok(_) if format.json => {}
+            Ok(Ok(definition)) => {
+                say!("{file}: `{}` is valid, with {}", definition.name, counted(definition.stages.len(), "stage"))
+            }
+            Ok(Err(diagnostics)) => drop(Failure::from(diagnostics)),
+        }
+    }
+    let valid = reports.iter().all(|report| report["valid"] == true);
+    if format.json {
+        say_json(&json!({ "valid": valid, "files": reports }))?;
+    }
+    if valid { Ok(()) } else { Err(Failure::Reported) }
+}
+
+pub async fn add(arguments: Add) -> Result {
+    let request = match (arguments.file, arguments.repo) {
+        (Some(path), _) => {
+            let file = PipelineFile::read(&path)?;
+            file.parse()?;
+            let text = language::decode(&file.shown, &file.bytes)?;
+            AddPipeline { text: Some(text), repo: None, file: Some(file.path.to_string_lossy().into()) }
+        }
+        (None, repo) => {
+            let here = std::env::current_dir()?;
+            AddPipeline {
+                text: None,
+                repo: repo.map(|repo| GitUrl::new(repo).starting_from(&here)),
+                file: arguments.path,
+            }
+        }
+    };
+    let pipeline: Pipeline = Client::from_environment()?.post("/pipelines", &request).await?;
+    if arguments.format.json {
+        return say_json(&pipeline);
+    }
+    say!("{}", pipeline.name);
+    tell!(
+        "Added, with {}. Start a run with `pipeline trigger {}`.",
+        counted(pipeline.stages.len(), "stage"),
+        pipeline.name
+    );
+    Ok(())
+}

@@ -1,0 +1,100 @@
+//! The two commands that keep running: `server` and `runner`.
+
+use std::time::Duration;
+
+use pipeline_core::definition::Labels;
+use pipeline_core::names;
+use pipeline_runner::http::Connection;
+use pipeline_runner::{Options, Signals};
+use pipeline_server::Server;
+use pipeline_server::config::Config;
+
+use crate::failure::Result;
+use crate::saved_login::{self, variable};
+use crate::signals::Interrupts;
+use crate::{arguments, terminal};
+
+const LOG: &str = "warn,pipeline=info";
+
+fn cores() -> u32 {
+    std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32)
+}
+
+/// Stages often wait rather than compute, so even a small machine runs a few side by side.
+pub fn default_local_slots() -> u32 {
+    cores().max(4)
+}
+
+pub async fn server(arguments: arguments::Server) -> Result {
+    terminal::start_logging(LOG);
+    let signals = Interrupts::listen()?.into_signals();
+    let file = arguments.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
+    let config = Config {
+        data: arguments.data.unwrap_or(file.data),
+        listen: arguments.listen.unwrap_or(file.listen),
+        database: arguments.database.filter(|url| !url.is_empty()).map(Into::into).or(file.database),
+        pipelines: arguments.pipelines.or(file.pipelines),
+        local_slots: arguments.local_slots.or(file.local_slots),
+        admin_token: variable("PIPELINE_ADMIN_TOKEN").map(Into::into),
+        ..file
+    };
+    let (slots, labels) = (config.local_slots, config.local_labels.clone());
+    let server = Server::start(config).await?;
+
+    say!("Listening on {}", server.address());
+    say!("Dashboard: {}  (the link logs in once)", server.login_link().await?);
+    if let Some(file) = server.admin_token_file() {
+        say!("Command line: pipeline login {} < {}", server.url(), file.display());
+    }
+    let is_private = server.address().ip().is_loopback();
+    if slots.is_none() && !is_private {
+        tracing::info!(
+            "the built-in runner is off, because its stages could read the server's files; start `pipeline runner`"
+        );
+    }
+    let ended = match slots.unwrap_or(if is_private { default_local_slots() } else { 0 }) {
+        0 => {
+            signals.drain.cancelled().await;
+            Ok(())
+        }
+        slots => built_in_runner(&server, labels, slots, signals).await,
+    };
+    server.stop().await;
+    ended
+}
+
+/// The same runner as any other, in the server's process.
+pub async fn built_in_runner(server: &Server, labels: Labels, slots: u32, signals: Signals) -> Result {
+    let door = server.open_local_door().await?;
+    let connection = Connection::new(&door.url, Some(&door.token), None)?;
+    let grace = Duration::from_secs(5);
+    let options =
+        Options { connection, name: "local".into(), labels, slots, work: vec![door.work], once: false, grace };
+    Ok(pipeline_runner::run(options, signals).await?)
+}
+
+pub async fn runner(arguments: arguments::Runner) -> Result {
+    terminal::start_logging(LOG);
+    let signals = Interrupts::listen()?.into_signals();
+    let name =
+        arguments.name.unwrap_or_else(|| names::name_from(&rustix::system::uname().nodename().to_string_lossy()));
+    names::check_identity("a runner", &name)?;
+    let work = match arguments.work {
+        Some(work) => vec![work],
+        // Several runners on one machine each take the first that is free.
+        None => {
+            let runners = saved_login::own_folder("XDG_STATE_HOME", ".local/state")?.join("runners");
+            (1..=100).map(|number| runners.join(format!("{name}-{number}"))).collect()
+        }
+    };
+    let options = Options {
+        connection: saved_login::connection()?,
+        name,
+        labels: arguments.labels.into_iter().collect(),
+        slots: if arguments.once { 1 } else { arguments.slots.unwrap_or_else(cores) },
+        work,
+        once: arguments.once,
+        grace: arguments.grace,
+    };
+    Ok(pipeline_runner::run(options, signals).await?)
+}

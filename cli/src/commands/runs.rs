@@ -1,0 +1,68 @@
+//! The commands that act on one run.
+
+use std::path::Path;
+
+use pipeline_core::api::{self, Cancel, Run};
+use pipeline_core::ids::RunName;
+use reqwest::Method;
+
+use crate::arguments::{Choices, Format, Trigger};
+use crate::client::Client;
+use crate::failure::{Failure, Result};
+use crate::progress;
+use crate::terminal::say_json;
+
+pub async fn start(client: &Client, pipeline: &str, git_ref: Option<String>, choices: &Choices) -> Result<Run> {
+    let request = api::Trigger { git_ref, params: choices.params.iter().cloned().collect(), to: choices.to.clone() };
+    Ok(client.post(&format!("{}/runs", api::pipeline_path(pipeline)), &request).await?)
+}
+
+pub async fn trigger(Trigger { name, git_ref, wait, choices }: Trigger) -> Result {
+    let client = Client::from_environment()?;
+    let run = start(&client, &name, git_ref, &choices).await?;
+    if !choices.format.json {
+        say!("{}", run.name());
+    }
+    match wait || choices.verbose {
+        true => progress::conclude(&progress::follow(&client, run, choices.verbose).await?, choices.format.json),
+        false if choices.format.json => say_json(&run),
+        false => Ok(()),
+    }
+}
+
+pub async fn request_cancel(client: &Client, name: &RunName, force: bool) -> Result<Run> {
+    Ok(client.post(&format!("{}/cancel", api::run_path(name)), &Cancel { force }).await?)
+}
+
+pub async fn cancel(name: &RunName, force: bool, wait: bool) -> Result {
+    let client = Client::from_environment()?;
+    let mut run = request_cancel(&client, name, force).await?;
+    if wait {
+        run = progress::follow(&client, run, false).await?;
+    }
+    say!("{name} {}", if run.status.is_finished() { run.status.as_str() } else { "is being cancelled" });
+    Ok(())
+}
+
+pub async fn retry(name: &RunName, stage: &str, wait: bool) -> Result {
+    let client = Client::from_environment()?;
+    let run = client.post(&format!("{}/retry", api::stage_path(name, stage)), &serde_json::json!({})).await?;
+    say!("{name} goes on from {stage}");
+    if wait { progress::conclude(&progress::follow(&client, run, false).await?, false) } else { Ok(()) }
+}
+
+pub async fn get_artifact(name: &RunName, wanted: &str, out: &Path, format: Format) -> Result {
+    let client = Client::from_environment()?;
+    let run = client.run(name).await?;
+    let Some(artifact) = run.artifacts().find(|artifact| artifact.name == wanted) else {
+        // The server knows why it is not there.
+        client.0.send(client.request(Method::GET, &api::artifact_path(name, wanted))).await?;
+        return Err(Failure::new(format!("`{wanted}` was built only just now; try again")));
+    };
+    client.fetch_artifact(name, artifact, out).await?;
+    if format.json {
+        return say_json(artifact);
+    }
+    say!("{}  {}", artifact.digest, artifact.name);
+    Ok(())
+}

@@ -1,0 +1,104 @@
+//! `status` and `runners`.
+
+use pipeline_core::api::{self, Pipelines, Run, Runners, Runs};
+use pipeline_core::time::rounded;
+
+use crate::arguments::Format;
+use crate::client::Client;
+use crate::failure::{Failure, Result};
+use crate::terminal::{self, now, say_json, say_table};
+
+pub async fn status(what: Option<&str>, format: Format) -> Result {
+    let client = Client::from_environment()?;
+    match what {
+        None => show(client.get("/pipelines").await?, format, pipelines),
+        Some(name) if name.contains('/') => show(client.run(&name.parse().map_err(Failure::new)?).await?, format, run),
+        Some(name) => show(client.get(&format!("{}/runs?limit=20", api::pipeline_path(name))).await?, format, runs),
+    }
+}
+
+pub async fn runners(format: Format) -> Result {
+    show(Client::from_environment()?.get("/runners").await?, format, |Runners { runners }| {
+        let row = |runner: api::Runner| {
+            let state = if runner.online { "online" } else { "offline" };
+            let labels = Vec::from_iter(runner.labels).join(",");
+            [
+                runner.name,
+                state.into(),
+                format!("{}/{}", runner.busy, runner.slots),
+                labels,
+                runner.last_seen.to_the_minute(),
+            ]
+        };
+        say_table(["RUNNER", "STATE", "BUSY", "LABELS", "LAST SEEN"], runners.into_iter().map(row));
+    })
+}
+
+/// Prints the value as JSON, or for people.
+pub fn show<T: serde::Serialize>(value: T, format: Format, for_people: impl FnOnce(T)) -> Result {
+    if format.json {
+        return say_json(&value);
+    }
+    for_people(value);
+    Ok(())
+}
+
+const RUN_COLUMNS: [&str; 5] = ["RUN", "STATUS", "STARTED", "TIME", "COMMIT"];
+
+fn commit(run: &Run) -> String {
+    let parts = [run.commit.as_ref().map(|commit| commit.short()), run.short_ref(), run.subject.as_deref()];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(" ")
+}
+
+fn run_row(run: Run) -> [String; 5] {
+    [
+        run.name().to_string(),
+        terminal::status(run.status),
+        run.created_at.to_the_minute(),
+        rounded(run.duration(now())),
+        commit(&run),
+    ]
+}
+
+fn pipelines(Pipelines { pipelines }: Pipelines) {
+    if pipelines.is_empty() {
+        return tell!("There are no pipelines yet. Add one with `pipeline add FILE`.");
+    }
+    let never_run = |name| [name, "no runs yet".into(), String::new(), String::new(), String::new()];
+    say_table(
+        RUN_COLUMNS,
+        pipelines.into_iter().map(|pipeline| pipeline.last_run.map_or(never_run(pipeline.name), run_row)),
+    );
+}
+
+fn runs(Runs { runs, .. }: Runs) {
+    if runs.is_empty() {
+        return tell!("There are no runs yet. Start one with `pipeline trigger`.");
+    }
+    say_table(RUN_COLUMNS, runs.into_iter().map(run_row));
+}
+
+fn run(run: Run) {
+    say!("{}  {}  {}", run.name(), terminal::status(run.status), rounded(run.duration(now())));
+    say!("Triggered {} by {}", run.created_at.to_the_minute(), run.triggered_by);
+    if let Some(author) = &run.author {
+        say!("Commit {} ({author})", commit(&run));
+    }
+    for (name, value) in &run.params {
+        say!("Parameter {name}={value}");
+    }
+    say!("");
+    let row = |stage: &api::Stage| {
+        let attempt = (stage.attempt > 1).then(|| format!("attempt {}", stage.attempt));
+        let built =
+            stage.artifacts.iter().map(|artifact| format!("built {} {}", artifact.name, artifact.digest.short()));
+        [
+            stage.name.clone(),
+            terminal::status(stage.status),
+            stage.duration(now()).map(rounded).unwrap_or_default(),
+            stage.runner.clone().unwrap_or_default(),
+            attempt.into_iter().chain(stage.reason.clone()).chain(built).collect::<Vec<_>>().join("; "),
+        ]
+    };
+    say_table(["STAGE", "STATUS", "TIME", "RUNNER", "DETAILS"], run.stages.iter().map(row));
+}

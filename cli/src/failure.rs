@@ -1,0 +1,81 @@
+//! How a command ends when it does not succeed.
+
+use std::fmt::Display;
+use std::process::ExitCode;
+
+use console::style;
+use pipeline_core::diagnostic::Diagnostics;
+use pipeline_runner::http::CallError;
+
+pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
+
+pub enum Failure {
+    /// The run did not pass, and the output has said so. Exit code 1.
+    NotPassed,
+    /// A bad call, an invalid file, a refusal by the server, or no server. Exit code 2.
+    Refused(String),
+    /// The same, with nothing left to say.
+    Reported,
+}
+
+impl Failure {
+    pub fn new(message: impl Display) -> Self {
+        Self::Refused(message.to_string())
+    }
+
+    /// For `map_err`; `what` is "read shop.yml".
+    pub fn cannot<E: Display>(what: impl Display) -> impl FnOnce(E) -> Self {
+        move |error| Self::Refused(format!("cannot {what}: {error}"))
+    }
+
+    pub fn report(self) -> ExitCode {
+        if let Self::Refused(message) = &self {
+            tell!("{} {message}", style("error:").red().bold().for_stderr());
+        }
+        ExitCode::from(if matches!(self, Self::NotPassed) { 1 } else { 2 })
+    }
+}
+
+impl From<Diagnostics> for Failure {
+    fn from(Diagnostics(diagnostics): Diagnostics) -> Self {
+        for diagnostic in &diagnostics {
+            let rest = diagnostic.rendered.strip_prefix("error:").unwrap_or(&diagnostic.rendered);
+            tell!("{}{rest}\n", style("error:").red().bold().for_stderr());
+        }
+        let file = diagnostics.first().map_or("", |first| &first.file);
+        tell!("{file} has {}", crate::terminal::counted(diagnostics.len(), "problem"));
+        Self::Reported
+    }
+}
+
+impl From<CallError> for Failure {
+    fn from(error: CallError) -> Self {
+        match error {
+            CallError::Refused { body, .. } if !body.diagnostics.is_empty() => Diagnostics(body.diagnostics).into(),
+            CallError::Refused { status, body } if status.as_u16() == 401 => {
+                Self::new(format!("{}; set PIPELINE_TOKEN, or run `pipeline login`", body.error))
+            }
+            error => Self::new(error),
+        }
+    }
+}
+
+macro_rules! refusals {
+    ($($error:ty),*) => {$(
+        impl From<$error> for Failure {
+            fn from(error: $error) -> Self {
+                Self::new(error)
+            }
+        }
+    )*};
+}
+
+refusals!(
+    std::io::Error,
+    serde_json::Error,
+    pipeline_core::names::Unusable,
+    pipeline_runner::RunnerError,
+    pipeline_runner::http::BadConnection,
+    pipeline_server::StartError,
+    pipeline_server::config::BadConfig
+);

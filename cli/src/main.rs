@@ -1,0 +1,37 @@
+//! The `pipeline` binary: arguments and terminal output, and nothing else.
+
+#[macro_use]
+mod terminal;
+
+mod arguments;
+mod client;
+mod commands;
+mod failure;
+mod progress;
+mod saved_login;
+mod signals;
+mod snapshot;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use pipeline_runner::supervisor;
+
+use crate::failure::Failure;
+
+fn main() -> ExitCode {
+    // A supervisor is no command for people, and needs none of what those set up.
+    let ended = if std::env::args_os().nth(1).is_some_and(|first| first == supervisor::ARGUMENT) {
+        supervisor::supervise().map_err(Failure::from)
+    } else {
+        run(arguments::Arguments::parse().command)
+    };
+    ended.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}
+
+fn run(command: arguments::Command) -> Result<(), Failure> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    let ended = runtime.block_on(commands::run(command));
+    runtime.shutdown_background();
+    ended
+}

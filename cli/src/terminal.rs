@@ -1,0 +1,91 @@
+//! Results go to standard output, and everything else to standard error.
+
+use std::io::{ErrorKind, IsTerminal, Write};
+
+use console::{Style, measure_text_width};
+use pipeline_core::run::Status;
+use pipeline_core::time::Timestamp;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::failure::Result;
+
+/// Prints a line of the result.
+macro_rules! say {
+    ($($format:tt)*) => {{
+        $crate::terminal::write_result((format!($($format)*) + "\n").as_bytes());
+    }};
+}
+
+/// Prints a line of progress. Nobody may be listening, and that is no reason to stop.
+macro_rules! tell {
+    ($($format:tt)*) => {{
+        let _ = std::io::Write::write_all(&mut std::io::stderr(), (format!($($format)*) + "\n").as_bytes());
+    }};
+}
+
+/// Returns whether anyone is still reading. A closed pipe, as behind `| head`, is no error.
+pub fn write_result(bytes: &[u8]) -> bool {
+    let mut stdout = std::io::stdout().lock();
+    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+        Ok(()) => true,
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => false,
+        Err(error) => {
+            tell!("error: cannot write the result: {error}");
+            std::process::exit(2)
+        }
+    }
+}
+
+pub fn say_json(value: &impl serde::Serialize) -> Result {
+    say!("{}", serde_json::to_string_pretty(value)?);
+    Ok(())
+}
+
+/// Prints rows under a heading, in columns as wide as their widest cell.
+pub fn say_table<const N: usize>(heading: [&str; N], rows: impl IntoIterator<Item = [String; N]>) {
+    let heading = heading.map(|title| console::style(title).dim().to_string());
+    let rows: Vec<[String; N]> = [heading].into_iter().chain(rows).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| measure_text_width(&row[column])).max().unwrap_or(0));
+    for row in &rows {
+        let cells = row.iter().zip(widths).map(|(cell, width)| padded(cell, width + 2));
+        say!("{}", cells.collect::<String>().trim_end());
+    }
+}
+
+pub fn padded(text: &str, width: usize) -> String {
+    console::pad_str(text, width, console::Alignment::Left, None).into_owned()
+}
+
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+pub fn colour(status: Status) -> Style {
+    match status {
+        Status::Passed => Style::new().green(),
+        Status::Failed => Style::new().red().bold(),
+        Status::Errored => Style::new().yellow().bold(),
+        Status::Running => Style::new().cyan(),
+        _ => Style::new().dim(),
+    }
+}
+
+/// `✓ passed`, for standard output.
+pub fn status(status: Status) -> String {
+    colour(status).apply_to(format!("{} {status}", status.mark())).to_string()
+}
+
+pub fn now() -> Timestamp {
+    std::time::SystemTime::now().into()
+}
+
+/// Sends the server's and the runner's own log to standard error. `PIPELINE_LOG` overrides `default`.
+pub fn start_logging(default: &str) {
+    let chosen = std::env::var("PIPELINE_LOG").ok().and_then(|targets| targets.parse::<Targets>().ok());
+    let lines =
+        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    let filter = chosen.or_else(|| default.parse().ok()).unwrap_or_default();
+    tracing_subscriber::registry().with(lines.with_ansi(std::io::stderr().is_terminal())).with(filter).init();
+}

@@ -1,0 +1,136 @@
+//! Starts real processes in a scratch folder, and ends them when the test ends.
+
+mod http;
+mod process;
+mod repository;
+mod server;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+pub use http::Request;
+pub use process::{Output, Process, is_alive};
+pub use repository::Repository;
+pub use server::{ADMIN_TOKEN, Server, postgres_database};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_pipeline");
+const DEADLINE: Duration = Duration::from_secs(90);
+
+/// For scripts: `hold NAME` says that it has got there, and waits until the test calls `release`.
+const HOLD: &str = "#!/bin/sh\necho $PPID >> \"$T/$1.reached\"\nuntil [ -e \"$T/$1.released\" ]; do [ -d \"$T\" ] || exit 9; sleep 0.02; done\n";
+
+pub fn project() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// Waits until `look` finds something.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(found) = look() {
+            return found;
+        }
+        assert!(start.elapsed() < DEADLINE, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(15));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, part: &str) {
+    assert!(text.contains(part), "expected `{part}` in:\n{text}");
+}
+
+#[track_caller]
+pub fn assert_lacks(text: &str, part: &str) {
+    assert!(!text.contains(part), "did not expect `{part}` in:\n{text}");
+}
+
+/// A scratch folder, which commands have for their home and stages know as `$T`.
+pub struct Sandbox(tempfile::TempDir);
+
+impl Sandbox {
+    pub fn new() -> Self {
+        let sandbox = Self(tempfile::Builder::new().prefix("pipeline-test-").tempdir().unwrap());
+        sandbox.write_program("bin/hold", HOLD);
+        sandbox
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> String {
+        let path = self.path(name);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        std::fs::write(&path, content).unwrap();
+        path.to_str().unwrap().into()
+    }
+
+    /// Written by another process: a file that this one has open while it forks cannot be executed.
+    pub fn write_program(&self, name: &str, script: &str) {
+        let draft = self.write(&format!("{name}.draft"), script);
+        assert!(Command::new("install").arg(draft).arg(self.path(name)).status().unwrap().success());
+    }
+
+    /// Empty if the file is not there.
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap_or_default()
+    }
+
+    /// Waits until a script has got to `hold NAME` this many times, and returns the last one's process id.
+    #[track_caller]
+    pub fn reached(&self, name: &str, times: usize) -> i32 {
+        wait_for(name, || self.read(&format!("{name}.reached")).lines().nth(times - 1)?.parse().ok())
+    }
+
+    pub fn release(&self, name: &str) {
+        self.write(&format!("{name}.released"), "");
+    }
+
+    /// A command that knows nothing of the real user's settings.
+    pub fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
+        let mut command = Command::new(program);
+        let path = format!("{}:{}", self.path("bin").display(), std::env::var("PATH").unwrap());
+        let rustup = std::env::var_os("RUSTUP_HOME")
+            .map_or_else(|| std::env::home_dir().unwrap().join(".rustup"), PathBuf::from);
+        command.env_clear().env("PATH", path).env("RUSTUP_HOME", rustup).env("LANG", "C.UTF-8");
+        command
+            .env("HOME", self.0.path())
+            .env("T", self.0.path())
+            .env("TMPDIR", self.0.path())
+            .current_dir(self.0.path());
+        command
+    }
+
+    pub fn pipeline(&self, arguments: &[&str]) -> Command {
+        let mut command = self.command(BINARY);
+        command.args(arguments);
+        command
+    }
+
+    pub fn spawn(&self, command: &mut Command) -> Process {
+        Process::start(command, self.0.path(), b"")
+    }
+
+    #[track_caller]
+    pub fn run(&self, command: &mut Command) -> Output {
+        self.run_with_input(command, "")
+    }
+
+    #[track_caller]
+    pub fn run_with_input(&self, command: &mut Command, input: &str) -> Output {
+        Process::start(command, self.0.path(), input.as_bytes()).wait()
+    }
+
+    #[track_caller]
+    pub fn shell(&self, script: &str) -> String {
+        self.run(self.command("sh").args(["-ec", script])).success().trim_end().into()
+    }
+}

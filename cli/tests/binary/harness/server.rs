@@ -1,0 +1,165 @@
+use std::ops::Deref;
+use std::process::Command;
+
+use pipeline_core::api::{Run, Stage};
+
+use super::{Output, Process, Request, Sandbox, wait_for, wait_until};
+
+pub const ADMIN_TOKEN: &str = "the-admin-token";
+
+/// A server without a built-in runner, and the command line pointed at it.
+pub struct Server {
+    pub process: Process,
+    pub url: String,
+    pub address: String,
+    arguments: Vec<String>,
+    sandbox: Sandbox,
+}
+
+impl Deref for Server {
+    type Target = Sandbox;
+
+    fn deref(&self) -> &Sandbox {
+        &self.sandbox
+    }
+}
+
+/// The URL of a new, empty database. Outside CI, `None` if no PostgreSQL has been started.
+pub fn postgres_database() -> Option<String> {
+    let Ok(server) = std::env::var("PIPELINE_TEST_POSTGRES") else {
+        assert!(std::env::var_os("CI").is_none(), "CI must run the tests through scripts/test");
+        eprintln!("skipped: PIPELINE_TEST_POSTGRES is not set; run scripts/test");
+        return None;
+    };
+    let name = format!("test_{}", fastrand::u64(..));
+    let created =
+        Command::new("psql").args([&format!("{server}/postgres"), "-qc", &format!("CREATE DATABASE {name}")]).status();
+    assert!(created.unwrap().success());
+    Some(format!("{server}/{name}"))
+}
+
+fn launch(sandbox: &Sandbox, listen: &str, arguments: &[String]) -> (Process, String) {
+    let mut command = sandbox.pipeline(&["server", "--data", "data", "--config", "server.toml", "--listen", listen]);
+    let mut process = sandbox.spawn(command.args(arguments).env("PIPELINE_ADMIN_TOKEN", ADMIN_TOKEN));
+    wait_until("the server to start", || process.stdout().contains("Dashboard") || process.has_ended());
+    let address = process.stdout().lines().find_map(|line| line.strip_prefix("Listening on ").map(String::from));
+    (process, address.expect("the server should start"))
+}
+
+impl Server {
+    pub fn start() -> Self {
+        Self::with("", &[])
+    }
+
+    pub fn with(config: &str, arguments: &[&str]) -> Self {
+        Self::in_sandbox(Sandbox::new(), config, arguments)
+    }
+
+    pub fn in_sandbox(sandbox: Sandbox, config: &str, arguments: &[&str]) -> Self {
+        sandbox.write("server.toml", format!("local_slots = 0\n{config}"));
+        let arguments: Vec<String> = arguments.iter().map(|argument| argument.to_string()).collect();
+        // A loopback address of its own, so that nothing takes its port while it restarts.
+        let listen = format!("127.{}.{}.{}:0", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255));
+        let (process, address) = launch(&sandbox, &listen, &arguments);
+        Self { process, url: format!("http://{address}"), address, arguments, sandbox }
+    }
+
+    /// Kills it, unless it has ended, and starts it again on the same data and address.
+    pub fn restart(&mut self) {
+        self.process.kill();
+        self.process = launch(&self.sandbox, &self.address, &self.arguments).0;
+    }
+
+    pub fn login_link(&self) -> String {
+        self.process.stdout().split_whitespace().find(|word| word.contains("/login?code=")).unwrap().into()
+    }
+
+    /// The command line, as the admin.
+    pub fn client(&self, arguments: &[&str]) -> Command {
+        let mut command = self.pipeline(arguments);
+        command.env("PIPELINE_URL", &self.url).env("PIPELINE_TOKEN", ADMIN_TOKEN);
+        command
+    }
+
+    /// Runs a command line whose arguments hold no spaces.
+    #[track_caller]
+    pub fn cli(&self, line: &str) -> Output {
+        self.cli_as(ADMIN_TOKEN, line)
+    }
+
+    #[track_caller]
+    pub fn cli_as(&self, token: &str, line: &str) -> Output {
+        self.run(self.client(&line.split(' ').collect::<Vec<_>>()).env("PIPELINE_TOKEN", token))
+    }
+
+    /// Without credentials.
+    pub fn request(&self, method: &str, path: &str) -> Request {
+        Request::new(method, &self.url, path)
+    }
+
+    pub fn api(&self, method: &str, path: &str) -> Request {
+        self.request(method, &format!("/api/v1{path}")).token(ADMIN_TOKEN)
+    }
+
+    #[track_caller]
+    pub fn token(&self, options: &str) -> String {
+        self.cli(&format!("token create {options}")).success().trim().into()
+    }
+
+    pub fn runner_command(&self, name: &str, options: &[&str]) -> Command {
+        let mut command = self.client(&["runner", "--name", name, "--work", &format!("work-{name}")]);
+        command.args(options).env("PIPELINE_TOKEN", self.token(&format!("{name} --role runner")));
+        command
+    }
+
+    /// Returns once the runner takes work.
+    #[track_caller]
+    pub fn start_runner(&self, command: &mut Command) -> Process {
+        let runner = self.spawn(command);
+        wait_until("the runner to connect", || runner.stderr().contains("takes work"));
+        runner
+    }
+
+    #[track_caller]
+    pub fn runner(&self, name: &str, options: &[&str]) -> Process {
+        self.start_runner(&mut self.runner_command(name, options))
+    }
+
+    /// Adds the pipeline `shop`, unless the text has a name of its own.
+    #[track_caller]
+    pub fn add(&self, yaml: &str) {
+        self.write("shop.yml", yaml);
+        self.cli("add shop.yml").success();
+    }
+
+    #[track_caller]
+    pub fn status(&self, run: &str) -> Run {
+        serde_json::from_str(
+            &self.api("GET", &format!("/pipelines/{}", run.replace('/', "/runs/"))).send().expect(200).text,
+        )
+        .unwrap()
+    }
+
+    #[track_caller]
+    pub fn stage(&self, run: &str, name: &str) -> Stage {
+        self.status(run).stages.into_iter().find(|stage| stage.name == name).unwrap()
+    }
+
+    /// Waits for the run to end, and returns the stages' statuses and its own: `passed failed = failed`.
+    #[track_caller]
+    pub fn outcome(&self, run: &str) -> String {
+        let run = wait_for("the run to end", || Some(self.status(run)).filter(|run| run.status.is_finished()));
+        let stages: Vec<&str> = run.stages.iter().map(|stage| stage.status.as_str()).collect();
+        format!("{} = {}", stages.join(" "), run.status)
+    }
+
+    #[track_caller]
+    pub fn reason(&self, run: &str, stage: &str) -> String {
+        self.stage(run, stage).reason.unwrap_or_default()
+    }
+
+    #[track_caller]
+    pub fn log(&self, run: &str, stage: &str) -> String {
+        self.cli(&format!("logs {run} {stage}")).success()
+    }
+}

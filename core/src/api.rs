@@ -1,0 +1,253 @@
+//! The JSON of the public API, under `/api/v1`. Fields may be added, never changed or removed.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Variables;
+use crate::access::Rights;
+use crate::definition::Labels;
+use crate::diagnostic::Diagnostic;
+use crate::git::{GitUrl, ObjectId};
+use crate::ids::RunName;
+use crate::names::in_url;
+use crate::run::{Artifact, Status};
+use crate::secret::Secret;
+use crate::time::Timestamp;
+
+pub const PREFIX: &str = "/api/v1";
+
+/// On an answer with log records: the offset at which to ask for more.
+pub const NEXT_OFFSET_HEADER: &str = "pipeline-next-offset";
+/// On an answer with log records: present once the attempt has ended and nothing follows.
+pub const LOG_END_HEADER: &str = "pipeline-log-end";
+
+/// The path of a pipeline, the same in the dashboard and under [`PREFIX`].
+pub fn pipeline_path(pipeline: &str) -> String {
+    format!("/pipelines/{}", in_url(pipeline))
+}
+
+pub fn run_path(run: &RunName) -> String {
+    format!("{}/runs/{}", pipeline_path(&run.pipeline), run.number)
+}
+
+pub fn stage_path(run: &RunName, stage: &str) -> String {
+    format!("{}/stages/{}", run_path(run), in_url(stage))
+}
+
+pub fn artifact_path(run: &RunName, artifact: &str) -> String {
+    format!("{}/artifacts/{}", run_path(run), in_url(artifact))
+}
+
+/// The body of every answer that is not a success.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ErrorBody {
+    pub error: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub diagnostics: Vec<Diagnostic>,
+}
+
+/// Give `text`, or `repo`.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AddPipeline {
+    /// The content of a pipeline file.
+    pub text: Option<String>,
+    /// A repository that holds the pipeline file, which is then read at each run's commit.
+    pub repo: Option<GitUrl>,
+    /// With `repo`, the file's path in it. With `text`, where the file came from: it gives the
+    /// default name, and a relative `source.git` starts from its folder.
+    pub file: Option<String>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Pipeline {
+    pub name: String,
+    pub source: Option<String>,
+    /// Set if the definition is read from this file of the source at each commit.
+    pub file: Option<String>,
+    pub params: Variables,
+    pub stages: Vec<String>,
+    pub last_run: Option<Run>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Pipelines {
+    pub pipelines: Vec<Pipeline>,
+}
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Trigger {
+    /// A branch, tag or commit.
+    #[serde(rename = "ref")]
+    pub git_ref: Option<String>,
+    #[serde(deserialize_with = "scalars")]
+    pub params: Variables,
+    /// Run only this stage and what it needs.
+    pub to: Option<String>,
+}
+
+/// Takes numbers and booleans for their text, as a pipeline file does.
+fn scalars<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Variables, D::Error> {
+    use serde_json::Value;
+    let text = |(name, value)| match value {
+        Value::String(text) => Ok((name, text)),
+        Value::Number(_) | Value::Bool(_) => Ok((name, value.to_string())),
+        _ => Err(serde::de::Error::custom(format!("parameter `{name}` must be text"))),
+    };
+    Option::<BTreeMap<String, Value>>::deserialize(deserializer)?.into_iter().flatten().map(text).collect()
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Cancel {
+    /// Cancel `when: always` stages too.
+    pub force: bool,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Run {
+    pub pipeline: String,
+    pub number: i64,
+    pub status: Status,
+    /// Grows with every change; `?after=` waits for the next.
+    pub revision: i64,
+    pub commit: Option<ObjectId>,
+    #[serde(rename = "ref")]
+    pub git_ref: Option<String>,
+    pub subject: Option<String>,
+    pub author: Option<String>,
+    pub params: Variables,
+    pub to: Option<String>,
+    pub triggered_by: String,
+    pub created_at: Timestamp,
+    pub finished_at: Option<Timestamp>,
+    pub stages: Vec<Stage>,
+}
+
+impl Run {
+    pub fn name(&self) -> RunName {
+        RunName { pipeline: self.pipeline.clone(), number: self.number }
+    }
+
+    pub fn duration(&self, now: Timestamp) -> Duration {
+        self.finished_at.unwrap_or(now).since(self.created_at)
+    }
+
+    /// `main`, for `refs/heads/main`.
+    pub fn short_ref(&self) -> Option<&str> {
+        let full = self.git_ref.as_deref()?;
+        full.strip_prefix("refs/heads/").or(full.strip_prefix("refs/tags/")).or(Some(full))
+    }
+
+    pub fn artifacts(&self) -> impl Iterator<Item = &Artifact> {
+        self.stages.iter().flat_map(|stage| &stage.artifacts)
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Runs {
+    /// Newest first.
+    pub runs: Vec<Run>,
+    /// Pass this as `?before=` for the next page.
+    pub next: Option<i64>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Stage {
+    pub name: String,
+    pub status: Status,
+    /// Why it is not running, or why it did not pass.
+    pub reason: Option<String>,
+    pub needs: Vec<String>,
+    pub runs_on: Labels,
+    /// The number of the latest attempt; 0 before the first.
+    pub attempt: u32,
+    /// The runner of the attempt that `status` speaks of.
+    pub runner: Option<String>,
+    pub queued_at: Option<Timestamp>,
+    pub started_at: Option<Timestamp>,
+    pub finished_at: Option<Timestamp>,
+    pub inputs: Vec<Artifact>,
+    pub artifacts: Vec<Artifact>,
+    pub outputs: Variables,
+    pub attempts: Vec<Attempt>,
+}
+
+impl Stage {
+    pub fn duration(&self, now: Timestamp) -> Option<Duration> {
+        Some(self.finished_at.unwrap_or(now).since(self.started_at?))
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Attempt {
+    pub number: u32,
+    pub status: Status,
+    pub reason: Option<String>,
+    pub exit_code: Option<i32>,
+    pub runner: String,
+    pub started_at: Timestamp,
+    pub finished_at: Option<Timestamp>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Runner {
+    pub name: String,
+    pub labels: Labels,
+    pub slots: u32,
+    /// Slots in use.
+    pub busy: u32,
+    /// Whether it is asking for work, or would be if it had a free slot.
+    pub online: bool,
+    pub last_seen: Timestamp,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Runners {
+    pub runners: Vec<Runner>,
+}
+
+/// The caller, as the server sees it.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Whoami {
+    pub name: String,
+    #[serde(flatten)]
+    pub rights: Rights,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CreateToken {
+    pub name: String,
+    #[serde(flatten)]
+    pub rights: Rights,
+    /// A duration such as `90d`. Without it the token lasts until it is revoked.
+    #[serde(default)]
+    pub expires_in: Option<String>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Token {
+    pub id: i64,
+    pub name: String,
+    #[serde(flatten)]
+    pub rights: Rights,
+    pub created_by: String,
+    pub created_at: Timestamp,
+    pub expires_at: Option<Timestamp>,
+}
+
+/// The only answer that holds the token itself.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NewToken {
+    pub token: Secret,
+    #[serde(flatten)]
+    pub about: Token,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Tokens {
+    pub tokens: Vec<Token>,
+}

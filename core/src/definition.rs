@@ -1,0 +1,108 @@
+//! A pipeline as declared, after it has been checked.
+//!
+//! Runs store this form as JSON, so a field added later needs a `#[serde(default)]`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Variables;
+use crate::git::GitUrl;
+
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
+
+/// What a runner offers, or a stage asks for.
+pub type Labels = BTreeSet<String>;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Definition {
+    pub name: String,
+    pub source: Option<Source>,
+    /// Each parameter with its default.
+    pub params: Variables,
+    pub env: Variables,
+    /// In the order of the file. A stage's place here is its position.
+    pub stages: Vec<Stage>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Source {
+    pub git: GitUrl,
+    /// Names and patterns. Empty means the repository's default branch.
+    pub branches: Vec<String>,
+}
+
+impl Source {
+    /// The branch that a trigger builds when it names none, unless that is the repository's default.
+    pub fn first_branch(&self) -> Option<&str> {
+        self.branches.iter().map(String::as_str).find(|branch| !is_pattern(branch))
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Stage {
+    pub name: String,
+    pub needs: Vec<String>,
+    pub steps: Vec<Step>,
+    pub env: Variables,
+    pub runs_on: Labels,
+    #[serde(with = "crate::time::as_text")]
+    pub timeout: Duration,
+    /// `None` is not `Some(0)`: only the second forbids repeating a lost attempt.
+    pub retries: Option<u32>,
+    pub when: When,
+    /// Each artifact's paths and patterns.
+    pub artifacts: BTreeMap<String, Vec<String>>,
+    pub inputs: Vec<String>,
+}
+
+impl Stage {
+    /// Whether running it twice could do harm, so that only a person may repeat it.
+    pub fn has_side_effects(&self) -> bool {
+        self.retries == Some(0)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Step {
+    pub name: Option<String>,
+    pub env: Variables,
+    pub action: Action,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Action {
+    /// A script for `sh -e`.
+    Run(String),
+}
+
+impl Step {
+    /// One line that stands for the step in logs and messages.
+    pub fn title(&self) -> String {
+        let Action::Run(script) = &self.action;
+        let text = self.name.as_deref().unwrap_or(script);
+        let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+        let first = crate::names::shortened(lines.next().unwrap_or_default());
+        if lines.next().is_some() { first + " …" } else { first }
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum When {
+    #[default]
+    Passed,
+    Failed,
+    Always,
+}
+
+pub fn is_pattern(text: &str) -> bool {
+    text.contains(['*', '?', '[', '{'])
+}
+
+/// A pattern in which `*` stays within one folder and `**` crosses them.
+pub fn glob(pattern: &str) -> Result<globset::Glob, globset::Error> {
+    globset::GlobBuilder::new(pattern).literal_separator(true).build()
+}

@@ -1,0 +1,234 @@
+//! Git repositories and the commits pinned in them.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::ops::Range;
+use std::path::Path;
+
+use percent_encoding::percent_decode_str;
+use serde::{Deserialize, Serialize};
+
+use crate::ids::{Digest, Malformed};
+use crate::names::{Unusable, name_from};
+use crate::secret::Secret;
+
+/// Variables that would point git at another repository than the one meant. Git hooks set them.
+pub const REPOSITORY_VARIABLES: [&str; 8] = [
+    "GIT_DIR",
+    "GIT_WORK_TREE",
+    "GIT_INDEX_FILE",
+    "GIT_COMMON_DIR",
+    "GIT_NAMESPACE",
+    "GIT_OBJECT_DIRECTORY",
+    "GIT_ALTERNATE_OBJECT_DIRECTORIES",
+    "GIT_QUARANTINE_PATH",
+];
+
+/// The transports that a source may use, as `GIT_ALLOW_PROTOCOL` names them.
+pub const PROTOCOLS: [&str; 5] = ["https", "http", "ssh", "git", "file"];
+
+/// Where a repository is: a URL, `host:path` or a local path. It prints without its credentials.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct GitUrl(String);
+
+impl GitUrl {
+    pub fn new(text: impl Into<String>) -> Self {
+        Self(text.into())
+    }
+
+    pub fn check(&self) -> Result<(), Unusable> {
+        let scheme = self.0.split_once("://").map(|(scheme, _)| scheme);
+        let helper = self.0.split('/').next().is_some_and(|start| start.contains("::") && !start.contains('['));
+        let strange = self.0.is_empty() || self.0.starts_with('-') || self.0.contains(char::is_control);
+        if strange || helper || scheme.is_some_and(|scheme| !PROTOCOLS.contains(&scheme)) {
+            return Err(Unusable {
+                problem: format!(
+                    "`{}` is not the address of a git repository",
+                    crate::names::shortened(&self.to_string())
+                ),
+                help: "give an https, http, ssh, git or file URL, `user@host:path`, or a local path".into(),
+            });
+        }
+        Ok(())
+    }
+
+    /// The path, if the repository is on the machine that reads this address.
+    pub fn local_path(&self) -> Option<&str> {
+        let remote = self.0.split('/').next().is_some_and(|start| start.contains(':'));
+        self.0.strip_prefix("file://").or((!remote).then_some(&self.0))
+    }
+
+    /// The same address, with a relative path taken to start at `folder`.
+    pub fn starting_from(&self, folder: &Path) -> Self {
+        match self.local_path() {
+            Some(path) if Path::new(path).is_relative() && folder.is_absolute() => {
+                Self::new(folder.to_string_lossy()).join(&format!("./{path}"))
+            }
+            _ => self.clone(),
+        }
+    }
+
+    /// The user name and password that the URL carries.
+    pub fn credentials(&self) -> Option<(Secret, Secret)> {
+        let written = &self.0[credential_spans(&self.0).into_iter().next()?];
+        let (user, password) = written.split_once(':').unwrap_or((written, ""));
+        let decoded = |text| Secret::from(percent_decode_str(text).decode_utf8_lossy());
+        Some((decoded(user), decoded(password)))
+    }
+
+    /// Names the folder in which a copy of the repository is kept.
+    pub fn key(&self) -> Digest {
+        Digest::of(self.to_string())
+    }
+
+    /// `shop`, for `https://example.org/team/shop.git`.
+    pub fn stem(&self) -> String {
+        let path = self.0.trim_end_matches('/').trim_end_matches(".git").trim_end_matches('/');
+        name_from(path.rsplit(['/', ':', '@']).next().unwrap_or(path))
+    }
+
+    /// The address of a submodule, which `.gitmodules` may give relative to this one.
+    pub fn join(&self, submodule: &str) -> Self {
+        if !submodule.starts_with("./") && !submodule.starts_with("../") {
+            return Self::new(submodule);
+        }
+        let mut url = self.0.trim_end_matches('/').to_owned();
+        // `..` never climbs into the host's name, so credentials cannot be led to another host.
+        let root = match url.find("://") {
+            Some(scheme) => url[scheme + 3..].find('/').map_or(url.len(), |slash| scheme + 3 + slash),
+            None if self.local_path().is_none() => url.find(':').map_or(0, |colon| colon + 1),
+            None => 0,
+        };
+        for part in submodule.split('/') {
+            match part {
+                "" | "." => {}
+                ".." => url.truncate(url[root..].rfind('/').map_or(root, |slash| root + slash)),
+                _ if url.ends_with(':') => url.push_str(part),
+                _ => url.extend(["/", part]),
+            }
+        }
+        Self(url)
+    }
+}
+
+impl fmt::Display for GitUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&without_credentials(&self.0))
+    }
+}
+
+impl fmt::Debug for GitUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// Where the URLs in `text` carry credentials. Over HTTP a lone user name is often a token.
+pub(crate) fn credential_spans(text: &str) -> Vec<Range<usize>> {
+    let mut spans = Vec::new();
+    for (scheme_end, _) in text.match_indices("://") {
+        let start = scheme_end + 3;
+        let authority = text[start..].split(|c: char| c == '/' || c.is_whitespace()).next().unwrap_or_default();
+        let Some(at) = authority.rfind('@') else { continue };
+        if !text[..scheme_end].ends_with("ssh") || authority[..at].contains(':') {
+            spans.push(start..start + at);
+        }
+    }
+    spans
+}
+
+/// `text` with the credentials taken out of every URL in it.
+pub fn without_credentials(text: &str) -> String {
+    let mut text = text.to_owned();
+    for span in credential_spans(&text).into_iter().rev() {
+        text.replace_range(span.start..=span.end, "");
+    }
+    text
+}
+
+/// The hex name of a commit or a tag.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct ObjectId(String);
+
+impl ObjectId {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub fn short(&self) -> &str {
+        &self.0[..8]
+    }
+
+    /// The value for `git init --object-format`.
+    pub fn format(&self) -> &'static str {
+        if self.0.len() == 64 { "sha256" } else { "sha1" }
+    }
+}
+
+impl TryFrom<String> for ObjectId {
+    type Error = Malformed;
+
+    fn try_from(text: String) -> Result<Self, Malformed> {
+        if matches!(text.len(), 40 | 64) && text.bytes().all(|b| b.is_ascii_hexdigit()) {
+            Ok(Self(text))
+        } else {
+            Err(Malformed::new(&text, "the full name of a git object"))
+        }
+    }
+}
+
+impl fmt::Display for ObjectId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// The code of a run, pinned when the run is created.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Pin {
+    /// `refs/heads/main`, or `None` if the run was asked for by commit.
+    pub git_ref: Option<String>,
+    pub subject: String,
+    pub author: String,
+    pub root: Checkout,
+    /// Each comes after the checkout that contains it.
+    pub submodules: Vec<Submodule>,
+}
+
+impl Pin {
+    /// The root, then the submodules. The runner protocol numbers them in this order.
+    pub fn checkouts(&self) -> impl Iterator<Item = &Checkout> {
+        std::iter::once(&self.root).chain(self.submodules.iter().map(|submodule| &submodule.checkout))
+    }
+}
+
+/// One repository at one commit.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Checkout {
+    /// Without credentials.
+    pub url: GitUrl,
+    pub commit: ObjectId,
+    /// Tags in the commit's history, so that `git describe` works.
+    pub tags: BTreeMap<String, ObjectId>,
+    /// Commits whose parents the source itself lacks.
+    pub shallow: Vec<ObjectId>,
+}
+
+impl Checkout {
+    /// The objects from which all that the checkout needs can be reached.
+    pub fn tips(&self) -> impl Iterator<Item = &ObjectId> {
+        std::iter::once(&self.commit).chain(self.tags.values())
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Submodule {
+    /// Its name in `.gitmodules`.
+    pub name: String,
+    /// The folder of the checkout that contains it, from the top of the workspace.
+    pub parent: String,
+    /// Its own folder, from the top of the workspace.
+    pub path: String,
+    pub checkout: Checkout,
+}

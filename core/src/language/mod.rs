@@ -1,0 +1,53 @@
+//! The pipeline language: from the bytes of a file to a [`Definition`], or to all that is wrong.
+
+mod pipeline;
+mod reader;
+mod stage;
+mod wiring;
+mod yaml;
+
+use std::path::Path;
+
+use crate::definition::Definition;
+use crate::diagnostic::{Diagnostics, Problem};
+use crate::{names, text};
+
+pub const MAX_FILE_SIZE: usize = 2 * 1024 * 1024;
+
+/// Reads a pipeline file. `file` names it in diagnostics; `default_name` applies without a `name`.
+pub fn parse(file: &str, default_name: &str, bytes: &[u8]) -> Result<Definition, Diagnostics> {
+    let text = decode(file, bytes)?;
+    let mut reader = reader::Reader::default();
+    let definition = match yaml::load(&text, &mut reader.problems) {
+        Ok(root) => Some(pipeline::read(&mut reader, &root, &names::name_from(default_name))),
+        Err(fatal) => {
+            reader.problems.push(fatal);
+            None
+        }
+    };
+    definition.filter(|_| reader.problems.is_empty()).ok_or_else(|| Diagnostics::locate(file, &text, reader.problems))
+}
+
+/// The file's stem, or for a hidden file such as `.pipeline.yml` its folder's name.
+pub fn default_name(file: &Path) -> String {
+    let stem = file.file_stem().filter(|stem| !stem.as_encoded_bytes().starts_with(b"."));
+    stem.or(file.parent().and_then(Path::file_name)).unwrap_or_default().to_string_lossy().into_owned()
+}
+
+/// The text of a pipeline file, however it was saved.
+pub fn decode(file: &str, bytes: &[u8]) -> Result<String, Diagnostics> {
+    let refuse = |text: &str, offset: usize, message: String, help: &str| {
+        Diagnostics::locate(file, text, vec![Problem { span: offset..offset, message, help: help.into() }])
+    };
+    if bytes.len() > MAX_FILE_SIZE {
+        let message = format!("the file is larger than the limit of {} MiB", MAX_FILE_SIZE >> 20);
+        return Err(refuse("", 0, message, "move long scripts into files of their own"));
+    }
+    let text =
+        text::decode(bytes).map_err(|bad| refuse(&bad.text, bad.offset, bad.problem, "save the file as UTF-8"))?;
+    // YAML parsers take NUL for the end of the input, which would drop the rest unseen.
+    match text.find('\0') {
+        Some(offset) => Err(refuse(&text, offset, "the file holds a NUL character".into(), "remove it")),
+        None => Ok(text),
+    }
+}

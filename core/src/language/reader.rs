@@ -1,0 +1,184 @@
+//! Reads typed values from the YAML tree. A faulty value is recorded and passed over, so that one
+//! problem hides no other.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use super::yaml::{Entry, Node, Value};
+use crate::Variables;
+use crate::diagnostic::{MAX_PROBLEMS, Problem, Span};
+use crate::names::{self, Unusable, shortened};
+
+/// What other tools call our keys.
+const SYNONYMS: [(&str, &[&str]); 10] = [
+    ("stages", &["jobs"]),
+    ("needs", &["depends_on", "depends", "dependencies", "requires", "after"]),
+    ("run", &["script", "command", "commands", "cmd", "sh"]),
+    ("runs_on", &["tags", "labels", "agent", "resources"]),
+    ("env", &["variables", "vars"]),
+    ("params", &["parameters"]),
+    ("retries", &["retry"]),
+    ("when", &["if"]),
+    ("timeout", &["timeout-minutes"]),
+    ("git", &["url", "repo", "repository"]),
+];
+
+/// Text with its place, for the checks that need the whole file.
+pub struct Word {
+    pub text: String,
+    pub span: Span,
+}
+
+#[derive(Default)]
+pub struct Reader {
+    pub problems: Vec<Problem>,
+}
+
+/// The entries of a mapping whose keys are fixed.
+pub struct Fields<'a>(Vec<&'a Entry>);
+
+impl<'a> Fields<'a> {
+    pub fn entry(&self, key: &str) -> Option<&'a Entry> {
+        self.0.iter().copied().find(|entry| &*entry.key == key)
+    }
+
+    pub fn get(&self, key: &str) -> Option<&'a Node> {
+        self.entry(key).map(|entry| &entry.value)
+    }
+
+    /// Whether `key` is there, or a slip for it that has been reported already.
+    pub fn mentions(&self, key: &str) -> bool {
+        self.0.iter().any(|entry| meant(&entry.key, &[key]).is_some())
+    }
+}
+
+fn meant<'k>(typed: &str, keys: &[&'k str]) -> Option<&'k str> {
+    let synonym = SYNONYMS.iter().find(|(_, others)| others.contains(&typed));
+    synonym.and_then(|(ours, _)| keys.iter().copied().find(|key| key == ours)).or_else(|| names::closest(typed, keys))
+}
+
+impl Reader {
+    pub fn report(&mut self, span: &Span, message: impl Into<String>, help: impl Into<String>) {
+        self.problems.push(Problem { span: span.clone(), message: message.into(), help: help.into() });
+    }
+
+    /// Whether more problems would go unseen, so that costly suggestions can be spared.
+    pub fn is_full(&self) -> bool {
+        self.problems.len() > 2 * MAX_PROBLEMS
+    }
+
+    pub fn check(&mut self, span: &Span, checked: Result<(), Unusable>) {
+        if let Err(Unusable { problem, help }) = checked {
+            self.report(span, problem, help);
+        }
+    }
+
+    fn mismatch(&mut self, node: &Node, expected: &str, help: &str) {
+        let found = match &node.value {
+            Value::List(_) => "a list",
+            Value::Map(_) => "a mapping",
+            _ if node.is_null() => "nothing",
+            _ => "text",
+        };
+        self.report(&node.span, format!("expected {expected}, found {found}"), help);
+    }
+
+    /// The entries of a mapping from names to anything; `noun` is "stage".
+    pub fn entries<'a>(&mut self, node: &'a Node, noun: &str, example: &str) -> Vec<&'a Entry> {
+        let Value::Map(entries) = &node.value else {
+            if !node.is_null() {
+                self.mismatch(node, "a mapping", &format!("write it like `{example}`"));
+            }
+            return Vec::new();
+        };
+        let mut seen = HashSet::new();
+        let (first, repeats): (Vec<_>, Vec<_>) = entries.iter().partition(|entry| seen.insert(&entry.key));
+        for repeat in repeats {
+            let message = format!("duplicate {noun} `{}`", shortened(&repeat.key));
+            self.report(&repeat.key_span, message, "it also stands above; rename or remove one of the two");
+        }
+        first
+    }
+
+    /// A mapping with the given keys. Keys that start with `x-` are a place to keep anchors.
+    pub fn fields<'a>(&mut self, node: &'a Node, keys: &[&str], example: &str) -> Fields<'a> {
+        let entries = self.entries(node, "key", example);
+        for entry in entries.iter().filter(|entry| !keys.contains(&&*entry.key) && !entry.key.starts_with("x-")) {
+            let help = match meant(&entry.key, keys) {
+                _ if entry.key.contains('\u{a0}') => "it holds a no-break space; use ordinary spaces".into(),
+                Some(key) => format!("did you mean `{key}`?"),
+                None => format!("the keys here are {}", names::listed(keys)),
+            };
+            self.report(&entry.key_span, format!("unknown key `{}`", shortened(&entry.key)), help);
+        }
+        Fields(entries)
+    }
+
+    /// Text that is not empty; `what` is "a command".
+    pub fn word(&mut self, node: &Node, what: &str) -> Option<Word> {
+        match node.text() {
+            Some(text) if !text.trim().is_empty() => return Some(Word { text: text.into(), span: node.span.clone() }),
+            Some(_) => {
+                self.report(&node.span, format!("expected {what}, found nothing"), "give a value, or remove the key")
+            }
+            None => self.mismatch(node, what, "put quotes around text that holds `: ` or starts with a bracket"),
+        }
+        None
+    }
+
+    /// A list of words without repeats. One word stands for a list of one.
+    pub fn words(&mut self, node: Option<&Node>, what: &str) -> Vec<Word> {
+        let mut words: Vec<Word> = items(node).iter().filter_map(|item| self.word(item, what)).collect();
+        let mut seen = HashSet::new();
+        words.retain(|word| seen.insert(word.text.clone()));
+        words
+    }
+
+    pub fn variables(&mut self, node: Option<&Node>) -> Variables {
+        let entries = node.map(|node| self.entries(node, "variable", "NAME: value")).unwrap_or_default();
+        let mut variables = Variables::new();
+        for Entry { key, key_span, value } in entries {
+            self.check(key_span, names::check_variable_name(key));
+            let Some(text) = value.text() else {
+                self.mismatch(value, "text", "a variable holds text; put quotes around the value");
+                continue;
+            };
+            self.check(&value.span, names::check_value("this value", text));
+            variables.insert(key.to_string(), text.into());
+        }
+        variables
+    }
+
+    /// A word that `parse` understands.
+    pub fn parsed<T>(
+        &mut self,
+        node: Option<&Node>,
+        what: &str,
+        help: &str,
+        parse: impl Fn(&str) -> Option<T>,
+    ) -> Option<T> {
+        let word = self.word(node?, what)?;
+        let value = parse(&word.text);
+        if value.is_none() {
+            self.report(&word.span, format!("`{}` is not {what}", shortened(&word.text)), help);
+        }
+        value
+    }
+
+    pub fn duration(&mut self, node: Option<&Node>) -> Option<Duration> {
+        const YEAR: Duration = Duration::from_secs(366 * 24 * 3600);
+        let help = "give a number and a unit, such as `90s`, `15m` or `1h 30m`, above zero and up to a year";
+        // `15M` is months to humantime, and minutes to whoever wrote it.
+        let parse = |text: &str| humantime::parse_duration(&text.to_lowercase()).ok();
+        self.parsed(node, "a duration", help, |text| parse(text).filter(|time| !time.is_zero() && *time <= YEAR))
+    }
+}
+
+/// The items of a list. Nothing is an empty list, and anything else a list of one.
+pub fn items(node: Option<&Node>) -> &[Node] {
+    match node {
+        Some(Node { value: Value::List(items), .. }) => items,
+        Some(node) if !node.is_null() => std::slice::from_ref(node),
+        _ => &[],
+    }
+}

@@ -1,0 +1,133 @@
+//! One stage of a pipeline file.
+
+use std::collections::BTreeMap;
+
+use super::reader::{Fields, Reader, Word, items};
+use super::yaml::{Entry, Node, Value};
+use crate::Variables;
+use crate::definition::{Action, DEFAULT_TIMEOUT, Stage, Step, When, glob};
+use crate::names::{self, shortened};
+
+const KEYS: [&str; 10] =
+    ["needs", "run", "steps", "env", "runs_on", "timeout", "retries", "when", "artifacts", "inputs"];
+const MAX_RETRIES: u32 = 100;
+
+/// Where a stage names other parts of the file.
+pub struct Mentions {
+    pub needs: Vec<Word>,
+    pub inputs: Vec<Word>,
+    pub artifacts: Vec<Word>,
+}
+
+pub fn read(reader: &mut Reader, entry: &Entry) -> (Stage, Mentions) {
+    reader.check(&entry.key_span, names::check_name("a stage", &entry.key));
+    let fields = reader.fields(&entry.value, &KEYS, "build: { run: make }");
+
+    let needs = reader.words(fields.get("needs"), "the name of a stage");
+    let inputs = reader.words(fields.get("inputs"), "the name of an artifact");
+    let runs_on = reader.words(fields.get("runs_on"), "a label");
+    for label in &runs_on {
+        reader.check(&label.span, names::check_label(&label.text));
+    }
+    let (artifacts, artifact_names) = artifacts(reader, fields.get("artifacts"));
+    let retries_help = format!("give a whole number from 0 to {MAX_RETRIES}");
+
+    let stage = Stage {
+        name: entry.key.to_string(),
+        needs: texts(&needs),
+        steps: steps(reader, entry, &fields),
+        env: reader.variables(fields.get("env")),
+        runs_on: texts(&runs_on),
+        timeout: reader.duration(fields.get("timeout")).unwrap_or(DEFAULT_TIMEOUT),
+        retries: reader.parsed(fields.get("retries"), "a number of retries", &retries_help, |text| {
+            text.parse().ok().filter(|retries| *retries <= MAX_RETRIES)
+        }),
+        when: when(reader, &fields),
+        artifacts,
+        inputs: texts(&inputs),
+    };
+    (stage, Mentions { needs, inputs, artifacts: artifact_names })
+}
+
+fn texts<T: FromIterator<String>>(words: &[Word]) -> T {
+    words.iter().map(|word| word.text.clone()).collect()
+}
+
+fn when(reader: &mut Reader, fields: &Fields<'_>) -> When {
+    let node = fields.get("when");
+    let when = reader.parsed(node, "a value of `when`", "write `passed`, `failed` or `always`", |text| match text {
+        "passed" => Some(When::Passed),
+        "failed" => Some(When::Failed),
+        "always" => Some(When::Always),
+        _ => None,
+    });
+    if let (Some(node), Some(When::Failed), false) = (node, when, fields.mentions("needs")) {
+        reader.report(&node.span, "this stage would never run", "list the stages whose failure it answers in `needs`");
+    }
+    when.unwrap_or_default()
+}
+
+fn steps(reader: &mut Reader, stage: &Entry, fields: &Fields<'_>) -> Vec<Step> {
+    if let (Some(_), Some(steps)) = (fields.get("run"), fields.entry("steps")) {
+        reader.report(
+            &steps.key_span,
+            "a stage has `run` or `steps`, not both",
+            "move the `run` into `steps` as `- run: …`",
+        );
+    }
+    let given = [fields.get("run"), fields.get("steps")];
+    let nodes: Vec<&Node> = given.into_iter().flat_map(items).collect();
+    let misspelt = given.iter().all(Option::is_none) && (fields.mentions("run") || fields.mentions("steps"));
+    let is_mapping = stage.value.is_null() || matches!(stage.value.value, Value::Map(_));
+    if nodes.is_empty() && is_mapping && !misspelt {
+        let message = format!("stage `{}` has nothing to run", shortened(&stage.key));
+        reader.report(&stage.key_span, message, "give it `run: COMMAND` or a list of `steps`");
+    }
+    nodes.into_iter().filter_map(|node| step(reader, node)).collect()
+}
+
+/// A mapping with `run`, or the command alone.
+fn step(reader: &mut Reader, node: &Node) -> Option<Step> {
+    let (script, name, env) = match node.value {
+        Value::Map(_) => {
+            let problems = reader.problems.len();
+            let fields = reader.fields(node, &["run", "name", "env"], "run: make");
+            if fields.get("run").is_none() && reader.problems.len() == problems {
+                reader.report(&node.span, "this step has nothing to run", "give it `run: COMMAND`");
+            }
+            let name = fields.get("name").and_then(|name| reader.word(name, "a name"));
+            (fields.get("run"), name, reader.variables(fields.get("env")))
+        }
+        _ => (Some(node), None, Variables::new()),
+    };
+    let script = reader.word(script?, "a command")?;
+    reader.check(&script.span, names::check_value("this script", &script.text));
+    Some(Step { name: name.map(|name| name.text), env, action: Action::Run(script.text) })
+}
+
+fn artifacts(reader: &mut Reader, node: Option<&Node>) -> (BTreeMap<String, Vec<String>>, Vec<Word>) {
+    let entries = node.map(|node| reader.entries(node, "artifact", "artifacts: { app: dist/ }")).unwrap_or_default();
+    let read = |Entry { key, key_span, value }: &Entry| {
+        reader.check(key_span, names::check_name("an artifact", key));
+        if items(Some(value)).is_empty() {
+            reader.report(
+                key_span,
+                format!("artifact `{}` has no path", shortened(key)),
+                "give a path, a glob or a list of them",
+            );
+        }
+        let paths = reader.words(Some(value), "a path");
+        paths.iter().for_each(|path| check_path(reader, path));
+        ((key.to_string(), texts(&paths)), Word { text: key.to_string(), span: key_span.clone() })
+    };
+    entries.into_iter().map(read).unzip()
+}
+
+fn check_path(reader: &mut Reader, path: &Word) {
+    if path.text.starts_with('/') || path.text.split('/').any(|part| part == "..") {
+        let message = format!("`{}` leads outside the workspace", shortened(&path.text));
+        reader.report(&path.span, message, "give a path from the top of the workspace, without `..`");
+    } else if let Err(error) = glob(&path.text) {
+        reader.report(&path.span, format!("invalid pattern: {}", error.kind()), "write it like `dist/**/*.js`");
+    }
+}

@@ -1,0 +1,83 @@
+//! Checks how the stages refer to one another: needs, cycles, artifacts and inputs.
+
+use std::collections::{BTreeMap, HashSet};
+
+use super::reader::Reader;
+use super::stage::Mentions;
+use crate::dag::Dag;
+use crate::definition::Stage;
+use crate::names::{shortened, suggest};
+
+pub fn check(reader: &mut Reader, stages: &[Stage], mentions: &[Mentions]) {
+    let dag = Dag::new(stages);
+    check_needs(reader, &dag, stages, mentions);
+    check_cycles(reader, &dag, stages, mentions);
+    let builders = builders(reader, stages, mentions);
+    check_inputs(reader, &dag, stages, mentions, &builders);
+}
+
+fn check_needs(reader: &mut Reader, dag: &Dag, stages: &[Stage], mentions: &[Mentions]) {
+    for (stage, mentions) in stages.iter().zip(mentions) {
+        for need in mentions.needs.iter().filter(|need| dag.position(&need.text).is_none()) {
+            if reader.is_full() {
+                return;
+            }
+            let others = stages.iter().map(|other| other.name.as_str()).filter(|other| *other != stage.name);
+            let help = match need.text.contains([',', ' ']) {
+                true => "put several needs in brackets, with commas: `[a, b]`".into(),
+                false => suggest(&need.text, "other stages", others),
+            };
+            reader.report(&need.span, format!("unknown stage `{}`", shortened(&need.text)), help);
+        }
+    }
+}
+
+fn check_cycles(reader: &mut Reader, dag: &Dag, stages: &[Stage], mentions: &[Mentions]) {
+    for cycle in dag.cycles() {
+        let path: Vec<&str> = cycle.iter().chain(&cycle[..1]).map(|&stage| stages[stage].name.as_str()).collect();
+        if let Some(need) = mentions[cycle[0]].needs.iter().find(|need| need.text == path[1]) {
+            let message = format!("stages need each other in a cycle: {}", path.join(" -> "));
+            reader.report(&need.span, message, "remove one of these needs");
+        }
+    }
+}
+
+/// The position of the stage that builds each artifact.
+fn builders<'a>(reader: &mut Reader, stages: &[Stage], mentions: &'a [Mentions]) -> BTreeMap<&'a str, usize> {
+    let mut builders = BTreeMap::new();
+    for (position, mentions) in mentions.iter().enumerate() {
+        for artifact in &mentions.artifacts {
+            let first = *builders.entry(artifact.text.as_str()).or_insert(position);
+            if first != position {
+                let message =
+                    format!("artifact `{}` is already built by `{}`", shortened(&artifact.text), stages[first].name);
+                reader.report(&artifact.span, message, "an artifact is built once; give this one another name");
+            }
+        }
+    }
+    builders
+}
+
+fn check_inputs(
+    reader: &mut Reader,
+    dag: &Dag,
+    stages: &[Stage],
+    mentions: &[Mentions],
+    builders: &BTreeMap<&str, usize>,
+) {
+    for (position, mentions) in mentions.iter().enumerate().filter(|(_, mentions)| !mentions.inputs.is_empty()) {
+        let ancestors: HashSet<usize> = dag.ancestors(position).collect();
+        for input in &mentions.inputs {
+            let help = match builders.get(input.text.as_str()) {
+                _ if reader.is_full() => return,
+                Some(builder) if ancestors.contains(builder) => continue,
+                Some(&builder) if builder == position => "this stage builds it itself; remove it from `inputs`".into(),
+                Some(&builder) => format!("`{}` builds it; add that stage to `needs`", stages[builder].name),
+                None => suggest(&input.text, "artifacts", builders.keys().copied()),
+            };
+            let message =
+                format!("no ancestor of `{}` builds the input `{}`", stages[position].name, shortened(&input.text));
+            reader.report(&input.span, message, help);
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! What a pipeline means, with no I/O, clock or async: the language, the DAG, the decisions that
+//! move a run forward, and the types that cross the wire.
+
+pub mod access;
+pub mod api;
+pub mod dag;
+pub mod definition;
+pub mod diagnostic;
+pub mod git;
+pub mod ids;
+pub mod language;
+pub mod lease;
+pub mod log;
+pub mod names;
+pub mod outputs;
+pub mod protocol;
+pub mod run;
+pub mod secret;
+pub mod text;
+pub mod time;
+
+/// Names and values that reach a step as environment variables.
+pub type Variables = std::collections::BTreeMap<String, String>;

@@ -1,0 +1,146 @@
+//! What runners and the server say to each other, under [`PREFIX`].
+//!
+//! Every call can be repeated safely. Calls about an attempt are taken only from the session that
+//! claimed it, and only while it holds the lease.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Variables;
+use crate::definition::{Labels, Step};
+use crate::git::{ObjectId, Pin};
+use crate::ids::{AttemptId, Digest, RunName};
+use crate::lease::Lease;
+use crate::run::{Artifact, Status};
+
+/// Carries the protocol's version.
+pub const PREFIX: &str = "/runner/v1";
+
+/// A random value that a runner makes when it starts, and sends with every call.
+pub const SESSION_HEADER: &str = "pipeline-session";
+
+/// The most log that one call carries.
+pub const MAX_LOG_CHUNK: usize = 4 * 1024 * 1024;
+
+/// The most log that a [`Report`] carries.
+pub const MAX_LOG_TAIL: usize = 2048;
+
+/// Both databases can keep such text as it is.
+pub fn can_be_log_tail(text: &str) -> bool {
+    text.len() <= MAX_LOG_TAIL && !text.contains('\0')
+}
+
+/// Room past the log limit for the notes that say why the log ends.
+pub const LOG_LIMIT_SLACK: u64 = 1024 * 1024;
+
+/// `POST /hello`, once at the start. Attempts of the runner's earlier sessions are given up.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Runner {
+    /// Stays the same across restarts. Names need not be unique.
+    pub id: Digest,
+    pub name: String,
+    pub labels: Labels,
+    pub slots: u32,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Welcome {
+    pub lease: Lease,
+}
+
+/// `POST /claim`, held until there is work.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Claim {
+    pub runner: Runner,
+    /// Counts up with each answered claim. The same number gets the same attempts again.
+    pub number: i64,
+    /// It was sent before and not answered, so it is answered at once.
+    pub resent: bool,
+    /// How many stages it can take. With 0 the runner says that it takes no more work.
+    pub free: u32,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Claimed {
+    pub lease: Lease,
+    /// How long the server held the claim before it started these leases.
+    #[serde(with = "crate::time::as_text")]
+    pub held: Duration,
+    pub assignments: Vec<Assignment>,
+}
+
+/// All that a runner needs for one attempt.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Assignment {
+    pub id: AttemptId,
+    pub run: RunName,
+    pub stage: String,
+    pub attempt: u32,
+    pub pin: Option<Pin>,
+    pub steps: Vec<Step>,
+    pub variables: Variables,
+    #[serde(with = "crate::time::as_text")]
+    pub timeout: Duration,
+    pub inputs: Vec<Artifact>,
+    /// The artifacts to save, with their paths.
+    pub artifacts: BTreeMap<String, Vec<String>>,
+    /// Lines for the top of the log.
+    pub notes: Vec<String>,
+    pub max_log_size: u64,
+    pub max_artifact_size: u64,
+}
+
+/// `POST /attempts/{id}/heartbeat` renews the lease, then is held until there is news.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Heartbeat {
+    /// Asks for the answer at once: the runner is unsure of its lease.
+    pub urgent: bool,
+    /// The runner knows of the cancel already, so that is no news.
+    pub stopping: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Renewed {
+    pub lease: Lease,
+    pub cancelled_by: Option<String>,
+}
+
+/// `POST /attempts/{id}/checkouts/{index}` answers with a git pack of what the runner lacks.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PackRequest {
+    pub have: Vec<ObjectId>,
+}
+
+/// `POST /attempts/{id}/finish`, after every artifact and the rest of the log.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Report {
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    /// The server passes no attempt whose log it does not hold whole.
+    pub log_size: u64,
+    /// The last records, if they are few and plain text. They are committed with the result, which
+    /// takes a call and a write to the blob store out of every hand-off.
+    pub log_tail: String,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "status", rename_all = "snake_case")]
+pub enum Verdict {
+    Passed { outputs: Variables },
+    Failed { reason: String, exit_code: Option<i32> },
+    Errored { reason: String },
+    Cancelled,
+}
+
+impl Verdict {
+    pub fn status(&self) -> Status {
+        match self {
+            Self::Passed { .. } => Status::Passed,
+            Self::Failed { .. } => Status::Failed,
+            Self::Errored { .. } => Status::Errored,
+            Self::Cancelled => Status::Cancelled,
+        }
+    }
+}

@@ -1,0 +1,299 @@
+//! What each event does to a run.
+
+use std::collections::BTreeSet;
+
+use super::{Outcome, Products, RunState, StageState, Status};
+use crate::dag::Plan;
+use crate::definition::When;
+use crate::time::Timestamp;
+
+/// How often an errored attempt is repeated unasked, unless `retries` allows more.
+pub const MAX_REPEATS: u32 = 2;
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Event {
+    /// A runner takes a queued stage, which starts its next attempt.
+    Claimed {
+        stage: usize,
+    },
+    /// An attempt ended, by its runner's word or because its lease ran out.
+    Finished {
+        stage: usize,
+        attempt: u32,
+        outcome: Outcome,
+    },
+    /// No runner could take the stage, which was queued at `queued_at`.
+    QueueTimedOut {
+        stage: usize,
+        queued_at: Timestamp,
+        reason: String,
+    },
+    /// With `force`, `when: always` stages are cancelled too.
+    Cancel {
+        by: String,
+        force: bool,
+    },
+    Retry {
+        stage: usize,
+    },
+}
+
+/// An event that does not fit the run as it stands. Nothing has changed.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub enum Refusal {
+    #[error("the stage has moved on")]
+    Stale,
+    #[error("the run has already ended: {0}")]
+    Ended(Status),
+    #[error("only `when: always` stages are left, and they outlast a cancel; use --force to stop them too")]
+    OnlyAlwaysLeft,
+    #[error("`{stage}` is {status}; it can be retried once it has ended")]
+    NotFinished { stage: String, status: Status },
+    #[error("`{stage}` cannot run: {reason}")]
+    CannotRun { stage: String, reason: String },
+    #[error("`{0}` follows this stage and is running; wait for it, or cancel the run first")]
+    FollowerRunning(String),
+}
+
+/// What lies before a stage.
+#[derive(Clone, Copy, Default)]
+struct Upstream {
+    /// Some ancestor has not finished. A cancel ends stages out of order, so needs alone do not tell.
+    open: bool,
+    /// An ancestor that failed or errored.
+    red: Option<usize>,
+    cancelled: Option<usize>,
+}
+
+impl RunState {
+    /// A new run, with the stages that need nothing already queued.
+    pub fn start(plan: &Plan, target: Option<usize>, now: Timestamp) -> Self {
+        let mut run = Self { target, stages: vec![StageState::default(); plan.order().len()] };
+        let mut decision = Decision { plan, run: &mut run, now, changed: BTreeSet::new() };
+        if let Some(target) = target {
+            let wanted = wanted(plan, target);
+            for stage in (0..plan.order().len()).filter(|stage| !wanted.contains(stage)) {
+                decision.end(stage, Status::Skipped, Some(not_needed(plan, target)));
+            }
+        }
+        decision.advance();
+        run
+    }
+
+    /// Applies the event, and returns the positions of the stages that changed.
+    pub fn apply(&mut self, plan: &Plan, event: Event, now: Timestamp) -> Result<BTreeSet<usize>, Refusal> {
+        let mut decision = Decision { plan, run: self, now, changed: BTreeSet::new() };
+        match event {
+            Event::Claimed { stage } => decision.claim(stage),
+            Event::Finished { stage, attempt, outcome } => decision.finish(stage, attempt, outcome),
+            Event::QueueTimedOut { stage, queued_at, reason } => decision.time_out(stage, queued_at, reason),
+            Event::Cancel { by, force } => decision.cancel(&by, force),
+            Event::Retry { stage } => decision.retry(stage),
+        }?;
+        decision.advance();
+        Ok(decision.changed)
+    }
+}
+
+fn wanted(plan: &Plan, target: usize) -> BTreeSet<usize> {
+    plan.dag.ancestors(target).chain([target]).collect()
+}
+
+fn not_needed(plan: &Plan, target: usize) -> String {
+    format!("not needed for `{}`", plan.stage(target).name)
+}
+
+struct Decision<'a> {
+    plan: &'a Plan,
+    run: &'a mut RunState,
+    now: Timestamp,
+    changed: BTreeSet<usize>,
+}
+
+impl Decision<'_> {
+    fn status(&self, stage: usize) -> Status {
+        self.run.stages[stage].status
+    }
+
+    fn name(&self, stage: usize) -> String {
+        self.plan.stage(stage).name.clone()
+    }
+
+    fn edit(&mut self, stage: usize) -> &mut StageState {
+        self.changed.insert(stage);
+        &mut self.run.stages[stage]
+    }
+
+    fn queue(&mut self, stage: usize, reason: Option<String>) {
+        let now = self.now;
+        let state = self.edit(stage);
+        (state.status, state.reason) = (Status::Queued, reason);
+        (state.queued_at, state.started_at) = (Some(now), None);
+    }
+
+    fn end(&mut self, stage: usize, status: Status, reason: Option<String>) {
+        let now = self.now;
+        let state = self.edit(stage);
+        (state.status, state.reason) = (status, reason);
+        (state.cancelled_by, state.finished_at) = (None, Some(now));
+    }
+
+    fn claim(&mut self, stage: usize) -> Result<(), Refusal> {
+        if self.status(stage) != Status::Queued {
+            return Err(Refusal::Stale);
+        }
+        let now = self.now;
+        let state = self.edit(stage);
+        (state.status, state.reason, state.started_at) = (Status::Running, None, Some(now));
+        state.attempt += 1;
+        Ok(())
+    }
+
+    fn finish(&mut self, stage: usize, attempt: u32, outcome: Outcome) -> Result<(), Refusal> {
+        if self.status(stage) != Status::Running || self.run.stages[stage].attempt != attempt {
+            return Err(Refusal::Stale);
+        }
+        let declared = self.plan.stage(stage);
+        let retries = declared.retries.unwrap_or(0);
+        let status = outcome.status();
+        let state = self.edit(stage);
+        let (reason, again) = match (outcome, state.cancelled_by.take()) {
+            (Outcome::Passed(products), _) => {
+                // Built once: a stage that is retried after it passed keeps what it first made.
+                if state.products.artifacts.is_empty() {
+                    state.products = products;
+                }
+                self.end(stage, Status::Passed, None);
+                return Ok(());
+            }
+            (_, Some(by)) => {
+                self.end(stage, Status::Cancelled, Some(format!("cancelled by {by}")));
+                return Ok(());
+            }
+            (Outcome::Cancelled, None) => ("stopped by its runner".into(), false),
+            (Outcome::Failed(reason), None) => {
+                state.failures += 1;
+                (reason, state.failures <= retries)
+            }
+            (Outcome::Errored(reason), None) if declared.has_side_effects() => {
+                (format!("{reason}; it may have had effects, so it runs again only if you retry it"), false)
+            }
+            (Outcome::Errored(reason), None) => {
+                state.errors += 1;
+                (reason, state.errors <= retries.max(MAX_REPEATS))
+            }
+        };
+        if again {
+            self.queue(stage, Some(format!("attempt {attempt} {status}: {reason}")));
+        } else {
+            self.end(stage, status, Some(reason));
+        }
+        Ok(())
+    }
+
+    fn time_out(&mut self, stage: usize, queued_at: Timestamp, reason: String) -> Result<(), Refusal> {
+        if self.status(stage) != Status::Queued || self.run.stages[stage].queued_at != Some(queued_at) {
+            return Err(Refusal::Stale);
+        }
+        self.end(stage, Status::Errored, Some(reason));
+        Ok(())
+    }
+
+    fn cancel(&mut self, by: &str, force: bool) -> Result<(), Refusal> {
+        if self.run.status().is_finished() {
+            return Err(Refusal::Ended(self.run.status()));
+        }
+        let affected = |&stage: &usize| {
+            !self.status(stage).is_finished() && (force || self.plan.stage(stage).when != When::Always)
+        };
+        let affected: Vec<usize> = (0..self.run.stages.len()).filter(affected).collect();
+        if affected.is_empty() && self.run.stages.iter().all(|stage| stage.status != Status::Cancelled) {
+            return Err(Refusal::OnlyAlwaysLeft);
+        }
+        for stage in affected {
+            if self.status(stage) != Status::Running {
+                self.end(stage, Status::Cancelled, Some(format!("cancelled by {by}")));
+            } else if self.run.stages[stage].cancelled_by.is_none() {
+                // It stays running until its runner says that its processes are gone.
+                self.edit(stage).cancelled_by = Some(by.into());
+            }
+        }
+        Ok(())
+    }
+
+    fn retry(&mut self, stage: usize) -> Result<(), Refusal> {
+        let cannot_run = |reason| Refusal::CannotRun { stage: self.name(stage), reason };
+        if !self.status(stage).is_finished() {
+            return Err(Refusal::NotFinished { stage: self.name(stage), status: self.status(stage) });
+        }
+        let mut again: BTreeSet<usize> = self.plan.dag.descendants(stage).chain([stage]).collect();
+        if let Some(target) = self.run.target {
+            again = &again & &wanted(self.plan, target);
+            if !again.contains(&stage) {
+                return Err(cannot_run(not_needed(self.plan, target)));
+            }
+        }
+        let mut upstream = vec![Upstream::default(); self.run.stages.len()];
+        for &position in self.plan.order() {
+            upstream[position] = self.upstream(position, &upstream);
+        }
+        if upstream[stage].open {
+            return Err(cannot_run(format!("it {}", self.run.waits_for(self.plan, stage))));
+        }
+        if let Some(reason) = self.obstacle(stage, upstream[stage]) {
+            return Err(cannot_run(reason));
+        }
+        if let Some(&running) = again.iter().find(|&&follower| self.status(follower) == Status::Running) {
+            return Err(Refusal::FollowerRunning(self.name(running)));
+        }
+        for stage in again {
+            let state = self.edit(stage);
+            // Outputs may describe the artifacts, so the two are kept or dropped together.
+            let products =
+                if state.products.artifacts.is_empty() { Products::default() } else { state.products.clone() };
+            *state = StageState { attempt: state.attempt, products, ..StageState::default() };
+        }
+        Ok(())
+    }
+
+    /// Queues or skips each waiting stage whose ancestors have all finished.
+    fn advance(&mut self) {
+        let mut upstream = vec![Upstream::default(); self.run.stages.len()];
+        for &stage in self.plan.order() {
+            upstream[stage] = self.upstream(stage, &upstream);
+            if self.status(stage) == Status::Waiting && !upstream[stage].open {
+                match self.obstacle(stage, upstream[stage]) {
+                    None => self.queue(stage, None),
+                    reason => self.end(stage, Status::Skipped, reason),
+                }
+            }
+        }
+    }
+
+    /// `known` must already hold the stage's needs.
+    fn upstream(&self, stage: usize, known: &[Upstream]) -> Upstream {
+        self.plan.dag.needs(stage).fold(Upstream::default(), |so_far, need| {
+            let (before, status) = (known[need], self.status(need));
+            Upstream {
+                open: so_far.open || before.open || !status.is_finished(),
+                red: so_far.red.or(before.red).or(status.is_red().then_some(need)),
+                cancelled: so_far.cancelled.or(before.cancelled).or((status == Status::Cancelled).then_some(need)),
+            }
+        })
+    }
+
+    /// Why a stage whose ancestors have finished should not run.
+    fn obstacle(&self, stage: usize, upstream: Upstream) -> Option<String> {
+        match self.plan.stage(stage).when {
+            When::Always => None,
+            When::Failed => upstream.red.is_none().then(|| "nothing before it failed".into()),
+            When::Passed => {
+                // A passing `when: always` stage in between does not hide a failure before it.
+                let unmet = || self.plan.dag.needs(stage).find(|&need| self.status(need) != Status::Passed);
+                let cause = upstream.red.or(upstream.cancelled).or_else(unmet)?;
+                let was = if self.status(cause).is_red() { "" } else { "was " };
+                Some(format!("`{}` {was}{}", self.name(cause), self.status(cause)))
+            }
+        }
+    }
+}

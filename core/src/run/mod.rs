@@ -1,0 +1,119 @@
+//! The state of a run, and the decisions that move it forward.
+//!
+//! [`RunState::apply`] is the only way to change a run. It takes an event and the time, and says
+//! which stages changed; the server stores those in the transaction that recorded the event.
+
+mod decide;
+mod handover;
+mod queue;
+mod status;
+
+use serde::{Deserialize, Serialize};
+
+pub use decide::{Event, MAX_REPEATS, Refusal};
+pub use handover::{Identity, params_with};
+pub use queue::why_unserved;
+pub use status::Status;
+
+use crate::Variables;
+use crate::dag::Plan;
+use crate::ids::Digest;
+use crate::names::listed;
+use crate::time::Timestamp;
+
+/// A stored file tree: a tar archive, known by its digest.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Artifact {
+    pub name: String,
+    pub digest: Digest,
+    pub size: u64,
+}
+
+/// What a passed attempt hands to the stages after it.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Products {
+    pub artifacts: Vec<Artifact>,
+    pub outputs: Variables,
+}
+
+/// How an attempt ended. The text says why.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Outcome {
+    Passed(Products),
+    Failed(String),
+    Errored(String),
+    Cancelled,
+}
+
+impl Outcome {
+    pub fn status(&self) -> Status {
+        match self {
+            Self::Passed(_) => Status::Passed,
+            Self::Failed(_) => Status::Failed,
+            Self::Errored(_) => Status::Errored,
+            Self::Cancelled => Status::Cancelled,
+        }
+    }
+
+    pub fn reason(&self) -> Option<&str> {
+        match self {
+            Self::Failed(reason) | Self::Errored(reason) => Some(reason),
+            Self::Passed(_) | Self::Cancelled => None,
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct StageState {
+    pub status: Status,
+    pub reason: Option<String>,
+    /// The number of the latest attempt; 0 before the first.
+    pub attempt: u32,
+    /// Failed and errored attempts since a person last asked for the stage.
+    pub failures: u32,
+    pub errors: u32,
+    /// Set while a running attempt is being stopped.
+    pub cancelled_by: Option<String>,
+    pub products: Products,
+    pub queued_at: Option<Timestamp>,
+    pub started_at: Option<Timestamp>,
+    pub finished_at: Option<Timestamp>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct RunState {
+    /// The run goes no further than this stage and what it needs.
+    pub target: Option<usize>,
+    /// By position.
+    pub stages: Vec<StageState>,
+}
+
+impl RunState {
+    pub fn status(&self) -> Status {
+        let any = |status| self.stages.iter().any(|stage| stage.status == status);
+        if self.stages.iter().all(|stage| stage.status.is_finished()) {
+            [Status::Cancelled, Status::Failed, Status::Errored]
+                .into_iter()
+                .find(|&status| any(status))
+                .unwrap_or(Status::Passed)
+        } else if self.stages.iter().any(|stage| stage.attempt > 0) {
+            Status::Running
+        } else {
+            Status::Queued
+        }
+    }
+
+    pub fn finished_at(&self) -> Option<Timestamp> {
+        self.stages.iter().filter_map(|stage| stage.finished_at).max().filter(|_| self.status().is_finished())
+    }
+
+    /// Why a waiting stage has not been queued.
+    pub fn waits_for(&self, plan: &Plan, stage: usize) -> String {
+        let open = |&other: &usize| !self.stages[other].status.is_finished();
+        let mut awaited: Vec<usize> = plan.dag.needs(stage).filter(open).collect();
+        if awaited.is_empty() {
+            awaited = plan.dag.ancestors(stage).filter(open).collect();
+        }
+        format!("waits for {}", listed(awaited.into_iter().map(|other| &plan.stage(other).name)))
+    }
+}

@@ -1,0 +1,11 @@
+mod formats;
+mod language;
+mod scheduling;
+mod simulation;
+
+use pipeline_core::dag::Plan;
+
+fn plan(yaml: &str) -> Plan {
+    let definition = pipeline_core::language::parse("shop.yml", "shop", yaml.as_bytes());
+    Plan::new(definition.unwrap_or_else(|problems| panic!("{problems}"))).unwrap()
+}

@@ -1,0 +1,86 @@
+use std::fs::{self, File, Permissions};
+use std::io::{self, BufReader, BufWriter, ErrorKind, Read};
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Component, Path, PathBuf};
+use std::time::SystemTime;
+
+use tar::{Archive, Entry, EntryType};
+
+const BUFFER: usize = 256 * 1024;
+
+/// Writes the archive's tree into `folder`, and nowhere else, whatever the archive or the folder hold.
+///
+/// A link that stands in the way is replaced, never followed. A folder is never replaced.
+pub fn unpack(archive: &Path, folder: &Path) -> io::Result<()> {
+    let mut unpacker =
+        Unpacker { root: folder, checked: PathBuf::new(), folder_modes: Vec::new(), now: SystemTime::now() };
+    for entry in Archive::new(BufReader::with_capacity(BUFFER, File::open(archive)?)).entries()? {
+        let mut entry = entry?;
+        let path = entry.path()?.into_owned();
+        unpacker
+            .place(&path, &mut entry)
+            .map_err(|error| io::Error::new(error.kind(), format!("{}: {error}", path.display())))?;
+    }
+    // Last and innermost first, since a folder may be read-only.
+    unpacker.folder_modes.into_iter().rev().try_for_each(|(folder, mode)| fs::set_permissions(folder, mode))
+}
+
+struct Unpacker<'a> {
+    root: &'a Path,
+    /// This and all above it are known to be real folders.
+    checked: PathBuf,
+    folder_modes: Vec<(PathBuf, Permissions)>,
+    /// All files get the same time, so that `make` finds none out of date.
+    now: SystemTime,
+}
+
+impl Unpacker<'_> {
+    fn place(&mut self, path: &Path, entry: &mut Entry<'_, impl Read>) -> io::Result<()> {
+        let parent = path.parent().filter(|_| path.components().all(|part| matches!(part, Component::Normal(_))));
+        let parent = parent.ok_or_else(|| io::Error::other("the path leads outside the folder"))?;
+        let (target, mode) = (self.root.join(path), Permissions::from_mode(entry.header().mode()? & 0o777));
+        match entry.header().entry_type() {
+            EntryType::Directory => {
+                self.make_folders(path)?;
+                self.folder_modes.push((target, mode));
+                Ok(())
+            }
+            EntryType::Symlink => {
+                self.make_folders(parent)?;
+                clear(&target)?;
+                symlink(entry.link_name()?.ok_or_else(|| io::Error::other("the link has no target"))?, target)
+            }
+            EntryType::Regular => {
+                self.make_folders(parent)?;
+                clear(&target)?;
+                let mut file = BufWriter::with_capacity(BUFFER.min(entry.size() as usize), File::create_new(target)?);
+                io::copy(entry, &mut file)?;
+                let file = file.into_inner()?;
+                file.set_modified(self.now)?;
+                file.set_permissions(mode)
+            }
+            _ => Err(io::Error::other("an artifact holds only files, folders and symbolic links")),
+        }
+    }
+
+    fn make_folders(&mut self, path: &Path) -> io::Result<()> {
+        let mut so_far = PathBuf::new();
+        for part in path {
+            so_far.push(part);
+            let folder = self.root.join(&so_far);
+            if !self.checked.starts_with(&so_far) && !folder.symlink_metadata().is_ok_and(|about| about.is_dir()) {
+                clear(&folder)?;
+                fs::create_dir(folder)?;
+            }
+        }
+        self.checked = so_far;
+        Ok(())
+    }
+}
+
+fn clear(path: &Path) -> io::Result<()> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+        _ => Ok(()),
+    }
+}

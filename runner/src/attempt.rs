@@ -1,0 +1,162 @@
+//! One attempt, from a fresh workspace to the report.
+
+use std::io::Read;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pipeline_core::definition::Action;
+use pipeline_core::lease::Lease;
+use pipeline_core::protocol::{Assignment, Report, Verdict};
+use pipeline_core::time::{exact, rounded};
+use pipeline_core::{Variables, outputs};
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::Instant;
+
+use crate::artifacts;
+use crate::calls::Calls;
+use crate::checkout::Repositories;
+use crate::claims::Signals;
+use crate::halt::{Halt, blocking};
+use crate::spool::Spool;
+use crate::supervisor::{Exit, Job, Supervisor, Supervisors};
+use crate::tenure::Tenure;
+use crate::work_folder::{AttemptFolder, WorkFolder, remove_tree};
+
+/// What all of a runner's attempts share.
+pub struct Surroundings {
+    pub name: String,
+    pub calls: Calls,
+    pub work: WorkFolder,
+    pub repositories: Repositories,
+    pub supervisors: Supervisors,
+    pub grace: Duration,
+    pub signals: Signals,
+}
+
+pub struct Attempt<'a> {
+    pub assignment: &'a Assignment,
+    pub folder: &'a AttemptFolder,
+    pub tenure: &'a Tenure<'a>,
+    runner: &'a Surroundings,
+}
+
+pub async fn run(
+    runner: Arc<Surroundings>,
+    assignment: Assignment,
+    lease: Lease,
+    since: Instant,
+    slot: Option<OwnedSemaphorePermit>,
+) {
+    let title = format!("{} {} (attempt {})", assignment.run, assignment.stage, assignment.attempt);
+    tracing::info!("{title} starts");
+    let tenure = Tenure::new(&runner.calls, &runner.signals, assignment.id, lease, since);
+    let folder = runner.work.attempt(assignment.id);
+    let attempt = Attempt { assignment: &assignment, folder: &folder, tenure: &tenure, runner: &runner };
+    let work = async {
+        let report = attempt.work().await;
+        match tenure.persist(|| runner.calls.finish(assignment.id, &report)).await {
+            Ok(()) => tracing::info!("{title} {}", report.verdict.status()),
+            Err(error) => tracing::warn!("{title} ended, and the server did not take its result: {error}"),
+        }
+    };
+    tokio::select! {
+        () = work => {}
+        never = tenure.keep() => match never {},
+    }
+    // The next stage need not wait for this one's files to go.
+    drop(slot);
+    if let Err(halt) = blocking(move || remove_tree(&folder.0).map_err(Halt::cannot("remove the workspace"))).await {
+        tracing::warn!("{title}: {}", halt.note());
+    }
+}
+
+impl Attempt<'_> {
+    /// Returns once no process is left and the server has the log.
+    async fn work(&self) -> Report {
+        let prepared =
+            self.folder.create().and_then(|()| Spool::create(&self.folder.spool(), self.assignment.max_log_size));
+        let (mut log, shipper) = match prepared.map_err(Halt::cannot("make a workspace")) {
+            Ok(spool) => spool,
+            Err(halt) => return Report { verdict: halt.verdict(), log_size: 0, log_tail: String::new() },
+        };
+        let execute = async move {
+            let started = Instant::now();
+            let result = self.execute(&mut log).await;
+            let last_word =
+                result.as_ref().map_or_else(Halt::note, |_| format!("Passed in {}", rounded(started.elapsed())));
+            let noted = log.note(&last_word);
+            (result.and_then(|outputs| noted.map(|()| outputs)), log.close())
+        };
+        let ship = async { shipper.ship(self.tenure).await.inspect_err(|halt| self.tenure.halt(halt.clone())) };
+        let ((result, log_size), shipped) = tokio::join!(execute, ship);
+        let log_tail = shipped.clone().unwrap_or_default();
+        let verdict = result.and_then(|outputs| shipped.map(|_| Verdict::Passed { outputs }));
+        Report { verdict: verdict.unwrap_or_else(Halt::verdict), log_size, log_tail }
+    }
+
+    async fn execute(&self, log: &mut Spool) -> Result<Variables, Halt> {
+        let Assignment { attempt, timeout, notes, .. } = self.assignment;
+        log.note(&format!("Attempt {attempt} on runner {}", self.runner.name))?;
+        notes.iter().try_for_each(|note| log.note(note))?;
+
+        let mut supervisor = self.runner.supervisors.engage(self.folder, self.tenure.watch())?;
+        let ran = tokio::select! {
+            biased;
+            halt = self.tenure.halted() => Err(halt),
+            halt = self.tenure.lapsed() => Err(halt),
+            () = tokio::time::sleep(*timeout) => Err(Halt::failed(format!("timed out after {}", exact(*timeout)))),
+            ran = self.lay_and_run(&mut supervisor, log) => ran,
+        };
+        let is_cut_off = matches!(ran, Err(Halt::CutOff(_)));
+        let grace = if is_cut_off {
+            self.runner.grace.min(self.tenure.standing().lease.stop_grace())
+        } else {
+            self.runner.grace
+        };
+        let stopped = supervisor.stop(grace, log, &self.runner.supervisors).await;
+        ran.and(stopped)?;
+
+        let outputs = self.outputs()?;
+        tokio::select! {
+            biased;
+            saved = artifacts::save(self, log) => saved.map(|()| outputs),
+            halt = self.tenure.halted() => Err(halt),
+        }
+    }
+
+    async fn lay_and_run(&self, supervisor: &mut Supervisor, log: &mut Spool) -> Result<(), Halt> {
+        if let Some(pin) = &self.assignment.pin {
+            self.runner.repositories.check_out(self, pin).await?;
+            let name = pin.git_ref.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
+            log.note(&format!("Checked out {}{name}", pin.root.commit))?;
+        }
+        artifacts::restore(self, log).await?;
+
+        for step in &self.assignment.steps {
+            let Action::Run(script) = &step.action;
+            let mut variables = self.assignment.variables.clone();
+            variables.extend(step.env.clone());
+            log.step(&step.title())?;
+            let job =
+                Job { program: "/bin/sh".into(), arguments: vec!["-e".into(), "-c".into(), script.clone()], variables };
+            let (how, exit_code) = match supervisor.run(job, log).await? {
+                Exit::Code(0) => continue,
+                Exit::Code(code) => (format!("exited with code {code}"), Some(code)),
+                Exit::Signal(signal) => (format!("was killed by signal {signal}"), None),
+            };
+            return Err(Halt::Failed { reason: format!("`{}` {how}", step.title()), exit_code });
+        }
+        Ok(())
+    }
+
+    fn outputs(&self) -> Result<Variables, Halt> {
+        let (path, mut bytes) = (self.folder.output(), Vec::new());
+        // A step may have removed the file, or put something there that would block a reader.
+        if path.is_file() {
+            let read = std::fs::File::open(path)
+                .and_then(|file| file.take(outputs::MAX_OUTPUT_SIZE as u64 + 1).read_to_end(&mut bytes));
+            read.map_err(Halt::cannot("read $PIPELINE_OUTPUT"))?;
+        }
+        outputs::parse(&bytes).map_err(Halt::failed)
+    }
+}

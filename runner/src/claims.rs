@@ -1,0 +1,163 @@
+//! The runner's life: say hello, ask for work whenever a slot is free, drain.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pipeline_core::definition::Labels;
+use pipeline_core::lease::Lease;
+use pipeline_core::protocol::{Claim, Claimed, Runner};
+use tokio::sync::Semaphore;
+use tokio::time::Instant;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::attempt::{self, Surroundings};
+use crate::backoff::Backoff;
+use crate::calls::Calls;
+use crate::checkout::Repositories;
+use crate::http::{CallError, Connection};
+use crate::work_folder::{self, WorkFolder};
+
+pub struct Options {
+    pub connection: Connection,
+    pub name: String,
+    pub labels: Labels,
+    pub slots: u32,
+    /// Where to work. If several are given, the first that no other runner holds.
+    pub work: Vec<PathBuf>,
+    /// Take one stage, then drain.
+    pub once: bool,
+    /// The time from TERM to KILL.
+    pub grace: Duration,
+}
+
+/// How the runner is told to stop.
+#[derive(Clone, Default)]
+pub struct Signals {
+    /// Take no more work, and return once the running stages have ended.
+    pub drain: CancellationToken,
+    /// Also stop those stages.
+    pub abort: CancellationToken,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum RunnerError {
+    #[error("cannot use the work folder {}: {cause}; choose another with --work", path.display())]
+    WorkFolder { path: PathBuf, cause: std::io::Error },
+    #[error("the server refuses this runner: {0}")]
+    Refused(CallError),
+}
+
+pub async fn run(options: Options, signals: Signals) -> Result<(), RunnerError> {
+    // Steps run as the same user, and could otherwise read the token from /proc.
+    let _ = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable);
+    let work =
+        WorkFolder::open_first(&options.work).map_err(|(path, cause)| RunnerError::WorkFolder { path, cause })?;
+    let runner =
+        Runner { id: work.runner_id(&options.name), name: options.name, labels: options.labels, slots: options.slots };
+    let url = options.connection.url().to_owned();
+    let surroundings = Arc::new(Surroundings {
+        name: runner.name.clone(),
+        calls: Calls::new(options.connection, work_folder::random_text().into()),
+        repositories: Repositories::new(work.repositories()),
+        supervisors: Default::default(),
+        grace: options.grace,
+        signals,
+        work,
+    });
+
+    let greeting = persist(Lease::default(), |_| surroundings.calls.hello(&runner));
+    let Some(welcome) = surroundings.signals.drain.run_until_cancelled(greeting).await else { return Ok(()) };
+    let lease = welcome.map_err(RunnerError::Refused)?.lease;
+    tracing::info!("runner `{}` takes work from {url}, {} at a time", runner.name, runner.slots);
+
+    let slots = Arc::new(Semaphore::new(runner.slots as usize));
+    let claim = Claim { runner, number: 0, resent: false, free: 0 };
+    let mut claims = Claims { surroundings, claim, lease, slots, attempts: TaskTracker::new() };
+    let drain = claims.surroundings.signals.drain.clone();
+    let ended = drain.run_until_cancelled(claims.take_work(options.once)).await.unwrap_or(Ok(()));
+    if ended.is_ok() {
+        claims.leave().await;
+    }
+    claims.attempts.close();
+    claims.attempts.wait().await;
+    ended.map_err(RunnerError::Refused)
+}
+
+/// Tries until the server answers. `call` is told whether it has been tried before.
+async fn persist<T, F: Future<Output = Result<T, CallError>>>(
+    lease: Lease,
+    call: impl Fn(bool) -> F,
+) -> Result<T, CallError> {
+    let mut backoff = Backoff::up_to(lease.max_backoff());
+    let mut was_away = false;
+    loop {
+        match call(was_away).await {
+            Err(CallError::Unavailable(cause)) if !was_away => tracing::warn!("{cause}; trying until it answers"),
+            Err(CallError::Unavailable(_)) => {}
+            answer => {
+                if was_away {
+                    tracing::info!("the server answers again");
+                }
+                return answer;
+            }
+        }
+        was_away = true;
+        backoff.pause().await;
+    }
+}
+
+struct Claims {
+    surroundings: Arc<Surroundings>,
+    /// The claim that has not been answered yet.
+    claim: Claim,
+    lease: Lease,
+    slots: Arc<Semaphore>,
+    attempts: TaskTracker,
+}
+
+impl Claims {
+    async fn take_work(&mut self, once: bool) -> Result<(), CallError> {
+        loop {
+            drop(self.slots.acquire().await);
+            self.claim.free = if once { 1 } else { self.slots.available_permits() as u32 };
+            let (sent, claimed) = persist(self.lease, |resent| self.ask(resent)).await?;
+            if self.start(sent, claimed) && once {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn ask(&self, resent: bool) -> Result<(Instant, Claimed), CallError> {
+        let sent = Instant::now();
+        Ok((sent, self.surroundings.calls.claim(&Claim { resent, ..self.claim.clone() }, self.lease).await?))
+    }
+
+    /// Says that no more work is wanted. The claim that was broken off may have been given some in
+    /// that very moment; it has the same number, so that work comes back here and is not lost.
+    async fn leave(&mut self) {
+        self.claim.free = 0;
+        if let Ok((sent, claimed)) = self.ask(true).await {
+            self.start(sent, claimed);
+        }
+    }
+
+    /// Returns whether there was anything to start.
+    fn start(&mut self, sent: Instant, claimed: Claimed) -> bool {
+        self.claim.number += 1;
+        self.lease = claimed.lease;
+        let any = !claimed.assignments.is_empty();
+        for assignment in claimed.assignments {
+            let slot = self.slots.clone().try_acquire_owned().ok();
+            self.attempts.spawn(attempt::run(
+                self.surroundings.clone(),
+                assignment,
+                claimed.lease,
+                sent + claimed.held,
+                slot,
+            ));
+        }
+        any
+    }
+}

@@ -1,0 +1,132 @@
+//! An attempt's log. It is written to disk first and shipped from there, so a slow or absent server
+//! neither holds the steps up nor loses a byte.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use bytes::Bytes;
+use pipeline_core::log::{self, Kind, Recorder};
+use pipeline_core::protocol::{MAX_LOG_CHUNK, can_be_log_tail};
+use tokio::sync::watch;
+
+use crate::halt::Halt;
+use crate::tenure::Tenure;
+
+/// Output is gathered for this long, so that a talkative step does not cost a call per line.
+const GATHER: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Default)]
+struct Progress {
+    size: u64,
+    closed: bool,
+}
+
+pub struct Spool {
+    file: File,
+    recorder: Recorder,
+    records: Vec<u8>,
+    limit: u64,
+    /// Why nothing more can be written. Half a record may lie past `size`, and is never shipped.
+    broken: Option<Halt>,
+    is_cut: bool,
+    progress: watch::Sender<Progress>,
+}
+
+pub struct Shipper {
+    file: File,
+    progress: watch::Receiver<Progress>,
+}
+
+impl Spool {
+    pub fn create(path: &Path, limit: u64) -> io::Result<(Self, Shipper)> {
+        let (progress, watched) = watch::channel(Progress::default());
+        let file = File::create(path)?;
+        let spool = Self {
+            file,
+            recorder: Recorder::default(),
+            records: Vec::new(),
+            limit,
+            broken: None,
+            is_cut: false,
+            progress,
+        };
+        Ok((spool, Shipper { file: File::open(path)?, progress: watched }))
+    }
+
+    /// Past the limit, output is dropped and the log says so.
+    pub fn output(&mut self, bytes: &[u8]) -> Result<(), Halt> {
+        if !self.is_cut {
+            self.recorder.output(SystemTime::now().into(), bytes, &mut self.records);
+            let room = self.limit.saturating_sub(self.progress.borrow().size);
+            if self.records.len() as u64 <= room {
+                return self.write();
+            }
+            self.records.truncate(log::whole_records(&self.records[..room as usize]));
+            self.is_cut = true;
+            self.note("The log is cut here: it has reached its limit")?;
+        }
+        Err(Halt::failed(format!("the log passed the limit of {} (limits.log_size)", bytesize::ByteSize(self.limit))))
+    }
+
+    pub fn step(&mut self, title: &str) -> Result<(), Halt> {
+        self.remark(Kind::Step, title)
+    }
+
+    pub fn note(&mut self, text: &str) -> Result<(), Halt> {
+        self.remark(Kind::Note, text)
+    }
+
+    fn remark(&mut self, kind: Kind, text: &str) -> Result<(), Halt> {
+        self.recorder.remark(SystemTime::now().into(), kind, text, &mut self.records);
+        self.write()
+    }
+
+    fn write(&mut self) -> Result<(), Halt> {
+        if self.broken.is_none() {
+            match self.file.write_all(&self.records) {
+                Ok(()) => self.progress.send_modify(|progress| progress.size += self.records.len() as u64),
+                Err(error) => self.broken = Some(Halt::cannot("write the log")(error)),
+            }
+        }
+        self.records.clear();
+        self.broken.clone().map_or(Ok(()), Err)
+    }
+
+    /// Returns the size of the whole log.
+    pub fn close(self) -> u64 {
+        self.progress.send_modify(|progress| progress.closed = true);
+        self.progress.borrow().size
+    }
+}
+
+impl Shipper {
+    /// Returns once the spool is closed and the server holds all of it but the tail that is returned.
+    pub async fn ship(mut self, tenure: &Tenure<'_>) -> Result<String, Halt> {
+        let mut shipped = 0;
+        loop {
+            let _ = self.progress.wait_for(|progress| progress.closed || progress.size > shipped).await;
+            let is_due = |progress: &Progress| progress.closed || progress.size - shipped >= MAX_LOG_CHUNK as u64;
+            let _ = tokio::time::timeout(GATHER, self.progress.wait_for(is_due)).await;
+            let Progress { size, closed } = *self.progress.borrow();
+            if size == shipped {
+                return Ok(String::new());
+            }
+            let mut chunk = vec![0; (size - shipped).min(MAX_LOG_CHUNK as u64) as usize];
+            self.file.read_exact_at(&mut chunk, shipped).map_err(Halt::cannot("read its spool"))?;
+            if closed && let Some(tail) = str::from_utf8(&chunk).ok().filter(|tail| can_be_log_tail(tail)) {
+                return Ok(tail.into());
+            }
+            match log::whole_records(&chunk) {
+                0 => return Err(Halt::Errored("something has written over the runner's spool".into())),
+                whole => chunk.truncate(whole),
+            }
+            let chunk = Bytes::from(chunk);
+            let sent = tenure.persist(|| tenure.calls.append_log(tenure.attempt, shipped, chunk.clone())).await;
+            sent.map_err(Halt::cannot("deliver the log"))?;
+            shipped += chunk.len() as u64;
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! Runs an attempt's steps, and sees to it that none of their processes outlives the attempt.
+//!
+//! Each attempt has a supervisor to itself: this binary, started again as a child of the runner.
+//! It is a subreaper, so whatever the steps start stays its descendant, even a daemon that has left
+//! its process group. It ends them all when it is told to, when the runner dies, and when the lease
+//! lapses while the runner is frozen. Orders and replies are JSON lines on a socket.
+
+mod handle;
+mod process;
+mod tree;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+pub(crate) use handle::{Supervisor, Supervisors};
+use pipeline_core::Variables;
+pub use process::supervise;
+use serde::{Deserialize, Serialize};
+pub(crate) use tree::kill_strays;
+
+use crate::work_folder::AttemptFolder;
+
+/// The first argument with which the binary must call [`supervise`].
+pub const ARGUMENT: &str = "__supervise";
+
+/// Every process of an attempt inherits this, so it also marks those that have lost their supervisor.
+const OUTPUT_VARIABLE: &str = "PIPELINE_OUTPUT";
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Job {
+    pub program: PathBuf,
+    pub arguments: Vec<String>,
+    pub variables: Variables,
+}
+
+#[derive(Serialize, Deserialize)]
+enum Order {
+    Run(Job, AttemptFolder),
+    /// Stop unasked after this long, unless another such order comes first.
+    Watch {
+        within: Duration,
+        grace: Duration,
+    },
+    /// End all processes, then wait for the next attempt.
+    Stop {
+        grace: Duration,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+enum Reply {
+    Exited(Exit),
+    CannotStart(String),
+    /// Survivors are processes that even KILL did not end.
+    Stopped {
+        survivors: usize,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Exit {
+    Code(i32),
+    Signal(i32),
+}
+
+async fn send(socket: &mut tokio::net::unix::OwnedWriteHalf, message: &impl Serialize) -> std::io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    tokio::io::AsyncWriteExt::write_all(socket, &line).await
+}

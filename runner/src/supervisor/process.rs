@@ -1,0 +1,125 @@
+//! The supervisor itself.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
+use rustix::process::{Pid, Signal, WaitOptions};
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::net::UnixStream;
+use tokio::signal::unix::{self, SignalKind};
+use tokio::time::{Instant, timeout};
+
+use super::{Exit, Job, OUTPUT_VARIABLE, Order, Reply, send, tree};
+use crate::work_folder::AttemptFolder;
+
+/// The whole life of the process. Its standard input is the socket.
+pub fn supervise() -> io::Result<()> {
+    // Out of the runner's session, where a terminal's signals and prompts would reach the steps.
+    let _ = rustix::process::setsid();
+    rustix::process::set_child_subreaper(Some(rustix::process::getpid()))?;
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve())
+}
+
+async fn serve() -> io::Result<()> {
+    let socket = std::os::unix::net::UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+    socket.set_nonblocking(true)?;
+    let (orders, mut replies) = UnixStream::from_std(socket)?.into_split();
+    let mut orders = BufReader::new(orders).lines();
+    let (mut child_ended, mut terminated) =
+        (unix::signal(SignalKind::child())?, unix::signal(SignalKind::terminate())?);
+
+    let mut step = None;
+    let (mut deadline, mut unasked_grace) = (None, Duration::ZERO);
+    loop {
+        let reply = tokio::select! {
+            biased;
+            line = orders.next_line() => match line.ok().flatten().and_then(|line| serde_json::from_str(&line).ok()) {
+                Some(Order::Run(job, folder)) => {
+                    start(job, &folder).map(|pid| step = pid).err().map(|error| Reply::CannotStart(error.to_string()))
+                }
+                Some(Order::Watch { within, grace }) => {
+                    (deadline, unasked_grace) = (Some(Instant::now() + within), grace);
+                    None
+                }
+                Some(Order::Stop { grace }) => {
+                    (step, deadline) = (None, None);
+                    Some(Reply::Stopped { survivors: end_all(grace, &mut child_ended).await })
+                }
+                None => break,
+            },
+            _ = terminated.recv() => break,
+            () = tokio::time::sleep_until(deadline.unwrap_or_else(Instant::now)), if deadline.is_some() => break,
+            _ = child_ended.recv() => reap(&mut step).exit.map(Reply::Exited),
+        };
+        if let Some(reply) = reply {
+            // If the runner is gone, the next read says so.
+            let _ = send(&mut replies, &reply).await;
+        }
+    }
+    end_all(unasked_grace, &mut child_ended).await;
+    Ok(())
+}
+
+fn start(job: Job, folder: &AttemptFolder) -> io::Result<Option<Pid>> {
+    // Without a reader, which means without the runner, a blocking open would never return.
+    let output = rustix::fs::open(folder.pipe(), OFlags::WRONLY | OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty())?;
+    rustix::io::ioctl_fionbio(&output, false)?;
+    let mut command = Command::new(job.program);
+    command.args(job.arguments).current_dir(folder.workspace());
+    command.envs(job.variables).env("PWD", folder.workspace()).env(OUTPUT_VARIABLE, folder.output());
+    // A group of its own, so that `kill 0` in a script spares the supervisor.
+    let child = command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output).process_group(0).spawn()?;
+    Ok(Some(Pid::from_child(&child)))
+}
+
+struct Reaped {
+    /// Of the step's own process, if it was among them.
+    exit: Option<Exit>,
+    none_left: bool,
+}
+
+fn reap(step: &mut Option<Pid>) -> Reaped {
+    let mut exit = None;
+    loop {
+        match rustix::process::wait(WaitOptions::NOHANG) {
+            Ok(Some((pid, status))) if step.take_if(|step| *step == pid).is_some() => {
+                exit = status.exit_status().map(Exit::Code).or(status.terminating_signal().map(Exit::Signal));
+            }
+            Ok(Some(_)) | Err(Errno::INTR) => {}
+            Ok(None) => return Reaped { exit, none_left: false },
+            Err(_) => return Reaped { exit, none_left: true },
+        }
+    }
+}
+
+/// A subreaper without children has no descendants, which spares most attempts a look at /proc.
+async fn end_all(grace: Duration, child_ended: &mut unix::Signal) -> usize {
+    let mut all_gone_within = async |time| {
+        let wait = async {
+            while !reap(&mut None).none_left {
+                child_ended.recv().await;
+            }
+        };
+        timeout(time, wait).await.is_ok()
+    };
+    if reap(&mut None).none_left {
+        return 0;
+    }
+    tree::signal_descendants(&[Signal::TERM, Signal::CONT]);
+    if all_gone_within(grace).await {
+        return 0;
+    }
+    // Again and again, because a process can fork between the look and the signal.
+    for _ in 0..tree::KILL_ROUNDS {
+        tree::signal_descendants(&[Signal::KILL]);
+        if all_gone_within(tree::KILL_PAUSE).await {
+            return 0;
+        }
+    }
+    tree::signal_descendants(&[Signal::KILL])
+}

@@ -1,0 +1,128 @@
+//! The runner's folder: its identity, its copies of repositories, and one folder for each attempt.
+
+use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use pipeline_core::ids::{AttemptId, Digest};
+use rustix::fs::Mode;
+use serde::{Deserialize, Serialize};
+
+use crate::supervisor;
+
+pub struct WorkFolder {
+    path: PathBuf,
+    identity: String,
+    _lock: File,
+}
+
+/// What an attempt keeps on disk. Steps start in the workspace; the rest lies beside it.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct AttemptFolder(pub PathBuf);
+
+impl AttemptFolder {
+    pub fn workspace(&self) -> PathBuf {
+        self.0.join("workspace")
+    }
+
+    pub fn output(&self) -> PathBuf {
+        self.0.join("output")
+    }
+
+    pub fn spool(&self) -> PathBuf {
+        self.0.join("log")
+    }
+
+    /// A named pipe that carries the steps' standard output and error, in the order of writing.
+    pub fn pipe(&self) -> PathBuf {
+        self.0.join("pipe")
+    }
+
+    /// For one pack or archive at a time, on its way in or out.
+    pub fn transfer(&self) -> PathBuf {
+        self.0.join("transfer")
+    }
+
+    pub fn create(&self) -> io::Result<()> {
+        fs::create_dir(&self.0)?;
+        fs::create_dir(self.workspace())?;
+        rustix::fs::mkfifoat(rustix::fs::CWD, self.pipe(), Mode::RUSR | Mode::WUSR)?;
+        File::create(self.output()).map(drop)
+    }
+}
+
+impl WorkFolder {
+    /// Takes the first folder that no other runner holds.
+    pub fn open_first(paths: &[PathBuf]) -> Result<Self, (PathBuf, io::Error)> {
+        let mut failure = (PathBuf::new(), ErrorKind::NotFound.into());
+        for path in paths {
+            match Self::open(path) {
+                Err(error) if error.kind() == ErrorKind::ResourceBusy => failure = (path.clone(), error),
+                opened => return opened.map_err(|error| (path.clone(), error)),
+            }
+        }
+        Err(failure)
+    }
+
+    /// Ends the processes and removes the workspaces that an earlier runner left here.
+    fn open(path: &Path) -> io::Result<Self> {
+        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        let path = path.canonicalize()?;
+        let (attempts, identity_file) = (path.join("attempts"), path.join("runner-id"));
+        if attempts.exists() && !identity_file.exists() {
+            return Err(io::Error::other("it holds a folder `attempts` that no runner made"));
+        }
+        let lock = File::create(path.join("runner-lock"))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => io::Error::new(ErrorKind::ResourceBusy, "another runner is using it"),
+            TryLockError::Error(error) => error,
+        })?;
+        if !identity_file.exists() {
+            fs::write(&identity_file, random_text())?;
+        }
+        supervisor::kill_strays(&attempts);
+        if let Err(error) = remove_tree(&attempts) {
+            tracing::warn!("cannot remove all that was left in {}: {error}", attempts.display());
+        }
+        fs::create_dir_all(&attempts)?;
+        Ok(Self { identity: fs::read_to_string(identity_file)?, path, _lock: lock })
+    }
+
+    /// The host's name is part of it, because machines cloned from one image share the folder's.
+    pub fn runner_id(&self, name: &str) -> Digest {
+        Digest::of(format!("{} {:?} {name}", self.identity, rustix::system::uname().nodename()))
+    }
+
+    pub fn repositories(&self) -> PathBuf {
+        self.path.join("repositories")
+    }
+
+    pub fn attempt(&self, id: AttemptId) -> AttemptFolder {
+        AttemptFolder(self.path.join("attempts").join(id.to_string()))
+    }
+}
+
+pub fn random_text() -> String {
+    let mut bytes = [0; 24];
+    getrandom::fill(&mut bytes).expect("the kernel gives random bytes");
+    hex::encode(bytes)
+}
+
+/// Removes a folder, also one with read-only folders inside, such as Go's module cache.
+pub fn remove_tree(path: &Path) -> io::Result<()> {
+    fn unlock(folder: &Path) {
+        let _ = fs::set_permissions(folder, Permissions::from_mode(0o700));
+        let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+        entries
+            .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
+            .for_each(|entry| unlock(&entry.path()));
+    }
+    match fs::remove_dir_all(path) {
+        Err(error) if error.kind() != ErrorKind::NotFound => {
+            unlock(path);
+            fs::remove_dir_all(path)
+        }
+        _ => Ok(()),
+    }
+}

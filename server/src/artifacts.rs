@@ -1,0 +1,91 @@
+//! Takes artifacts in and hands them out, as streams.
+
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
+use futures_util::{Stream, StreamExt};
+use object_store::{MultipartUpload, ObjectStoreExt};
+use pipeline_core::ids::{Digest, Digester};
+use pipeline_core::names::shortened;
+use pipeline_core::run::Artifact;
+
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::store::Holder;
+use crate::{blobs, now};
+
+/// The least that S3 takes as one part.
+const PART_SIZE: usize = 5 * 1024 * 1024;
+
+/// Stores the artifact if its bytes have the digest that the runner gave.
+pub async fn receive(
+    app: &App,
+    holder: Holder,
+    name: String,
+    digest: Digest,
+    body: impl Stream<Item = Result<Bytes>> + Unpin,
+) -> Result<()> {
+    {
+        let mut db = app.store.read().await?;
+        let attempt = db.held(holder).await?;
+        if !db.run_by_id(attempt.run).await?.plan.stage(attempt.stage).artifacts.contains_key(&name) {
+            return Err(Error::Forbidden(format!("this stage declares no artifact `{}`", shortened(&name))));
+        }
+    }
+    let mut upload = app.blobs.0.put_multipart(&blobs::artifact(digest)).await.map_err(Error::storage)?;
+    let size = match copy(app, body, digest, &mut *upload).await {
+        Ok(size) => size,
+        Err(error) => {
+            let _ = upload.abort().await;
+            return Err(error);
+        }
+    };
+    upload.complete().await.map_err(Error::storage)?;
+
+    let mut tx = app.store.write().await?;
+    tx.hold(holder, now() + app.config.lease.0).await?;
+    tx.record_upload(holder.attempt, &Artifact { name, digest, size }).await?;
+    tx.commit().await
+}
+
+async fn copy(
+    app: &App,
+    mut body: impl Stream<Item = Result<Bytes>> + Unpin,
+    expected: Digest,
+    upload: &mut dyn MultipartUpload,
+) -> Result<u64> {
+    let limit = app.config.limits.artifact_size;
+    let mut digester = Digester::default();
+    let (mut part, mut part_size) = (Vec::new(), 0);
+    while let Some(bytes) = body.next().await.transpose()? {
+        digester.update(&bytes);
+        if digester.size() > limit.0 {
+            return Err(Error::TooLarge(format!(
+                "the artifact is larger than the server's limit of {limit} (limits.artifact_size)"
+            )));
+        }
+        part_size += bytes.len();
+        part.push(bytes);
+        if part_size >= PART_SIZE {
+            upload.put_part(part.drain(..).collect()).await.map_err(Error::storage)?;
+            part_size = 0;
+        }
+    }
+    if digester.digest() != expected {
+        return Err(Error::Invalid(format!("the upload has the digest {}, not {expected}", digester.digest())));
+    }
+    if !part.is_empty() {
+        upload.put_part(part.into_iter().collect()).await.map_err(Error::storage)?;
+    }
+    Ok(digester.size())
+}
+
+/// The receiver checks the digest, which also covers the way there.
+pub async fn open(app: &App, artifact: &Artifact) -> Result<BoxStream<'static, object_store::Result<Bytes>>> {
+    match app.blobs.0.get(&blobs::artifact(artifact.digest)).await {
+        Ok(blob) if blob.meta.size == artifact.size => Ok(blob.into_stream()),
+        Ok(_) | Err(object_store::Error::NotFound { .. }) => {
+            Err(Error::Damaged(format!("artifact `{}`", artifact.name)))
+        }
+        Err(error) => Err(Error::internal(error)),
+    }
+}

@@ -1,0 +1,57 @@
+//! The folder that holds the database, the blobs, the mirrors and the server's own secrets.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use pipeline_core::secret::Secret;
+
+pub struct DataFolder {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl DataFolder {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let is_new = !path.exists();
+        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        let path = path.canonicalize()?;
+        if is_new {
+            // The default place is the current folder, which may be someone's repository.
+            fs::write(path.join(".gitignore"), "*\n")?;
+        }
+        let lock = File::create(path.join("lock"))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => io::Error::other("another server is using it"),
+            TryLockError::Error(error) => error,
+        })?;
+        Ok(Self { path, _lock: lock })
+    }
+
+    pub fn join(&self, name: &str) -> PathBuf {
+        self.path.join(name)
+    }
+
+    /// Reads the admin token, or makes it at the first start.
+    pub fn admin_token(&self) -> io::Result<Secret> {
+        let path = self.join("admin-token");
+        match fs::read_to_string(&path) {
+            Ok(text) if !text.trim().is_empty() => return Ok(text.trim().into()),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
+            _ => {}
+        }
+        let token = crate::access::new_token();
+        write_private(&path, &format!("{}\n", token.expose()))?;
+        Ok(token)
+    }
+}
+
+/// Replaces the file with one of mode 0600, wholly or not at all, and durably.
+pub fn write_private(path: &Path, text: &str) -> io::Result<()> {
+    let folder = path.parent().unwrap_or(Path::new("."));
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    file.write_all(text.as_bytes())?;
+    file.persist(path)?.sync_all()?;
+    File::open(folder)?.sync_all()
+}

@@ -1,0 +1,79 @@
+//! Why a request was not carried out.
+
+use pipeline_core::dag::UnknownStage;
+use pipeline_core::diagnostic::Diagnostics;
+use pipeline_core::names::Unusable;
+use pipeline_core::run::Refusal;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// The text is meant for the caller. A source is for the server's own log.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}")]
+    Invalid(String),
+    #[error("the pipeline file is invalid")]
+    InvalidPipeline(#[from] Diagnostics),
+    /// Git could not give what was asked of a repository.
+    #[error("{0}")]
+    Source(String),
+    #[error("{0}")]
+    Unauthenticated(&'static str),
+    #[error("{0}")]
+    Forbidden(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error("this attempt has lost its lease")]
+    LeaseLost,
+    #[error("{0}")]
+    TooLarge(String),
+    #[error("the server cannot use its database at the moment; try again")]
+    Database(#[from] sqlx::Error),
+    #[error("the server is stopping; try again")]
+    Stopping,
+    #[error("the server could not store it: {cause}")]
+    Storage { cause: String, source: Box<dyn std::error::Error + Send + Sync> },
+    #[error("{0} is missing or damaged in the server's blob store")]
+    Damaged(String),
+    #[error("the server failed; its log has the details")]
+    Internal(#[source] Box<dyn std::error::Error + Send + Sync>),
+}
+
+impl Error {
+    pub(crate) fn internal(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Self {
+        Self::Internal(cause.into())
+    }
+
+    /// Tells the caller the kind of failure, such as a full disk, but none of the server's paths.
+    pub(crate) fn storage(error: impl std::error::Error + Send + Sync + 'static) -> Self {
+        let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
+        let cause = match causes.find_map(|cause| cause.downcast_ref::<std::io::Error>()).map(std::io::Error::kind) {
+            Some(std::io::ErrorKind::StorageFull) => "its disk is full".into(),
+            Some(kind) => kind.to_string(),
+            None => "its blob store failed".into(),
+        };
+        Self::Storage { cause, source: error.into() }
+    }
+
+    /// The most that is known of the cause, for the operator.
+    pub fn detail(&self) -> String {
+        match self {
+            Self::InvalidPipeline(diagnostics) => format!("{self}:\n{diagnostics}"),
+            _ => std::error::Error::source(self).map_or_else(|| self.to_string(), ToString::to_string),
+        }
+    }
+}
+
+impl From<Unusable> for Error {
+    fn from(error: Unusable) -> Self {
+        Self::Invalid(error.to_string())
+    }
+}
+
+impl From<UnknownStage> for Error {
+    fn from(error: UnknownStage) -> Self {
+        Self::NotFound(error.to_string())
+    }
+}

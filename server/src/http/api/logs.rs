@@ -1,0 +1,73 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::Body;
+use axum::extract::{Path, Query, State};
+use axum::http::header;
+use axum::response::{AppendHeaders, IntoResponse, Response};
+use futures_util::{StreamExt, stream};
+use pipeline_core::api::{LOG_END_HEADER, NEXT_OFFSET_HEADER};
+use pipeline_core::log::Printer;
+use serde::Deserialize;
+
+use super::PATIENCE;
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::http::extract::InRun;
+use crate::{logs, scheduler};
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Wanted {
+    attempt: Option<u32>,
+    format: Format,
+    offset: u64,
+    /// Start this many stored bytes before the end.
+    tail: Option<u64>,
+    timestamps: bool,
+    follow: bool,
+}
+
+#[derive(Default, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Format {
+    /// The whole log, as one stream.
+    #[default]
+    Text,
+    /// One page as it is stored, which lets a reader go on after a break.
+    Records,
+}
+
+pub async fn show(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(stage): Path<InRun>,
+    Query(wanted): Query<Wanted>,
+) -> Result<Response> {
+    let attempt =
+        scheduler::find_attempt(&mut app.store.read().await?, &actor, &stage.run(), &stage.name, wanted.attempt)
+            .await?;
+    let offset = match wanted.tail {
+        Some(length) => logs::tail_offset(&app, attempt.id, attempt.log_size, length).await?,
+        None => wanted.offset,
+    };
+    let patience = if wanted.follow { PATIENCE } else { Duration::ZERO };
+    let plain_text = [(header::CONTENT_TYPE, "text/plain; charset=utf-8")];
+
+    if wanted.format == Format::Records {
+        let page = logs::page(&app, attempt.id, offset, patience).await?;
+        let end = AppendHeaders(page.is_last.then_some((LOG_END_HEADER, "true")));
+        return Ok((plain_text, [(NEXT_OFFSET_HEADER, page.next.to_string())], end, page.records).into_response());
+    }
+    let mut printer = Printer::new(wanted.timestamps);
+    let pages = logs::pages(app, attempt.id, offset, patience);
+    let mut text = Box::pin(pages.map(move |page| {
+        let mut text = Vec::new();
+        printer.print(&page?.records, &mut text);
+        Ok::<_, Error>(text)
+    }));
+    // A log that cannot be read at all gets a proper refusal rather than a stream that breaks off.
+    let first = if wanted.follow { None } else { text.next().await.transpose()? };
+    Ok((plain_text, Body::from_stream(stream::iter(first.map(Ok)).chain(text))).into_response())
+}

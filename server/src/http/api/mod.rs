@@ -1,0 +1,36 @@
+//! The public API.
+
+mod access;
+mod logs;
+mod pipelines;
+mod runs;
+
+use std::time::Duration;
+
+use pipeline_core::access::Role::{Admin, Operator, Viewer};
+
+use super::table::Access::{Person, Pipeline, Server};
+use super::table::Table;
+
+/// How long a request that waits for news is held. Proxies often cut idle requests at a minute.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+pub fn add_routes(table: &mut Table) {
+    table.under(pipeline_core::api::PREFIX, |table| {
+        table.get("/pipelines", Person, pipelines::list);
+        table.post("/pipelines", Server(Admin), pipelines::add);
+        table.get("/pipelines/{pipeline}", Pipeline(Viewer), pipelines::show);
+        table.get("/pipelines/{pipeline}/runs", Pipeline(Viewer), runs::list);
+        table.post("/pipelines/{pipeline}/runs", Pipeline(Operator), runs::trigger);
+        table.get("/pipelines/{pipeline}/runs/{number}", Pipeline(Viewer), runs::show);
+        table.post("/pipelines/{pipeline}/runs/{number}/cancel", Pipeline(Operator), runs::cancel);
+        table.post("/pipelines/{pipeline}/runs/{number}/stages/{name}/retry", Pipeline(Operator), runs::retry);
+        table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/log", Pipeline(Viewer), logs::show);
+        table.get("/pipelines/{pipeline}/runs/{number}/artifacts/{name}", Pipeline(Viewer), runs::artifact);
+        table.get("/runners", Server(Viewer), pipelines::runners);
+        table.get("/whoami", Person, access::whoami);
+        table.get("/tokens", Server(Admin), access::tokens);
+        table.post("/tokens", Server(Admin), access::create_token);
+        table.delete("/tokens/{id}", Server(Admin), access::revoke_token);
+    });
+}

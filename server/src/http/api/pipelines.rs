@@ -1,0 +1,30 @@
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Path, State};
+use pipeline_core::api::{AddPipeline, Pipeline, Pipelines, Runners};
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::Result;
+use crate::http::extract::Payload;
+use crate::{pipelines, views};
+
+pub async fn list(State(app): State<Arc<App>>, actor: Actor) -> Result<Json<Pipelines>> {
+    Ok(Json(Pipelines { pipelines: views::pipelines(&app, &actor).await? }))
+}
+
+pub async fn show(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<Json<Pipeline>> {
+    let mut db = app.store.read().await?;
+    let pipeline = pipelines::find(&mut db, &actor, &name).await?;
+    views::pipeline(&app, &mut db, pipeline).await.map(Json)
+}
+
+pub async fn add(State(app): State<Arc<App>>, Payload(request): Payload<AddPipeline>) -> Result<Json<Pipeline>> {
+    let pipeline = pipelines::add(&app, request).await?;
+    views::pipeline(&app, &mut app.store.read().await?, pipeline).await.map(Json)
+}
+
+pub async fn runners(State(app): State<Arc<App>>) -> Result<Json<Runners>> {
+    Ok(Json(Runners { runners: views::runners(&app).await? }))
+}

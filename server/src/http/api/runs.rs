@@ -1,0 +1,116 @@
+use std::sync::Arc;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::{Path, Query, State};
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use pipeline_core::api::{self, Cancel, Run, Runs, Trigger};
+use pipeline_core::ids::RunName;
+use pipeline_core::names::{in_url, shortened, suggest};
+use serde::Deserialize;
+
+use super::PATIENCE;
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::http::extract::{InRun, Payload};
+use crate::store::{RunRecord, Topic};
+use crate::{artifacts, pipelines, scheduler, views};
+
+async fn view(app: &App, run: &RunRecord) -> Result<Json<Run>> {
+    views::run(app, &mut app.store.read().await?, run).await.map(Json)
+}
+
+#[derive(Deserialize)]
+pub struct Paging {
+    before: Option<i64>,
+    limit: Option<usize>,
+}
+
+pub async fn list(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<String>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Runs>> {
+    let mut db = app.store.read().await?;
+    let pipeline = pipelines::find(&mut db, &actor, &name).await?;
+    views::runs(&app, &mut db, &pipeline, paging.before, paging.limit.unwrap_or(50).clamp(1, 500)).await.map(Json)
+}
+
+pub async fn trigger(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<String>,
+    Payload(request): Payload<Trigger>,
+) -> Result<impl IntoResponse> {
+    let run = scheduler::trigger(&app, &actor, &name, request).await?;
+    let location = format!("{}{}{}", app.config.base(), api::PREFIX, api::run_path(&run.identity.name));
+    Ok((StatusCode::CREATED, [(header::LOCATION, location)], view(&app, &run).await?))
+}
+
+#[derive(Deserialize)]
+pub struct Waiting {
+    /// Hold the answer until the run's revision is past this one.
+    after: Option<i64>,
+}
+
+pub async fn show(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<RunName>,
+    Query(waiting): Query<Waiting>,
+) -> Result<Json<Run>> {
+    let mut run = scheduler::find_run(&mut app.store.read().await?, &actor, &name).await?;
+    if let Some(seen) = waiting.after.filter(|&seen| run.revision <= seen) {
+        let mut news = app.store.subscribe(Topic::Run(run.id));
+        run = app.store.read().await?.run_by_id(run.id).await?;
+        if run.revision <= seen && app.wait(&mut news, PATIENCE).await? {
+            run = app.store.read().await?.run_by_id(run.id).await?;
+        }
+    }
+    view(&app, &run).await
+}
+
+pub async fn cancel(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<RunName>,
+    Payload(cancel): Payload<Cancel>,
+) -> Result<Json<Run>> {
+    view(&app, &scheduler::cancel(&app, &actor, &name, cancel.force).await?).await
+}
+
+pub async fn retry(State(app): State<Arc<App>>, actor: Actor, Path(stage): Path<InRun>) -> Result<Json<Run>> {
+    view(&app, &scheduler::retry(&app, &actor, &stage.run(), &stage.name).await?).await
+}
+
+/// Always a download of the whole archive, so that nothing in it is ever a page of this origin.
+pub async fn artifact(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(wanted): Path<InRun>,
+) -> Result<impl IntoResponse> {
+    let run = scheduler::find_run(&mut app.store.read().await?, &actor, &wanted.run()).await?;
+    let artifact = run.state.artifact(&wanted.name).ok_or_else(|| not_built(&run, &wanted.name))?;
+    let headers = [
+        (header::CONTENT_TYPE, "application/x-tar".into()),
+        (header::CONTENT_LENGTH, artifact.size.to_string()),
+        (header::CONTENT_DISPOSITION, format!("attachment; filename*=UTF-8''{}.tar", in_url(&artifact.name))),
+        (header::CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'".into()),
+        (header::ETAG, format!("\"{}\"", artifact.digest)),
+    ];
+    Ok((headers, Body::from_stream(artifacts::open(&app, artifact).await?)))
+}
+
+fn not_built(run: &RunRecord, name: &str) -> Error {
+    let stages = &run.plan.definition.stages;
+    let help = match stages.iter().position(|stage| stage.artifacts.contains_key(name)) {
+        Some(builder) => {
+            format!("`{}` builds it, and its status is {}", stages[builder].name, run.state.stages[builder].status)
+        }
+        None => suggest(name, "artifacts", stages.iter().flat_map(|stage| stage.artifacts.keys().map(String::as_str))),
+    };
+    Error::NotFound(format!("{} has no artifact `{}`; {help}", run.identity.name, shortened(name)))
+}

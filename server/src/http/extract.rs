@@ -1,0 +1,81 @@
+//! Reads the parts of a request that several handlers need.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::http::request::Parts;
+use bytes::Bytes;
+use bytesize::ByteSize;
+use futures_util::{Stream, StreamExt, TryStreamExt};
+use pipeline_core::ids::RunName;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::{Error, Result};
+
+impl<S: Sync> FromRequestParts<S> for Actor {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        parts.extensions.get().cloned().ok_or_else(|| Error::internal("a public route asked who is calling"))
+    }
+}
+
+pub fn stream(body: Body) -> impl Stream<Item = Result<Bytes>> + Unpin {
+    body.into_data_stream().map_err(|_| Error::Invalid("the request's body broke off".into()))
+}
+
+/// The whole body. One that declares too great a length is refused unread.
+pub async fn read_body(body: Body, limit: ByteSize, setting: &str) -> Result<Bytes> {
+    let too_large = || Error::TooLarge(format!("the request's body is larger than the limit of {limit} ({setting})"));
+    let declared = axum::body::HttpBody::size_hint(&body).lower();
+    if declared > limit.0 {
+        return Err(too_large());
+    }
+    let (mut bytes, mut body) = (Vec::with_capacity(declared as usize), stream(body));
+    while let Some(part) = body.next().await.transpose()? {
+        bytes.extend_from_slice(&part);
+        if bytes.len() as u64 > limit.0 {
+            return Err(too_large());
+        }
+    }
+    Ok(bytes.into())
+}
+
+pub async fn read_request(app: &App, body: Body) -> Result<Bytes> {
+    read_body(body, app.config.limits.request_size, "limits.request_size").await
+}
+
+/// A JSON body. No body at all counts as `{}`.
+pub struct Payload<T>(pub T);
+
+impl<T: DeserializeOwned> FromRequest<Arc<App>> for Payload<T> {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self> {
+        let bytes = read_request(app, request.into_body()).await?;
+        let text = pipeline_core::text::decode(&bytes)
+            .map_err(|bad| Error::Invalid(format!("the body is not UTF-8: {}", bad.problem)))?;
+        let parsed = serde_json::from_str(if text.trim().is_empty() { "{}" } else { &text });
+        parsed
+            .map(Self)
+            .map_err(|error| Error::Invalid(format!("the body is not the JSON that this route takes: {error}")))
+    }
+}
+
+/// `/pipelines/{pipeline}/runs/{number}/…/{name}`, where the name is a stage's or an artifact's.
+#[derive(Deserialize)]
+pub struct InRun {
+    pipeline: String,
+    number: i64,
+    pub name: String,
+}
+
+impl InRun {
+    pub fn run(&self) -> RunName {
+        RunName { pipeline: self.pipeline.clone(), number: self.number }
+    }
+}

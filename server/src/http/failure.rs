@@ -1,0 +1,69 @@
+//! Gives every failure one shape: JSON for programs, a page for browsers.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Request, State};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use pipeline_core::api::ErrorBody;
+
+use super::web;
+use crate::app::App;
+use crate::error::Error;
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        let status = match self {
+            Self::Invalid(_) => StatusCode::BAD_REQUEST,
+            Self::InvalidPipeline(_) | Self::Source(_) => StatusCode::UNPROCESSABLE_ENTITY,
+            Self::Unauthenticated(_) => StatusCode::UNAUTHORIZED,
+            Self::Forbidden(_) => StatusCode::FORBIDDEN,
+            Self::NotFound(_) => StatusCode::NOT_FOUND,
+            Self::Refused(_) | Self::LeaseLost => StatusCode::CONFLICT,
+            Self::Damaged(_) => StatusCode::GONE,
+            Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
+            Self::Database(_) | Self::Stopping => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Storage { .. } => StatusCode::INSUFFICIENT_STORAGE,
+            Self::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        if matches!(self, Self::Database(_) | Self::Storage { .. } | Self::Damaged(_) | Self::Internal(_)) {
+            tracing::error!("{}", self.detail());
+        }
+        let error = self.to_string();
+        let diagnostics = if let Self::InvalidPipeline(diagnostics) = self { diagnostics.0 } else { Vec::new() };
+        let mut response = status.into_response();
+        response.extensions_mut().insert(Arc::new(ErrorBody { error, diagnostics }));
+        response
+    }
+}
+
+pub async fn present(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
+    let uri = request.uri().clone();
+    let came_by_get = request.method().is_safe();
+    let response = next.run(request).await;
+    if !response.status().is_client_error() && !response.status().is_server_error() {
+        return response;
+    }
+    let (mut parts, body) = response.into_parts();
+    let failure = match parts.extensions.remove::<Arc<ErrorBody>>() {
+        Some(failure) => failure,
+        // One of axum's own refusals, which are plain text.
+        None => {
+            let text = axum::body::to_bytes(body, 64 * 1024).await.unwrap_or_default();
+            Arc::new(ErrorBody { error: String::from_utf8_lossy(&text).into(), diagnostics: Vec::new() })
+        }
+    };
+    parts.headers.remove(header::CONTENT_TYPE);
+    parts.headers.remove(header::CONTENT_LENGTH);
+    if parts.status == StatusCode::UNAUTHORIZED {
+        parts.headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
+    if ["/api/", "/runner/", "/healthz"].iter().any(|prefix| uri.path().starts_with(prefix)) {
+        return (parts, Json(&*failure)).into_response();
+    }
+    let wanted = uri.path_and_query().map(|wanted| wanted.as_str()).filter(|_| came_by_get && uri.path() != "/login");
+    let page = web::failure_page(&app, parts.status, &failure, wanted.unwrap_or("/"));
+    (parts, page).into_response()
+}

@@ -1,0 +1,108 @@
+//! Stands before every handler: finds out who is calling, and whether the route's table entry lets them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::{FromRequestParts, MatchedPath, Path, Request, State};
+use axum::http::request::Parts;
+use axum::http::{Method, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use pipeline_core::access::Role;
+use pipeline_core::names::shortened;
+use pipeline_core::secret::Secret;
+
+use super::table::{Access, Route};
+use super::web::{cookie, csrf};
+use crate::access::{Actor, logins, tokens};
+use crate::app::App;
+use crate::error::{Error, Result};
+
+#[derive(Clone)]
+pub struct Guard {
+    app: Arc<App>,
+    routes: Arc<HashMap<String, Vec<Route>>>,
+}
+
+impl Guard {
+    pub fn new(app: Arc<App>, routes: Vec<Route>) -> Self {
+        let mut by_path: HashMap<_, Vec<_>> = HashMap::new();
+        routes.into_iter().for_each(|route| by_path.entry(route.path.clone()).or_default().push(route));
+        Self { app, routes: Arc::new(by_path) }
+    }
+}
+
+/// The login that a request came with, if it came with a cookie rather than a token.
+#[derive(Clone)]
+pub struct Login(pub Secret);
+
+pub async fn guard(State(guard): State<Guard>, request: Request, next: Next) -> Result<Response> {
+    let (mut parts, mut body) = request.into_parts();
+    let method = if parts.method == Method::HEAD { Method::GET } else { parts.method.clone() };
+    let at_path = parts.extensions.get::<MatchedPath>().and_then(|path| guard.routes.get(path.as_str()));
+    let access =
+        at_path.and_then(|routes| routes.iter().find(|route| route.method == method)).map(|route| route.access);
+    if access == Some(Access::Public) {
+        return Ok(next.run(Request::from_parts(parts, body)).await);
+    }
+
+    let (actor, login) = identify(&guard.app, &parts).await?;
+    match access {
+        Some(access) => authorize(&actor, access, &mut parts).await?,
+        None if at_path.is_some() => {
+            return Ok((StatusCode::METHOD_NOT_ALLOWED, format!("{method} is not allowed here")).into_response());
+        }
+        // Only the fallback is left, and it says that nothing is there.
+        None => {}
+    }
+    if let Some(login) = login {
+        if method != Method::GET {
+            body = Body::from(csrf::check(&guard.app, &parts, body, &login.0).await?);
+        }
+        parts.extensions.insert(login);
+    }
+    parts.extensions.insert(actor);
+    Ok(next.run(Request::from_parts(parts, body)).await)
+}
+
+async fn identify(app: &App, parts: &Parts) -> Result<(Actor, Option<Login>)> {
+    let authorization = parts.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+    if let Some((_, token)) = authorization.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
+        let actor = tokens::actor(app, Secret::from(token.trim()).digest()).await?;
+        return Ok((actor.ok_or(Error::Unauthenticated("the token is unknown, revoked or expired"))?, None));
+    }
+    if let Some(login) = cookie::read(app, &parts.headers)
+        && let Some(actor) = logins::actor(app, &login).await?
+    {
+        return Ok((actor, Some(Login(login))));
+    }
+    Err(Error::Unauthenticated(NO_CREDENTIALS))
+}
+
+pub const NO_CREDENTIALS: &str = "this needs a token or a login";
+
+async fn authorize(actor: &Actor, access: Access, parts: &mut Parts) -> Result<()> {
+    let needed = match access {
+        Access::Public => return Ok(()),
+        Access::Server(role) if actor.rights.has(role) => return Ok(()),
+        _ if actor.rights.has(Role::Runner) => {
+            return Err(Error::Forbidden("a runner's token opens only the runner routes".into()));
+        }
+        Access::Person => return Ok(()),
+        Access::Server(Role::Runner) => {
+            "a runner's token; make one with `pipeline token create NAME --role runner`".into()
+        }
+        Access::Server(role) => format!("the {role} role"),
+        Access::Pipeline(role) => {
+            let path = Path::<HashMap<String, String>>::from_request_parts(parts, &()).await;
+            let Path(path) = path.map_err(|rejection| Error::Invalid(rejection.body_text()))?;
+            let pipeline = path.get("pipeline").ok_or_else(|| Error::internal("the route names no pipeline"))?;
+            if actor.rights.has_on(pipeline, role) {
+                return Ok(());
+            }
+            format!("the {role} role on `{}`", shortened(pipeline))
+        }
+    };
+    Err(Error::Forbidden(format!("`{}` ({}) may not do this; it needs {needed}", actor.name, actor.rights)))
+}

@@ -1,0 +1,157 @@
+//! The routes of the runner protocol. A runner reads only what belongs to an attempt that it holds.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::{FromRequestParts, Path, Query, State};
+use axum::http::StatusCode;
+use axum::http::request::Parts;
+use bytesize::ByteSize;
+use pipeline_core::access::Role;
+use pipeline_core::ids::{AttemptId, Digest};
+use pipeline_core::protocol::{self, Claim, Claimed, Heartbeat, PackRequest, Renewed, Report, Runner, Welcome};
+use serde::Deserialize;
+
+use super::extract::{self, Payload};
+use super::table::{Access, Table};
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::store::{AttemptRecord, Holder, RunRecord};
+use crate::{artifacts, logs, scheduler};
+
+pub fn add_routes(table: &mut Table) {
+    const RUNNER: Access = Access::Server(Role::Runner);
+    table.under(protocol::PREFIX, |table| {
+        table.post("/hello", RUNNER, hello);
+        table.post("/claim", RUNNER, claim);
+        table.post("/attempts/{attempt}/heartbeat", RUNNER, heartbeat);
+        table.post("/attempts/{attempt}/checkouts/{index}", RUNNER, pack);
+        table.get("/attempts/{attempt}/inputs/{name}", RUNNER, input);
+        table.put("/attempts/{attempt}/artifacts/{name}", RUNNER, upload);
+        table.put("/attempts/{attempt}/log", RUNNER, append_log);
+        table.post("/attempts/{attempt}/finish", RUNNER, finish);
+    });
+}
+
+struct Session(Digest);
+
+impl<S: Sync> FromRequestParts<S> for Session {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        let session = parts.headers.get(protocol::SESSION_HEADER).filter(|session| session.len() >= 32);
+        let missing = || {
+            Error::Invalid(format!("the {} header must hold at least 32 random characters", protocol::SESSION_HEADER))
+        };
+        session.map(|session| Self(Digest::of(session))).ok_or_else(missing)
+    }
+}
+
+impl Session {
+    fn holding(&self, attempt: AttemptId) -> Holder {
+        Holder { attempt, session: self.0 }
+    }
+
+    async fn held(&self, app: &App, attempt: AttemptId) -> Result<(AttemptRecord, RunRecord)> {
+        let mut db = app.store.read().await?;
+        let attempt = db.held(self.holding(attempt)).await?;
+        let run = db.run_by_id(attempt.run).await?;
+        Ok((attempt, run))
+    }
+}
+
+async fn hello(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    session: Session,
+    Payload(runner): Payload<Runner>,
+) -> Result<Json<Welcome>> {
+    scheduler::hello(&app, &actor, session.0, &runner).await.map(Json)
+}
+
+async fn claim(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    session: Session,
+    Payload(claim): Payload<Claim>,
+) -> Result<Json<Claimed>> {
+    scheduler::claim(&app, &actor, session.0, &claim).await.map(Json)
+}
+
+async fn heartbeat(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path(attempt): Path<AttemptId>,
+    Payload(heartbeat): Payload<Heartbeat>,
+) -> Result<Json<Renewed>> {
+    scheduler::heartbeat(&app, session.holding(attempt), heartbeat).await.map(Json)
+}
+
+async fn pack(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path((attempt, index)): Path<(AttemptId, usize)>,
+    Payload(request): Payload<PackRequest>,
+) -> Result<Body> {
+    const MAX_HAVE: usize = 256;
+    let (_, run) = session.held(&app, attempt).await?;
+    let checkout = run.identity.pin.as_ref().and_then(|pin| pin.checkouts().nth(index));
+    let checkout = checkout.ok_or_else(|| Error::NotFound("this attempt has no such checkout".into()))?;
+    Ok(Body::from_stream(app.mirrors.pack(checkout, &request.have[..request.have.len().min(MAX_HAVE)]).await?))
+}
+
+async fn input(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path((attempt, name)): Path<(AttemptId, String)>,
+) -> Result<Body> {
+    let (attempt, run) = session.held(&app, attempt).await?;
+    let input = run.state.inputs(&run.plan, attempt.stage).into_iter().find(|input| input.name == name);
+    let input = input.ok_or_else(|| Error::Forbidden("that is not an input of this stage".into()))?;
+    Ok(Body::from_stream(artifacts::open(&app, &input).await?))
+}
+
+#[derive(Deserialize)]
+struct Upload {
+    digest: Digest,
+}
+
+async fn upload(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path((attempt, name)): Path<(AttemptId, String)>,
+    Query(Upload { digest }): Query<Upload>,
+    body: Body,
+) -> Result<StatusCode> {
+    artifacts::receive(&app, session.holding(attempt), name, digest, extract::stream(body)).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize)]
+struct Chunk {
+    offset: u64,
+}
+
+async fn append_log(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path(attempt): Path<AttemptId>,
+    Query(Chunk { offset }): Query<Chunk>,
+    body: Body,
+) -> Result<StatusCode> {
+    let bytes = extract::read_body(body, ByteSize(protocol::MAX_LOG_CHUNK as u64), "one log chunk").await?;
+    logs::append(&app, session.holding(attempt), offset, bytes).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+async fn finish(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path(attempt): Path<AttemptId>,
+    Payload(report): Payload<Report>,
+) -> Result<StatusCode> {
+    scheduler::finish(&app, session.holding(attempt), report).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

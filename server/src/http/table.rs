@@ -1,0 +1,61 @@
+//! The one list of routes. A route cannot be added without saying who may call it.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::handler::Handler;
+use axum::http::Method;
+use axum::routing::{self, MethodRouter};
+use pipeline_core::access::Role;
+
+use crate::app::App;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Public,
+    /// Anyone whom the server knows, except a runner. The handler shows only what they may see.
+    Person,
+    /// Needs the role on the `{pipeline}` of the path.
+    Pipeline(Role),
+    /// Needs the role on the whole server.
+    Server(Role),
+}
+
+#[derive(Debug, Clone)]
+pub struct Route {
+    pub method: Method,
+    pub path: String,
+    pub access: Access,
+}
+
+#[derive(Default)]
+pub struct Table {
+    pub router: Router<Arc<App>>,
+    pub routes: Vec<Route>,
+}
+
+macro_rules! methods {
+    ($($name:ident $method:ident),*) => {$(
+        pub fn $name<T: 'static>(&mut self, path: &str, access: Access, handler: impl Handler<T, Arc<App>>) {
+            self.add(Method::$method, path, access, routing::$name(handler));
+        }
+    )*};
+}
+
+impl Table {
+    methods!(get GET, post POST, put PUT, delete DELETE);
+
+    fn add(&mut self, method: Method, path: &str, access: Access, handler: MethodRouter<Arc<App>>) {
+        self.router = std::mem::take(&mut self.router).route(path, handler);
+        self.routes.push(Route { method, path: path.into(), access });
+    }
+
+    /// Adds routes whose paths all start with `prefix`.
+    pub fn under(&mut self, prefix: &str, add: impl FnOnce(&mut Self)) {
+        let mut inner = Self::default();
+        add(&mut inner);
+        self.router = std::mem::take(&mut self.router).nest(prefix, inner.router);
+        self.routes
+            .extend(inner.routes.into_iter().map(|route| Route { path: format!("{prefix}{}", route.path), ..route }));
+    }
+}

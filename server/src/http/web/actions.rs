@@ -1,0 +1,45 @@
+//! What the dashboard's buttons do.
+
+use std::sync::Arc;
+
+use axum::Form;
+use axum::extract::{Path, State};
+use axum::response::Redirect;
+use pipeline_core::api::{self, Trigger};
+use pipeline_core::ids::RunName;
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::Result;
+use crate::http::extract::InRun;
+use crate::scheduler;
+use crate::store::RunRecord;
+
+fn show(app: &App, run: &RunRecord) -> Redirect {
+    Redirect::to(&format!("{}{}", app.config.base(), api::run_path(&run.identity.name)))
+}
+
+pub async fn trigger(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<String>,
+    Form(fields): Form<Vec<(String, String)>>,
+) -> Result<Redirect> {
+    let mut request = Trigger::default();
+    for (field, value) in fields {
+        if let Some(param) = field.strip_prefix("param.") {
+            request.params.insert(param.into(), value.replace("\r\n", "\n"));
+        } else if field == "ref" && !value.trim().is_empty() {
+            request.git_ref = Some(value.trim().into());
+        }
+    }
+    Ok(show(&app, &scheduler::trigger(&app, &actor, &name, request).await?))
+}
+
+pub async fn cancel(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<RunName>) -> Result<Redirect> {
+    Ok(show(&app, &scheduler::cancel(&app, &actor, &name, false).await?))
+}
+
+pub async fn retry(State(app): State<Arc<App>>, actor: Actor, Path(stage): Path<InRun>) -> Result<Redirect> {
+    Ok(show(&app, &scheduler::retry(&app, &actor, &stage.run(), &stage.name).await?))
+}

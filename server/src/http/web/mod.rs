@@ -1,0 +1,48 @@
+//! The dashboard: pages rendered on the server, kept live by server-sent events.
+
+mod actions;
+pub mod cookie;
+pub mod csrf;
+mod frame;
+mod graph;
+mod live;
+mod log_html;
+mod login;
+mod pages;
+
+use axum::http::header;
+use pipeline_core::access::Role::{Operator, Viewer};
+
+pub use login::failure_page;
+
+use super::table::Access::{Person, Pipeline, Public};
+use super::table::Table;
+
+const STATIC_FILES: [(&str, &str, &str); 3] = [
+    ("/static/style.css", "text/css; charset=utf-8", include_str!("../../../../static/style.css")),
+    ("/static/live.js", "text/javascript; charset=utf-8", include_str!("../../../../static/live.js")),
+    ("/static/icon.svg", "image/svg+xml", include_str!("../../../../static/icon.svg")),
+];
+
+pub fn add_routes(table: &mut Table) {
+    table.get("/", Person, pages::home);
+    table.get("/events", Person, live::changes);
+    table.get("/pipelines/{pipeline}", Pipeline(Viewer), pages::pipeline);
+    table.post("/pipelines/{pipeline}/runs", Pipeline(Operator), actions::trigger);
+    table.get("/pipelines/{pipeline}/runs/{number}", Pipeline(Viewer), pages::run);
+    table.get("/pipelines/{pipeline}/runs/{number}/events", Pipeline(Viewer), live::run_changes);
+    table.post("/pipelines/{pipeline}/runs/{number}/cancel", Pipeline(Operator), actions::cancel);
+    table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}", Pipeline(Viewer), pages::stage);
+    table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/events", Pipeline(Viewer), live::log);
+    table.post("/pipelines/{pipeline}/runs/{number}/stages/{name}/retry", Pipeline(Operator), actions::retry);
+
+    // The way in, and what its page is drawn with.
+    table.get("/login", Public, login::form);
+    table.post("/login", Public, login::submit);
+    table.post("/logout", Person, login::logout);
+    for (path, kind, content) in STATIC_FILES {
+        table.get(path, Public, move || async move {
+            ([(header::CONTENT_TYPE, kind), (header::CACHE_CONTROL, "max-age=60")], content)
+        });
+    }
+}

@@ -1,0 +1,157 @@
+//! The pages. Each gathers what its template shows.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use askama::Template;
+use axum::extract::{Path, Query, State};
+use axum::response::Html;
+use futures_util::TryStreamExt;
+use pipeline_core::access::Role;
+use pipeline_core::api::{Pipeline, Run, Runner, Runs, Stage};
+use pipeline_core::ids::RunName;
+use serde::Deserialize;
+
+use super::frame::{Frame, render};
+use super::graph::Graph;
+use super::log_html::Cursor;
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::Result;
+use crate::http::extract::InRun;
+use crate::store::AttemptRecord;
+use crate::{logs, pipelines, scheduler, views};
+
+const RUNS_PER_PAGE: usize = 30;
+
+/// How much of a log a page shows at once. A browser copes with this at any line length.
+const LOG_WINDOW: u64 = 256 * 1024;
+
+#[derive(Template)]
+#[template(path = "home.html")]
+struct HomePage {
+    frame: Frame,
+    pipelines: Vec<Pipeline>,
+    runners: Option<Vec<Runner>>,
+}
+
+pub async fn home(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
+    let runners = if actor.rights.has(Role::Viewer) { Some(views::runners(&app).await?) } else { None };
+    render(&HomePage { frame, pipelines: views::pipelines(&app, &actor).await?, runners })
+}
+
+#[derive(Template)]
+#[template(path = "pipeline.html")]
+struct PipelinePage {
+    frame: Frame,
+    pipeline: Pipeline,
+    history: Runs,
+}
+
+#[derive(Deserialize)]
+pub struct Older {
+    before: Option<i64>,
+}
+
+pub async fn pipeline(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    frame: Frame,
+    Path(name): Path<String>,
+    Query(older): Query<Older>,
+) -> Result<Html<String>> {
+    let mut db = app.store.read().await?;
+    let record = pipelines::find(&mut db, &actor, &name).await?;
+    let history = views::runs(&app, &mut db, &record, older.before, RUNS_PER_PAGE).await?;
+    render(&PipelinePage { frame, pipeline: views::pipeline(&app, &mut db, record).await?, history })
+}
+
+#[derive(Template)]
+#[template(path = "run.html")]
+struct RunPage {
+    frame: Frame,
+    graph: Graph,
+    run: Run,
+}
+
+pub async fn run(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    frame: Frame,
+    Path(name): Path<RunName>,
+) -> Result<Html<String>> {
+    let mut db = app.store.read().await?;
+    let record = scheduler::find_run(&mut db, &actor, &name).await?;
+    render(&RunPage { frame, graph: Graph::of(&record.plan), run: views::run(&app, &mut db, &record).await? })
+}
+
+#[derive(Template)]
+#[template(path = "stage.html")]
+struct StagePage<'a> {
+    frame: Frame,
+    run: &'a Run,
+    stage: &'a Stage,
+    log: Option<LogWindow>,
+}
+
+struct LogWindow {
+    attempt: u32,
+    html: String,
+    /// Where the window before this one ends.
+    earlier: Option<u64>,
+    /// Where the window after this one ends.
+    later: Option<u64>,
+    /// Where to follow on from, if the log may still grow.
+    live: Option<Cursor>,
+}
+
+#[derive(Deserialize)]
+pub struct Window {
+    attempt: Option<u32>,
+    /// Show the log up to this offset rather than up to its end.
+    until: Option<u64>,
+}
+
+pub async fn stage(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    frame: Frame,
+    Path(path): Path<InRun>,
+    Query(window): Query<Window>,
+) -> Result<Html<String>> {
+    let mut db = app.store.read().await?;
+    let record = scheduler::find_run(&mut db, &actor, &path.run()).await?;
+    let run = views::run(&app, &mut db, &record).await?;
+    let stage = &run.stages[record.plan.position(&path.name)?];
+    let log = if stage.attempt > 0 {
+        let attempt = scheduler::find_attempt(&mut db, &actor, &path.run(), &path.name, window.attempt).await?;
+        drop(db);
+        Some(log_window(&app, &attempt, window.until).await?)
+    } else {
+        None
+    };
+    render(&StagePage { frame, run: &run, stage, log })
+}
+
+async fn log_window(app: &Arc<App>, attempt: &AttemptRecord, until: Option<u64>) -> Result<LogWindow> {
+    let end = until.unwrap_or(u64::MAX).min(attempt.log_size);
+    let start = logs::tail_offset(app, attempt.id, end, LOG_WINDOW).await?;
+    let (mut cursor, mut html) = (Cursor::at(start), String::new());
+    let mut pages = std::pin::pin!(logs::pages(app.clone(), attempt.id, start, Duration::ZERO));
+    while cursor.offset < end
+        && let Some(page) = pages.try_next().await?
+    {
+        html += &cursor.render(&page.records[..page.records.len().min((end - cursor.offset) as usize)]);
+        if page.next >= end {
+            break;
+        }
+    }
+    let is_tail = end == attempt.log_size;
+    Ok(LogWindow {
+        attempt: attempt.number,
+        html,
+        earlier: (start > 0).then_some(start),
+        later: (!is_tail).then_some(cursor.offset + LOG_WINDOW),
+        live: (is_tail && !attempt.status.is_finished()).then_some(cursor),
+    })
+}

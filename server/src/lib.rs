@@ -1,0 +1,25 @@
+//! The server: the store, the scheduler, and HTTP split by caller.
+
+mod access;
+mod app;
+mod artifacts;
+mod blobs;
+pub mod config;
+mod data_folder;
+mod error;
+mod http;
+mod logs;
+mod mirrors;
+mod pipelines;
+mod scheduler;
+mod server;
+pub mod store;
+mod views;
+
+pub use error::Error;
+pub use http::{Access, Route, routes};
+pub use server::{LocalDoor, Server, StartError};
+
+fn now() -> pipeline_core::time::Timestamp {
+    std::time::SystemTime::now().into()
+}

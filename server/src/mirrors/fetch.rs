@@ -1,0 +1,135 @@
+//! Brings a mirror up to date, and finds the commit that a name stands for.
+
+use std::path::Path;
+use std::time::Duration;
+
+use pipeline_core::git::ObjectId;
+use pipeline_core::names::{shortened, suggest};
+
+use super::git::Git;
+use crate::error::{Error, Result};
+
+/// Where a source's `HEAD` is kept when it is on no branch.
+const DETACHED: &str = "refs/source/HEAD";
+
+/// The full name of the ref, if it is one, and its commit. The mirror must be locked.
+pub async fn resolve(git: &Git, wanted: Option<&str>) -> Result<(Option<String>, ObjectId)> {
+    let wanted = wanted.filter(|name| !name.is_empty() && *name != "HEAD");
+    if let Some(name) = wanted.filter(|name| !is_plain(name)) {
+        return Err(Error::Invalid(format!("`{}` cannot be the name of a branch, tag or commit", shortened(name))));
+    }
+    create(git).await?;
+    let name = match wanted {
+        Some(name) => name.to_owned(),
+        None => default_branch(git).await?,
+    };
+    let other_ref = name.starts_with("refs/") && !name.starts_with("refs/heads/") && !name.starts_with("refs/tags/");
+    let extra = other_ref.then(|| format!("+{}:{name}", if name == DETACHED { "HEAD" } else { &name }));
+    fetch(git, ["+refs/heads/*:refs/heads/*", "+refs/tags/*:refs/tags/*"].into_iter().chain(extra.as_deref())).await?;
+
+    if let Some(found) = find(git, &name).await? {
+        return Ok(found);
+    }
+    // A commit that is on no branch can often still be had by its full name.
+    if ObjectId::try_from(name.clone()).is_ok()
+        && fetch(git, [name.as_str()]).await.is_ok()
+        && let Some(found) = find(git, &name).await?
+    {
+        return Ok(found);
+    }
+    let branches = git.text(&["for-each-ref", "--format=%(refname:lstrip=2)", "refs/heads"]).await?;
+    let help = suggest(&name, "branches", branches.lines());
+    Err(Error::Source(format!("{} has no branch, tag or commit `{}`; {help}", git.url, shortened(&name))))
+}
+
+/// Whether git would take it for a name, rather than an option, a refspec or an expression.
+fn is_plain(name: &str) -> bool {
+    let special = |c: char| c.is_control() || " ~^:?*[\\".contains(c);
+    name.len() <= 1024
+        && !name.starts_with(['-', '+'])
+        && !name.contains(special)
+        && !name.contains("..")
+        && !name.contains("@{")
+}
+
+async fn find(git: &Git, name: &str) -> Result<Option<(Option<String>, ObjectId)>> {
+    let mut candidates = match name.starts_with("refs/") {
+        true => vec![name.to_owned()],
+        false => vec![format!("refs/heads/{name}"), format!("refs/tags/{name}")],
+    };
+    if name.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        candidates.push(name.into());
+    }
+    let commits: Vec<String> = candidates.iter().map(|candidate| format!("{candidate}^{{commit}}")).collect();
+    let mut found = candidates.into_iter().zip(git.look_up(&commits).await?);
+    Ok(found.find_map(|(name, commit)| {
+        Some((Some(name).filter(|name| name.starts_with("refs/") && name != DETACHED), commit?.0))
+    }))
+}
+
+async fn create(git: &Git) -> Result<()> {
+    if git.folder.exists() {
+        return Ok(());
+    }
+    // Made aside and moved, so that a crash leaves no half of a repository.
+    let aside = Git { folder: git.folder.with_extension("new"), url: git.url.clone() };
+    let _ = tokio::fs::remove_dir_all(&aside.folder).await;
+    let refs = git.text(&["ls-remote", "--", &git.url.to_string(), "HEAD", "refs/heads/*"]).await?;
+    let any: ObjectId =
+        refs.split('\t').next().unwrap_or_default().to_owned().try_into().map_err(|_| no_commits(git))?;
+    tokio::fs::create_dir_all(&aside.folder).await.map_err(Error::storage)?;
+    aside.text(&["init", "--quiet", "--bare", "--template=", &format!("--object-format={}", any.format())]).await?;
+    tokio::fs::rename(&aside.folder, &git.folder).await.map_err(Error::storage)
+}
+
+fn no_commits(git: &Git) -> Error {
+    git.failure("it has no commits yet; push one first")
+}
+
+async fn default_branch(git: &Git) -> Result<String> {
+    let listing = git.text(&["ls-remote", "--symref", "--", &git.url.to_string(), "HEAD", "refs/heads/*"]).await?;
+    let refs: Vec<(&str, &str)> = listing.lines().filter_map(|line| line.split_once('\t')).collect();
+    if refs.iter().any(|(target, name)| *name == "HEAD" && !target.starts_with("ref: ")) {
+        let branch = refs.iter().find_map(|(target, name)| target.strip_prefix("ref: ").filter(|_| *name == "HEAD"));
+        return Ok(branch.unwrap_or(DETACHED).into());
+    }
+    // A bare repository's HEAD often names `master` while people push `main`.
+    let branches: Vec<&str> =
+        refs.iter().map(|(_, name)| *name).filter(|name| name.starts_with("refs/heads/")).collect();
+    match branches[..] {
+        [] => Err(no_commits(git)),
+        [only] => Ok(only.into()),
+        _ => match ["refs/heads/main", "refs/heads/master"].into_iter().find(|usual| branches.contains(usual)) {
+            Some(usual) => Ok(usual.into()),
+            None => Err(git.failure("it has no default branch; name one with --ref or in `source.branches`")),
+        },
+    }
+}
+
+async fn fetch<'a>(git: &Git, refspecs: impl IntoIterator<Item = &'a str>) -> Result<()> {
+    let url = git.url.to_string();
+    let mut arguments =
+        vec!["fetch", "--quiet", "--prune", "--update-shallow", "--no-tags", "--no-recurse-submodules", "--", &url];
+    arguments.extend(refspecs.into_iter().map(|refspec| -> &str { refspec }));
+    match git.text(&arguments).await {
+        Err(error) if error.to_string().contains(".lock") => {
+            remove_stale_locks(&git.folder);
+            git.text(&arguments).await.map(drop)
+        }
+        fetched => fetched.map(drop),
+    }
+}
+
+/// A git that was killed leaves its lock files, which would refuse every later fetch.
+fn remove_stale_locks(folder: &Path) {
+    const STALE_AFTER: Duration = Duration::from_secs(60);
+    for entry in std::fs::read_dir(folder).into_iter().flatten().flatten() {
+        let (path, Ok(about)) = (entry.path(), entry.metadata()) else { continue };
+        let age = about.modified().ok().and_then(|time| time.elapsed().ok());
+        if about.is_dir() && entry.file_name() != "objects" {
+            remove_stale_locks(&path);
+        } else if path.extension().is_some_and(|end| end == "lock") && age > Some(STALE_AFTER) {
+            let _ = std::fs::remove_file(path);
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! Runs git in one bare repository.
+
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::time::Duration;
+
+use pipeline_core::git::{self, GitUrl};
+use tokio::io::AsyncWriteExt;
+use tokio::process::{Child, Command};
+
+use crate::error::{Error, Result};
+
+/// Long enough for the first fetch of a large repository.
+const TIMEOUT: Duration = Duration::from_secs(30 * 60);
+
+/// Hands git the credentials from the environment, where neither `ps` nor its messages show them.
+const CREDENTIAL_HELPER: &str = r#"!f() { printf 'username=%s\npassword=%s\n' "$SOURCE_USER" "$SOURCE_PASSWORD"; }; f"#;
+
+pub struct Git {
+    pub folder: PathBuf,
+    pub url: GitUrl,
+}
+
+impl Git {
+    pub fn spawn(&self, arguments: &[&str]) -> Result<Child> {
+        let mut command = Command::new("git");
+        for name in git::REPOSITORY_VARIABLES {
+            command.env_remove(name);
+        }
+        command.env("GIT_DIR", &self.folder).env("GIT_ALLOW_PROTOCOL", git::PROTOCOLS.join(":")).env("LC_ALL", "C");
+        // Nobody is there to answer a question, and a transfer that stalls should end.
+        command.env("GIT_TERMINAL_PROMPT", "0").env("SSH_ASKPASS", "false").env("SSH_ASKPASS_REQUIRE", "force");
+        command.args(["-c", "http.lowSpeedLimit=1", "-c", "http.lowSpeedTime=60"]);
+        command.args(["-c", "core.fsync=committed,reference", "-c", "core.hooksPath=/dev/null"]);
+        if let Some((user, password)) = self.url.credentials() {
+            // Only for this host, so that a redirect does not take them along.
+            let host: String = self.url.to_string().split_inclusive('/').take(3).collect();
+            command.args(["-c", "credential.helper=", "-c", &format!("credential.{host}.helper={CREDENTIAL_HELPER}")]);
+            command.env("SOURCE_USER", user.expose()).env("SOURCE_PASSWORD", password.expose());
+        }
+        command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
+        command.spawn().map_err(|error| Error::Source(format!("the server cannot run git: {error}; install git on it")))
+    }
+
+    pub async fn bytes(&self, arguments: &[&str], input: &str) -> Result<Vec<u8>> {
+        let mut child = self.spawn(arguments)?;
+        let stdin = child.stdin.take();
+        let feed = async {
+            if let Some(mut stdin) = stdin {
+                // If git has stopped reading, its exit says why.
+                let _ = stdin.write_all(input.as_bytes()).await;
+            }
+        };
+        let finished = tokio::time::timeout(TIMEOUT, async { tokio::join!(child.wait_with_output(), feed).0 }).await;
+        let output = finished.map_err(|_| self.failure("git took more than 30 minutes"))?.map_err(Error::internal)?;
+        if !output.status.success() {
+            let said = String::from_utf8_lossy(&output.stderr);
+            return Err(
+                self.failure(&said.lines().filter(|line| !line.is_empty()).take(3).collect::<Vec<_>>().join(" "))
+            );
+        }
+        Ok(output.stdout)
+    }
+
+    pub async fn text(&self, arguments: &[&str]) -> Result<String> {
+        Ok(String::from_utf8_lossy(&self.bytes(arguments, "").await?).into_owned())
+    }
+
+    /// For each name, the object's id and size if it exists.
+    pub async fn look_up(&self, names: &[String]) -> Result<Vec<Option<(git::ObjectId, usize)>>> {
+        let input: String = names.iter().map(|name| format!("{name}\n")).collect();
+        let found = self.bytes(&["cat-file", "--batch-check=%(objectname) %(objectsize)"], &input).await?;
+        let object = |line: &str| {
+            let (id, size) = line.split_once(' ')?;
+            Some((id.to_owned().try_into().ok()?, size.parse().ok()?))
+        };
+        Ok(String::from_utf8_lossy(&found).lines().map(object).collect())
+    }
+
+    pub fn failure(&self, cause: &str) -> Error {
+        Error::Source(git::without_credentials(&format!("cannot read the repository {}: {cause}", self.url)))
+    }
+}

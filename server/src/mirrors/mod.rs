@@ -1,0 +1,128 @@
+//! The server's copies of git repositories. They keep each run's commit alive, whatever becomes of
+//! it at the source, and give runners their checkouts.
+
+mod fetch;
+mod git;
+mod submodules;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, stream};
+use pipeline_core::git::{Checkout, GitUrl, ObjectId, Pin};
+use pipeline_core::ids::Digest;
+use pipeline_core::language::MAX_FILE_SIZE;
+use pipeline_core::names::shortened;
+use tokio::io::AsyncWriteExt;
+use tokio::sync::{Mutex, OwnedMutexGuard};
+use tokio_util::io::ReaderStream;
+
+use self::git::Git;
+use crate::error::{Error, Result};
+
+/// How many of the newest tags in a commit's history its checkouts get.
+const MAX_TAGS: usize = 100;
+
+pub struct Mirrors {
+    folder: PathBuf,
+    /// One writer at a time for each repository. A slow one holds up no other.
+    locks: Mutex<HashMap<Digest, Arc<Mutex<()>>>>,
+}
+
+impl Mirrors {
+    pub fn new(folder: PathBuf) -> Self {
+        Self { folder, locks: Mutex::default() }
+    }
+
+    fn git(&self, url: &GitUrl) -> Git {
+        Git { folder: self.folder.join(format!("{}.git", url.key())), url: url.clone() }
+    }
+
+    async fn lock(&self, url: &GitUrl) -> OwnedMutexGuard<()> {
+        let lock = self.locks.lock().await.entry(url.key()).or_default().clone();
+        lock.lock_owned().await
+    }
+
+    /// Fetches, then pins a branch, tag or commit as it stands now; by default the default branch.
+    pub async fn pin(&self, url: &GitUrl, wanted: Option<&str>) -> Result<Pin> {
+        let (git_ref, root) = self.checkout(url, wanted).await?;
+        let git = self.git(url);
+        let describe =
+            ["log", "-1", "--no-show-signature", "--encoding=UTF-8", "--format=%aN%n%s", root.commit.as_str(), "--"];
+        let (about, submodules) = tokio::try_join!(git.text(&describe), submodules::pin(self, url, &root.commit))?;
+        let mut lines = about.lines().map(|line| line.chars().take(300).filter(|c| !c.is_control()).collect());
+        let (author, subject) = (lines.next().unwrap_or_default(), lines.next().unwrap_or_default());
+        Ok(Pin { git_ref, subject, author, root, submodules })
+    }
+
+    async fn checkout(&self, url: &GitUrl, wanted: Option<&str>) -> Result<(Option<String>, Checkout)> {
+        url.check()?;
+        let git = self.git(url);
+        let _lock = self.lock(url).await;
+        let (git_ref, commit) = fetch::resolve(&git, wanted).await?;
+
+        let (merged, count) = (format!("--merged={commit}"), format!("--count={MAX_TAGS}"));
+        let format = "--format=%(objectname) %(refname)";
+        let tags = git.text(&["for-each-ref", &merged, &count, "--sort=-creatordate", format, "refs/tags"]).await?;
+        let tag = |line: &str| {
+            let (id, name) = line.split_once(' ')?;
+            Some((name.to_owned(), id.to_owned().try_into().ok()?))
+        };
+        let shallow = tokio::fs::read_to_string(git.folder.join("shallow")).await.unwrap_or_default();
+        let checkout = Checkout {
+            url: GitUrl::new(url.to_string()),
+            commit,
+            tags: tags.lines().filter_map(tag).collect(),
+            shallow: shallow.lines().filter_map(|id| id.to_owned().try_into().ok()).collect(),
+        };
+        let tips: std::collections::BTreeSet<&ObjectId> = checkout.tips().collect();
+        let keep: String = tips.iter().map(|tip| format!("update refs/pinned/{tip} {tip}\n")).collect();
+        git.bytes(&["update-ref", "--stdin"], &keep).await?;
+        Ok((git_ref, checkout))
+    }
+
+    /// A pipeline file at a pinned commit.
+    pub async fn read_file(&self, checkout: &Checkout, path: &str) -> Result<Vec<u8>> {
+        let git = self.git(&checkout.url);
+        let place = format!("`{}` at commit {}", shortened(path), checkout.commit.short());
+        match git.look_up(&[format!("{}:{path}", checkout.commit)]).await?.pop().flatten() {
+            Some((blob, size)) if size <= MAX_FILE_SIZE => git.bytes(&["cat-file", "blob", blob.as_str()], "").await,
+            Some(_) => Err(git.failure(&format!("{place} is larger than the limit of {} MiB", MAX_FILE_SIZE >> 20))),
+            None => Err(git.failure(&format!("there is no {place}; commit it, or name another file with --file"))),
+        }
+    }
+
+    /// A pack of the checkout's history, less what can be reached from `have`.
+    pub async fn pack(
+        &self,
+        checkout: &Checkout,
+        have: &[ObjectId],
+    ) -> Result<impl Stream<Item = std::io::Result<Bytes>> + use<>> {
+        let git = self.git(&checkout.url);
+        let names: Vec<String> = [&checkout.commit].into_iter().chain(have).map(ObjectId::to_string).collect();
+        let mut known = git.look_up(&names).await?.into_iter();
+        if known.next().flatten().is_none() {
+            return Err(git.failure(&format!("the server's mirror has lost commit {}", checkout.commit.short())));
+        }
+        let unwanted = known.flatten().map(|(id, _)| format!("^{id}\n"));
+        let revisions: String = checkout.tips().map(|tip| format!("{tip}\n")).chain(unwanted).collect();
+
+        let mut child = git.spawn(&["pack-objects", "--revs", "--stdout", "--delta-base-offset", "--quiet"])?;
+        let (Some(mut stdin), Some(stdout)) = (child.stdin.take(), child.stdout.take()) else {
+            return Err(Error::internal("git has no pipes"));
+        };
+        stdin.write_all(revisions.as_bytes()).await.map_err(Error::internal)?;
+        let exit = stream::once(async move {
+            let output = child.wait_with_output().await?;
+            if output.status.success() {
+                return Ok(Bytes::new());
+            }
+            let said = String::from_utf8_lossy(&output.stderr).into_owned();
+            tracing::error!("cannot pack {}: {said}", git.url);
+            Err(std::io::Error::other(said))
+        });
+        Ok(ReaderStream::with_capacity(stdout, 64 * 1024).chain(exit))
+    }
+}

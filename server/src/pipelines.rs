@@ -1,0 +1,114 @@
+//! Adds pipelines, and reads the definitions that live in their repositories.
+
+use std::path::{Path, PathBuf};
+
+use pipeline_core::api::AddPipeline;
+use pipeline_core::definition::{Definition, Source};
+use pipeline_core::git::{GitUrl, Pin};
+use pipeline_core::language;
+use pipeline_core::names::{self, shortened};
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::store::{Db, PipelineRecord};
+
+const DEFAULT_FILE: &str = ".pipeline.yml";
+
+/// Registers the pipeline, or replaces the one of that name.
+pub async fn add(app: &App, request: AddPipeline) -> Result<PipelineRecord> {
+    let (definition, file) = match request {
+        AddPipeline { text: Some(text), repo: None, file } => {
+            (from_file(app, Path::new(file.as_deref().unwrap_or("pipeline.yml")), text.as_bytes())?, None)
+        }
+        AddPipeline { text: None, repo: Some(repo), file } => {
+            let file = file.as_deref().unwrap_or(DEFAULT_FILE).trim_start_matches("./");
+            if file.contains(char::is_control) || file.split('/').any(|part| matches!(part, "" | "..")) {
+                return Err(Error::Invalid(format!(
+                    "`{}` is not a path from the top of the repository",
+                    shortened(file)
+                )));
+            }
+            let pin = app.mirrors.pin(&repo, None).await?;
+            (from_repository(app, &repo, file, &pin).await?, Some(file.to_owned()))
+        }
+        _ => return Err(Error::Invalid("give either `text`, the content of a pipeline file, or `repo`".into())),
+    };
+    put(app, &definition, file.as_deref()).await
+}
+
+pub async fn put(app: &App, definition: &Definition, file: Option<&str>) -> Result<PipelineRecord> {
+    let mut tx = app.store.write().await?;
+    let pipeline = tx.put_pipeline(definition, file).await?;
+    tx.commit().await?;
+    Ok(pipeline)
+}
+
+fn parse(app: &App, file: &str, default_name: &str, bytes: &[u8]) -> Result<Definition> {
+    let definition = language::parse(file, default_name, bytes)?;
+    let (stages, limit) = (definition.stages.len(), app.config.limits.stages);
+    if stages > limit {
+        return Err(Error::TooLarge(format!(
+            "{file} has {stages} stages; the server's limit is {limit} (limits.stages)"
+        )));
+    }
+    Ok(definition)
+}
+
+fn from_file(app: &App, path: &Path, bytes: &[u8]) -> Result<Definition> {
+    let mut definition = parse(app, &path.to_string_lossy(), &language::default_name(path), bytes)?;
+    if let Some(source) = &mut definition.source {
+        source.git = source.git.starting_from(path.parent().unwrap_or(Path::new("")));
+    }
+    Ok(definition)
+}
+
+/// The definition at the pinned commit. Its source is the repository that it was found in.
+pub async fn from_repository(app: &App, repo: &GitUrl, file: &str, pin: &Pin) -> Result<Definition> {
+    let bytes = app.mirrors.read_file(&pin.root, file).await?;
+    let mut definition = parse(app, file, &language::default_name(&Path::new(&repo.stem()).join(file)), &bytes)?;
+    let branches = definition.source.take().map(|source| source.branches).unwrap_or_default();
+    definition.source = Some(Source { git: repo.clone(), branches });
+    Ok(definition)
+}
+
+/// Adds `*.yml`, `*.yaml` and `*/pipeline.yml`. A faulty file is reported and does not keep the
+/// server, with its running stages, from coming up.
+pub async fn add_folder(app: &App, folder: &Path) -> std::io::Result<()> {
+    let entries = std::fs::read_dir(folder.canonicalize()?)?.map(|entry| entry.map(|entry| entry.path()));
+    let mut files: Vec<PathBuf> = entries.collect::<Result<_, _>>()?;
+    files.iter_mut().filter(|path| path.is_dir()).for_each(|path| path.push("pipeline.yml"));
+    files.retain(|path| path.is_file() && path.extension().is_some_and(|end| end == "yml" || end == "yaml"));
+    files.sort();
+    let mut names = std::collections::HashSet::new();
+    for path in files {
+        let added = async {
+            let definition = from_file(app, &path, &std::fs::read(&path).map_err(Error::internal)?)?;
+            if !names.insert(definition.name.clone()) {
+                return Err(Error::Invalid(format!(
+                    "an earlier file is also named `{}`; give each a `name`",
+                    definition.name
+                )));
+            }
+            put(app, &definition, None).await
+        };
+        if let Err(error) = added.await {
+            tracing::error!("{} was not added: {}", path.display(), error.detail());
+        }
+    }
+    Ok(())
+}
+
+/// The pipeline, or a suggestion from among those that the actor may see.
+pub async fn find(db: &mut Db, actor: &Actor, name: &str) -> Result<PipelineRecord> {
+    if let Some(pipeline) = db.pipeline(name).await? {
+        return Ok(pipeline);
+    }
+    let known = db.pipelines().await?;
+    let visible = known.iter().map(|pipeline| pipeline.name.as_str()).filter(|name| actor.sees(name));
+    Err(Error::NotFound(format!(
+        "there is no pipeline `{}`; {}",
+        shortened(name),
+        names::suggest(name, "pipelines", visible)
+    )))
+}

@@ -1,0 +1,133 @@
+//! Hands queued stages to the runners that ask for them.
+
+use std::time::Instant;
+
+use pipeline_core::ids::Digest;
+use pipeline_core::names::{self, listed};
+use pipeline_core::protocol::{Assignment, Claim, Claimed, Runner, Welcome};
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::now;
+use crate::store::{AttemptRecord, Holder, Queued, RunRecord, Topic, Tx};
+
+/// The most stages that one claim is given, which bounds its transaction.
+const MAX_BATCH: u32 = 32;
+
+fn admit(actor: &Actor, runner: &Runner) -> Result<()> {
+    names::check_identity("a runner", &runner.name)?;
+    runner.labels.iter().try_for_each(|label| names::check_label(label))?;
+    match &actor.rights.labels {
+        Some(allowed) if !runner.labels.is_subset(allowed) => Err(Error::Forbidden(format!(
+            "the token `{}` may not offer {}; its labels are {}",
+            actor.name,
+            listed(runner.labels.difference(allowed)),
+            listed(allowed)
+        ))),
+        _ => Ok(()),
+    }
+}
+
+/// A runner has started and has ended whatever it left, so its old attempts need not wait out their leases.
+pub async fn hello(app: &App, actor: &Actor, session: Digest, runner: &Runner) -> Result<Welcome> {
+    admit(actor, runner)?;
+    let running = app.store.read().await?.running_attempts().await?;
+    for left in running.iter().filter(|attempt| attempt.runner_id == runner.id && attempt.session != Some(session)) {
+        let mut tx = app.store.write().await?;
+        tx.give_up(left, format!("runner `{}` was restarted", runner.name), now()).await?;
+        tx.commit().await?;
+    }
+    let mut tx = app.store.write().await?;
+    tx.runner_called(runner, session, true, now()).await?;
+    tx.commit().await?;
+    Ok(Welcome { lease: app.config.lease })
+}
+
+/// Answers as soon as there is work for the runner, or with none after a heartbeat's time.
+pub async fn claim(app: &App, actor: &Actor, session: Digest, claim: &Claim) -> Result<Claimed> {
+    admit(actor, &claim.runner)?;
+    let (lease, arrived) = (app.config.lease, Instant::now());
+    let mut news = app.store.subscribe(Topic::Queue);
+    // A claim that is sent again may have been given attempts already, in an answer that was lost.
+    let mut answer_now = claim.free == 0 || claim.resent;
+    loop {
+        let held = arrived.elapsed();
+        let work = app.store.read().await?.work_for(&claim.runner.labels, claim.free.min(MAX_BATCH) as usize).await?;
+        if work.is_empty() && !answer_now {
+            answer_now = !app.wait(&mut news, lease.heartbeat().saturating_sub(held)).await?;
+            continue;
+        }
+        let mut tx = app.store.write().await?;
+        let asking = tx.runner_called(&claim.runner, session, claim.free > 0, now()).await?;
+        let given = tx.claimed(session, claim).await?;
+        if !given.is_empty() {
+            // An attempt is locked before its runner, so this transaction cannot renew them.
+            drop(tx);
+            return Ok(Claimed { lease, held, assignments: assign_again(app, session, claim, given).await? });
+        }
+        let assignments = if asking { assign(app, &mut tx, session, claim, work).await? } else { Vec::new() };
+        tx.commit().await?;
+        if answer_now || !asking || !assignments.is_empty() {
+            return Ok(Claimed { lease, held, assignments });
+        }
+    }
+}
+
+async fn assign(
+    app: &App,
+    tx: &mut Tx,
+    session: Digest,
+    claim: &Claim,
+    mut work: Vec<Queued>,
+) -> Result<Vec<Assignment>> {
+    work.sort_by_key(|queued| queued.run);
+    let (mut assignments, now) = (Vec::new(), now());
+    for queued in work {
+        if let Some(attempt) = tx.start_attempt(queued, session, claim, now, now + app.config.lease.0).await? {
+            assignments.push(assignment(app, tx.lock_run(attempt.run).await?, &attempt));
+        }
+    }
+    Ok(assignments)
+}
+
+async fn assign_again(app: &App, session: Digest, claim: &Claim, given: Vec<AttemptRecord>) -> Result<Vec<Assignment>> {
+    let mut assignments = Vec::new();
+    for attempt in given {
+        let mut tx = app.store.write().await?;
+        match tx.hold(Holder { attempt: attempt.id, session }, now() + app.config.lease.0).await {
+            Err(Error::LeaseLost) => continue,
+            held => held?,
+        };
+        tx.runner_called(&claim.runner, session, claim.free > 0, now()).await?;
+        assignments.push(assignment(app, &tx.run_by_id(attempt.run).await?, &attempt));
+        tx.commit().await?;
+    }
+    Ok(assignments)
+}
+
+fn assignment(app: &App, run: &RunRecord, attempt: &AttemptRecord) -> Assignment {
+    let stage = run.plan.stage(attempt.stage);
+    let unbuilt = stage.inputs.iter().filter(|input| run.state.artifact(input).is_none());
+    let mut notes: Vec<String> =
+        unbuilt.map(|input| format!("Input `{input}` was not built, so this stage runs without it")).collect();
+    let kept = &run.state.stages[attempt.stage].products.artifacts;
+    notes.extend(
+        kept.iter().map(|kept| format!("Artifact `{}` is built already; the run keeps {}", kept.name, kept.digest)),
+    );
+    Assignment {
+        id: attempt.id,
+        run: run.identity.name.clone(),
+        stage: stage.name.clone(),
+        attempt: attempt.number,
+        pin: run.identity.pin.clone(),
+        steps: stage.steps.clone(),
+        variables: run.state.variables(&run.plan, &run.identity, attempt.stage),
+        timeout: stage.timeout,
+        inputs: run.state.inputs(&run.plan, attempt.stage),
+        artifacts: if kept.is_empty() { stage.artifacts.clone() } else { Default::default() },
+        notes,
+        max_log_size: app.config.limits.log_size.0,
+        max_artifact_size: app.config.limits.artifact_size.0,
+    }
+}

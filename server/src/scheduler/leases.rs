@@ -1,0 +1,86 @@
+//! What a runner says about an attempt that it holds: that it goes on, and how it ended.
+
+use std::sync::Arc;
+
+use pipeline_core::protocol::{Heartbeat, Renewed, Report, Verdict, can_be_log_tail};
+use pipeline_core::run::{Outcome, Products};
+use pipeline_core::{Variables, outputs};
+
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::store::{AttemptRecord, Ending, Holder, Topic, Tx};
+use crate::{logs, now};
+
+/// A log smaller than this has too few chunks to be worth a look.
+const WORTH_COMPACTING: u64 = 512;
+
+/// Renews the lease, then holds the answer back, so that a cancel reaches the runner at once.
+pub async fn heartbeat(app: &App, holder: Holder, heartbeat: Heartbeat) -> Result<Renewed> {
+    let lease = app.config.lease;
+    let mut tx = app.store.write().await?;
+    let attempt = tx.hold(holder, now() + lease.0).await?;
+    tx.runner_seen(attempt.runner_id, now()).await?;
+    tx.commit().await?;
+
+    let mut news = app.store.subscribe(Topic::Cancel(attempt.run));
+    let mut cancelled_by = app.store.read().await?.cancelled_by(&attempt).await?;
+    let has_news = cancelled_by.is_some() && !heartbeat.stopping;
+    // A server that is stopping answers too: the renewal is stored, and the runner should know.
+    if !has_news && !heartbeat.urgent && app.wait(&mut news, lease.heartbeat()).await.unwrap_or(false) {
+        cancelled_by = app.store.read().await?.cancelled_by(&attempt).await?;
+    }
+    Ok(Renewed { lease, cancelled_by })
+}
+
+pub async fn finish(app: &Arc<App>, holder: Holder, report: Report) -> Result<()> {
+    let mut tx = app.store.write().await?;
+    let attempt = match tx.hold(holder, now()).await {
+        // An attempt that has ended and is still this session's was ended by this very report.
+        Err(Error::LeaseLost)
+            if tx.attempt(holder.attempt).await?.is_some_and(|it| it.session == Some(holder.session)) =>
+        {
+            return Ok(());
+        }
+        held => held?,
+    };
+    let fits = attempt.log_size + report.log_tail.len() as u64 == report.log_size;
+    let log_tail = if fits && can_be_log_tail(&report.log_tail) { report.log_tail } else { String::new() };
+    let stored = attempt.log_size + log_tail.len() as u64;
+    let brief = |reason: String| reason.chars().take(2000).collect();
+    let (outcome, exit_code) = match report.verdict {
+        Verdict::Passed { .. } if stored != report.log_size => {
+            (Outcome::Errored(format!("only {stored} of the log's {} bytes reached the server", report.log_size)), None)
+        }
+        Verdict::Passed { outputs } => (passed(&mut tx, &attempt, outputs).await?, Some(0)),
+        Verdict::Failed { reason, exit_code } => (Outcome::Failed(brief(reason)), exit_code),
+        Verdict::Errored { reason } => (Outcome::Errored(brief(reason)), None),
+        Verdict::Cancelled => (Outcome::Cancelled, None),
+    };
+    tx.end_attempt(&attempt, Ending { outcome, exit_code, log_tail }, now()).await?;
+    tx.commit().await?;
+
+    if attempt.log_size >= WORTH_COMPACTING {
+        let app = app.clone();
+        tokio::spawn(async move {
+            if let Err(error) = logs::compact(&app, attempt.id).await {
+                tracing::warn!("the log of attempt {} stays in small pieces: {}", attempt.id, error.detail());
+            }
+        });
+    }
+    Ok(())
+}
+
+/// A runner's word is not enough for green: all that the stage owes must be in the store.
+async fn passed(tx: &mut Tx, attempt: &AttemptRecord, outputs: Variables) -> Result<Outcome> {
+    if let Err(error) = outputs.iter().try_for_each(|(name, value)| outputs::check(name, value)) {
+        return Ok(Outcome::Errored(format!("the runner sent an output that cannot be used: {error}")));
+    }
+    let run = tx.lock_run(attempt.run).await?;
+    let is_built = !run.state.stages[attempt.stage].products.artifacts.is_empty();
+    let owed: Vec<String> = run.plan.stage(attempt.stage).artifacts.keys().filter(|_| !is_built).cloned().collect();
+    let artifacts = if owed.is_empty() { Vec::new() } else { tx.uploads(attempt.id).await? };
+    Ok(match owed.iter().find(|name| artifacts.iter().all(|artifact| artifact.name != **name)) {
+        Some(name) => Outcome::Errored(format!("artifact `{name}` did not reach the server")),
+        None => Outcome::Passed(Products { artifacts, outputs }),
+    })
+}

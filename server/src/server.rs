@@ -1,0 +1,149 @@
+//! Starts the server and stops it.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pipeline_core::access::{Rights, Role};
+use pipeline_core::definition::Definition;
+use pipeline_core::secret::Secret;
+use tokio::net::TcpListener;
+use tokio_util::task::TaskTracker;
+
+use crate::access::{self, Actor};
+use crate::app::App;
+use crate::blobs::Blobs;
+use crate::config::Config;
+use crate::data_folder::DataFolder;
+use crate::mirrors::Mirrors;
+use crate::store::{self, Store};
+use crate::{Error, http, pipelines, scheduler};
+
+/// How long requests that are under way get to finish at a stop.
+const STOP_GRACE: Duration = Duration::from_secs(5);
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("cannot use the data folder {}: {cause}; choose another with --data", path.display())]
+    DataFolder { path: PathBuf, cause: std::io::Error },
+    #[error("cannot listen on {address}: {cause}; choose another address with --listen")]
+    Listen { address: String, cause: std::io::Error },
+    #[error("cannot read the pipelines folder {}: {cause}", path.display())]
+    Pipelines { path: PathBuf, cause: std::io::Error },
+    #[error(transparent)]
+    Database(#[from] store::OpenError),
+    #[error("{}", .0.detail())]
+    Other(#[from] Error),
+}
+
+pub struct Server {
+    app: Arc<App>,
+    address: SocketAddr,
+    folder: DataFolder,
+    admin_token: Secret,
+    runner_token: Secret,
+    tasks: TaskTracker,
+}
+
+/// The way in for a runner that lives in the server's own process.
+pub struct LocalDoor {
+    pub url: String,
+    pub token: Secret,
+    pub work: PathBuf,
+}
+
+impl Server {
+    /// Returns once requests are being answered.
+    pub async fn start(config: Config) -> Result<Self, StartError> {
+        let cannot_listen = |cause| StartError::Listen { address: config.listen.clone(), cause };
+        let listener = TcpListener::bind(&config.listen).await.map_err(cannot_listen)?;
+        let address = listener.local_addr().map_err(cannot_listen)?;
+
+        let bad_folder = |cause| StartError::DataFolder { path: config.data.clone(), cause };
+        let folder = DataFolder::open(&config.data).map_err(bad_folder)?;
+        let admin_token = config.admin_token.clone().map_or_else(|| folder.admin_token(), Ok).map_err(bad_folder)?;
+        let runner_token = access::new_token();
+        let own_tokens = [(&admin_token, "admin", Role::Admin), (&runner_token, "built-in", Role::Runner)]
+            .map(|(token, name, role)| (token.digest(), Actor::new(name, Rights::everywhere(role))));
+
+        let app = Arc::new(App {
+            store: match &config.database {
+                Some(url) => Store::open(url.expose()).await?,
+                None => Store::open_file(&folder.join("pipeline.db")).await?,
+            },
+            blobs: Blobs::in_folder(&folder.join("blobs")).map_err(bad_folder)?,
+            mirrors: Mirrors::new(folder.join("mirrors")),
+            own_tokens: own_tokens.into(),
+            recent_tokens: Default::default(),
+            stopping: Default::default(),
+            config,
+        });
+        if let Some(path) = &app.config.pipelines {
+            pipelines::add_folder(&app, path)
+                .await
+                .map_err(|cause| StartError::Pipelines { path: path.clone(), cause })?;
+        }
+
+        let tasks = TaskTracker::new();
+        tasks.spawn(scheduler::sweep(app.clone()));
+        tasks.spawn(http::serve(app.clone(), listener));
+        Ok(Self { app, address, folder, admin_token, runner_token, tasks })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Where people reach the server.
+    pub fn url(&self) -> String {
+        match &self.app.config.public_url {
+            Some(url) => format!("{}{}", url.origin().ascii_serialization(), self.app.config.base()),
+            None => format!("http://{}", self.address),
+        }
+    }
+
+    pub fn admin_token(&self) -> &Secret {
+        &self.admin_token
+    }
+
+    /// Where the admin token is kept, unless it was given.
+    pub fn admin_token_file(&self) -> Option<PathBuf> {
+        self.app.config.admin_token.is_none().then(|| self.folder.join("admin-token"))
+    }
+
+    /// Registers a pipeline that the caller has read itself.
+    pub async fn add(&self, definition: &Definition) -> Result<(), StartError> {
+        pipelines::put(&self.app, definition, None).await?;
+        Ok(())
+    }
+
+    /// A link that opens the dashboard as the admin, once.
+    pub async fn login_link(&self) -> Result<String, StartError> {
+        let code = access::logins::new_link(&self.app, &self.admin_token).await?;
+        Ok(format!("{}/login?code={}", self.url(), code.expose()))
+    }
+
+    /// Listens on a loopback port as well, so that the built-in runner need not find its way
+    /// through whatever stands before the main address.
+    pub async fn open_local_door(&self) -> Result<LocalDoor, StartError> {
+        let cannot_listen = |cause| StartError::Listen { address: "loopback".into(), cause };
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.map_err(cannot_listen)?;
+        let url = format!("http://{}", listener.local_addr().map_err(cannot_listen)?);
+        self.tasks.spawn(http::serve(self.app.clone(), listener));
+        Ok(LocalDoor { url, token: self.runner_token.clone(), work: self.folder.join("runner") })
+    }
+
+    /// Stages on remote runners go on, and report to the next server that starts.
+    pub async fn stop(self) {
+        self.app.stopping.cancel();
+        self.tasks.close();
+        let finish = async {
+            self.tasks.wait().await;
+            self.app.store.close().await;
+        };
+        if tokio::time::timeout(STOP_GRACE, finish).await.is_err() {
+            tracing::warn!("stopping with requests still under way; their senders will repeat them");
+        }
+    }
+}

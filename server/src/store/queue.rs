@@ -1,0 +1,46 @@
+//! The queue is the stages whose status is `queued`.
+
+use pipeline_core::definition::Labels;
+use pipeline_core::ids::RunId;
+use pipeline_core::time::Timestamp;
+
+use super::Db;
+use super::sql::{json, sql};
+use crate::error::Result;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Queued {
+    pub since: Timestamp,
+    pub run: RunId,
+    pub stage: usize,
+}
+
+impl Db {
+    /// Each set of labels for which some stage is queued.
+    pub async fn queues(&mut self) -> Result<Vec<Labels>> {
+        sql("SELECT DISTINCT runs_on FROM stages WHERE status = 'queued'").all(self, |row| row.json("runs_on")).await
+    }
+
+    /// The stages that ask for exactly these labels, longest waiting first.
+    pub async fn queue(&mut self, runs_on: &Labels, limit: usize) -> Result<Vec<Queued>> {
+        sql("SELECT queued_at, run_id, position FROM stages WHERE status = 'queued' AND runs_on = $1
+             ORDER BY queued_at, run_id, position LIMIT $2")
+        .with(json(runs_on)?)
+        .with(limit)
+        .all(self, |row| {
+            Ok(Queued { since: row.get("queued_at")?, run: row.get("run_id")?, stage: row.get("position")? })
+        })
+        .await
+    }
+
+    /// The longest waiting stages that a runner with these labels can take.
+    pub async fn work_for(&mut self, offered: &Labels, limit: usize) -> Result<Vec<Queued>> {
+        let mut work = Vec::new();
+        for runs_on in self.queues().await?.iter().filter(|runs_on| runs_on.is_subset(offered)) {
+            work.extend(self.queue(runs_on, limit).await?);
+        }
+        work.sort();
+        work.truncate(limit);
+        Ok(work)
+    }
+}

@@ -1,0 +1,74 @@
+//! The runners that have called lately.
+
+use pipeline_core::definition::Labels;
+use pipeline_core::ids::Digest;
+use pipeline_core::protocol::Runner;
+use pipeline_core::time::Timestamp;
+
+use super::sql::{Row, json, sql};
+use super::{Db, Tx};
+use crate::error::Result;
+
+#[derive(Debug, Clone)]
+pub struct RunnerRecord {
+    pub id: Digest,
+    pub name: String,
+    pub labels: Labels,
+    pub slots: u32,
+    /// False once it drains.
+    pub asking: bool,
+    pub last_seen: Timestamp,
+}
+
+fn runner(row: &Row) -> Result<RunnerRecord> {
+    Ok(RunnerRecord {
+        id: row.get("id")?,
+        name: row.get("name")?,
+        labels: row.json("labels")?,
+        slots: row.get("slots")?,
+        asking: row.get("asking")?,
+        last_seen: row.get("last_seen")?,
+    })
+}
+
+impl Db {
+    pub async fn runners(&mut self) -> Result<Vec<RunnerRecord>> {
+        sql("SELECT * FROM runners ORDER BY name, last_seen DESC").all(self, runner).await
+    }
+}
+
+impl Tx {
+    /// Records the call and locks the runner, so that its claims take turns. Returns whether the
+    /// session still takes work: once it has said no, a claim that arrives late cannot undo that.
+    pub async fn runner_called(
+        &mut self,
+        runner: &Runner,
+        session: Digest,
+        asking: bool,
+        now: Timestamp,
+    ) -> Result<bool> {
+        sql("INSERT INTO runners (id, session, name, labels, slots, asking, last_seen) VALUES ($1, $2, $3, $4, $5, $6, $7)
+             ON CONFLICT (id) DO UPDATE SET
+                 asking = CASE WHEN runners.session = $2 THEN runners.asking * $6 ELSE $6 END,
+                 session = $2, name = $3, labels = $4, slots = $5, last_seen = $7
+             RETURNING asking")
+        .with(runner.id)
+        .with(session)
+        .with(runner.name.as_str())
+        .with(json(&runner.labels)?)
+        .with(runner.slots)
+        .with(asking)
+        .with(now)
+        .one(self, |row| row.get("asking"))
+        .await
+    }
+
+    /// For a runner that is too busy to ask for work.
+    pub async fn runner_seen(&mut self, id: Digest, now: Timestamp) -> Result<()> {
+        sql("UPDATE runners SET last_seen = $1 WHERE id = $2").with(now).with(id).run(self).await.map(drop)
+    }
+
+    pub async fn forget_runners(&mut self, unseen_since: Timestamp) -> Result<()> {
+        sql("DELETE FROM runners WHERE last_seen < $1").with(unseen_since).run(self).await.map(drop)
+    }
+}

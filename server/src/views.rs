@@ -1,0 +1,134 @@
+//! Turns stored records into what the API and the pages show.
+
+use pipeline_core::api;
+use pipeline_core::run::{Status, why_unserved};
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::Result;
+use crate::now;
+use crate::store::{AttemptRecord, Db, PipelineRecord, RunRecord, RunnerRecord};
+
+pub async fn pipelines(app: &App, actor: &Actor) -> Result<Vec<api::Pipeline>> {
+    let mut db = app.store.read().await?;
+    let mut views = Vec::new();
+    for record in db.pipelines().await?.into_iter().filter(|record| actor.sees(&record.name)) {
+        views.push(pipeline(app, &mut db, record).await?);
+    }
+    Ok(views)
+}
+
+pub async fn pipeline(app: &App, db: &mut Db, record: PipelineRecord) -> Result<api::Pipeline> {
+    let definition = &db.plan(record.definition).await?.definition;
+    Ok(api::Pipeline {
+        last_run: runs(app, db, &record, None, 1).await?.runs.pop(),
+        name: record.name,
+        source: definition.source.as_ref().map(|source| source.git.to_string()),
+        file: record.file,
+        params: definition.params.clone(),
+        stages: definition.stages.iter().map(|stage| stage.name.clone()).collect(),
+    })
+}
+
+pub async fn runs(
+    app: &App,
+    db: &mut Db,
+    pipeline: &PipelineRecord,
+    before: Option<i64>,
+    limit: usize,
+) -> Result<api::Runs> {
+    let mut runs = Vec::new();
+    for record in db.runs(pipeline, before, limit).await? {
+        runs.push(run(app, db, &record).await?);
+    }
+    let next = runs.last().map(|oldest| oldest.number).filter(|&oldest| runs.len() == limit && oldest > 1);
+    Ok(api::Runs { runs, next })
+}
+
+pub async fn run(app: &App, db: &mut Db, run: &RunRecord) -> Result<api::Run> {
+    let has = |wanted: fn(&pipeline_core::run::StageState) -> bool| run.state.stages.iter().any(wanted);
+    let attempts = if has(|stage| stage.attempt > 0) { db.attempts(run.id).await? } else { Vec::new() };
+    let mut online = if has(|stage| stage.status == Status::Queued) { db.runners().await? } else { Vec::new() };
+    online.retain(|runner| is_online(app, runner));
+    let pin = run.identity.pin.as_ref();
+    Ok(api::Run {
+        pipeline: run.identity.name.pipeline.clone(),
+        number: run.identity.name.number,
+        status: run.state.status(),
+        revision: run.revision,
+        commit: pin.map(|pin| pin.root.commit.clone()),
+        git_ref: pin.and_then(|pin| pin.git_ref.clone()),
+        subject: pin.map(|pin| pin.subject.clone()),
+        author: pin.map(|pin| pin.author.clone()),
+        params: run.identity.params.clone(),
+        to: run.state.target.map(|target| run.plan.stage(target).name.clone()),
+        triggered_by: run.triggered_by.clone(),
+        created_at: run.created_at,
+        finished_at: run.state.finished_at(),
+        stages: (0..run.state.stages.len()).map(|position| stage(run, position, &attempts, &online)).collect(),
+    })
+}
+
+/// `attempts` are those of the whole run, in order.
+fn stage(run: &RunRecord, position: usize, attempts: &[AttemptRecord], online: &[RunnerRecord]) -> api::Stage {
+    let (declared, state) = (run.plan.stage(position), &run.state.stages[position]);
+    let own = attempts[attempts.partition_point(|attempt| attempt.stage < position)..].iter();
+    let attempts: Vec<api::Attempt> =
+        own.take_while(|it| it.stage == position && it.number <= state.attempt).map(attempt).collect();
+    let reason = match state.status {
+        Status::Waiting => Some(run.state.waits_for(&run.plan, position)),
+        Status::Queued => {
+            let offered: Vec<_> = online.iter().map(|runner| &runner.labels).collect();
+            let why = why_unserved(&declared.runs_on, &offered).unwrap_or_else(|| "waits for a free slot".into());
+            Some(state.reason.as_ref().map_or_else(|| why.clone(), |before| format!("{why}; {before}")))
+        }
+        Status::Running => state.cancelled_by.as_ref().map(|by| format!("stopping: cancelled by {by}")),
+        _ => state.reason.clone(),
+    };
+    api::Stage {
+        name: declared.name.clone(),
+        status: state.status,
+        reason,
+        needs: declared.needs.clone(),
+        runs_on: declared.runs_on.clone(),
+        attempt: state.attempt,
+        runner: attempts.last().filter(|_| state.started_at.is_some()).map(|attempt| attempt.runner.clone()),
+        queued_at: state.queued_at,
+        started_at: state.started_at,
+        finished_at: state.finished_at,
+        inputs: run.state.inputs(&run.plan, position),
+        artifacts: state.products.artifacts.clone(),
+        outputs: state.products.outputs.clone(),
+        attempts,
+    }
+}
+
+fn attempt(attempt: &AttemptRecord) -> api::Attempt {
+    api::Attempt {
+        number: attempt.number,
+        status: attempt.status,
+        reason: attempt.reason.clone(),
+        exit_code: attempt.exit_code,
+        runner: attempt.runner_name.clone(),
+        started_at: attempt.started_at,
+        finished_at: attempt.finished_at,
+    }
+}
+
+fn is_online(app: &App, runner: &RunnerRecord) -> bool {
+    runner.asking && now().since(runner.last_seen) < app.config.lease.online_window()
+}
+
+pub async fn runners(app: &App) -> Result<Vec<api::Runner>> {
+    let mut db = app.store.read().await?;
+    let running = db.running_attempts().await?;
+    let view = |runner: RunnerRecord| api::Runner {
+        busy: running.iter().filter(|attempt| attempt.runner_id == runner.id).count() as u32,
+        online: is_online(app, &runner),
+        name: runner.name,
+        labels: runner.labels,
+        slots: runner.slots,
+        last_seen: runner.last_seen,
+    };
+    Ok(db.runners().await?.into_iter().map(view).collect())
+}

@@ -1,0 +1,60 @@
+//! The store, on SQLite and on PostgreSQL. HTTP is tested through the binary.
+
+mod store;
+
+use pipeline_server::store::Store;
+use sqlx::{AnyConnection, Connection, Executor};
+
+/// A new, empty database.
+pub struct Database {
+    pub url: String,
+    _folder: Option<tempfile::TempDir>,
+}
+
+impl Database {
+    fn sqlite() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        Self { url: format!("sqlite://{}/test.db", folder.path().display()), _folder: Some(folder) }
+    }
+
+    async fn postgres(test: &str) -> Option<Self> {
+        let Ok(server) = std::env::var("PIPELINE_TEST_POSTGRES") else {
+            assert!(std::env::var_os("CI").is_none(), "CI must run the tests through scripts/test");
+            eprintln!("skipped: PIPELINE_TEST_POSTGRES is not set; run scripts/test");
+            return None;
+        };
+        let name = format!("store_{}_{}", std::process::id(), pipeline_core::ids::Digest::of(test).short());
+        execute(&format!("{server}/postgres"), format!("CREATE DATABASE {name}")).await;
+        Some(Self { url: format!("{server}/{name}"), _folder: None })
+    }
+
+    /// Each call stands for another server, or the same one after a restart.
+    pub async fn open(&self) -> Store {
+        Store::open(&self.url).await.unwrap()
+    }
+}
+
+pub async fn execute(url: &str, statement: String) {
+    sqlx::any::install_default_drivers();
+    AnyConnection::connect(url).await.unwrap().execute(sqlx::AssertSqlSafe(statement)).await.unwrap();
+}
+
+/// Makes two tests of each function that takes a [`Database`].
+#[macro_export]
+macro_rules! on_both_databases {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            #[tokio::test(flavor = "multi_thread")]
+            async fn sqlite() {
+                super::$test(&$crate::Database::sqlite()).await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn postgres() {
+                if let Some(database) = $crate::Database::postgres(stringify!($test)).await {
+                    super::$test(&database).await;
+                }
+            }
+        }
+    )*};
+}
