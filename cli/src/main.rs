@@ -8,6 +8,7 @@ mod client;
 mod commands;
 mod failure;
 mod progress;
+mod prompt;
 mod saved_login;
 mod signals;
 mod snapshot;

@@ -55,6 +55,8 @@ pub struct Stage {
     /// Each artifact's paths and patterns.
     pub artifacts: BTreeMap<String, Vec<String>>,
     pub inputs: Vec<String>,
+    #[serde(default)]
+    pub secrets: Vec<String>,
 }
 
 impl Stage {

@@ -76,6 +76,11 @@ impl GitUrl {
         Some((decoded(user), decoded(password)))
     }
 
+    /// With its credentials.
+    pub fn whole(&self) -> Secret {
+        self.0.as_str().into()
+    }
+
     /// Names the folder in which a copy of the repository is kept.
     pub fn key(&self) -> Digest {
         Digest::of(self.to_string())

@@ -11,6 +11,7 @@ pub mod ids;
 pub mod language;
 pub mod lease;
 pub mod log;
+pub mod mask;
 pub mod names;
 pub mod outputs;
 pub mod protocol;

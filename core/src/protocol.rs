@@ -14,6 +14,7 @@ use crate::git::{ObjectId, Pin};
 use crate::ids::{AttemptId, Digest, RunName};
 use crate::lease::Lease;
 use crate::run::{Artifact, Status};
+use crate::secret::Secret;
 
 /// Carries the protocol's version.
 pub const PREFIX: &str = "/runner/v1";
@@ -81,6 +82,8 @@ pub struct Assignment {
     pub pin: Option<Pin>,
     pub steps: Vec<Step>,
     pub variables: Variables,
+    /// Further variables, whose values the runner masks in all that it sends.
+    pub secrets: BTreeMap<String, Secret>,
     #[serde(with = "crate::time::as_text")]
     pub timeout: Duration,
     pub inputs: Vec<Artifact>,

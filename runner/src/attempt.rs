@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use pipeline_core::definition::Action;
 use pipeline_core::lease::Lease;
+use pipeline_core::mask::Masker;
 use pipeline_core::protocol::{Assignment, Report, Verdict};
 use pipeline_core::time::{exact, rounded};
 use pipeline_core::{Variables, outputs};
@@ -73,15 +74,18 @@ pub async fn run(
 impl Attempt<'_> {
     /// Returns once no process is left and the server has the log.
     async fn work(&self) -> Report {
-        let prepared =
-            self.folder.create().and_then(|()| Spool::create(&self.folder.spool(), self.assignment.max_log_size));
-        let (mut log, shipper) = match prepared.map_err(Halt::cannot("make a workspace")) {
+        let prepare = || {
+            let masker = Masker::new(self.assignment.secrets.values()).map_err(std::io::Error::other)?;
+            self.folder.create()?;
+            Spool::create(&self.folder.spool(), self.assignment.max_log_size, masker)
+        };
+        let (mut log, shipper) = match prepare().map_err(Halt::cannot("make a workspace")) {
             Ok(spool) => spool,
             Err(halt) => return Report { verdict: halt.verdict(), log_size: 0, log_tail: String::new() },
         };
         let execute = async move {
             let started = Instant::now();
-            let result = self.execute(&mut log).await;
+            let result = self.execute(&mut log).await.map_err(|halt| halt.reworded(|reason| log.mask(reason)));
             let last_word =
                 result.as_ref().map_or_else(Halt::note, |_| format!("Passed in {}", rounded(started.elapsed())));
             let noted = log.note(&last_word);
@@ -114,9 +118,9 @@ impl Attempt<'_> {
             self.runner.grace
         };
         let stopped = supervisor.stop(grace, log, &self.runner.supervisors).await;
-        ran.and(stopped)?;
+        ran.and(stopped).and(log.end_output())?;
 
-        let outputs = self.outputs()?;
+        let outputs = self.outputs(log)?;
         tokio::select! {
             biased;
             saved = artifacts::save(self, log) => saved.map(|()| outputs),
@@ -136,10 +140,13 @@ impl Attempt<'_> {
             let Action::Run(script) = &step.action;
             let mut variables = self.assignment.variables.clone();
             variables.extend(step.env.clone());
+            variables.extend(self.assignment.secrets.iter().map(|(name, value)| (name.clone(), value.expose().into())));
             log.step(&step.title())?;
             let job =
                 Job { program: "/bin/sh".into(), arguments: vec!["-e".into(), "-c".into(), script.clone()], variables };
-            let (how, exit_code) = match supervisor.run(job, log).await? {
+            let exit = supervisor.run(job, log).await?;
+            log.end_output()?;
+            let (how, exit_code) = match exit {
                 Exit::Code(0) => continue,
                 Exit::Code(code) => (format!("exited with code {code}"), Some(code)),
                 Exit::Signal(signal) => (format!("was killed by signal {signal}"), None),
@@ -149,13 +156,19 @@ impl Attempt<'_> {
         Ok(())
     }
 
-    fn outputs(&self) -> Result<Variables, Halt> {
+    fn outputs(&self, log: &mut Spool) -> Result<Variables, Halt> {
         let (path, mut bytes) = (self.folder.output(), Vec::new());
         // A step may have removed the file, or put something there that would block a reader.
         if path.is_file() {
             let read = std::fs::File::open(path)
                 .and_then(|file| file.take(outputs::MAX_OUTPUT_SIZE as u64 + 1).read_to_end(&mut bytes));
             read.map_err(Halt::cannot("read $PIPELINE_OUTPUT"))?;
+        }
+        // Masked before it is split into lines, or a secret of several lines would be found in part only.
+        let text = pipeline_core::text::decode(&bytes).ok().filter(|_| bytes.len() <= outputs::MAX_OUTPUT_SIZE);
+        if let Some(masked) = text.and_then(|text| Some(log.mask(&text)).filter(|masked| *masked != text)) {
+            log.note("An output held a secret, and later stages get it masked; they must name the secret themselves")?;
+            bytes = masked.into_bytes();
         }
         outputs::parse(&bytes).map_err(Halt::failed)
     }

@@ -17,6 +17,7 @@ use crate::backoff::Backoff;
 use crate::calls::Calls;
 use crate::checkout::Repositories;
 use crate::http::{CallError, Connection};
+use crate::supervisor::Supervisors;
 use crate::work_folder::{self, WorkFolder};
 
 pub struct Options {
@@ -30,6 +31,8 @@ pub struct Options {
     pub once: bool,
     /// The time from TERM to KILL.
     pub grace: Duration,
+    /// Variables of this process that steps must not inherit, besides its token.
+    pub withheld: Vec<String>,
 }
 
 /// How the runner is told to stop.
@@ -61,7 +64,7 @@ pub async fn run(options: Options, signals: Signals) -> Result<(), RunnerError> 
         name: runner.name.clone(),
         calls: Calls::new(options.connection, work_folder::random_text().into()),
         repositories: Repositories::new(work.repositories()),
-        supervisors: Default::default(),
+        supervisors: Supervisors::new(options.withheld),
         grace: options.grace,
         signals,
         work,

@@ -30,6 +30,13 @@ impl Halt {
         move |error| Self::Errored(format!("the runner cannot {what}: {error}"))
     }
 
+    pub fn reworded(mut self, change: impl FnOnce(&str) -> String) -> Self {
+        if let Self::Failed { reason, .. } | Self::Errored(reason) | Self::CutOff(reason) = &mut self {
+            *reason = change(reason);
+        }
+        self
+    }
+
     /// The last line of the log.
     pub fn note(&self) -> String {
         match self {

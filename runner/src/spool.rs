@@ -1,5 +1,5 @@
-//! An attempt's log. It is written to disk first and shipped from there, so a slow or absent server
-//! neither holds the steps up nor loses a byte.
+//! An attempt's log. It is masked, written to disk and shipped from there, so a slow or absent
+//! server neither holds the steps up nor loses a byte.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use pipeline_core::log::{self, Kind, Recorder};
+use pipeline_core::mask::Masker;
 use pipeline_core::protocol::{MAX_LOG_CHUNK, can_be_log_tail};
 use tokio::sync::watch;
 
@@ -26,6 +27,8 @@ struct Progress {
 
 pub struct Spool {
     file: File,
+    masker: Masker,
+    masked: Vec<u8>,
     recorder: Recorder,
     records: Vec<u8>,
     limit: u64,
@@ -41,11 +44,13 @@ pub struct Shipper {
 }
 
 impl Spool {
-    pub fn create(path: &Path, limit: u64) -> io::Result<(Self, Shipper)> {
+    pub fn create(path: &Path, limit: u64, masker: Masker) -> io::Result<(Self, Shipper)> {
         let (progress, watched) = watch::channel(Progress::default());
         let file = File::create(path)?;
         let spool = Self {
             file,
+            masker,
+            masked: Vec::new(),
             recorder: Recorder::default(),
             records: Vec::new(),
             limit,
@@ -59,7 +64,12 @@ impl Spool {
     /// Past the limit, output is dropped and the log says so.
     pub fn output(&mut self, bytes: &[u8]) -> Result<(), Halt> {
         if !self.is_cut {
-            self.recorder.output(SystemTime::now().into(), bytes, &mut self.records);
+            if self.masker.has_secrets() {
+                self.masker.push(bytes, &mut self.masked);
+                self.record_masked();
+            } else {
+                self.recorder.output(SystemTime::now().into(), bytes, &mut self.records);
+            }
             let room = self.limit.saturating_sub(self.progress.borrow().size);
             if self.records.len() as u64 <= room {
                 return self.write();
@@ -80,8 +90,27 @@ impl Spool {
     }
 
     fn remark(&mut self, kind: Kind, text: &str) -> Result<(), Halt> {
-        self.recorder.remark(SystemTime::now().into(), kind, text, &mut self.records);
+        self.recorder.remark(SystemTime::now().into(), kind, &self.masker.text(text), &mut self.records);
         self.write()
+    }
+
+    /// Writes what the masker has held back. Call it when a step has ended.
+    pub fn end_output(&mut self) -> Result<(), Halt> {
+        if !self.is_cut {
+            self.masker.flush(&mut self.masked);
+            self.record_masked();
+        }
+        self.write()
+    }
+
+    /// For whatever else leaves the runner.
+    pub fn mask(&self, text: &str) -> String {
+        self.masker.text(text)
+    }
+
+    fn record_masked(&mut self) {
+        self.recorder.output(SystemTime::now().into(), &self.masked, &mut self.records);
+        self.masked.clear();
     }
 
     fn write(&mut self) -> Result<(), Halt> {

@@ -6,11 +6,13 @@ use std::time::Duration;
 use pipeline_core::ids::Digest;
 use tokio_util::sync::CancellationToken;
 
+use crate::access::passwords::Passwords;
 use crate::access::{Actor, tokens};
 use crate::blobs::Blobs;
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::mirrors::Mirrors;
+use crate::secrets::Keyring;
 use crate::store::{Store, Subscription};
 
 pub struct App {
@@ -21,6 +23,8 @@ pub struct App {
     /// The admin token and the built-in runner's, which are not in the database.
     pub own_tokens: HashMap<Digest, Actor>,
     pub recent_tokens: tokens::Recent,
+    pub passwords: Passwords,
+    pub keyring: Keyring,
     pub stopping: CancellationToken,
 }
 

@@ -16,13 +16,23 @@ use crate::{blobs, now};
 /// The least that S3 takes as one part.
 const PART_SIZE: usize = 5 * 1024 * 1024;
 
+pub fn check_size(app: &App, size: u64) -> Result<()> {
+    let limit = app.config.limits.artifact_size;
+    if size > limit.0 {
+        return Err(Error::TooLarge(format!(
+            "the artifact is larger than the limit of {limit} (limits.artifact_size)"
+        )));
+    }
+    Ok(())
+}
+
 /// Stores the artifact if its bytes have the digest that the runner gave.
 pub async fn receive(
     app: &App,
     holder: Holder,
     name: String,
     digest: Digest,
-    body: impl Stream<Item = Result<Bytes>> + Unpin,
+    mut body: impl Stream<Item = Result<Bytes>> + Unpin,
 ) -> Result<()> {
     {
         let mut db = app.store.read().await?;
@@ -32,10 +42,14 @@ pub async fn receive(
         }
     }
     let mut upload = app.blobs.0.put_multipart(&blobs::artifact(digest)).await.map_err(Error::storage)?;
-    let size = match copy(app, body, digest, &mut *upload).await {
+    let size = match copy(app, &mut body, digest, &mut *upload).await {
         Ok(size) => size,
         Err(error) => {
             let _ = upload.abort().await;
+            if matches!(error, Error::Storage { .. }) {
+                // A sender whose connection is closed under it would never hear that the disk is full.
+                while let Some(Ok(_)) = body.next().await {}
+            }
             return Err(error);
         }
     };
@@ -53,16 +67,11 @@ async fn copy(
     expected: Digest,
     upload: &mut dyn MultipartUpload,
 ) -> Result<u64> {
-    let limit = app.config.limits.artifact_size;
     let mut digester = Digester::default();
     let (mut part, mut part_size) = (Vec::new(), 0);
     while let Some(bytes) = body.next().await.transpose()? {
         digester.update(&bytes);
-        if digester.size() > limit.0 {
-            return Err(Error::TooLarge(format!(
-                "the artifact is larger than the server's limit of {limit} (limits.artifact_size)"
-            )));
-        }
+        check_size(app, digester.size())?;
         part_size += bytes.len();
         part.push(bytes);
         if part_size >= PART_SIZE {

@@ -1,5 +1,6 @@
 //! The server's settings. Each has a default, so a configuration file is optional.
 
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -28,6 +29,13 @@ pub struct Config {
     #[serde(with = "time::as_text")]
     pub queue_timeout: Duration,
     pub limits: Limits,
+    pub tls: Option<Tls>,
+    /// Peers whose `X-Forwarded-For` is believed.
+    pub trusted_proxies: Vec<IpAddr>,
+    /// Lets a caller without credentials do what a viewer can.
+    pub anonymous_read: bool,
+    /// Without it, `secret-key` in the data folder.
+    pub secret_key_file: Option<PathBuf>,
     /// Used in place of the one in the data folder.
     #[serde(skip)]
     pub admin_token: Option<Secret>,
@@ -40,6 +48,15 @@ pub struct Limits {
     pub log_size: ByteSize,
     pub artifact_size: ByteSize,
     pub stages: usize,
+}
+
+/// PEM files.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Tls {
+    /// The server's certificate, then the rest of its chain.
+    pub certificate: PathBuf,
+    pub key: PathBuf,
 }
 
 impl Default for Config {
@@ -55,6 +72,10 @@ impl Default for Config {
             lease: Lease::default(),
             queue_timeout: Duration::from_secs(3600),
             limits: Limits::default(),
+            tls: None,
+            trusted_proxies: Vec::new(),
+            anonymous_read: false,
+            secret_key_file: None,
             admin_token: None,
         }
     }
@@ -93,7 +114,10 @@ impl Config {
         })?;
         config.check().map_err(bad)?;
         let folder = file.parent().unwrap_or(Path::new(""));
-        for path in [Some(&mut config.data), config.pipelines.as_mut()].into_iter().flatten() {
+        let own = [Some(&mut config.data), config.pipelines.as_mut(), config.secret_key_file.as_mut()];
+        for path in
+            own.into_iter().flatten().chain(config.tls.iter_mut().flat_map(|tls| [&mut tls.certificate, &mut tls.key]))
+        {
             *path = folder.join(&*path);
         }
         Ok(config)
@@ -106,7 +130,7 @@ impl Config {
 
     /// Whether people reach the server over TLS.
     pub fn is_https(&self) -> bool {
-        self.public_url.as_ref().is_some_and(|url| url.scheme() == "https")
+        self.public_url.as_ref().map_or(self.tls.is_some(), |url| url.scheme() == "https")
     }
 
     fn check(&self) -> Result<(), String> {

@@ -25,6 +25,10 @@ pub enum Error {
     NotFound(String),
     #[error(transparent)]
     Refused(#[from] Refusal),
+    #[error("{0}")]
+    Conflict(String),
+    #[error("too many failed logins; try again in {} minutes", seconds.div_ceil(60))]
+    TooManyTries { seconds: u64 },
     #[error("this attempt has lost its lease")]
     LeaseLost,
     #[error("{0}")]

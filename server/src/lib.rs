@@ -12,6 +12,7 @@ mod logs;
 mod mirrors;
 mod pipelines;
 mod scheduler;
+mod secrets;
 mod server;
 pub mod store;
 mod views;

@@ -11,12 +11,13 @@ use pipeline_core::names::{self, shortened};
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
+use crate::secrets;
 use crate::store::{Db, PipelineRecord};
 
 const DEFAULT_FILE: &str = ".pipeline.yml";
 
 /// Registers the pipeline, or replaces the one of that name.
-pub async fn add(app: &App, request: AddPipeline) -> Result<PipelineRecord> {
+pub async fn add(app: &App, actor: &Actor, request: AddPipeline) -> Result<PipelineRecord> {
     let (definition, file) = match request {
         AddPipeline { text: Some(text), repo: None, file } => {
             (from_file(app, Path::new(file.as_deref().unwrap_or("pipeline.yml")), text.as_bytes())?, None)
@@ -34,13 +35,19 @@ pub async fn add(app: &App, request: AddPipeline) -> Result<PipelineRecord> {
         }
         _ => return Err(Error::Invalid("give either `text`, the content of a pipeline file, or `repo`".into())),
     };
-    put(app, &definition, file.as_deref()).await
+    put(app, actor, definition, file.as_deref()).await
 }
 
-pub async fn put(app: &App, definition: &Definition, file: Option<&str>) -> Result<PipelineRecord> {
+pub async fn put(app: &App, actor: &Actor, mut definition: Definition, file: Option<&str>) -> Result<PipelineRecord> {
+    let _sealing = app.keyring.sealing.lock().await;
     let mut tx = app.store.write().await?;
-    let pipeline = tx.put_pipeline(definition, file).await?;
-    tx.commit().await?;
+    let mut subject = definition.name.clone();
+    if let Some(source) = &mut definition.source {
+        source.git = secrets::keep_source(app, &mut tx, actor, &definition.name, &source.git).await?;
+        subject += &format!(" from {}", source.git);
+    }
+    let pipeline = tx.put_pipeline(&definition, file).await?;
+    tx.commit_as(actor, "pipeline.add", subject).await?;
     Ok(pipeline)
 }
 
@@ -90,7 +97,7 @@ pub async fn add_folder(app: &App, folder: &Path) -> std::io::Result<()> {
                     definition.name
                 )));
             }
-            put(app, &definition, None).await
+            put(app, &Actor::server(), definition, None).await
         };
         if let Err(error) = added.await {
             tracing::error!("{} was not added: {}", path.display(), error.detail());

@@ -11,12 +11,13 @@ use pipeline_core::secret::Secret;
 use tokio::net::TcpListener;
 use tokio_util::task::TaskTracker;
 
-use crate::access::{self, Actor};
+use crate::access::{self, Actor, Via};
 use crate::app::App;
 use crate::blobs::Blobs;
 use crate::config::Config;
 use crate::data_folder::DataFolder;
 use crate::mirrors::Mirrors;
+use crate::secrets::Keyring;
 use crate::store::{self, Store};
 use crate::{Error, http, pipelines, scheduler};
 
@@ -31,6 +32,10 @@ pub enum StartError {
     Listen { address: String, cause: std::io::Error },
     #[error("cannot read the pipelines folder {}: {cause}", path.display())]
     Pipelines { path: PathBuf, cause: std::io::Error },
+    #[error("cannot use the secret key file {}: {cause}", path.display())]
+    SecretKey { path: PathBuf, cause: std::io::Error },
+    #[error("cannot set up TLS with {0}")]
+    Tls(String),
     #[error(transparent)]
     Database(#[from] store::OpenError),
     #[error("{}", .0.detail())]
@@ -56,6 +61,7 @@ pub struct LocalDoor {
 impl Server {
     /// Returns once requests are being answered.
     pub async fn start(config: Config) -> Result<Self, StartError> {
+        let tls = config.tls.as_ref().map(http::acceptor).transpose().map_err(StartError::Tls)?;
         let cannot_listen = |cause| StartError::Listen { address: config.listen.clone(), cause };
         let listener = TcpListener::bind(&config.listen).await.map_err(cannot_listen)?;
         let address = listener.local_addr().map_err(cannot_listen)?;
@@ -65,9 +71,12 @@ impl Server {
         let admin_token = config.admin_token.clone().map_or_else(|| folder.admin_token(), Ok).map_err(bad_folder)?;
         let runner_token = access::new_token();
         let own_tokens = [(&admin_token, "admin", Role::Admin), (&runner_token, "built-in", Role::Runner)]
-            .map(|(token, name, role)| (token.digest(), Actor::new(name, Rights::everywhere(role))));
+            .map(|(token, name, role)| (token.digest(), Actor::new(name, Via::Server, Rights::everywhere(role))));
 
+        let key_file = config.secret_key_file.clone().unwrap_or_else(|| folder.join("secret-key"));
         let app = Arc::new(App {
+            keyring: Keyring::open(&key_file).map_err(|cause| StartError::SecretKey { path: key_file, cause })?,
+            passwords: Default::default(),
             store: match &config.database {
                 Some(url) => Store::open(url.expose()).await?,
                 None => Store::open_file(&folder.join("pipeline.db")).await?,
@@ -87,7 +96,7 @@ impl Server {
 
         let tasks = TaskTracker::new();
         tasks.spawn(scheduler::sweep(app.clone()));
-        tasks.spawn(http::serve(app.clone(), listener));
+        tasks.spawn(http::serve(app.clone(), listener, tls));
         Ok(Self { app, address, folder, admin_token, runner_token, tasks })
     }
 
@@ -99,6 +108,7 @@ impl Server {
     pub fn url(&self) -> String {
         match &self.app.config.public_url {
             Some(url) => format!("{}{}", url.origin().ascii_serialization(), self.app.config.base()),
+            None if self.app.config.is_https() => format!("https://{}", self.address),
             None => format!("http://{}", self.address),
         }
     }
@@ -114,7 +124,7 @@ impl Server {
 
     /// Registers a pipeline that the caller has read itself.
     pub async fn add(&self, definition: &Definition) -> Result<(), StartError> {
-        pipelines::put(&self.app, definition, None).await?;
+        pipelines::put(&self.app, &Actor::server(), definition.clone(), None).await?;
         Ok(())
     }
 
@@ -130,7 +140,7 @@ impl Server {
         let cannot_listen = |cause| StartError::Listen { address: "loopback".into(), cause };
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.map_err(cannot_listen)?;
         let url = format!("http://{}", listener.local_addr().map_err(cannot_listen)?);
-        self.tasks.spawn(http::serve(self.app.clone(), listener));
+        self.tasks.spawn(http::serve(self.app.clone(), listener, None));
         Ok(LocalDoor { url, token: self.runner_token.clone(), work: self.folder.join("runner") })
     }
 

@@ -1,10 +1,13 @@
 //! `run`: a server and a runner of its own, in a scratch folder, for the length of one run.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
-use pipeline_core::api::Run;
+use pipeline_core::api::{self, Run, SecretInfo, SetSecret};
+use pipeline_core::dag::Dag;
 use pipeline_core::definition::{Definition, Source};
 use pipeline_core::git::GitUrl;
+use pipeline_core::secret::Secret;
 use pipeline_runner::Signals;
 use pipeline_runner::http::Connection;
 use pipeline_server::Server;
@@ -36,6 +39,7 @@ async fn run_in(
     arguments: &arguments::Run,
     interrupts: Interrupts,
 ) -> Result<Run> {
+    let secrets = secrets(&definition, arguments.choices.to.as_deref())?;
     // The scratch folder may lie inside the tree that is about to be copied.
     std::fs::write(scratch.join(".gitignore"), "*\n")?;
     let folder = file.path.parent().unwrap_or(Path::new("/"));
@@ -50,10 +54,16 @@ async fn run_in(
         Server::start(Config { data: scratch.join("data"), listen: "127.0.0.1:0".into(), ..Config::default() }).await?;
     server.add(&definition).await?;
     let client = Client(Connection::new(&server.url(), Some(server.admin_token()), None)?);
+    for (name, value) in secrets {
+        let path = format!("{}/secrets/{name}", api::pipeline_path(&definition.name));
+        client.put::<SecretInfo>(&path, &SetSecret { value }).await?;
+    }
+    let withheld = definition.stages.iter().flat_map(|stage| stage.secrets.clone()).collect();
     // This machine is the only one, so it offers whatever the stages ask for.
     let labels = definition.stages.iter().flat_map(|stage| stage.runs_on.clone()).collect();
     let signals = Signals::default();
-    let runner = processes::built_in_runner(&server, labels, processes::default_local_slots(), signals.clone());
+    let runner =
+        processes::built_in_runner(&server, labels, processes::default_local_slots(), withheld, signals.clone());
     let follow = async {
         let ended = follow(&client, &definition.name, arguments, interrupts).await;
         signals.drain.cancel();
@@ -65,13 +75,40 @@ async fn run_in(
     ended?.1
 }
 
+/// With no server to hold them, secrets come from variables of the same names.
+fn secrets(definition: &Definition, target: Option<&str>) -> Result<BTreeMap<String, Secret>> {
+    let dag = Dag::new(&definition.stages);
+    let wanted: Vec<usize> = match target {
+        Some(target) => {
+            dag.position(target).into_iter().flat_map(|stage| dag.ancestors(stage).chain([stage])).collect()
+        }
+        None => (0..definition.stages.len()).collect(),
+    };
+    let mut secrets = BTreeMap::new();
+    for stage in wanted.into_iter().map(|stage| &definition.stages[stage]) {
+        for name in &stage.secrets {
+            let missing = || {
+                Failure::new(format!(
+                    "`{}` needs the secret `{name}`; set a variable of that name, or stop earlier with --to",
+                    stage.name
+                ))
+            };
+            secrets.insert(
+                name.clone(),
+                std::env::var(name).ok().filter(|value| !value.trim().is_empty()).ok_or_else(missing)?.into(),
+            );
+        }
+    }
+    Ok(secrets)
+}
+
 async fn follow(
     client: &Client,
     pipeline: &str,
     arguments: &arguments::Run,
     mut interrupts: Interrupts,
 ) -> Result<Run> {
-    let run = runs::start(client, pipeline, None, &arguments.choices).await?;
+    let run = runs::start(client, pipeline, None, None, &arguments.choices).await?;
     let name = run.name();
     // The first Ctrl-C lets `when: always` stages clean up. The second does not.
     let cancel = async {

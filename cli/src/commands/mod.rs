@@ -6,8 +6,10 @@ mod logs;
 mod pipelines;
 mod processes;
 mod runs;
+mod secrets;
 mod status;
 mod tokens;
+mod users;
 
 use crate::arguments::{Artifact, Command};
 use crate::failure::Result;
@@ -29,7 +31,10 @@ pub async fn run(command: Command) -> Result {
         Command::Retry { run, stage, wait } => runs::retry(&run, &stage, wait).await,
         Command::Runners(format) => status::runners(format).await,
         Command::Token(command) => tokens::run(command).await,
+        Command::User(command) => users::run(command).await,
+        Command::Secret(command) => secrets::run(command).await,
+        Command::Audit { limit, before, format } => status::audit(limit, before, format).await,
         Command::Login(arguments) => login::login(arguments).await,
-        Command::Logout => login::logout(),
+        Command::Logout => login::logout().await,
     }
 }

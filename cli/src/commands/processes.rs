@@ -38,6 +38,7 @@ pub async fn server(arguments: arguments::Server) -> Result {
         admin_token: variable("PIPELINE_ADMIN_TOKEN").map(Into::into),
         ..file
     };
+    let is_in_the_clear = !config.is_https();
     let (slots, labels) = (config.local_slots, config.local_labels.clone());
     let server = Server::start(config).await?;
 
@@ -47,6 +48,11 @@ pub async fn server(arguments: arguments::Server) -> Result {
         say!("Command line: pipeline login {} < {}", server.url(), file.display());
     }
     let is_private = server.address().ip().is_loopback();
+    if is_in_the_clear && !is_private {
+        tracing::warn!(
+            "tokens and secrets cross the network unencrypted; set `tls`, or `public_url` behind a TLS proxy"
+        );
+    }
     if slots.is_none() && !is_private {
         tracing::info!(
             "the built-in runner is off, because its stages could read the server's files; start `pipeline runner`"
@@ -57,19 +63,33 @@ pub async fn server(arguments: arguments::Server) -> Result {
             signals.drain.cancelled().await;
             Ok(())
         }
-        slots => built_in_runner(&server, labels, slots, signals).await,
+        slots => built_in_runner(&server, labels, slots, Vec::new(), signals).await,
     };
     server.stop().await;
     ended
 }
 
 /// The same runner as any other, in the server's process.
-pub async fn built_in_runner(server: &Server, labels: Labels, slots: u32, signals: Signals) -> Result {
+pub async fn built_in_runner(
+    server: &Server,
+    labels: Labels,
+    slots: u32,
+    withheld: Vec<String>,
+    signals: Signals,
+) -> Result {
     let door = server.open_local_door().await?;
     let connection = Connection::new(&door.url, Some(&door.token), None)?;
     let grace = Duration::from_secs(5);
-    let options =
-        Options { connection, name: "local".into(), labels, slots, work: vec![door.work], once: false, grace };
+    let options = Options {
+        connection,
+        name: "local".into(),
+        labels,
+        slots,
+        work: vec![door.work],
+        once: false,
+        grace,
+        withheld,
+    };
     Ok(pipeline_runner::run(options, signals).await?)
 }
 
@@ -95,6 +115,7 @@ pub async fn runner(arguments: arguments::Runner) -> Result {
         work,
         once: arguments.once,
         grace: arguments.grace,
+        withheld: Vec::new(),
     };
     Ok(pipeline_runner::run(options, signals).await?)
 }

@@ -12,14 +12,24 @@ use crate::failure::{Failure, Result};
 use crate::progress;
 use crate::terminal::say_json;
 
-pub async fn start(client: &Client, pipeline: &str, git_ref: Option<String>, choices: &Choices) -> Result<Run> {
+pub async fn start(
+    client: &Client,
+    pipeline: &str,
+    git_ref: Option<String>,
+    key: Option<String>,
+    choices: &Choices,
+) -> Result<Run> {
     let request = api::Trigger { git_ref, params: choices.params.iter().cloned().collect(), to: choices.to.clone() };
-    Ok(client.post(&format!("{}/runs", api::pipeline_path(pipeline)), &request).await?)
+    let mut request = client.request(Method::POST, &format!("{}/runs", api::pipeline_path(pipeline))).json(&request);
+    if let Some(key) = key {
+        request = request.header(api::IDEMPOTENCY_HEADER, key);
+    }
+    Ok(client.0.json(request).await?)
 }
 
-pub async fn trigger(Trigger { name, git_ref, wait, choices }: Trigger) -> Result {
+pub async fn trigger(Trigger { name, git_ref, wait, idempotency_key, choices }: Trigger) -> Result {
     let client = Client::from_environment()?;
-    let run = start(&client, &name, git_ref, &choices).await?;
+    let run = start(&client, &name, git_ref, idempotency_key, &choices).await?;
     if !choices.format.json {
         say!("{}", run.name());
     }

@@ -1,4 +1,4 @@
-//! `status` and `runners`.
+//! `status`, `runners` and `audit`.
 
 use pipeline_core::api::{self, Pipelines, Run, Runners, Runs};
 use pipeline_core::time::rounded;
@@ -31,6 +31,24 @@ pub async fn runners(format: Format) -> Result {
             ]
         };
         say_table(["RUNNER", "STATE", "BUSY", "LABELS", "LAST SEEN"], runners.into_iter().map(row));
+    })
+}
+
+pub async fn audit(limit: usize, before: Option<i64>, format: Format) -> Result {
+    let path = format!("/audit?limit={limit}&before={}", before.unwrap_or(i64::MAX));
+    show(Client::from_environment()?.get(&path).await?, format, |api::Audit { entries, .. }| {
+        let row = |entry: api::AuditEntry| {
+            let who = format!("{} ({})", entry.actor, entry.via);
+            [
+                entry.id.to_string(),
+                entry.at.to_string(),
+                who,
+                entry.address.unwrap_or_default(),
+                entry.action,
+                entry.subject,
+            ]
+        };
+        say_table(["ID", "TIME", "WHO", "FROM", "ACTION", "SUBJECT"], entries.into_iter().map(row));
     })
 }
 

@@ -98,7 +98,11 @@ stages:
   after: { needs: greet, run: 'true' }"#,
     );
     let browser = Browser::open(&server);
-    browser.go(&server.login_link());
+    server.run_with_input(&mut server.client(&["user", "add", "dev", "--role", "operator"]), "the password").success();
+    browser.go(&format!("{}/login", server.url));
+    browser.type_into("[name=name]", "dev");
+    browser.type_into("[name=password]", "the password");
+    browser.click("button.primary");
     browser.click("tbody a");
     browser.type_into("[name='param.WHO']", "wörld");
     browser.click("button.primary");

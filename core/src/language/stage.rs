@@ -8,8 +8,8 @@ use crate::Variables;
 use crate::definition::{Action, DEFAULT_TIMEOUT, Stage, Step, When, glob};
 use crate::names::{self, shortened};
 
-const KEYS: [&str; 10] =
-    ["needs", "run", "steps", "env", "runs_on", "timeout", "retries", "when", "artifacts", "inputs"];
+const KEYS: [&str; 11] =
+    ["needs", "run", "steps", "env", "runs_on", "timeout", "retries", "when", "artifacts", "inputs", "secrets"];
 const MAX_RETRIES: u32 = 100;
 
 /// Where a stage names other parts of the file.
@@ -29,6 +29,10 @@ pub fn read(reader: &mut Reader, entry: &Entry) -> (Stage, Mentions) {
     for label in &runs_on {
         reader.check(&label.span, names::check_label(&label.text));
     }
+    let secrets = reader.words(fields.get("secrets"), "the name of a secret");
+    for secret in &secrets {
+        reader.check(&secret.span, names::check_variable_name(&secret.text));
+    }
     let (artifacts, artifact_names) = artifacts(reader, fields.get("artifacts"));
     let retries_help = format!("give a whole number from 0 to {MAX_RETRIES}");
 
@@ -45,6 +49,7 @@ pub fn read(reader: &mut Reader, entry: &Entry) -> (Stage, Mentions) {
         when: when(reader, &fields),
         artifacts,
         inputs: texts(&inputs),
+        secrets: texts(&secrets),
     };
     (stage, Mentions { needs, inputs, artifacts: artifact_names })
 }

@@ -102,8 +102,8 @@ fn syntax_problem(text: &str, error: &ScanError) -> Problem {
         "indent with ordinary spaces, not tabs or no-break spaces"
     } else if line.starts_with("```") {
         "remove this Markdown fence, which is not part of the file"
-    } else if line.contains(":\u{a0}") {
-        "this line has a no-break space after a colon; use an ordinary space"
+    } else if text[..at].contains(":\u{a0}") || line.contains(":\u{a0}") {
+        "a colon here or above is followed by a no-break space; use an ordinary space"
     } else if info.contains("anchor") || info.contains("alias") {
         "define `&name` before `*name` uses it; put quotes around a value that starts with `*` or `&`"
     } else if line.matches(": ").count() > 1 && !line.contains('{') {

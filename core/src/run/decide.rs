@@ -22,8 +22,8 @@ pub enum Event {
         attempt: u32,
         outcome: Outcome,
     },
-    /// No runner could take the stage, which was queued at `queued_at`.
-    QueueTimedOut {
+    /// The stage that was queued at `queued_at` has no runner, or lacks a secret.
+    CannotStart {
         stage: usize,
         queued_at: Timestamp,
         reason: String,
@@ -86,7 +86,7 @@ impl RunState {
         match event {
             Event::Claimed { stage } => decision.claim(stage),
             Event::Finished { stage, attempt, outcome } => decision.finish(stage, attempt, outcome),
-            Event::QueueTimedOut { stage, queued_at, reason } => decision.time_out(stage, queued_at, reason),
+            Event::CannotStart { stage, queued_at, reason } => decision.give_up(stage, queued_at, reason),
             Event::Cancel { by, force } => decision.cancel(&by, force),
             Event::Retry { stage } => decision.retry(stage),
         }?;
@@ -191,7 +191,7 @@ impl Decision<'_> {
         Ok(())
     }
 
-    fn time_out(&mut self, stage: usize, queued_at: Timestamp, reason: String) -> Result<(), Refusal> {
+    fn give_up(&mut self, stage: usize, queued_at: Timestamp, reason: String) -> Result<(), Refusal> {
         if self.status(stage) != Status::Queued || self.run.stages[stage].queued_at != Some(queued_at) {
             return Err(Refusal::Stale);
         }

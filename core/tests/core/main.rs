@@ -1,5 +1,6 @@
 mod formats;
 mod language;
+mod masking;
 mod scheduling;
 mod simulation;
 

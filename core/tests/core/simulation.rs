@@ -82,7 +82,7 @@ impl World {
             (_, 0) => Event::Cancel { by: "someone".into(), force: self.rng.u8(..4) == 0 },
             (_, 1..5) => Event::Retry { stage },
             (Status::Queued, 5) => {
-                Event::QueueTimedOut { stage, queued_at: state.queued_at.unwrap(), reason: "none".into() }
+                Event::CannotStart { stage, queued_at: state.queued_at.unwrap(), reason: "none".into() }
             }
             (Status::Queued, _) => Event::Claimed { stage },
             (Status::Running, roll) => {
@@ -145,7 +145,7 @@ impl World {
                     self.starts_since_asked[other] = 0;
                 }
             }
-            Event::Cancel { .. } | Event::QueueTimedOut { .. } => {}
+            Event::Cancel { .. } | Event::CannotStart { .. } => {}
         }
     }
 

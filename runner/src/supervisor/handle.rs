@@ -21,13 +21,16 @@ use crate::tenure::Standing;
 use crate::work_folder::AttemptFolder;
 
 /// What the runner, or the server that it is built into, may have been started with.
-const CREDENTIALS: [&str; 4] = ["PIPELINE_TOKEN", "PIPELINE_ADMIN_TOKEN", "PIPELINE_DATABASE", "PIPELINE_SECRET_KEY"];
+const CREDENTIALS: [&str; 3] = ["PIPELINE_TOKEN", "PIPELINE_ADMIN_TOKEN", "PIPELINE_DATABASE"];
 
 const READ_SIZE: usize = 64 * 1024;
 
 /// Supervisors between two attempts. Starting one costs more than all the rest of a short stage.
-#[derive(Default)]
-pub(crate) struct Supervisors(Mutex<Vec<Socket>>);
+pub(crate) struct Supervisors {
+    idle: Mutex<Vec<Socket>>,
+    /// Variables of the runner that steps do not inherit.
+    withheld: Vec<String>,
+}
 
 struct Socket {
     orders: OwnedWriteHalf,
@@ -45,9 +48,14 @@ pub(crate) struct Supervisor {
 }
 
 impl Supervisors {
+    pub fn new(mut withheld: Vec<String>) -> Self {
+        withheld.extend(CREDENTIALS.into_iter().chain(REPOSITORY_VARIABLES).map(String::from));
+        Self { idle: Mutex::default(), withheld }
+    }
+
     pub fn engage(&self, folder: &AttemptFolder, standing: watch::Receiver<Standing>) -> Result<Supervisor, Halt> {
-        let idle = std::iter::from_fn(|| self.0.lock().ok()?.pop()).find(Socket::is_quiet);
-        let socket = idle.map_or_else(spawn, Ok).map_err(Halt::cannot("start a supervisor"))?;
+        let idle = std::iter::from_fn(|| self.idle.lock().ok()?.pop()).find(Socket::is_quiet);
+        let socket = idle.map_or_else(|| spawn(&self.withheld), Ok).map_err(Halt::cannot("start a supervisor"))?;
         // Open for writing too, or it would read as closed between two steps.
         let output = pipe::OpenOptions::new().read_write(true).open_receiver(folder.pipe());
         let output = output.map_err(Halt::cannot("open a pipe"))?;
@@ -63,11 +71,11 @@ impl Socket {
     }
 }
 
-fn spawn() -> io::Result<Socket> {
+fn spawn(withheld: &[String]) -> io::Result<Socket> {
     let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
     // This name still leads to the running binary after an upgrade has replaced the file.
     let mut command = Command::new("/proc/self/exe");
-    for name in CREDENTIALS.into_iter().chain(REPOSITORY_VARIABLES) {
+    for name in withheld {
         command.env_remove(name);
     }
     let mut child =
@@ -93,7 +101,7 @@ impl Supervisor {
     }
 
     /// Ends every process that is left: TERM, then KILL after `grace`. Their last words are logged.
-    pub async fn stop(mut self, grace: Duration, log: &mut Spool, idle: &Supervisors) -> Result<(), Halt> {
+    pub async fn stop(mut self, grace: Duration, log: &mut Spool, supervisors: &Supervisors) -> Result<(), Halt> {
         self.is_stopping = true;
         let _ = send(&mut self.socket.orders, &Order::Stop { grace }).await;
         // A log that takes no more must not end the wait.
@@ -105,7 +113,7 @@ impl Supervisor {
         let survivors = loop {
             match self.reply(&mut write).await {
                 Ok(Some(Reply::Stopped { survivors: 0 })) => {
-                    if let Ok(mut idle) = idle.0.lock() {
+                    if let Ok(mut idle) = supervisors.idle.lock() {
                         idle.push(self.socket);
                     }
                     break 0;

@@ -1,11 +1,12 @@
-//! Logins: what a browser holds in its cookie.
+//! Logins: what a browser holds in its cookie, and what `pipeline login --user` saves.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use pipeline_core::access::Role;
 use pipeline_core::secret::Secret;
 
-use super::{Actor, new_token, tokens};
+use super::{Actor, new_token, tokens, users};
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::now;
@@ -14,44 +15,71 @@ use crate::store::{LoginKind, LoginRecord, Tx};
 pub const LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
 const LINK_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
+/// Rights are read anew each time, so a change to them holds at once.
 pub async fn actor(app: &App, login: &Secret) -> Result<Option<Actor>> {
     let login = app.store.read().await?.open_login(login.digest(), now()).await?;
     match login {
-        Some(login) => tokens::actor(app, login.token).await,
+        Some(LoginRecord::Token(token)) => tokens::actor(app, token).await,
+        Some(LoginRecord::User(id)) => Ok(app.store.read().await?.user_by_id(id).await?.map(Actor::from)),
         None => Ok(None),
     }
 }
 
-async fn add(mut tx: Tx, kind: LoginKind, login: &LoginRecord, lifetime: Duration) -> Result<Secret> {
+async fn open(mut tx: Tx, login: LoginRecord, actor: Actor, how: &str) -> Result<Secret> {
     let secret = new_token();
-    tx.add_login(secret.digest(), kind, login, now() + lifetime).await?;
-    tx.commit().await?;
+    tx.add_login(secret.digest(), LoginKind::Open, login, now() + LIFETIME).await?;
+    tx.commit_as(&actor, "login", how).await?;
     Ok(secret)
 }
 
 /// The code of a link that logs in as this token, once.
 pub async fn new_link(app: &App, token: &Secret) -> Result<Secret> {
-    add(app.store.write().await?, LoginKind::Link, &LoginRecord { token: token.digest() }, LINK_LIFETIME).await
+    let (code, mut tx) = (new_token(), app.store.write().await?);
+    tx.add_login(code.digest(), LoginKind::Link, LoginRecord::Token(token.digest()), now() + LINK_LIFETIME).await?;
+    tx.commit().await?;
+    Ok(code)
 }
 
-pub async fn with_link(app: &App, code: &Secret) -> Result<Secret> {
+pub async fn with_link(app: &App, address: IpAddr, code: &Secret) -> Result<Secret> {
     let mut tx = app.store.write().await?;
     let link = tx.take_login(code.digest(), LoginKind::Link, now()).await?;
-    add(tx, LoginKind::Open, &link.ok_or(Error::Unauthenticated("this link has been used or has expired"))?, LIFETIME)
-        .await
-}
-
-pub async fn with_token(app: &App, token: &Secret) -> Result<Secret> {
-    match tokens::actor(app, token.digest()).await? {
-        Some(actor) if !actor.rights.has(Role::Runner) => {
-            add(app.store.write().await?, LoginKind::Open, &LoginRecord { token: token.digest() }, LIFETIME).await
+    match link {
+        Some(login @ LoginRecord::Token(token)) if let Some(admin) = app.own_tokens.get(&token) => {
+            open(tx, login, admin.clone().at(address), "with a one-time link").await
         }
-        _ => Err(Error::Unauthenticated("that token does not open the dashboard")),
+        _ => Err(Error::Unauthenticated("this link has been used or has expired")),
     }
 }
 
-pub async fn end(app: &App, login: &Secret) -> Result<()> {
+pub async fn with_token(app: &App, address: IpAddr, token: &Secret) -> Result<Secret> {
+    // No user has this name, and it is the address's own, so one guesser does not lock the form for all.
+    let name = format!("a token from {address}");
+    app.passwords.throttle.charge(&name, address)?;
+    let actor = tokens::actor(app, token.digest()).await?.filter(|actor| !actor.rights.has(Role::Runner));
+    let tx = app.store.write().await?;
+    let Some(actor) = actor else {
+        tx.commit_as(&users::stranger(address), "login.refused", "a token").await?;
+        return Err(Error::Unauthenticated("that token does not open the dashboard"));
+    };
+    app.passwords.throttle.refund(&name, address);
+    open(tx, LoginRecord::Token(token.digest()), actor.at(address), "with a token").await
+}
+
+pub async fn with_password(app: &App, address: IpAddr, name: &str, password: Secret) -> Result<Secret> {
+    let user = users::authenticate(app, address, name, password).await?;
     let mut tx = app.store.write().await?;
-    tx.take_login(login.digest(), LoginKind::Open, now()).await?;
-    tx.commit().await
+    // A password that was changed during the check must not leave a login behind.
+    if tx.lock_user(name).await?.is_none_or(|now| now.password_hash != user.password_hash) {
+        return Err(Error::Unauthenticated("the password has just been changed"));
+    }
+    open(tx, LoginRecord::User(user.id), Actor::from(user).at(address), "with a password").await
+}
+
+/// Does nothing to a token that is not a login.
+pub async fn end(app: &App, actor: &Actor, login: &Secret) -> Result<()> {
+    let mut tx = app.store.write().await?;
+    match tx.take_login(login.digest(), LoginKind::Open, now()).await? {
+        Some(_) => tx.commit_as(actor, "logout", "").await,
+        None => Ok(()),
+    }
 }

@@ -1,25 +1,84 @@
-//! Finds out who is calling.
+//! Finds out who is calling, and keeps the record of what they did.
 
 pub mod logins;
+pub mod passwords;
+mod throttle;
 pub mod tokens;
+pub mod users;
+
+use std::fmt;
+use std::net::IpAddr;
 
 use pipeline_core::access::{Rights, Role};
+use pipeline_core::api::AuditEntry;
 use pipeline_core::secret::Secret;
+
+use crate::error::Result;
+use crate::store::Tx;
 
 /// Whoever a request comes from.
 #[derive(Debug, Clone)]
 pub struct Actor {
     pub name: String,
+    pub via: Via,
     pub rights: Rights,
+    pub address: Option<IpAddr>,
+}
+
+/// What vouches for an actor. Names alone do not tell: a token may be named like a user.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Via {
+    /// The server itself, or one of its own tokens.
+    Server,
+    Token(i64),
+    Password,
+    Nothing,
+}
+
+impl fmt::Display for Via {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Server => f.write_str("built-in"),
+            Self::Token(id) => write!(f, "token {id}"),
+            Self::Password => f.write_str("password"),
+            Self::Nothing => f.write_str("none"),
+        }
+    }
 }
 
 impl Actor {
-    pub fn new(name: impl Into<String>, rights: Rights) -> Self {
-        Self { name: name.into(), rights }
+    pub fn new(name: impl Into<String>, via: Via, rights: Rights) -> Self {
+        Self { name: name.into(), via, rights, address: None }
+    }
+
+    /// For what the server does on its own.
+    pub fn server() -> Self {
+        Self::new("server", Via::Server, Rights::everywhere(Role::Admin))
+    }
+
+    pub fn at(self, address: IpAddr) -> Self {
+        Self { address: Some(address), ..self }
     }
 
     pub fn sees(&self, pipeline: &str) -> bool {
         self.rights.has_on(pipeline, Role::Viewer)
+    }
+}
+
+impl Tx {
+    /// Commits with an entry in the audit log, so that there is never one without the other.
+    pub(crate) async fn commit_as(mut self, actor: &Actor, action: &str, subject: impl fmt::Display) -> Result<()> {
+        let entry = AuditEntry {
+            id: 0,
+            at: crate::now(),
+            actor: actor.name.clone(),
+            via: actor.via.to_string(),
+            address: actor.address.map(|address| address.to_string()),
+            action: action.into(),
+            subject: subject.to_string(),
+        };
+        self.add_audit(entry).await?;
+        self.commit().await
     }
 }
 

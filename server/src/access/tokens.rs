@@ -9,7 +9,7 @@ use pipeline_core::api::{CreateToken, NewToken, Token};
 use pipeline_core::ids::Digest;
 use pipeline_core::names;
 
-use super::{Actor, new_token};
+use super::{Actor, Via, new_token};
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::now;
@@ -47,7 +47,7 @@ pub async fn actor(app: &App, digest: Digest) -> Result<Option<Actor>> {
         }
     }
     let token = token.filter(|token| token.expires_at.is_none_or(|end| end > now()));
-    Ok(token.map(|token| Actor::new(token.name, token.rights)))
+    Ok(token.map(|token| Actor::new(token.name, Via::Token(token.id), token.rights)))
 }
 
 pub async fn create(app: &App, actor: &Actor, request: CreateToken) -> Result<NewToken> {
@@ -65,15 +65,19 @@ pub async fn create(app: &App, actor: &Actor, request: CreateToken) -> Result<Ne
     let about = Token { id: 0, name, rights, created_by: actor.name.clone(), created_at: now(), expires_at };
     let mut tx = app.store.write().await?;
     let about = tx.add_token(token.digest(), &about).await?;
-    tx.commit().await?;
+    tx.commit_as(actor, "token.create", described(&about)).await?;
     Ok(NewToken { token, about })
 }
 
-pub async fn revoke(app: &App, id: i64) -> Result<Token> {
+pub async fn revoke(app: &App, actor: &Actor, id: i64) -> Result<Token> {
     let mut tx = app.store.write().await?;
     let token =
         tx.remove_token(id).await?.ok_or_else(|| Error::NotFound(format!("there is no token with the id {id}")))?;
-    tx.commit().await?;
+    tx.commit_as(actor, "token.revoke", described(&token)).await?;
     app.recent_tokens.tokens().clear();
     Ok(token)
+}
+
+fn described(token: &Token) -> String {
+    format!("token {}, {} ({})", token.id, token.name, token.rights)
 }

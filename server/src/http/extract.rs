@@ -1,14 +1,17 @@
 //! Reads the parts of a request that several handlers need.
 
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use axum::body::Body;
-use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::extract::{ConnectInfo, FromRequest, FromRequestParts, Request};
 use axum::http::request::Parts;
+use axum::http::{HeaderMap, header};
 use bytes::Bytes;
 use bytesize::ByteSize;
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use pipeline_core::ids::RunName;
+use pipeline_core::secret::Secret;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -21,6 +24,52 @@ impl<S: Sync> FromRequestParts<S> for Actor {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
         parts.extensions.get().cloned().ok_or_else(|| Error::internal("a public route asked who is calling"))
+    }
+}
+
+/// Where a request comes from: the peer, or the address that a trusted proxy says it is serving.
+pub struct Client(pub IpAddr);
+
+impl Client {
+    pub fn of(app: &App, parts: &Parts) -> Result<Self> {
+        let ConnectInfo(peer) =
+            parts.extensions.get::<ConnectInfo<SocketAddr>>().ok_or_else(|| Error::internal("no peer"))?;
+        let lines =
+            parts.headers.get_all("x-forwarded-for").into_iter().rev().map(|line| line.to_str().unwrap_or_default());
+        // Each proxy adds its own peer at the end. What stands further left, anyone may have written.
+        let mut hops = lines.flat_map(|line| line.rsplit(',')).map(|hop| hop.trim().parse::<IpAddr>());
+        let mut address = peer.ip().to_canonical();
+        while app.config.trusted_proxies.contains(&address)
+            && let Some(Ok(hop)) = hops.next()
+        {
+            address = hop;
+        }
+        Ok(Self(address))
+    }
+}
+
+impl FromRequestParts<Arc<App>> for Client {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self> {
+        Self::of(app, parts)
+    }
+}
+
+pub fn bearer(headers: &HeaderMap) -> Option<Secret> {
+    let (scheme, token) = str::from_utf8(headers.get(header::AUTHORIZATION)?.as_bytes()).ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim().into())
+}
+
+#[derive(Deserialize)]
+pub struct Paging {
+    pub before: Option<i64>,
+    limit: Option<usize>,
+}
+
+impl Paging {
+    pub fn limit(&self) -> usize {
+        self.limit.unwrap_or(50).clamp(1, 500)
     }
 }
 

@@ -21,7 +21,8 @@ impl IntoResponse for Error {
             Self::Unauthenticated(_) => StatusCode::UNAUTHORIZED,
             Self::Forbidden(_) => StatusCode::FORBIDDEN,
             Self::NotFound(_) => StatusCode::NOT_FOUND,
-            Self::Refused(_) | Self::LeaseLost => StatusCode::CONFLICT,
+            Self::Refused(_) | Self::Conflict(_) | Self::LeaseLost => StatusCode::CONFLICT,
+            Self::TooManyTries { .. } => StatusCode::TOO_MANY_REQUESTS,
             Self::Damaged(_) => StatusCode::GONE,
             Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::Database(_) | Self::Stopping => StatusCode::SERVICE_UNAVAILABLE,
@@ -31,9 +32,12 @@ impl IntoResponse for Error {
         if matches!(self, Self::Database(_) | Self::Storage { .. } | Self::Damaged(_) | Self::Internal(_)) {
             tracing::error!("{}", self.detail());
         }
+        let mut response = status.into_response();
+        if let Self::TooManyTries { seconds } = self {
+            response.headers_mut().insert(header::RETRY_AFTER, seconds.into());
+        }
         let error = self.to_string();
         let diagnostics = if let Self::InvalidPipeline(diagnostics) = self { diagnostics.0 } else { Vec::new() };
-        let mut response = status.into_response();
         response.extensions_mut().insert(Arc::new(ErrorBody { error, diagnostics }));
         response
     }

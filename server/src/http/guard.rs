@@ -6,16 +6,17 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::extract::{FromRequestParts, MatchedPath, Path, Request, State};
 use axum::http::request::Parts;
-use axum::http::{Method, StatusCode, header};
+use axum::http::{Method, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
-use pipeline_core::access::Role;
+use pipeline_core::access::{Rights, Role};
 use pipeline_core::names::shortened;
 use pipeline_core::secret::Secret;
 
+use super::extract::{self, Client};
 use super::table::{Access, Route};
 use super::web::{cookie, csrf};
-use crate::access::{Actor, logins, tokens};
+use crate::access::{Actor, Via, logins, tokens};
 use crate::app::App;
 use crate::error::{Error, Result};
 
@@ -48,6 +49,7 @@ pub async fn guard(State(guard): State<Guard>, request: Request, next: Next) -> 
     }
 
     let (actor, login) = identify(&guard.app, &parts).await?;
+    let actor = actor.at(Client::of(&guard.app, &parts)?.0);
     match access {
         Some(access) => authorize(&actor, access, &mut parts).await?,
         None if at_path.is_some() => {
@@ -67,15 +69,20 @@ pub async fn guard(State(guard): State<Guard>, request: Request, next: Next) -> 
 }
 
 async fn identify(app: &App, parts: &Parts) -> Result<(Actor, Option<Login>)> {
-    let authorization = parts.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    if let Some((_, token)) = authorization.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")) {
-        let actor = tokens::actor(app, Secret::from(token.trim()).digest()).await?;
+    if let Some(token) = extract::bearer(&parts.headers) {
+        let mut actor = tokens::actor(app, token.digest()).await?;
+        if actor.is_none() {
+            actor = logins::actor(app, &token).await?;
+        }
         return Ok((actor.ok_or(Error::Unauthenticated("the token is unknown, revoked or expired"))?, None));
     }
     if let Some(login) = cookie::read(app, &parts.headers)
         && let Some(actor) = logins::actor(app, &login).await?
     {
         return Ok((actor, Some(Login(login))));
+    }
+    if app.config.anonymous_read && parts.method.is_safe() {
+        return Ok((Actor::new("anonymous", Via::Nothing, Rights::everywhere(Role::Viewer)), None));
     }
     Err(Error::Unauthenticated(NO_CREDENTIALS))
 }
@@ -104,5 +111,8 @@ async fn authorize(actor: &Actor, access: Access, parts: &mut Parts) -> Result<(
             format!("the {role} role on `{}`", shortened(pipeline))
         }
     };
+    if actor.via == Via::Nothing {
+        return Err(Error::Unauthenticated(NO_CREDENTIALS));
+    }
     Err(Error::Forbidden(format!("`{}` ({}) may not do this; it needs {needed}", actor.name, actor.rights)))
 }

@@ -4,10 +4,12 @@ mod api;
 mod extract;
 mod failure;
 mod guard;
+mod listener;
 mod runner;
 mod table;
 mod web;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
@@ -16,10 +18,12 @@ use axum::response::IntoResponse;
 use axum::serve::ListenerExt;
 use axum::{Router, middleware};
 use tokio::net::TcpListener;
+use tokio_rustls::TlsAcceptor;
 use tower_http::catch_panic::CatchPanicLayer;
 use tower_http::set_header::SetResponseHeaderLayer;
 use tower_http::trace::TraceLayer;
 
+pub use listener::acceptor;
 use table::Table;
 pub use table::{Access, Route};
 
@@ -91,10 +95,12 @@ async fn strip_base(State(app): State<Arc<App>>, mut request: Request) -> Reques
 }
 
 /// Returns once the server is stopping and its requests have been answered.
-pub async fn serve(app: Arc<App>, listener: TcpListener) {
+pub async fn serve(app: Arc<App>, listener: TcpListener, tls: Option<TlsAcceptor>) {
     let stopping = app.stopping.clone().cancelled_owned();
-    let listener = listener.tap_io(|connection| drop(connection.set_nodelay(true)));
-    if let Err(error) = axum::serve(listener, router(app)).with_graceful_shutdown(stopping).await {
+    // axum tells handlers the peer's address for a tapped listener, but not for one of our own.
+    let listener = listener::Listener::new(listener, tls).tap_io(|_| ());
+    let service = router(app).into_make_service_with_connect_info::<SocketAddr>();
+    if let Err(error) = axum::serve(listener, service).with_graceful_shutdown(stopping).await {
         tracing::error!("cannot serve: {error}");
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::Json;
-use axum::body::Body;
+use axum::body::{Body, HttpBody};
 use axum::extract::{FromRequestParts, Path, Query, State};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
@@ -125,6 +125,7 @@ async fn upload(
     Query(Upload { digest }): Query<Upload>,
     body: Body,
 ) -> Result<StatusCode> {
+    artifacts::check_size(&app, body.size_hint().lower())?;
     artifacts::receive(&app, session.holding(attempt), name, digest, extract::stream(body)).await?;
     Ok(StatusCode::NO_CONTENT)
 }

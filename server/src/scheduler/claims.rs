@@ -1,16 +1,19 @@
 //! Hands queued stages to the runners that ask for them.
 
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 use pipeline_core::ids::Digest;
 use pipeline_core::names::{self, listed};
 use pipeline_core::protocol::{Assignment, Claim, Claimed, Runner, Welcome};
+use pipeline_core::run::Outcome;
+use pipeline_core::secret::Secret;
 
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::now;
 use crate::store::{AttemptRecord, Holder, Queued, RunRecord, Topic, Tx};
+use crate::{now, secrets};
 
 /// The most stages that one claim is given, which bounds its transaction.
 const MAX_BATCH: u32 = 32;
@@ -84,8 +87,15 @@ async fn assign(
     work.sort_by_key(|queued| queued.run);
     let (mut assignments, now) = (Vec::new(), now());
     for queued in work {
-        if let Some(attempt) = tx.start_attempt(queued, session, claim, now, now + app.config.lease.0).await? {
-            assignments.push(assignment(app, tx.lock_run(attempt.run).await?, &attempt));
+        let run = tx.lock_run(queued.run).await?;
+        let (plan, pipeline) = (run.plan.clone(), run.identity.name.pipeline.clone());
+        match secrets::for_stage(app, tx, &pipeline, &plan.stage(queued.stage).secrets).await? {
+            Ok(secrets) => {
+                if let Some(attempt) = tx.start_attempt(queued, session, claim, now, now + app.config.lease.0).await? {
+                    assignments.push(assignment(app, tx.lock_run(attempt.run).await?, &attempt, secrets));
+                }
+            }
+            Err(reason) => tx.cannot_start(queued, reason, now).await?,
         }
     }
     Ok(assignments)
@@ -100,13 +110,19 @@ async fn assign_again(app: &App, session: Digest, claim: &Claim, given: Vec<Atte
             held => held?,
         };
         tx.runner_called(&claim.runner, session, claim.free > 0, now()).await?;
-        assignments.push(assignment(app, &tx.run_by_id(attempt.run).await?, &attempt));
+        let run = tx.run_by_id(attempt.run).await?;
+        match secrets::for_stage(app, &mut tx, &run.identity.name.pipeline, &run.plan.stage(attempt.stage).secrets)
+            .await?
+        {
+            Ok(secrets) => assignments.push(assignment(app, &run, &attempt, secrets)),
+            Err(reason) => tx.end_attempt(&attempt, Outcome::Errored(reason).into(), now()).await?,
+        }
         tx.commit().await?;
     }
     Ok(assignments)
 }
 
-fn assignment(app: &App, run: &RunRecord, attempt: &AttemptRecord) -> Assignment {
+fn assignment(app: &App, run: &RunRecord, attempt: &AttemptRecord, secrets: BTreeMap<String, Secret>) -> Assignment {
     let stage = run.plan.stage(attempt.stage);
     let unbuilt = stage.inputs.iter().filter(|input| run.state.artifact(input).is_none());
     let mut notes: Vec<String> =
@@ -123,6 +139,7 @@ fn assignment(app: &App, run: &RunRecord, attempt: &AttemptRecord) -> Assignment
         pin: run.identity.pin.clone(),
         steps: stage.steps.clone(),
         variables: run.state.variables(&run.plan, &run.identity, attempt.stage),
+        secrets,
         timeout: stage.timeout,
         inputs: run.state.inputs(&run.plan, attempt.stage),
         artifacts: if kept.is_empty() { stage.artifacts.clone() } else { Default::default() },

@@ -55,7 +55,7 @@ pub async fn cancel(app: &App, actor: &Actor, name: &RunName, force: bool) -> Re
     let id = find_run(&mut app.store.read().await?, actor, name).await?.id;
     let mut tx = app.store.write().await?;
     let run = tx.apply(id, Event::Cancel { by: actor.name.clone(), force }, now()).await?.clone();
-    tx.commit().await?;
+    tx.commit_as(actor, if force { "run.force-cancel" } else { "run.cancel" }, name).await?;
     Ok(run)
 }
 
@@ -64,6 +64,6 @@ pub async fn retry(app: &App, actor: &Actor, name: &RunName, stage: &str) -> Res
     let event = Event::Retry { stage: run.plan.position(stage)? };
     let mut tx = app.store.write().await?;
     let run = tx.apply(run.id, event, now()).await?.clone();
-    tx.commit().await?;
+    tx.commit_as(actor, "stage.retry", format!("{name} {stage}")).await?;
     Ok(run)
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pipeline_core::run::{Event, why_unserved};
+use pipeline_core::run::why_unserved;
 use pipeline_core::time::{Timestamp, exact};
 
 use crate::app::App;
@@ -72,15 +72,8 @@ async fn time_out_queues(app: &App, now: Timestamp, listened: Duration) -> Resul
         let Some(why) = why_unserved(&runs_on, &offered) else { continue };
         let queue = app.store.read().await?.queue(&runs_on, AT_ONCE).await?;
         for queued in queue.iter().take_while(|queued| now.since(queued.since) >= timeout) {
-            let reason = format!("queued for {}, and {why}", exact(timeout));
             let mut tx = app.store.write().await?;
-            match tx
-                .apply(queued.run, Event::QueueTimedOut { stage: queued.stage, queued_at: queued.since, reason }, now)
-                .await
-            {
-                Err(Error::Refused(_)) => continue,
-                applied => applied?,
-            };
+            tx.cannot_start(*queued, format!("queued for {}, and {why}", exact(timeout)), now).await?;
             tx.commit().await?;
         }
     }

@@ -23,14 +23,16 @@ impl LoginKind {
     }
 }
 
-#[derive(Debug, Clone, PartialEq)]
-pub struct LoginRecord {
-    /// The token that the login acts as, and ends with.
-    pub token: Digest,
+/// Whom a login acts as, and ends with.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum LoginRecord {
+    Token(Digest),
+    User(i64),
 }
 
 fn login(row: &Row) -> Result<LoginRecord> {
-    Ok(LoginRecord { token: row.get("token")? })
+    row.optional("token")?
+        .map_or_else(|| row.get("user_id").map(LoginRecord::User), |token| Ok(LoginRecord::Token(token)))
 }
 
 impl Db {
@@ -45,11 +47,15 @@ impl Tx {
         &mut self,
         digest: Digest,
         kind: LoginKind,
-        login: &LoginRecord,
+        login: LoginRecord,
         expires_at: Timestamp,
     ) -> Result<()> {
-        let query = sql("INSERT INTO logins (digest, kind, token, expires_at) VALUES ($1, $2, $3, $4)");
-        query.with(digest).with(kind.as_str()).with(login.token).with(expires_at).run(self).await.map(drop)
+        let (token, user) = match login {
+            LoginRecord::Token(token) => (Some(token), None),
+            LoginRecord::User(id) => (None, Some(id)),
+        };
+        let query = sql("INSERT INTO logins (digest, kind, token, user_id, expires_at) VALUES ($1, $2, $3, $4, $5)");
+        query.with(digest).with(kind.as_str()).with(token).with(user).with(expires_at).run(self).await.map(drop)
     }
 
     /// Removes the login, and returns it if it was still good.

@@ -4,6 +4,7 @@
 //! this order: pipeline or attempt, runner, runs by rising id. SQLite has one writer at a time.
 
 mod attempts;
+mod audit;
 mod hints;
 mod logins;
 mod logs;
@@ -12,8 +13,10 @@ mod pipelines;
 mod queue;
 mod runners;
 mod runs;
+mod secrets;
 mod sql;
 mod tokens;
+mod users;
 
 use std::collections::HashMap;
 use std::ops::{Deref, DerefMut};
@@ -32,7 +35,9 @@ pub use open::OpenError;
 pub use pipelines::PipelineRecord;
 pub use queue::Queued;
 pub use runners::RunnerRecord;
-pub use runs::{NewRun, RunRecord};
+pub use runs::{Idempotency, NewRun, RunRecord};
+pub use secrets::{Sealed, SecretRecord};
+pub use users::UserRecord;
 
 use crate::error::{Error, Result};
 

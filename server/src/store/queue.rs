@@ -2,11 +2,12 @@
 
 use pipeline_core::definition::Labels;
 use pipeline_core::ids::RunId;
+use pipeline_core::run::Event;
 use pipeline_core::time::Timestamp;
 
-use super::Db;
 use super::sql::{json, sql};
-use crate::error::Result;
+use super::{Db, Tx};
+use crate::error::{Error, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Queued {
@@ -42,5 +43,18 @@ impl Db {
         work.sort();
         work.truncate(limit);
         Ok(work)
+    }
+}
+
+impl Tx {
+    /// Ends the stage as errored, unless it has left the queue since it was read.
+    pub async fn cannot_start(&mut self, queued: Queued, reason: String, now: Timestamp) -> Result<()> {
+        match self
+            .apply(queued.run, Event::CannotStart { stage: queued.stage, queued_at: queued.since, reason }, now)
+            .await
+        {
+            Ok(_) | Err(Error::Refused(_)) => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 }

@@ -31,6 +31,14 @@ pub struct NewRun {
     pub params: Variables,
     pub target: Option<usize>,
     pub triggered_by: String,
+    pub idempotency: Option<Idempotency>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Idempotency {
+    pub key: Digest,
+    /// Tells a repeat from another trigger that uses the same key.
+    pub request: Digest,
 }
 
 macro_rules! select_runs {
@@ -64,6 +72,12 @@ impl Db {
     pub async fn run_by_id(&mut self, id: RunId) -> Result<RunRecord> {
         let run = self.load_runs(select_runs!("WHERE runs.id = $1").with(id)).await?.pop();
         run.ok_or_else(|| Error::internal("a run that must exist is missing"))
+    }
+
+    /// The run that was made with this key, and the digest of its request.
+    pub async fn run_with_key(&mut self, pipeline: &PipelineRecord, key: Digest) -> Result<Option<(RunId, Digest)>> {
+        let query = sql("SELECT id, request FROM runs WHERE pipeline_id = $1 AND idempotency_key = $2");
+        query.with(pipeline.id).with(key).optional(self, |row| Ok((row.get("id")?, row.get("request")?))).await
     }
 
     /// Newest first.
@@ -105,8 +119,9 @@ impl Db {
 
 impl Tx {
     pub async fn create_run(&mut self, pipeline: &PipelineRecord, new: NewRun, now: Timestamp) -> Result<RunRecord> {
-        let id = sql("INSERT INTO runs (pipeline_id, number, revision, definition, pin, params, target, triggered_by, created_at)
-                      VALUES ($1, $2, 1, $3, $4, $5, $6, $7, $8) RETURNING id")
+        let id = sql("INSERT INTO runs (pipeline_id, number, revision, definition, pin, params, target, triggered_by,
+                               created_at, idempotency_key, request)
+             VALUES ($1, $2, 1, $3, $4, $5, $6, $7, $8, $9, $10) RETURNING id")
         .with(pipeline.id)
         .with(new.number)
         .with(new.definition)
@@ -115,6 +130,8 @@ impl Tx {
         .with(new.target)
         .with(new.triggered_by.as_str())
         .with(now)
+        .with(new.idempotency.map(|idempotency| idempotency.key))
+        .with(new.idempotency.map(|idempotency| idempotency.request))
         .one(self, |row| row.get("id"))
         .await?;
         let plan = self.plan(new.definition).await?;

@@ -3,7 +3,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use pipeline_core::access::{Rights, Role};
-use pipeline_core::api::Token;
+use pipeline_core::api::{SecretInfo, Token, User};
 use pipeline_core::definition::Labels;
 use pipeline_core::ids::Digest;
 use pipeline_core::protocol::{Claim, Runner};
@@ -11,7 +11,8 @@ use pipeline_core::run::{Artifact, Event, Outcome, Products, Status};
 use pipeline_core::time::Timestamp;
 use pipeline_server::Error;
 use pipeline_server::store::{
-    AttemptRecord, Ending, Holder, LogChunk, LoginKind, LoginRecord, NewRun, OpenError, RunRecord, Store, Topic,
+    AttemptRecord, Ending, Holder, LogChunk, LoginKind, LoginRecord, NewRun, OpenError, RunRecord, Sealed,
+    SecretRecord, Store, Topic,
 };
 
 use crate::{Database, execute};
@@ -27,6 +28,8 @@ crate::on_both_databases!(
     log_chunks_join_only_end_to_end,
     a_runner_that_has_left_stays_gone_until_its_next_session,
     tokens_and_one_time_links_are_kept_by_digest,
+    a_users_logins_end_with_a_new_password_or_with_the_user,
+    secrets_are_replaced_within_their_scope_only,
     a_database_from_a_newer_version_is_refused,
 );
 
@@ -45,6 +48,7 @@ async fn new_run(store: &Store, yaml: &str, now: Timestamp) -> RunRecord {
         params: [("WHO".into(), "'; DROP TABLE runs; -- é".into())].into(),
         target: None,
         triggered_by: "admin".into(),
+        idempotency: None,
     };
     let run = tx.create_run(&pipeline, new, now).await.unwrap();
     tx.commit().await.unwrap();
@@ -205,12 +209,42 @@ async fn tokens_and_one_time_links_are_kept_by_digest(database: &Database) {
     assert!(tx.token(Digest::of("token")).await.unwrap().is_none());
 
     let (code, login, end) =
-        (Digest::of("code"), LoginRecord { token: Digest::of("token") }, NOW + Duration::from_secs(1));
-    tx.add_login(code, LoginKind::Link, &login, end).await.unwrap();
+        (Digest::of("code"), LoginRecord::Token(Digest::of("token")), NOW + Duration::from_secs(1));
+    tx.add_login(code, LoginKind::Link, login, end).await.unwrap();
     assert_eq!(tx.open_login(code, NOW).await.unwrap(), None);
     assert_eq!(tx.take_login(code, LoginKind::Link, end).await.unwrap(), None);
     assert_eq!(tx.take_login(code, LoginKind::Link, NOW).await.unwrap(), Some(login));
     assert_eq!(tx.take_login(code, LoginKind::Link, NOW).await.unwrap(), None);
+}
+
+async fn a_users_logins_end_with_a_new_password_or_with_the_user(database: &Database) {
+    let store = database.open().await;
+    let mut tx = store.write().await.unwrap();
+    let user = User { name: "dev".into(), rights: Rights::default(), created_at: NOW };
+    assert!(tx.add_user(&user, &"hash".into()).await.unwrap() && !tx.add_user(&user, &"other".into()).await.unwrap());
+    let id = tx.lock_user("dev").await.unwrap().unwrap().id;
+    tx.set_rights(id, &Rights::everywhere(Role::Admin)).await.unwrap();
+    assert!(tx.users().await.unwrap()[0].about.rights.has(Role::Admin));
+    for is_removed in [false, true] {
+        tx.add_login(Digest::of("login"), LoginKind::Open, LoginRecord::User(id), NOW + Duration::from_secs(1))
+            .await
+            .unwrap();
+        assert_eq!(tx.open_login(Digest::of("login"), NOW).await.unwrap(), Some(LoginRecord::User(id)));
+        if is_removed { tx.remove_user(id).await } else { tx.set_password(id, &"new".into()).await }.unwrap();
+        assert_eq!(tx.open_login(Digest::of("login"), NOW).await.unwrap(), None);
+    }
+}
+
+async fn secrets_are_replaced_within_their_scope_only(database: &Database) {
+    let store = database.open().await;
+    let mut tx = store.write().await.unwrap();
+    for (scope, text) in [("pipeline a", "old"), ("pipeline b", "other"), ("pipeline a", "new")] {
+        let info = SecretInfo { name: "KEY".into(), set_by: "admin".into(), set_at: NOW };
+        let sealed = Sealed { key_id: "1".into(), text: text.into() };
+        tx.put_secret(&SecretRecord { scope: scope.into(), info, sealed }).await.unwrap();
+    }
+    assert_eq!(tx.remove_secret("pipeline a", "KEY").await.unwrap().unwrap().sealed.text, "new");
+    assert_eq!(tx.all_secrets().await.unwrap().iter().map(|secret| &secret.sealed.text).collect::<Vec<_>>(), ["other"]);
 }
 
 async fn a_database_from_a_newer_version_is_refused(database: &Database) {

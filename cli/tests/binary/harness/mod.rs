@@ -2,6 +2,7 @@
 
 mod http;
 mod process;
+mod proxy;
 mod repository;
 mod server;
 
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant};
 
 pub use http::Request;
 pub use process::{Output, Process, is_alive};
+pub use proxy::{Link, Proxy};
 pub use repository::Repository;
 pub use server::{ADMIN_TOKEN, Server, postgres_database};
 

@@ -37,6 +37,10 @@ impl Process {
         Self { child, title: format!("{:?}", command.get_args().collect::<Vec<_>>()), stdout, stderr }
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn stdout(&self) -> String {
         text(&self.stdout)
     }

@@ -3,7 +3,7 @@ use std::process::Command;
 
 use pipeline_core::api::{Run, Stage};
 
-use super::{Output, Process, Request, Sandbox, wait_for, wait_until};
+use super::{BINARY, Output, Process, Request, Sandbox, wait_for, wait_until};
 
 pub const ADMIN_TOKEN: &str = "the-admin-token";
 
@@ -38,8 +38,9 @@ pub fn postgres_database() -> Option<String> {
     Some(format!("{server}/{name}"))
 }
 
-fn launch(sandbox: &Sandbox, listen: &str, arguments: &[String]) -> (Process, String) {
-    let mut command = sandbox.pipeline(&["server", "--data", "data", "--config", "server.toml", "--listen", listen]);
+fn launch(sandbox: &Sandbox, program: &str, listen: &str, arguments: &[String]) -> (Process, String) {
+    let mut command = sandbox.command(program);
+    command.args(["server", "--data", "data", "--config", "server.toml", "--listen", listen]);
     let mut process = sandbox.spawn(command.args(arguments).env("PIPELINE_ADMIN_TOKEN", ADMIN_TOKEN));
     wait_until("the server to start", || process.stdout().contains("Dashboard") || process.has_ended());
     let address = process.stdout().lines().find_map(|line| line.strip_prefix("Listening on ").map(String::from));
@@ -52,22 +53,23 @@ impl Server {
     }
 
     pub fn with(config: &str, arguments: &[&str]) -> Self {
-        Self::in_sandbox(Sandbox::new(), config, arguments)
+        Self::of_program(Sandbox::new(), BINARY, config, arguments)
     }
 
-    pub fn in_sandbox(sandbox: Sandbox, config: &str, arguments: &[&str]) -> Self {
+    pub fn of_program(sandbox: Sandbox, program: &str, config: &str, arguments: &[&str]) -> Self {
         sandbox.write("server.toml", format!("local_slots = 0\n{config}"));
         let arguments: Vec<String> = arguments.iter().map(|argument| argument.to_string()).collect();
         // A loopback address of its own, so that nothing takes its port while it restarts.
         let listen = format!("127.{}.{}.{}:0", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255));
-        let (process, address) = launch(&sandbox, &listen, &arguments);
+        let (process, address) =
+            launch(&sandbox, program, if config.contains("listen =") { "127.0.0.1:0" } else { &listen }, &arguments);
         Self { process, url: format!("http://{address}"), address, arguments, sandbox }
     }
 
     /// Kills it, unless it has ended, and starts it again on the same data and address.
     pub fn restart(&mut self) {
         self.process.kill();
-        self.process = launch(&self.sandbox, &self.address, &self.arguments).0;
+        self.process = launch(&self.sandbox, BINARY, &self.address, &self.arguments).0;
     }
 
     pub fn login_link(&self) -> String {

@@ -1,14 +1,14 @@
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::{Path, State};
-use axum::http::StatusCode;
-use pipeline_core::api::{CreateToken, NewToken, Token, Tokens, Whoami};
+use axum::extract::{Path, Query, State};
+use axum::http::{HeaderMap, StatusCode};
+use pipeline_core::api::{Audit, CreateToken, Credentials, NewLogin, NewToken, Token, Tokens, Whoami};
 
-use crate::access::{Actor, tokens};
+use crate::access::{Actor, logins, tokens};
 use crate::app::App;
 use crate::error::Result;
-use crate::http::extract::Payload;
+use crate::http::extract::{self, Client, Paging, Payload};
 
 pub async fn whoami(actor: Actor) -> Json<Whoami> {
     Json(Whoami { name: actor.name, rights: actor.rights })
@@ -26,6 +26,30 @@ pub async fn create_token(
     Ok((StatusCode::CREATED, Json(tokens::create(&app, &actor, request).await?)))
 }
 
-pub async fn revoke_token(State(app): State<Arc<App>>, Path(id): Path<i64>) -> Result<Json<Token>> {
-    tokens::revoke(&app, id).await.map(Json)
+pub async fn revoke_token(State(app): State<Arc<App>>, actor: Actor, Path(id): Path<i64>) -> Result<Json<Token>> {
+    tokens::revoke(&app, &actor, id).await.map(Json)
+}
+
+pub async fn login(
+    State(app): State<Arc<App>>,
+    Client(address): Client,
+    headers: HeaderMap,
+    Payload(user): Payload<Credentials>,
+) -> Result<Json<NewLogin>> {
+    crate::http::web::csrf::check_origin(&app, &headers)?;
+    let expires_at = crate::now() + logins::LIFETIME;
+    Ok(Json(NewLogin { token: logins::with_password(&app, address, &user.name, user.password).await?, expires_at }))
+}
+
+pub async fn logout(State(app): State<Arc<App>>, actor: Actor, headers: HeaderMap) -> Result<StatusCode> {
+    if let Some(login) = extract::bearer(&headers) {
+        logins::end(&app, &actor, &login).await?;
+    }
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub async fn audit(State(app): State<Arc<App>>, Query(paging): Query<Paging>) -> Result<Json<Audit>> {
+    let entries = app.store.read().await?.audit(paging.before, paging.limit()).await?;
+    let next = entries.last().map(|oldest| oldest.id).filter(|_| entries.len() == paging.limit());
+    Ok(Json(Audit { entries, next }))
 }

@@ -4,12 +4,14 @@ mod access;
 mod logs;
 mod pipelines;
 mod runs;
+mod secrets;
+mod users;
 
 use std::time::Duration;
 
 use pipeline_core::access::Role::{Admin, Operator, Viewer};
 
-use super::table::Access::{Person, Pipeline, Server};
+use super::table::Access::{Person, Pipeline, Public, Server};
 use super::table::Table;
 
 /// How long a request that waits for news is held. Proxies often cut idle requests at a minute.
@@ -28,7 +30,25 @@ pub fn add_routes(table: &mut Table) {
         table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/log", Pipeline(Viewer), logs::show);
         table.get("/pipelines/{pipeline}/runs/{number}/artifacts/{name}", Pipeline(Viewer), runs::artifact);
         table.get("/runners", Server(Viewer), pipelines::runners);
+
+        table.get("/pipelines/{pipeline}/secrets", Pipeline(Admin), secrets::list);
+        table.put("/pipelines/{pipeline}/secrets/{name}", Pipeline(Admin), secrets::set);
+        table.delete("/pipelines/{pipeline}/secrets/{name}", Pipeline(Admin), secrets::remove);
+        table.get("/environments/{environment}/secrets", Server(Admin), secrets::list);
+        table.put("/environments/{environment}/secrets/{name}", Server(Admin), secrets::set);
+        table.delete("/environments/{environment}/secrets/{name}", Server(Admin), secrets::remove);
+        table.post("/secret-key/rotate", Server(Admin), secrets::rotate_key);
+
+        table.post("/login", Public, access::login);
+        table.post("/logout", Person, access::logout);
         table.get("/whoami", Person, access::whoami);
+        table.put("/password", Person, users::change_own_password);
+        table.get("/users", Server(Admin), users::list);
+        table.post("/users", Server(Admin), users::add);
+        table.delete("/users/{name}", Server(Admin), users::remove);
+        table.post("/users/{name}/grants", Server(Admin), users::grant);
+        table.put("/users/{name}/password", Server(Admin), users::set_password);
+        table.get("/audit", Server(Admin), access::audit);
         table.get("/tokens", Server(Admin), access::tokens);
         table.post("/tokens", Server(Admin), access::create_token);
         table.delete("/tokens/{id}", Server(Admin), access::revoke_token);

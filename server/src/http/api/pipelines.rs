@@ -20,8 +20,12 @@ pub async fn show(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<St
     views::pipeline(&app, &mut db, pipeline).await.map(Json)
 }
 
-pub async fn add(State(app): State<Arc<App>>, Payload(request): Payload<AddPipeline>) -> Result<Json<Pipeline>> {
-    let pipeline = pipelines::add(&app, request).await?;
+pub async fn add(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Payload(request): Payload<AddPipeline>,
+) -> Result<Json<Pipeline>> {
+    let pipeline = pipelines::add(&app, &actor, request).await?;
     views::pipeline(&app, &mut app.store.read().await?, pipeline).await.map(Json)
 }
 

@@ -3,10 +3,10 @@ use std::sync::Arc;
 use axum::Json;
 use axum::body::Body;
 use axum::extract::{Path, Query, State};
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
 use pipeline_core::api::{self, Cancel, Run, Runs, Trigger};
-use pipeline_core::ids::RunName;
+use pipeline_core::ids::{Digest, RunName};
 use pipeline_core::names::{in_url, shortened, suggest};
 use serde::Deserialize;
 
@@ -14,18 +14,12 @@ use super::PATIENCE;
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::http::extract::{InRun, Payload};
+use crate::http::extract::{InRun, Paging, Payload};
 use crate::store::{RunRecord, Topic};
 use crate::{artifacts, pipelines, scheduler, views};
 
 async fn view(app: &App, run: &RunRecord) -> Result<Json<Run>> {
     views::run(app, &mut app.store.read().await?, run).await.map(Json)
-}
-
-#[derive(Deserialize)]
-pub struct Paging {
-    before: Option<i64>,
-    limit: Option<usize>,
 }
 
 pub async fn list(
@@ -36,16 +30,18 @@ pub async fn list(
 ) -> Result<Json<Runs>> {
     let mut db = app.store.read().await?;
     let pipeline = pipelines::find(&mut db, &actor, &name).await?;
-    views::runs(&app, &mut db, &pipeline, paging.before, paging.limit.unwrap_or(50).clamp(1, 500)).await.map(Json)
+    views::runs(&app, &mut db, &pipeline, paging.before, paging.limit()).await.map(Json)
 }
 
 pub async fn trigger(
     State(app): State<Arc<App>>,
     actor: Actor,
     Path(name): Path<String>,
+    headers: HeaderMap,
     Payload(request): Payload<Trigger>,
 ) -> Result<impl IntoResponse> {
-    let run = scheduler::trigger(&app, &actor, &name, request).await?;
+    let key = headers.get(api::IDEMPOTENCY_HEADER).filter(|key| !key.is_empty()).map(Digest::of);
+    let run = scheduler::trigger(&app, &actor, &name, request, key).await?;
     let location = format!("{}{}{}", app.config.base(), api::PREFIX, api::run_path(&run.identity.name));
     Ok((StatusCode::CREATED, [(header::LOCATION, location)], view(&app, &run).await?))
 }

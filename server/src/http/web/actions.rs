@@ -33,7 +33,7 @@ pub async fn trigger(
             request.git_ref = Some(value.trim().into());
         }
     }
-    Ok(show(&app, &scheduler::trigger(&app, &actor, &name, request).await?))
+    Ok(show(&app, &scheduler::trigger(&app, &actor, &name, request, None).await?))
 }
 
 pub async fn cancel(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<RunName>) -> Result<Redirect> {

@@ -13,9 +13,10 @@ use serde::Deserialize;
 
 use super::frame::{Frame, render};
 use super::{cookie, csrf};
-use crate::access::logins;
+use crate::access::{Actor, logins};
 use crate::app::App;
 use crate::error::Result;
+use crate::http::extract::Client;
 use crate::http::guard::NO_CREDENTIALS;
 
 #[derive(Template)]
@@ -49,27 +50,35 @@ pub struct Link {
     code: Option<Secret>,
 }
 
-pub async fn form(State(app): State<Arc<App>>, Query(link): Query<Link>) -> Result<Response> {
+pub async fn form(State(app): State<Arc<App>>, Client(address): Client, Query(link): Query<Link>) -> Result<Response> {
     match link.code {
-        Some(code) => Ok(enter(&app, &logins::with_link(&app, &code).await?, "/")),
+        Some(code) => Ok(enter(&app, &logins::with_link(&app, address, &code).await?, "/")),
         None => Ok(render(&LoginPage { frame: Frame::bare(&app), problem: None, next: "/" }).into_response()),
     }
 }
 
 #[derive(Deserialize)]
 pub struct Credentials {
-    token: Secret,
+    token: Option<Secret>,
+    #[serde(default)]
+    name: String,
+    password: Option<Secret>,
     #[serde(default)]
     next: String,
 }
 
 pub async fn submit(
     State(app): State<Arc<App>>,
+    Client(address): Client,
     headers: HeaderMap,
     Form(form): Form<Credentials>,
 ) -> Result<Response> {
     csrf::check_origin(&app, &headers)?;
-    Ok(enter(&app, &logins::with_token(&app, &form.token.expose().trim().into()).await?, &form.next))
+    let login = match (form.token, form.password) {
+        (Some(token), _) => logins::with_token(&app, address, &token.expose().trim().into()).await,
+        (None, password) => logins::with_password(&app, address, form.name.trim(), password.unwrap_or("".into())).await,
+    };
+    Ok(enter(&app, &login?, &form.next))
 }
 
 fn enter(app: &App, login: &Secret, next: &str) -> Response {
@@ -79,9 +88,9 @@ fn enter(app: &App, login: &Secret, next: &str) -> Response {
     (cookie::set(app, Some(login)), Redirect::to(&target)).into_response()
 }
 
-pub async fn logout(State(app): State<Arc<App>>, headers: HeaderMap) -> Result<impl IntoResponse> {
+pub async fn logout(State(app): State<Arc<App>>, actor: Actor, headers: HeaderMap) -> Result<impl IntoResponse> {
     if let Some(login) = cookie::read(&app, &headers) {
-        logins::end(&app, &login).await?;
+        logins::end(&app, &actor, &login).await?;
     }
     Ok((cookie::set(&app, None), Redirect::to(&format!("{}/login", app.config.base()))))
 }

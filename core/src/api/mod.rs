@@ -1,22 +1,26 @@
 //! The JSON of the public API, under `/api/v1`. Fields may be added, never changed or removed.
 
+mod access;
+
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::access::*;
 use crate::Variables;
-use crate::access::Rights;
 use crate::definition::Labels;
 use crate::diagnostic::Diagnostic;
 use crate::git::{GitUrl, ObjectId};
 use crate::ids::RunName;
 use crate::names::in_url;
 use crate::run::{Artifact, Status};
-use crate::secret::Secret;
 use crate::time::Timestamp;
 
 pub const PREFIX: &str = "/api/v1";
+
+/// On a trigger: all that carry the same value make one run.
+pub const IDEMPOTENCY_HEADER: &str = "idempotency-key";
 
 /// On an answer with log records: the offset at which to ask for more.
 pub const NEXT_OFFSET_HEADER: &str = "pipeline-next-offset";
@@ -208,46 +212,4 @@ pub struct Runner {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Runners {
     pub runners: Vec<Runner>,
-}
-
-/// The caller, as the server sees it.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Whoami {
-    pub name: String,
-    #[serde(flatten)]
-    pub rights: Rights,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct CreateToken {
-    pub name: String,
-    #[serde(flatten)]
-    pub rights: Rights,
-    /// A duration such as `90d`. Without it the token lasts until it is revoked.
-    #[serde(default)]
-    pub expires_in: Option<String>,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Token {
-    pub id: i64,
-    pub name: String,
-    #[serde(flatten)]
-    pub rights: Rights,
-    pub created_by: String,
-    pub created_at: Timestamp,
-    pub expires_at: Option<Timestamp>,
-}
-
-/// The only answer that holds the token itself.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct NewToken {
-    pub token: Secret,
-    #[serde(flatten)]
-    pub about: Token,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Tokens {
-    pub tokens: Vec<Token>,
 }

@@ -1,11 +1,14 @@
 //! The command line, as `--help` shows it.
 
+mod access;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
-use pipeline_core::access::Role;
 use pipeline_core::ids::RunName;
+
+pub use self::access::{Grant, Login, Scope, Secret, Token, User};
 
 const AFTER_HELP: &str = "\
 Commands that talk to a server read PIPELINE_URL and PIPELINE_TOKEN, or else what `pipeline login` saved.
@@ -76,6 +79,22 @@ pub enum Command {
     /// Make, list and revoke tokens
     #[command(subcommand)]
     Token(Token),
+    /// Manage the people who log in with a password
+    #[command(subcommand)]
+    User(User),
+    /// Set and remove secrets; their values cannot be read back
+    #[command(subcommand)]
+    Secret(Secret),
+    /// Show who did what, newest first
+    Audit {
+        #[arg(long, value_name = "N", default_value_t = 50)]
+        limit: usize,
+        /// Start below the entry with this id
+        #[arg(long, value_name = "ID")]
+        before: Option<i64>,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Save a server's address and a token for later commands
     Login(Login),
     /// Forget what `login` saved
@@ -188,6 +207,9 @@ pub struct Trigger {
     /// Show progress until the run ends, and exit with 1 unless it passes
     #[arg(long)]
     pub wait: bool,
+    /// Triggers with the same key make one run, however often they are sent
+    #[arg(long, value_name = "KEY")]
+    pub idempotency_key: Option<String>,
     #[command(flatten)]
     pub choices: Choices,
 }
@@ -224,44 +246,4 @@ pub enum Artifact {
         #[command(flatten)]
         format: Format,
     },
-}
-
-#[derive(Subcommand)]
-pub enum Token {
-    /// Make a token and print it; it cannot be shown again
-    Create {
-        name: String,
-        #[command(flatten)]
-        grant: Grant,
-        /// The only labels that a runner with this token may offer; may be repeated
-        #[arg(long = "label", value_name = "LABEL", value_delimiter = ',')]
-        labels: Vec<String>,
-        /// How long it lasts, such as 90d [default: until it is revoked]
-        #[arg(long, value_name = "TIME")]
-        expires: Option<String>,
-    },
-    /// List the tokens
-    List(Format),
-    /// End a token, and the logins that were made with it
-    Revoke {
-        #[arg(value_name = "NAME|ID")]
-        token: String,
-    },
-}
-
-#[derive(Args)]
-pub struct Grant {
-    /// viewer, operator, admin, or for a token runner
-    #[arg(long)]
-    pub role: Role,
-    /// Grant the role on this pipeline only; may be repeated
-    #[arg(long = "pipeline", value_name = "NAME")]
-    pub pipelines: Vec<String>,
-}
-
-#[derive(Args)]
-#[command(after_help = "The token is asked for on a terminal, or else read from standard input or PIPELINE_TOKEN.")]
-pub struct Login {
-    /// The server's address [default: PIPELINE_URL, the saved one, or http://127.0.0.1:8153]
-    pub url: Option<String>,
 }

@@ -1,0 +1,404 @@
+//! Who gets in, and what they can do there.
+
+use std::collections::BTreeSet;
+
+use pipeline_core::ids::Digest;
+use serde_json::{Value, json};
+
+use crate::harness::{ADMIN_TOKEN, Request, Sandbox, Server, assert_has, assert_lacks, wait_until};
+
+const PASSWORD: &str = "a pässword of some length";
+
+/// Who may call each route. It is written apart from the server's own table, to be checked against it.
+const RULES: [(&str, &str); 8] = [
+    (
+        "anyone",
+        "GET /healthz, GET /login, POST /login, POST /api/v1/login,
+         GET /static/style.css, GET /static/live.js, GET /static/icon.svg",
+    ),
+    (
+        "any person",
+        "GET /, GET /events, POST /logout, GET /api/v1/pipelines, GET /api/v1/whoami, POST /api/v1/logout,
+         PUT /api/v1/password",
+    ),
+    (
+        "viewer of shop",
+        "GET PIPELINE, GET RUN, GET RUN/events, GET STAGE, GET STAGE/events, GET /api/v1PIPELINE, GET /api/v1PIPELINE/runs,
+         GET /api/v1RUN, GET /api/v1STAGE/log, GET /api/v1RUN/artifacts/{name}",
+    ),
+    (
+        "operator of shop",
+        "POST PIPELINE/runs, POST RUN/cancel, POST STAGE/retry,
+         POST /api/v1PIPELINE/runs, POST /api/v1RUN/cancel, POST /api/v1STAGE/retry",
+    ),
+    ("admin of shop", "GET /api/v1PIPELINE/secrets, PUT /api/v1PIPELINE/secrets/{name}, DELETE /api/v1PIPELINE/secrets/{name}"),
+    ("viewer", "GET /api/v1/runners"),
+    (
+        "admin",
+        "POST /api/v1/pipelines, GET /api/v1/audit, POST /api/v1/secret-key/rotate,
+         GET /api/v1/tokens, POST /api/v1/tokens, DELETE /api/v1/tokens/{id},
+         GET /api/v1/users, POST /api/v1/users, DELETE /api/v1/users/{name}, POST /api/v1/users/{name}/grants,
+         PUT /api/v1/users/{name}/password, GET /api/v1/environments/{environment}/secrets,
+         PUT /api/v1/environments/{environment}/secrets/{name}, DELETE /api/v1/environments/{environment}/secrets/{name}",
+    ),
+    (
+        "runner",
+        "POST /runner/v1/hello, POST /runner/v1/claim, POST ATTEMPT/heartbeat, POST ATTEMPT/checkouts/{index},
+         GET ATTEMPT/inputs/{name}, PUT ATTEMPT/artifacts/{name}, PUT ATTEMPT/log, POST ATTEMPT/finish",
+    ),
+];
+
+/// Each kind of token, and the rules besides `anyone` that it meets.
+const CALLERS: [(&str, &str); 8] = [
+    ("--role runner", "runner"),
+    ("--role admin --pipeline other", "any person"),
+    ("--role viewer --pipeline shop", "any person, viewer of shop"),
+    ("--role operator --pipeline shop", "any person, viewer of shop, operator of shop"),
+    ("--role admin --pipeline shop", "any person, viewer of shop, operator of shop, admin of shop"),
+    ("--role viewer", "any person, viewer of shop, viewer"),
+    ("--role operator", "any person, viewer of shop, operator of shop, viewer"),
+    ("--role admin", "any person, viewer of shop, operator of shop, admin of shop, viewer, admin"),
+];
+
+fn rules() -> Vec<(&'static str, String)> {
+    let spelt_out = |route: &str| {
+        let route = route.trim().replace("STAGE", "RUN/stages/{name}").replace("RUN", "PIPELINE/runs/{number}");
+        route.replace("PIPELINE", "/pipelines/{pipeline}").replace("ATTEMPT", "/runner/v1/attempts/{attempt}")
+    };
+    RULES.iter().flat_map(|(rule, routes)| routes.split(',').map(move |route| (*rule, spelt_out(route)))).collect()
+}
+
+fn request_for(server: &Server, route: &str) -> Request {
+    let (method, path) = route.split_once(' ').unwrap();
+    let filled = |part| match part {
+        "{pipeline}" => "shop",
+        _ if str::starts_with(part, '{') => "999",
+        _ => part,
+    };
+    server.request(method, &path.split('/').map(filled).collect::<Vec<_>>().join("/"))
+}
+
+fn add_user(server: &Server, arguments: &str) {
+    let arguments: Vec<&str> = ["user", "add"].into_iter().chain(arguments.split(' ')).collect();
+    server.run_with_input(&mut server.client(&arguments), &format!("{PASSWORD}\n")).success();
+}
+
+fn login_form(server: &Server, name: &str, password: &str) -> Request {
+    server.request("POST", "/login").form(&[("name", name), ("password", password)])
+}
+
+fn cookie_of(server: &Server, name: &str) -> String {
+    login_form(server, name, PASSWORD).send().expect(303).header("set-cookie").split(';').next().unwrap().into()
+}
+
+#[test]
+fn every_route_is_open_to_exactly_the_roles_that_it_should_be() {
+    let served: BTreeSet<String> =
+        pipeline_server::routes().iter().map(|route| format!("{} {}", route.method, route.path)).collect();
+    assert_eq!(served, rules().into_iter().map(|(_, route)| route).collect(), "each route needs a line in RULES");
+
+    let (server, public) = (Server::start(), Server::with("anonymous_read = true", &[]));
+    server.add("stages: { a: { run: x } }");
+    add_user(&server, "root --role admin");
+    let cookie = cookie_of(&server, "root");
+    let tokens = CALLERS.map(|(options, _)| server.token(&format!("caller {options}")));
+    for (rule, route) in rules() {
+        let check = |who: &str, request: Request, is_allowed: bool, refusal: u16| {
+            let status = request.send().status;
+            let as_expected =
+                if is_allowed || rule == "anyone" { !matches!(status, 401 | 403 | 500..) } else { status == refusal };
+            assert!(as_expected, "{route} answered {status} to {who}");
+        };
+        let is_read = route.starts_with("GET");
+        check("nobody", request_for(&server, &route), false, 401);
+        check("a wrong token", request_for(&server, &route).token("pl_wrong"), false, 401);
+        check(
+            "a cookie alone",
+            request_for(&server, &route).header("cookie", &cookie),
+            is_read && rule != "runner",
+            403,
+        );
+        check(
+            "anonymous",
+            request_for(&public, &route),
+            is_read && (rule == "any person" || rule.starts_with("viewer")),
+            401,
+        );
+        for ((options, meets), token) in CALLERS.iter().zip(&tokens) {
+            check(options, request_for(&server, &route).token(token), meets.split(", ").any(|met| met == rule), 403);
+        }
+    }
+    server.request("GET", "/no/such/page").send().expect(401);
+}
+
+#[test]
+fn a_user_has_the_roles_that_are_granted_now_and_sees_no_other_pipeline() {
+    let server = Server::start();
+    server.add("name: hidden\nstages: { a: { run: x } }");
+    server.add("stages: { a: { run: x } }");
+    add_user(&server, "dev@example.org --role viewer --pipeline shop");
+    let own = |line: &str, input: &str| {
+        server.run_with_input(&mut server.pipeline(&line.split(' ').collect::<Vec<_>>()), input)
+    };
+    let login = format!("login {} --user dev@example.org", server.url);
+    own(&login, "not the password").refused("the name or the password is wrong");
+    own(&login, PASSWORD).success();
+    assert_lacks(&own("status", "").success(), "hidden");
+    own("trigger shop", "").refused("needs the operator role");
+    server.cli("user grant dev@example.org --role operator --pipeline shop").success();
+    own("trigger shop", "").success();
+    assert_eq!(server.status("shop/1").triggered_by, "dev@example.org");
+    server.cli("user revoke dev@example.org --pipeline shop").success();
+    own("status shop", "").refused("needs the viewer role");
+
+    own("user password", &format!("{PASSWORD}\nshort\n")).refused("from 8 to");
+    own("user password", &format!("{PASSWORD}\nanother password\n")).success();
+    own("status", "").refused("unknown, revoked or expired");
+    own(&login, "another password").success();
+    server.cli("user remove dev@example.org").success();
+    own("status", "").refused("unknown, revoked or expired");
+
+    let found = |text: &str| server.run(server.command("grep").args(["-rqF", text, "data"])).code == Some(0);
+    assert!(found("$argon2id$") && !found(PASSWORD) && !found(ADMIN_TOKEN));
+}
+
+#[test]
+fn a_token_is_stored_as_a_digest_and_takes_its_logins_with_it_when_it_ends() {
+    let server = Server::start();
+    let token = server.token("wall --role viewer");
+    server.run(server.command("grep").args(["-rF", &token, "data"])).exits(1);
+    let entered = server.request("POST", "/login").form(&[("token", &token)]).send().expect(303);
+    let home =
+        || server.request("GET", "/").header("cookie", entered.header("set-cookie").split(';').next().unwrap()).send();
+    home().expect(200);
+    server.cli("token revoke wall").success();
+    home().expect(401);
+
+    let brief = server.token("brief --role viewer --expires 2s");
+    server.request("GET", "/").token(&brief).send().expect(200);
+    wait_until("it to expire", || server.request("GET", "/").token(&brief).send().status == 401);
+    server.api("POST", "/tokens").json(json!({ "name": "x", "role": "admin", "expires": "1h" })).send().expect(400);
+}
+
+#[test]
+fn guessing_is_cut_off_by_address_and_only_a_trusted_proxy_can_name_one() {
+    for (config, from_elsewhere) in [("", 429), ("trusted_proxies = ['127.0.0.1']", 303)] {
+        let server = Server::with(config, &[]);
+        add_user(&server, "dev --role viewer");
+        let try_from = |address: &str, password: &str| {
+            login_form(&server, "dev", password).header("x-forwarded-for", address).send()
+        };
+        for guess in 0..5 {
+            try_from(&format!("203.0.113.{guess}, 192.0.2.1"), "a guess").expect(401);
+        }
+        assert!(try_from("192.0.2.1", PASSWORD).expect(429).header("retry-after").parse::<u32>().unwrap() > 800);
+        try_from("192.0.2.2", PASSWORD).expect(from_elsewhere);
+    }
+}
+
+#[test]
+fn a_form_works_only_from_our_own_page_and_pages_allow_no_foreign_script() {
+    let server = Server::start();
+    server.add("stages: { a: { run: x } }");
+    add_user(&server, "dev --role operator");
+    assert_has(login_form(&server, "dev", PASSWORD).send().header("set-cookie"), "; HttpOnly; SameSite=Lax");
+    login_form(&server, "dev", PASSWORD).header("origin", "https://example.org").send().expect(403);
+
+    let [cookie, other] = [(); 2].map(|()| cookie_of(&server, "dev"));
+    let page = server.request("GET", "/pipelines/shop").header("cookie", &cookie).send();
+    assert!(page.header("content-security-policy").starts_with("default-src 'none'; script-src 'self';"));
+    let csrf = page.text.split(r#"name="csrf" value=""#).nth(1).unwrap().split('"').next().unwrap();
+    let post = |path: &str, cookie: &str| server.request("POST", path).header("cookie", cookie).form(&[("csrf", csrf)]);
+    post("/pipelines/shop/runs", &other).send().expect(403);
+    post("/pipelines/shop/runs", &cookie).header("sec-fetch-site", "same-site").send().expect(403);
+    assert_eq!(post("/pipelines/shop/runs", &cookie).send().expect(303).header("location"), "/pipelines/shop/runs/1");
+    post("/logout", &cookie).send().expect(303);
+    server.request("GET", "/").header("cookie", &cookie).send().expect(401);
+}
+
+#[test]
+fn a_token_that_is_bound_to_labels_cannot_offer_others() {
+    let server = Server::start();
+    let token = server.token("builder --role runner --label linux --label docker");
+    server.cli_as(&token, "runner --label linux --label production").refused("may not offer `production`");
+    let claim = json!({ "runner": runner(&["production"]), "number": 0, "resent": true, "free": 1 });
+    server
+        .request("POST", "/runner/v1/claim")
+        .token(&token)
+        .header("pipeline-session", &"s".repeat(32))
+        .json(claim)
+        .send()
+        .expect(403);
+
+    let mut runner = server.start_runner(server.client(&["runner", "--label", "linux"]).env("PIPELINE_TOKEN", &token));
+    server.cli("token revoke builder").success();
+    runner.wait().refused("unknown, revoked or expired");
+}
+
+fn runner(labels: &[&str]) -> Value {
+    json!({ "id": Digest::of("id"), "name": "by-hand", "labels": labels, "slots": 1 })
+}
+
+#[test]
+fn a_runner_reaches_only_its_own_attempt_and_cannot_talk_it_green() {
+    let server = Server::with("[limits]\nartifact_size = '10 KiB'", &[]);
+    let _runner = server.runner("real", &["--label", "real"]);
+    server.add(
+        "stages:
+  build: { runs_on: real, run: 'echo \"<script>\" | tee a > b.html', artifacts: { given: a, kept: b.html } }
+  mine: { runs_on: hand, needs: build, inputs: given, artifacts: { made: x }, run: x, retries: 0 }",
+    );
+    server.cli("trigger shop").success();
+    let token = server.token("r --role runner");
+    let call = |session: &str, method: &str, path: &str| {
+        server
+            .request(method, &format!("/runner/v1{path}"))
+            .token(&token)
+            .header("pipeline-session", &session.repeat(32))
+    };
+    wait_until("the build", || server.stage("shop/1", "build").status.is_finished());
+    let claim = json!({ "runner": runner(&["hand"]), "number": 0, "resent": false, "free": 1 });
+    assert_eq!(call("a", "POST", "/claim").json(claim).send().json()["assignments"][0]["id"], 2);
+
+    call("a", "GET", "/attempts/2/inputs/given").send().expect(200);
+    call("a", "GET", "/attempts/2/inputs/kept").send().expect(403);
+    call("b", "GET", "/attempts/2/inputs/given").send().expect(409);
+    call("a", "PUT", "/attempts/1/log?offset=0").body("x\n").send().expect(409);
+    call("a", "PUT", "/attempts/2/log?offset=5").body("x\n").send().expect(400);
+    let upload = |name: &str| call("a", "PUT", &format!("/attempts/2/artifacts/{name}?digest={}", Digest::of("bytes")));
+    upload("kept").body("bytes").send().expect(403);
+    upload("made").body(vec![0; 11_000]).send().expect(413);
+    assert_has(&upload("made").body("other bytes").send().expect(400).text, "has the digest");
+    let report = json!({ "status": "passed", "outputs": {}, "log_size": 0, "log_tail": "" });
+    for _ in 0..2 {
+        call("a", "POST", "/attempts/2/finish").json(report.clone()).send().expect(204);
+    }
+    assert_has(&server.reason("shop/1", "mine"), "artifact `made` did not reach the server");
+    call("a", "GET", "/attempts/2/inputs/given").send().expect(409);
+    assert_has(
+        &server.request("POST", "/runner/v0/hello").token(&token).send().expect(404).text,
+        "version of the protocol",
+    );
+
+    let download = server.api("GET", "/pipelines/shop/runs/1/artifacts/kept").send().expect(200);
+    assert!(
+        download.header("content-disposition").starts_with("attachment")
+            && download.header("content-security-policy").starts_with("sandbox")
+    );
+    assert_eq!(
+        [download.header("content-type"), download.header("x-content-type-options")],
+        ["application/x-tar", "nosniff"]
+    );
+}
+
+#[test]
+fn runners_and_the_command_line_work_over_tls_and_trust_only_the_given_authority() {
+    let sandbox = Sandbox::new();
+    sandbox.shell(
+        "new='openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2'
+         $new -subj /CN=authority -keyout ca.key -out ca.pem
+         $new -subj /CN=server -keyout key.pem -out cert.pem -CA ca.pem -CAkey ca.key \
+              -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
+    );
+    let config = "listen = '127.0.0.1:0'\ntls = { certificate = 'cert.pem', key = 'key.pem' }";
+    let server = Server::of_program(sandbox, crate::harness::BINARY, config, &[]);
+    let url = format!("https://{}", server.address);
+    assert!(server.login_link().starts_with(&url));
+    let _stalled = std::net::TcpStream::connect(&server.address).unwrap();
+    let client = |arguments: &[&str]| {
+        let mut command = server.client(arguments);
+        command.env("PIPELINE_URL", &url).env("PIPELINE_CA_FILE", "ca.pem");
+        command
+    };
+    server.run(client(&["status"]).env_remove("PIPELINE_CA_FILE")).refused("certificate");
+    server.cli("status").exits(2);
+
+    let token = server.run(&mut client(&["token", "create", "r", "--role", "runner"])).success();
+    let _runner = server.start_runner(client(&["runner"]).env("PIPELINE_TOKEN", token));
+    server.write(
+        "shop.yml",
+        "stages: { a: { run: touch x, artifacts: { x: x } }, b: { needs: a, inputs: x, run: cat x } }",
+    );
+    server.run(&mut client(&["add", "shop.yml"])).success();
+    server.run(&mut client(&["trigger", "shop", "--wait"])).success();
+}
+
+#[test]
+fn behind_a_proxy_every_link_carries_the_path_prefix() {
+    let server = Server::with("public_url = 'https://ci.example.org/team/ci/'", &[]);
+    let _runner =
+        server.start_runner(server.runner_command("one", &[]).env("PIPELINE_URL", format!("{}/team/ci/", server.url)));
+    server.add("stages: { a: { run: touch x, artifacts: { x: x } } }");
+    server.cli("trigger shop --wait").success();
+    let entered =
+        server.request("GET", server.login_link().strip_prefix("https://ci.example.org").unwrap()).send().expect(303);
+    assert_eq!(entered.header("location"), "/team/ci/");
+    let cookie = entered.header("set-cookie");
+    assert!(
+        cookie.starts_with("__Secure-") && cookie.contains("; Path=/team/ci;") && cookie.ends_with("; Secure"),
+        "{cookie}"
+    );
+
+    let get = |path: &str| {
+        server.request("GET", path).header("cookie", cookie.split(';').next().unwrap()).send().expect(200).text
+    };
+    for path in
+        ["/team/ci", "/team/ci/pipelines/shop", "/pipelines/shop/runs/1", "/team/ci/pipelines/shop/runs/1/stages/a"]
+    {
+        let html = get(path);
+        let links: Vec<&str> =
+            html.split('"').filter(|value| value.starts_with('/') && !value.starts_with("/>")).collect();
+        assert!(links.len() > 5 && links.iter().all(|link| link.starts_with("/team/ci/")), "{links:?}");
+    }
+}
+
+#[test]
+fn the_built_in_runner_is_off_by_default_beyond_loopback() {
+    let sandbox = Sandbox::new();
+    // In a network namespace of its own, so that nothing can in fact reach it.
+    let start = |more: &[&str]| {
+        let mut command = sandbox.command("unshare");
+        command.args(["--map-root-user", "--net", crate::harness::BINARY, "server", "--listen", "0.0.0.0:8153"]);
+        sandbox.spawn(command.args(more))
+    };
+    let mut server = start(&[]);
+    wait_until("the notice", || server.stderr().contains("the built-in runner is off"));
+    assert_has(&server.stderr(), "cross the network unencrypted");
+    server.signal(rustix::process::Signal::TERM);
+    server.wait().success();
+    assert!(!sandbox.path("pipeline-data/runner").exists());
+}
+
+#[test]
+fn the_audit_log_says_who_did_what() {
+    let server = Server::start();
+    server.add("stages: { a: { run: x } }");
+    add_user(&server, "dev --role viewer");
+    login_form(&server, "dev", "a guess").send().expect(401);
+    cookie_of(&server, "dev");
+    let token = server.token("admin --role operator");
+    for line in ["trigger shop", "cancel shop/1", "retry shop/1 a"] {
+        server.cli_as(&token, line).success();
+    }
+    server.cli("trigger shop --param NONE=1").exits(2);
+    server.run_with_input(&mut server.client(&["secret", "set", "A", "--pipeline", "shop"]), "value").success();
+
+    let audit = server.cli("audit --json").json();
+    let line =
+        |entry: &Value| ["actor", "via", "action", "subject"].map(|field| entry[field].as_str().unwrap()).join(" | ");
+    let lines: Vec<String> = audit["entries"].as_array().unwrap().iter().rev().map(line).collect();
+    let expected = [
+        "admin | built-in | pipeline.add | shop",
+        "admin | built-in | user.add | dev (viewer)",
+        "anonymous | none | login.refused | dev",
+        "dev | password | login | with a password",
+        "admin | built-in | token.create | token 1, admin (operator)",
+        "admin | token 1 | run.trigger | shop/1",
+        "admin | token 1 | run.cancel | shop/1",
+        "admin | token 1 | stage.retry | shop/1 a",
+        "admin | built-in | secret.set | A of pipeline shop",
+    ];
+    assert_eq!(lines, expected);
+    assert_eq!(audit["entries"][0]["address"], "127.0.0.1");
+    assert_eq!(server.cli("audit --json --limit 2 --before 5").json()["next"], 3);
+}

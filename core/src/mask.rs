@@ -1,0 +1,177 @@
+//! Hides secrets in a stream of output.
+//!
+//! Line breaks are ignored when matching, so a secret is found however it was wrapped, and whatever
+//! ends its lines. The result does not depend on how the stream was cut into chunks.
+
+use std::ops::Range;
+
+use aho_corasick::{AhoCorasick, BuildError};
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD, URL_SAFE, URL_SAFE_NO_PAD};
+
+use crate::secret::Secret;
+
+const MASK: &[u8] = b"***";
+
+/// Shorter parts of a secret, such as the `{` line of a JSON key, would hide innocent text.
+const MIN_FRAGMENT: usize = 8;
+
+pub struct Masker {
+    /// Sorted, and without line breaks.
+    patterns: Vec<Vec<u8>>,
+    longest: usize,
+    finder: AhoCorasick,
+    /// Output that may yet turn out to start a secret.
+    held: Vec<u8>,
+    /// How many bytes at the start of `held` are part of a secret that began before them.
+    covered: usize,
+    /// Whether the last thing written was a mask, which a secret that follows at once joins.
+    in_mask: bool,
+}
+
+impl Masker {
+    pub fn new<'a>(secrets: impl IntoIterator<Item = &'a Secret>) -> Result<Self, BuildError> {
+        let forms = secrets.into_iter().flat_map(|secret| forms(secret.expose()));
+        let mut patterns: Vec<Vec<u8>> =
+            forms.map(|form| Flat::of(form.as_bytes()).bytes).filter(|form| !form.is_empty()).collect();
+        patterns.sort();
+        patterns.dedup();
+        let longest = patterns.iter().map(Vec::len).max().unwrap_or(0);
+        Ok(Self {
+            finder: AhoCorasick::new(&patterns)?,
+            patterns,
+            longest,
+            held: Vec::new(),
+            covered: 0,
+            in_mask: false,
+        })
+    }
+
+    /// Writes all that can be decided, and holds back only what could still become a secret.
+    pub fn push(&mut self, bytes: &[u8], out: &mut Vec<u8>) {
+        self.held.extend_from_slice(bytes);
+        let flat = Flat::of(&self.held);
+        let undecided = (flat.bytes.len().saturating_sub(self.longest)..flat.bytes.len())
+            .find(|&at| self.could_start(&flat.bytes[at..]));
+        // Nothing wraps a secret with endless empty lines, and they must not fill the memory.
+        let cut = undecided.map(|at| flat.raw(at)).filter(|cut| self.held.len() - cut <= 4 * self.longest + 4096);
+        self.write_until(cut.unwrap_or(self.held.len()), &flat, out);
+    }
+
+    /// Writes what is held back, because no more is coming.
+    pub fn flush(&mut self, out: &mut Vec<u8>) {
+        self.write_until(self.held.len(), &Flat::of(&self.held), out);
+        self.in_mask = false;
+    }
+
+    /// Masks text that stands alone, and leaves the stream as it is.
+    pub fn text(&self, text: &str) -> String {
+        let (mut masked, mut done) = (Vec::new(), 0);
+        for range in self.secrets_in(&Flat::of(text.as_bytes()), 0) {
+            masked.extend([&text.as_bytes()[done..range.start], MASK].concat());
+            done = range.end;
+        }
+        masked.extend(&text.as_bytes()[done..]);
+        String::from_utf8_lossy(&masked).into_owned()
+    }
+
+    pub fn has_secrets(&self) -> bool {
+        !self.patterns.is_empty()
+    }
+
+    fn could_start(&self, begun: &[u8]) -> bool {
+        let next = self.patterns.partition_point(|pattern| pattern.as_slice() <= begun);
+        self.patterns.get(next).is_some_and(|pattern| pattern.starts_with(begun))
+    }
+
+    /// Ranges of the raw bytes, in order, with those that touch or overlap joined.
+    fn secrets_in(&self, flat: &Flat, covered: usize) -> Vec<Range<usize>> {
+        let mut ranges: Vec<Range<usize>> = Vec::from_iter((covered > 0).then_some(0..covered));
+        // Matches come in the order of their ends.
+        for found in self.finder.find_overlapping_iter(&flat.bytes) {
+            let mut range = flat.raw(found.start())..flat.raw(found.end() - 1) + 1;
+            while let Some(before) = ranges.pop_if(|before| before.end >= range.start) {
+                range = before.start.min(range.start)..before.end.max(range.end);
+            }
+            ranges.push(range);
+        }
+        ranges
+    }
+
+    fn write_until(&mut self, cut: usize, flat: &Flat, out: &mut Vec<u8>) {
+        let (mut done, covered) = (0, std::mem::take(&mut self.covered));
+        for range in
+            self.secrets_in(flat, covered).into_iter().take_while(|range| range.start < cut || range.start < covered)
+        {
+            out.extend_from_slice(&self.held[done..range.start]);
+            if range.start > 0 || !self.in_mask {
+                out.extend_from_slice(MASK);
+            }
+            (done, self.covered, self.in_mask) = (range.end.min(cut), range.end.saturating_sub(cut), true);
+        }
+        out.extend_from_slice(&self.held[done..cut]);
+        self.in_mask &= done == cut;
+        self.held.drain(..cut);
+    }
+}
+
+/// Bytes without their line breaks, and the way back.
+struct Flat {
+    bytes: Vec<u8>,
+    /// For each break that was taken out, how many bytes stand before it.
+    breaks: Vec<usize>,
+}
+
+impl Flat {
+    fn of(raw: &[u8]) -> Self {
+        let (mut flat, mut start) = (Self { bytes: Vec::with_capacity(raw.len()), breaks: Vec::new() }, 0);
+        for end in memchr::memchr2_iter(b'\n', b'\r', raw) {
+            flat.bytes.extend_from_slice(&raw[start..end]);
+            flat.breaks.push(flat.bytes.len());
+            start = end + 1;
+        }
+        flat.bytes.extend_from_slice(&raw[start..]);
+        flat
+    }
+
+    fn raw(&self, at: usize) -> usize {
+        at + self.breaks.partition_point(|&before| before <= at)
+    }
+}
+
+/// The ways in which a secret commonly shows in output.
+fn forms(whole: &str) -> Vec<String> {
+    let secret = whole.trim();
+    if secret.is_empty() {
+        return Vec::new();
+    }
+    let json = serde_json::Value::from(secret).to_string();
+    let mut forms = vec![secret.to_owned(), json[1..json.len() - 1].to_owned()];
+
+    // Encoders differ in what they leave alone, in the case of their digits, and in spaces.
+    for kept in ["-_.~", "-_.~/", "-_.*", "-_.", "-_.~!*'()"] {
+        for (space, is_upper) in [("%20", true), ("%20", false), ("+", true), ("+", false)] {
+            let encoded = |byte: u8| match byte {
+                b' ' => space.into(),
+                _ if byte.is_ascii_alphanumeric() || kept.as_bytes().contains(&byte) => char::from(byte).to_string(),
+                _ if is_upper => format!("%{byte:02X}"),
+                _ => format!("%{byte:02x}"),
+            };
+            forms.push(secret.bytes().map(encoded).collect());
+        }
+    }
+
+    let mut fragments: Vec<String> = secret.lines().map(|line| line.trim().to_owned()).collect();
+    for (padded, bare) in [(STANDARD, STANDARD_NO_PAD), (URL_SAFE, URL_SAFE_NO_PAD)] {
+        forms.extend([padded.encode(whole), padded.encode(format!("{whole}\n")), bare.encode(whole)]);
+        // Inside longer text, such as `user:password`, it can start at any of three places in a
+        // group. These are the characters that its own bits alone decide.
+        for before in 0..3 {
+            let encoded = bare.encode([&[0; 2][..before], secret.as_bytes()].concat());
+            let own = (before * 8usize).div_ceil(6)..(before + secret.len()) * 8 / 6;
+            fragments.extend(encoded.get(own).map(String::from));
+        }
+    }
+    forms.extend(fragments.into_iter().filter(|fragment| fragment.len() >= MIN_FRAGMENT));
+    forms
+}

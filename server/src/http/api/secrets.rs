@@ -1,0 +1,42 @@
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Path, State};
+use pipeline_core::api::{Rotated, SecretInfo, Secrets, SetSecret};
+use serde::Deserialize;
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::Result;
+use crate::http::extract::Payload;
+use crate::secrets::{self, Scope};
+
+/// `/pipelines/{pipeline}/secrets/{name}`, or the same under `/environments/{environment}`.
+#[derive(Deserialize)]
+pub struct Place {
+    #[serde(flatten)]
+    scope: Scope,
+    #[serde(default)]
+    name: String,
+}
+
+pub async fn list(State(app): State<Arc<App>>, actor: Actor, Path(place): Path<Place>) -> Result<Json<Secrets>> {
+    Ok(Json(Secrets { secrets: secrets::list(&app, &actor, &place.scope).await? }))
+}
+
+pub async fn set(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(place): Path<Place>,
+    Payload(secret): Payload<SetSecret>,
+) -> Result<Json<SecretInfo>> {
+    secrets::set(&app, &actor, &place.scope, &place.name, &secret.value).await.map(Json)
+}
+
+pub async fn remove(State(app): State<Arc<App>>, actor: Actor, Path(place): Path<Place>) -> Result<Json<SecretInfo>> {
+    secrets::remove(&app, &actor, &place.scope, &place.name).await.map(Json)
+}
+
+pub async fn rotate_key(State(app): State<Arc<App>>, actor: Actor) -> Result<Json<Rotated>> {
+    secrets::rotate_key(&app, &actor).await.map(Json)
+}

@@ -1,0 +1,53 @@
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use pipeline_core::api::{ChangePassword, CreateUser, Grant, SetPassword, User, Users};
+
+use crate::access::{Actor, users};
+use crate::app::App;
+use crate::error::Result;
+use crate::http::extract::Payload;
+
+pub async fn list(State(app): State<Arc<App>>) -> Result<Json<Users>> {
+    Ok(Json(Users { users: app.store.read().await?.users().await?.into_iter().map(|user| user.about).collect() }))
+}
+
+pub async fn add(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Payload(user): Payload<CreateUser>,
+) -> Result<(StatusCode, Json<User>)> {
+    Ok((StatusCode::CREATED, Json(users::add(&app, &actor, user).await?)))
+}
+
+pub async fn remove(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<Json<User>> {
+    users::remove(&app, &actor, &name).await.map(Json)
+}
+
+pub async fn grant(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<String>,
+    Payload(grant): Payload<Grant>,
+) -> Result<Json<User>> {
+    users::grant(&app, &actor, &name, grant).await.map(Json)
+}
+
+pub async fn set_password(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<String>,
+    Payload(new): Payload<SetPassword>,
+) -> Result<Json<User>> {
+    users::set_password(&app, &actor, &name, new.password).await.map(Json)
+}
+
+pub async fn change_own_password(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Payload(change): Payload<ChangePassword>,
+) -> Result<Json<User>> {
+    users::change_own_password(&app, &actor, change).await.map(Json)
+}

@@ -1,0 +1,153 @@
+//! Secrets: written by admins, read by nobody but the attempts of stages that name them.
+
+mod keyring;
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+pub use keyring::Keyring;
+use pipeline_core::api::{Rotated, SecretInfo};
+use pipeline_core::git::GitUrl;
+use pipeline_core::names::{self, shortened};
+use pipeline_core::secret::Secret;
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::store::{Db, SecretRecord, Tx};
+use crate::{now, pipelines};
+
+/// The one name in a [`Scope::Source`].
+const SOURCE_URL: &str = "URL";
+
+#[derive(Debug, Clone, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Scope {
+    Pipeline(String),
+    Environment(String),
+    /// A pipeline's git URL with its credentials, which no stage is given.
+    Source(String),
+}
+
+impl fmt::Display for Scope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Pipeline(name) => write!(f, "pipeline {name}"),
+            Self::Environment(name) => write!(f, "environment {name}"),
+            Self::Source(name) => write!(f, "source {name}"),
+        }
+    }
+}
+
+fn place(scope: &str, name: &str) -> String {
+    format!("{name} of {scope}")
+}
+
+async fn check_scope(app: &App, actor: &Actor, scope: &Scope) -> Result<()> {
+    match scope {
+        Scope::Pipeline(name) | Scope::Source(name) => {
+            pipelines::find(&mut app.store.read().await?, actor, name).await.map(drop)
+        }
+        Scope::Environment(name) => Ok(names::check_name("an environment", name)?),
+    }
+}
+
+/// The caller holds [`Keyring::sealing`].
+async fn put(app: &App, tx: &mut Tx, actor: &Actor, scope: &Scope, name: &str, value: &Secret) -> Result<SecretInfo> {
+    let (scope, info) =
+        (scope.to_string(), SecretInfo { name: name.into(), set_by: actor.name.clone(), set_at: now() });
+    let sealed = app.keyring.seal(&place(&scope, name), value)?;
+    tx.put_secret(&SecretRecord { scope, info: info.clone(), sealed }).await?;
+    Ok(info)
+}
+
+pub async fn set(app: &App, actor: &Actor, scope: &Scope, name: &str, value: &Secret) -> Result<SecretInfo> {
+    names::check_variable_name(name)?;
+    names::check_value("the secret", value.expose())?;
+    if value.expose().trim().is_empty() {
+        return Err(Error::Invalid("the secret is empty".into()));
+    }
+    check_scope(app, actor, scope).await?;
+    let _sealing = app.keyring.sealing.lock().await;
+    let mut tx = app.store.write().await?;
+    let info = put(app, &mut tx, actor, scope, name, value).await?;
+    tx.commit_as(actor, "secret.set", place(&scope.to_string(), name)).await?;
+    Ok(info)
+}
+
+pub async fn list(app: &App, actor: &Actor, scope: &Scope) -> Result<Vec<SecretInfo>> {
+    check_scope(app, actor, scope).await?;
+    Ok(app.store.read().await?.secrets(&scope.to_string()).await?.into_iter().map(|secret| secret.info).collect())
+}
+
+pub async fn remove(app: &App, actor: &Actor, scope: &Scope, name: &str) -> Result<SecretInfo> {
+    let _sealing = app.keyring.sealing.lock().await;
+    let (scope, mut tx) = (scope.to_string(), app.store.write().await?);
+    let missing = || Error::NotFound(format!("{} has no secret `{}`", shortened(&scope), shortened(name)));
+    let removed = tx.remove_secret(&scope, name).await?.ok_or_else(missing)?;
+    tx.commit_as(actor, "secret.remove", place(&scope, name)).await?;
+    Ok(removed.info)
+}
+
+/// Seals everything under a new key. A crash at any point leaves a file that opens every secret.
+pub async fn rotate_key(app: &App, actor: &Actor) -> Result<Rotated> {
+    let _sealing = app.keyring.sealing.lock().await;
+    app.keyring.add_key()?;
+    let mut tx = app.store.write().await?;
+    let mut rotated = Rotated { resealed: 0, unreadable: Vec::new() };
+    for secret in tx.all_secrets().await? {
+        let place = place(&secret.scope, &secret.info.name);
+        match app.keyring.unseal(&place, &secret.sealed) {
+            Some(value) => {
+                tx.put_secret(&SecretRecord { sealed: app.keyring.seal(&place, &value)?, ..secret }).await?;
+                rotated.resealed += 1;
+            }
+            None => rotated.unreadable.push(place),
+        }
+    }
+    tx.commit_as(actor, "secret.rotate-key", format!("{} resealed", rotated.resealed)).await?;
+    app.keyring.retire_old_keys()?;
+    Ok(rotated)
+}
+
+/// The values that a stage names, or why it cannot have them.
+pub async fn for_stage(
+    app: &App,
+    db: &mut Db,
+    pipeline: &str,
+    wanted: &[String],
+) -> Result<Result<BTreeMap<String, Secret>, String>> {
+    let scope = Scope::Pipeline(pipeline.into()).to_string();
+    let stored = if wanted.is_empty() { Vec::new() } else { db.secrets(&scope).await? };
+    let value = |name: &String| {
+        let set_it = format!("`pipeline secret set {name} --pipeline {pipeline}`");
+        let secret = stored.iter().find(|secret| secret.info.name == *name);
+        let secret = secret.ok_or_else(|| format!("the secret `{name}` is not set; run {set_it}, then retry"))?;
+        let lost =
+            || format!("the server's key does not open the secret `{name}`; restore the key file, or run {set_it}");
+        Ok((name.clone(), app.keyring.unseal(&place(&scope, name), &secret.sealed).ok_or_else(lost)?))
+    };
+    Ok(wanted.iter().map(value).collect())
+}
+
+/// Keeps the credentials of a pipeline's source sealed, and returns the URL without them.
+/// The caller holds [`Keyring::sealing`].
+pub async fn keep_source(app: &App, tx: &mut Tx, actor: &Actor, pipeline: &str, url: &GitUrl) -> Result<GitUrl> {
+    let scope = Scope::Source(pipeline.into());
+    match url.credentials() {
+        Some(_) => drop(put(app, tx, actor, &scope, SOURCE_URL, &url.whole()).await?),
+        None => drop(tx.remove_secret(&scope.to_string(), SOURCE_URL).await?),
+    }
+    Ok(GitUrl::new(url.to_string()))
+}
+
+/// The URL to fetch a pipeline's source from.
+pub async fn source(app: &App, pipeline: &str, url: &GitUrl) -> Result<GitUrl> {
+    let scope = Scope::Source(pipeline.into()).to_string();
+    let Some(kept) = app.store.read().await?.secrets(&scope).await?.pop() else { return Ok(url.clone()) };
+    let lost =
+        || Error::Source(format!("the server's key does not open the credentials for {url}; add the pipeline again"));
+    let whole = GitUrl::new(app.keyring.unseal(&place(&scope, SOURCE_URL), &kept.sealed).ok_or_else(lost)?.expose());
+    // The pipeline may have been replaced since `url` was read.
+    Ok(if whole.key() == url.key() { whole } else { url.clone() })
+}
