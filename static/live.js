@@ -43,7 +43,8 @@ function swap(page) {
   if (page.querySelector("main").dataset.edition !== main.dataset.edition) return location.reload();
   document.title = page.title;
   const [old, fresh] = [document, page].map((root) => root.getElementById("live"));
-  if (old.innerHTML === fresh.innerHTML) return;
+  // An open question stays put until it is answered.
+  if (old.innerHTML === fresh.innerHTML || old.querySelector("details[open]")) return;
   const scrolled = [...old.querySelectorAll(".card")].map((card) => card.scrollLeft);
   old.replaceWith(fresh);
   fresh.querySelectorAll(".card").forEach((card, index) => (card.scrollLeft = scrolled[index] ?? 0));

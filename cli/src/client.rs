@@ -105,21 +105,18 @@ impl Client {
     }
 
     /// Nothing is unpacked unless the digest is right.
-    pub async fn fetch_artifact(&self, run: &RunName, artifact: &Artifact, out: &Path) -> Result {
+    pub async fn fetch_artifact(&self, run: &RunName, name: &str, out: &Path) -> Result<Artifact> {
         let cannot_write = || Failure::cannot(format!("write to {}", out.display()));
         std::fs::create_dir_all(out).map_err(cannot_write())?;
         let download = tempfile::NamedTempFile::new_in(out).map_err(cannot_write())?;
-        let digest = self
-            .0
-            .download(self.request(Method::GET, &api::artifact_path(run, &artifact.name)), download.path())
-            .await?;
-        if digest != artifact.digest {
-            return Err(Failure::new(format!(
-                "artifact `{}` is damaged: its digest is {digest}, not {}",
-                artifact.name, artifact.digest
-            )));
+        let digest =
+            self.0.download(self.request(Method::GET, &api::artifact_path(run, name)), download.path()).await?;
+        // The download has been checked against its `ETag`, but a proxy may have dropped that.
+        if self.run(run).await?.artifacts().any(|artifact| artifact.name == name && artifact.digest != digest) {
+            return Err(Failure::new(format!("artifact `{name}` is damaged: its digest is {digest}")));
         }
-        archive::unpack(download.path(), out).map_err(cannot_write())
+        archive::unpack(download.path(), out, archive::InTheWay::Refuse).map_err(cannot_write())?;
+        Ok(Artifact { name: name.into(), digest, size: download.as_file().metadata()?.len() })
     }
 }
 

@@ -9,30 +9,43 @@ use pipeline_runner::http::CallError;
 
 pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
 
+/// The exit code when the run or the check did not pass.
+pub const NOT_PASSED: u8 = 1;
+/// The one for a bad call, an invalid file, a refusal by the server, or no server.
+pub const REFUSED: u8 = 2;
+
 pub enum Failure {
-    /// The run did not pass, and the output has said so. Exit code 1.
-    NotPassed,
-    /// A bad call, an invalid file, a refusal by the server, or no server. Exit code 2.
-    Refused(String),
-    /// The same, with nothing left to say.
-    Reported,
+    Say(u8, String),
+    /// The output has said all that there is to say.
+    Exit(u8),
 }
 
 impl Failure {
     pub fn new(message: impl Display) -> Self {
-        Self::Refused(message.to_string())
+        Self::Say(REFUSED, message.to_string())
     }
 
     /// For `map_err`; `what` is "read shop.yml".
     pub fn cannot<E: Display>(what: impl Display) -> impl FnOnce(E) -> Self {
-        move |error| Self::Refused(format!("cannot {what}: {error}"))
+        move |error| Self::new(format!("cannot {what}: {error}"))
     }
 
     pub fn report(self) -> ExitCode {
-        if let Self::Refused(message) = &self {
+        if let Self::Say(_, message) = &self {
             tell!("{} {message}", style("error:").red().bold().for_stderr());
         }
-        ExitCode::from(if matches!(self, Self::NotPassed) { 1 } else { 2 })
+        let (Self::Say(code, _) | Self::Exit(code)) = self;
+        code.into()
+    }
+}
+
+impl From<pipeline_steps::Error> for Failure {
+    fn from(error: pipeline_steps::Error) -> Self {
+        match error {
+            pipeline_steps::Error::Invalid(diagnostics) => diagnostics.into(),
+            pipeline_steps::Error::Refused(message) => Self::Say(REFUSED, message),
+            error => Self::Say(NOT_PASSED, error.to_string()),
+        }
     }
 }
 
@@ -44,7 +57,7 @@ impl From<Diagnostics> for Failure {
         }
         let file = diagnostics.first().map_or("", |first| &first.file);
         tell!("{file} has {}", crate::terminal::counted(diagnostics.len(), "problem"));
-        Self::Reported
+        Self::Exit(REFUSED)
     }
 }
 

@@ -25,9 +25,18 @@ pub fn variable(name: &str) -> Option<String> {
 }
 
 /// Our folder within one of the XDG base folders.
-pub fn own_folder(xdg_variable: &str, in_home: &str) -> Result<PathBuf> {
+fn own_folder(xdg_variable: &str, in_home: &str) -> Result<PathBuf> {
     let base = variable(xdg_variable).map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(in_home)));
     Ok(base.ok_or_else(|| Failure::new(format!("neither HOME nor {xdg_variable} is set")))?.join("pipeline"))
+}
+
+pub fn state_folder() -> Result<PathBuf> {
+    own_folder("XDG_STATE_HOME", ".local/state")
+}
+
+/// Whether the user has said anything about a server.
+pub fn names_a_server() -> Result<bool> {
+    Ok(variable("PIPELINE_URL").or(variable("PIPELINE_TOKEN")).is_some() || SavedLogin::load()?.is_some())
 }
 
 impl SavedLogin {

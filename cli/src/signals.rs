@@ -2,6 +2,7 @@
 
 use pipeline_runner::Signals;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio_util::sync::CancellationToken;
 
 pub struct Interrupts([Signal; 2]);
 
@@ -16,6 +17,19 @@ impl Interrupts {
             _ = interrupt.recv() => {}
             _ = terminate.recv() => {}
         }
+    }
+
+    /// The first asks a step to stop. The second ends the process, in the midst of its cleaning up.
+    pub fn into_stop(mut self) -> CancellationToken {
+        let stop = CancellationToken::new();
+        let sender = stop.clone();
+        tokio::spawn(async move {
+            self.next().await;
+            sender.cancel();
+            self.next().await;
+            std::process::exit(crate::failure::NOT_PASSED.into());
+        });
+        stop
     }
 
     /// The first drains a runner, and the second stops its stages.

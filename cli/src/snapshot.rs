@@ -108,6 +108,8 @@ fn files(folder: &Path, mut lister: Command) -> Result<Vec<PathBuf>> {
     {
         let path = folder.join(name);
         match path.symlink_metadata() {
+            // Git still lists the files of a folder that a link has replaced.
+            _ if path.ancestors().skip(1).take_while(|above| *above != folder).any(Path::is_symlink) => {}
             Ok(about) if about.is_file() || about.is_symlink() => found.push(name.into()),
             Ok(_) if path.join(".git").exists() => {
                 found.extend(files(&path, git(&path))?.iter().map(|inner| name.join(inner)))

@@ -77,7 +77,7 @@ impl Rights {
     }
 
     pub fn has_on(&self, pipeline: &str, role: Role) -> bool {
-        self.has(role) || self.pipelines.get(pipeline).is_some_and(|own| own.includes(role))
+        self.has(role) || self.pipelines.get(names::owner(pipeline)).is_some_and(|own| own.includes(role))
     }
 
     pub fn check(&self) -> Result<(), Unusable> {

@@ -8,6 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::Variables;
+use crate::built_in::BuiltIn;
 use crate::git::GitUrl;
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
@@ -57,9 +58,17 @@ pub struct Stage {
     pub inputs: Vec<String>,
     #[serde(default)]
     pub secrets: Vec<String>,
+    /// Fleets that its scripts may enter.
+    #[serde(default)]
+    pub fleets: Vec<String>,
 }
 
 impl Stage {
+    /// The fleets that its attempts get access to.
+    pub fn fleet_names(&self) -> impl Iterator<Item = &str> {
+        self.steps.iter().filter_map(|step| step.built_in()?.fleet()).chain(self.fleets.iter().map(String::as_str))
+    }
+
     /// Whether running it twice could do harm, so that only a person may repeat it.
     pub fn has_side_effects(&self) -> bool {
         self.retries == Some(0)
@@ -78,13 +87,23 @@ pub struct Step {
 pub enum Action {
     /// A script for `sh -e`.
     Run(String),
+    BuiltIn(BuiltIn),
 }
 
 impl Step {
+    pub fn built_in(&self) -> Option<&BuiltIn> {
+        match &self.action {
+            Action::Run(_) => None,
+            Action::BuiltIn(step) => Some(step),
+        }
+    }
+
     /// One line that stands for the step in logs and messages.
     pub fn title(&self) -> String {
-        let Action::Run(script) = &self.action;
-        let text = self.name.as_deref().unwrap_or(script);
+        let text = match (&self.name, &self.action) {
+            (Some(text), _) | (None, Action::Run(text)) => text,
+            (None, Action::BuiltIn(step)) => return step.title(),
+        };
         let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
         let first = crate::names::shortened(lines.next().unwrap_or_default());
         if lines.next().is_some() { first + " …" } else { first }

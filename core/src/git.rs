@@ -37,6 +37,12 @@ impl GitUrl {
     }
 
     pub fn check(&self) -> Result<(), Unusable> {
+        if credential_spans(&self.0).into_iter().any(|span| self.0[span].contains('/')) {
+            return Err(Unusable {
+                problem: "the password in this URL holds a `/`".into(),
+                help: "write that as `%2F`".into(),
+            });
+        }
         let scheme = self.0.split_once("://").map(|(scheme, _)| scheme);
         let helper = self.0.split('/').next().is_some_and(|start| start.contains("::") && !start.contains('['));
         let strange = self.0.is_empty() || self.0.starts_with('-') || self.0.contains(char::is_control);
@@ -133,7 +139,14 @@ pub(crate) fn credential_spans(text: &str) -> Vec<Range<usize>> {
     let mut spans = Vec::new();
     for (scheme_end, _) in text.match_indices("://") {
         let start = scheme_end + 3;
-        let authority = text[start..].split(|c: char| c == '/' || c.is_whitespace()).next().unwrap_or_default();
+        let rest = text[start..].split(char::is_whitespace).next().unwrap_or_default();
+        let mut authority = rest.split('/').next().unwrap_or_default();
+        // What follows the colon is no port, so it is a password with a bare `/` in it.
+        if !authority.contains(['@', '['])
+            && authority.split_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_err())
+        {
+            authority = rest;
+        }
         let Some(at) = authority.rfind('@') else { continue };
         if !text[..scheme_end].ends_with("ssh") || authority[..at].contains(':') {
             spans.push(start..start + at);

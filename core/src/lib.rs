@@ -3,9 +3,12 @@
 
 pub mod access;
 pub mod api;
+pub mod built_in;
 pub mod dag;
 pub mod definition;
+pub mod desk;
 pub mod diagnostic;
+pub mod fleet;
 pub mod git;
 pub mod ids;
 pub mod language;
@@ -15,6 +18,7 @@ pub mod mask;
 pub mod names;
 pub mod outputs;
 pub mod protocol;
+pub mod reports;
 pub mod run;
 pub mod secret;
 pub mod text;

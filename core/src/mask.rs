@@ -16,6 +16,9 @@ const MASK: &[u8] = b"***";
 /// Shorter parts of a secret, such as the `{` line of a JSON key, would hide innocent text.
 const MIN_FRAGMENT: usize = 8;
 
+/// The same for base64, which looks like little else.
+const MIN_ENCODED: usize = 5;
+
 pub struct Masker {
     /// Sorted, and without line breaks.
     patterns: Vec<Vec<u8>>,
@@ -31,20 +34,30 @@ pub struct Masker {
 
 impl Masker {
     pub fn new<'a>(secrets: impl IntoIterator<Item = &'a Secret>) -> Result<Self, BuildError> {
-        let forms = secrets.into_iter().flat_map(|secret| forms(secret.expose()));
-        let mut patterns: Vec<Vec<u8>> =
-            forms.map(|form| Flat::of(form.as_bytes()).bytes).filter(|form| !form.is_empty()).collect();
-        patterns.sort();
-        patterns.dedup();
-        let longest = patterns.iter().map(Vec::len).max().unwrap_or(0);
-        Ok(Self {
-            finder: AhoCorasick::new(&patterns)?,
-            patterns,
-            longest,
-            held: Vec::new(),
-            covered: 0,
-            in_mask: false,
-        })
+        let finder = AhoCorasick::new([""; 0])?;
+        let mut masker =
+            Self { finder, patterns: Vec::new(), longest: 0, held: Vec::new(), covered: 0, in_mask: false };
+        masker.add(secrets)?;
+        Ok(masker)
+    }
+
+    /// Hides these too, from here on.
+    pub fn add<'a>(&mut self, secrets: impl IntoIterator<Item = &'a Secret>) -> Result<(), BuildError> {
+        let (known, forms) = (self.patterns.len(), secrets.into_iter().flat_map(|secret| forms(secret.expose())));
+        self.patterns.extend(forms.map(|form| Flat::of(form.as_bytes()).bytes).filter(|form| !form.is_empty()));
+        self.patterns.sort();
+        self.patterns.dedup();
+        if self.patterns.len() > known {
+            self.longest = self.patterns.iter().map(Vec::len).max().unwrap_or(0);
+            self.finder = AhoCorasick::new(&self.patterns)?;
+        }
+        Ok(())
+    }
+
+    /// A masker of the same secrets, for another stream.
+    pub fn anew(&self) -> Self {
+        let (patterns, finder) = (self.patterns.clone(), self.finder.clone());
+        Self { patterns, finder, longest: self.longest, held: Vec::new(), covered: 0, in_mask: false }
     }
 
     /// Writes all that can be decided, and holds back only what could still become a secret.
@@ -146,10 +159,23 @@ fn forms(whole: &str) -> Vec<String> {
         return Vec::new();
     }
     let json = serde_json::Value::from(secret).to_string();
-    let mut forms = vec![secret.to_owned(), json[1..json.len() - 1].to_owned()];
+    let json = &json[1..json.len() - 1];
+    let escaping = |is_escaped: fn(char) -> bool| -> String {
+        let escaped = |c: char| c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")).collect();
+        json.chars().map(|c| if is_escaped(c) { escaped(c) } else { c.to_string() }).collect()
+    };
+    let (in_ascii, safe_in_html) = (escaping(|c| !c.is_ascii()), escaping(|c| "<>&".contains(c)));
+    let in_shell_quotes = secret.replace('\'', r"'\''");
+    let mut forms =
+        vec![secret.into(), in_shell_quotes, json.into(), in_ascii.replace('/', r"\/"), in_ascii, safe_in_html];
+
+    for (double, single) in [("\"", "'"), ("&quot;", "'"), ("&quot;", "&apos;"), ("&quot;", "&#39;")] {
+        let in_xml = secret.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+        forms.push(in_xml.replace('"', double).replace('\'', single));
+    }
 
     // Encoders differ in what they leave alone, in the case of their digits, and in spaces.
-    for kept in ["-_.~", "-_.~/", "-_.*", "-_.", "-_.~!*'()"] {
+    for kept in ["-_.~", "-_.~/", "-_.*", "-_.", "-_.~!*'()", "-_.~!*'();/?:@&=+$,#"] {
         for (space, is_upper) in [("%20", true), ("%20", false), ("+", true), ("+", false)] {
             let encoded = |byte: u8| match byte {
                 b' ' => space.into(),
@@ -161,7 +187,7 @@ fn forms(whole: &str) -> Vec<String> {
         }
     }
 
-    let mut fragments: Vec<String> = secret.lines().map(|line| line.trim().to_owned()).collect();
+    forms.extend(secret.lines().map(str::trim).filter(|line| line.len() >= MIN_FRAGMENT).map(String::from));
     for (padded, bare) in [(STANDARD, STANDARD_NO_PAD), (URL_SAFE, URL_SAFE_NO_PAD)] {
         forms.extend([padded.encode(whole), padded.encode(format!("{whole}\n")), bare.encode(whole)]);
         // Inside longer text, such as `user:password`, it can start at any of three places in a
@@ -169,9 +195,8 @@ fn forms(whole: &str) -> Vec<String> {
         for before in 0..3 {
             let encoded = bare.encode([&[0; 2][..before], secret.as_bytes()].concat());
             let own = (before * 8usize).div_ceil(6)..(before + secret.len()) * 8 / 6;
-            fragments.extend(encoded.get(own).map(String::from));
+            forms.extend(encoded.get(own).filter(|own| own.len() >= MIN_ENCODED).map(String::from));
         }
     }
-    forms.extend(fragments.into_iter().filter(|fragment| fragment.len() >= MIN_FRAGMENT));
     forms
 }

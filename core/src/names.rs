@@ -65,6 +65,23 @@ pub fn check_label(label: &str) -> Result<(), Unusable> {
     check_word("a label", label, ":=/+")
 }
 
+/// No name that a file can give holds `~`.
+const CLEANUP: &str = "~cleanup";
+
+/// The pipeline in which the server destroys another's fleets.
+pub fn cleanup_of(pipeline: &str) -> String {
+    format!("{pipeline}{CLEANUP}")
+}
+
+pub fn is_cleanup(pipeline: &str) -> bool {
+    pipeline.ends_with(CLEANUP)
+}
+
+/// The pipeline whose roles and secrets apply: for a clean-up, the one that it serves.
+pub fn owner(pipeline: &str) -> &str {
+    pipeline.strip_suffix(CLEANUP).unwrap_or(pipeline)
+}
+
 /// The nearest valid name to any text, such as a file's stem.
 pub fn name_from(text: &str) -> String {
     let name: String = text.chars().map(|c| if is_name_character(c) { c } else { '-' }).take(MAX_NAME).collect();

@@ -89,6 +89,8 @@ pub struct Assignment {
     pub inputs: Vec<Artifact>,
     /// The artifacts to save, with their paths.
     pub artifacts: BTreeMap<String, Vec<String>>,
+    /// Whether steps may ask things of the runner; see [`crate::desk`].
+    pub has_desk: bool,
     /// Lines for the top of the log.
     pub notes: Vec<String>,
     pub max_log_size: u64,

@@ -93,6 +93,13 @@ pub fn exact(duration: Duration) -> String {
     humantime::format_duration(duration).to_string()
 }
 
+/// A duration as people write it, above zero and up to a year.
+pub fn parse_duration(text: &str) -> Option<Duration> {
+    const YEAR: Duration = Duration::from_secs(366 * 24 * 3600);
+    // `15M` is months to humantime, and minutes to whoever wrote it.
+    humantime::parse_duration(&text.to_lowercase()).ok().filter(|time| !time.is_zero() && *time <= YEAR)
+}
+
 /// Stores a duration as text such as `15m`; for `#[serde(with)]`.
 pub mod as_text {
     use std::time::Duration;

@@ -9,7 +9,7 @@ use pipeline_core::lease::Lease;
 use pipeline_core::mask::Masker;
 use pipeline_core::protocol::{Assignment, Report, Verdict};
 use pipeline_core::time::{exact, rounded};
-use pipeline_core::{Variables, outputs};
+use pipeline_core::{Variables, desk, outputs};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
@@ -17,8 +17,9 @@ use crate::artifacts;
 use crate::calls::Calls;
 use crate::checkout::Repositories;
 use crate::claims::Signals;
+use crate::desk::Desk;
 use crate::halt::{Halt, blocking};
-use crate::spool::Spool;
+use crate::spool::{SharedMasker, Spool};
 use crate::supervisor::{Exit, Job, Supervisor, Supervisors};
 use crate::tenure::Tenure;
 use crate::work_folder::{AttemptFolder, WorkFolder, remove_tree};
@@ -77,7 +78,7 @@ impl Attempt<'_> {
         let prepare = || {
             let masker = Masker::new(self.assignment.secrets.values()).map_err(std::io::Error::other)?;
             self.folder.create()?;
-            Spool::create(&self.folder.spool(), self.assignment.max_log_size, masker)
+            Spool::create(&self.folder.spool(), self.assignment.max_log_size, SharedMasker::new(masker))
         };
         let (mut log, shipper) = match prepare().map_err(Halt::cannot("make a workspace")) {
             Ok(spool) => spool,
@@ -99,27 +100,16 @@ impl Attempt<'_> {
     }
 
     async fn execute(&self, log: &mut Spool) -> Result<Variables, Halt> {
-        let Assignment { attempt, timeout, notes, .. } = self.assignment;
+        let Assignment { attempt, notes, .. } = self.assignment;
         log.note(&format!("Attempt {attempt} on runner {}", self.runner.name))?;
         notes.iter().try_for_each(|note| log.note(note))?;
 
-        let mut supervisor = self.runner.supervisors.engage(self.folder, self.tenure.watch())?;
-        let ran = tokio::select! {
-            biased;
-            halt = self.tenure.halted() => Err(halt),
-            halt = self.tenure.lapsed() => Err(halt),
-            () = tokio::time::sleep(*timeout) => Err(Halt::failed(format!("timed out after {}", exact(*timeout)))),
-            ran = self.lay_and_run(&mut supervisor, log) => ran,
-        };
-        let is_cut_off = matches!(ran, Err(Halt::CutOff(_)));
-        let grace = if is_cut_off {
-            self.runner.grace.min(self.tenure.standing().lease.stop_grace())
-        } else {
-            self.runner.grace
-        };
-        let stopped = supervisor.stop(grace, log, &self.runner.supervisors).await;
-        ran.and(stopped).and(log.end_output())?;
-
+        // It stays open while the steps are being stopped, since that is when they clean up.
+        let desk = Desk::open(self, log.masker())?;
+        tokio::select! {
+            ran = self.supervise(&desk, log) => ran?,
+            never = desk.serve() => match never {},
+        }
         let outputs = self.outputs(log)?;
         tokio::select! {
             biased;
@@ -128,7 +118,28 @@ impl Attempt<'_> {
         }
     }
 
-    async fn lay_and_run(&self, supervisor: &mut Supervisor, log: &mut Spool) -> Result<(), Halt> {
+    /// Returns once no process of the steps is left.
+    async fn supervise(&self, desk: &Desk<'_>, log: &mut Spool) -> Result<(), Halt> {
+        let timeout = &self.assignment.timeout;
+        let mut supervisor = self.runner.supervisors.engage(self.folder, self.tenure.watch())?;
+        let ran = tokio::select! {
+            biased;
+            halt = self.tenure.halted() => Err(halt),
+            halt = self.tenure.lapsed() => Err(halt),
+            () = tokio::time::sleep(*timeout) => Err(Halt::failed(format!("timed out after {}", exact(*timeout)))),
+            ran = self.lay_and_run(&mut supervisor, desk, log) => ran,
+        };
+        // However long the grace is, the processes are gone before the lease can be.
+        let standing = self.tenure.standing();
+        let is_cut_off = matches!(ran, Err(Halt::CutOff(_)));
+        let lease_left =
+            if is_cut_off { Duration::ZERO } else { standing.deadline().saturating_duration_since(Instant::now()) };
+        let grace = self.runner.grace.min(lease_left + standing.lease.stop_grace());
+        let stopped = supervisor.stop(grace, log, &self.runner.supervisors).await;
+        ran.and(stopped).and(log.end_output())
+    }
+
+    async fn lay_and_run(&self, supervisor: &mut Supervisor, desk: &Desk<'_>, log: &mut Spool) -> Result<(), Halt> {
         if let Some(pin) = &self.assignment.pin {
             self.runner.repositories.check_out(self, pin).await?;
             let name = pin.git_ref.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
@@ -137,13 +148,21 @@ impl Attempt<'_> {
         artifacts::restore(self, log).await?;
 
         for step in &self.assignment.steps {
-            let Action::Run(script) = &step.action;
             let mut variables = self.assignment.variables.clone();
             variables.extend(step.env.clone());
             variables.extend(self.assignment.secrets.iter().map(|(name, value)| (name.clone(), value.expose().into())));
             log.step(&step.title())?;
-            let job =
-                Job { program: "/bin/sh".into(), arguments: vec!["-e".into(), "-c".into(), script.clone()], variables };
+            if self.assignment.has_desk {
+                variables.insert(desk::FOLDER_VARIABLE.into(), self.folder.0.to_string_lossy().into());
+            }
+            let (program, arguments) = match &step.action {
+                Action::Run(script) => ("/bin/sh", vec!["-e".into(), "-c".into(), script.clone()]),
+                Action::BuiltIn(step) => {
+                    let step = serde_json::to_string(step).map_err(Halt::cannot("start the step"))?;
+                    ("/proc/self/exe", vec![desk::STEP_ARGUMENT.into(), step])
+                }
+            };
+            let job = Job { program: program.into(), arguments, variables };
             let exit = supervisor.run(job, log).await?;
             log.end_output()?;
             let (how, exit_code) = match exit {
@@ -151,7 +170,10 @@ impl Attempt<'_> {
                 Exit::Code(code) => (format!("exited with code {code}"), Some(code)),
                 Exit::Signal(signal) => (format!("was killed by signal {signal}"), None),
             };
-            return Err(Halt::Failed { reason: format!("`{}` {how}", step.title()), exit_code });
+            return Err(Halt::Failed {
+                reason: desk.take_reason().unwrap_or_else(|| format!("`{}` {how}", step.title())),
+                exit_code,
+            });
         }
         Ok(())
     }

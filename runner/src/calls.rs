@@ -4,11 +4,11 @@ use std::path::Path;
 use std::time::Duration;
 
 use bytes::Bytes;
+use pipeline_core::fleet::{FleetAccess, FoundFleet};
 use pipeline_core::ids::{AttemptId, Digest};
 use pipeline_core::lease::Lease;
 use pipeline_core::names::in_url;
 use pipeline_core::protocol::{self, Claim, Claimed, Heartbeat, PackRequest, Renewed, Report, Runner, Welcome};
-use pipeline_core::run::Artifact;
 use pipeline_core::secret::Secret;
 use reqwest::{Body, Method, RequestBuilder};
 use tokio_util::io::ReaderStream;
@@ -78,11 +78,56 @@ impl Calls {
             .await
     }
 
-    pub async fn upload(&self, attempt: AttemptId, artifact: &Artifact, from: &Path) -> Result<(), CallError> {
+    /// `path` is `artifacts/NAME` or `shared/KEY`.
+    pub async fn upload(
+        &self,
+        attempt: AttemptId,
+        path: &str,
+        digest: Digest,
+        size: u64,
+        from: &Path,
+    ) -> Result<(), CallError> {
         let body = Body::wrap_stream(ReaderStream::with_capacity(tokio::fs::File::open(from).await?, 1 << 20));
-        let path = format!("/attempts/{attempt}/artifacts/{}?digest={}", in_url(&artifact.name), artifact.digest);
-        let request = self.request(Method::PUT, &path).header("content-length", artifact.size).body(body);
-        self.connection.send(request.timeout(time_to_send(artifact.size))).await.map(drop)
+        let request = self.request(Method::PUT, &format!("/attempts/{attempt}/{path}?digest={digest}"));
+        self.connection
+            .send(request.header("content-length", size).body(body).timeout(time_to_send(size)))
+            .await
+            .map(drop)
+    }
+
+    pub async fn recall(&self, attempt: AttemptId, key: Digest, to: &Path) -> Result<(), CallError> {
+        self.connection
+            .download(self.request(Method::GET, &format!("/attempts/{attempt}/shared/{key}")), to)
+            .await
+            .map(drop)
+    }
+
+    pub async fn get_fleet(&self, attempt: AttemptId, name: &str) -> Result<Option<FoundFleet>, CallError> {
+        self.connection
+            .json(self.request(Method::GET, &format!("/attempts/{attempt}/fleets/{}", in_url(name))).timeout(TIMEOUT))
+            .await
+    }
+
+    pub async fn put_fleet(&self, attempt: AttemptId, fleet: &FleetAccess) -> Result<bool, CallError> {
+        self.connection
+            .json(self.request(Method::PUT, &format!("/attempts/{attempt}/fleets")).json(fleet).timeout(TIMEOUT))
+            .await
+    }
+
+    pub async fn remove_fleet(&self, attempt: AttemptId, name: &str, id: &str) -> Result<(), CallError> {
+        let request =
+            self.request(Method::DELETE, &format!("/attempts/{attempt}/fleets/{}/{}", in_url(name), in_url(id)));
+        self.connection.send(request.timeout(TIMEOUT)).await.map(drop)
+    }
+
+    pub async fn report(
+        &self,
+        attempt: AttemptId,
+        position: usize,
+        report: &serde_json::Value,
+    ) -> Result<(), CallError> {
+        let request = self.request(Method::PUT, &format!("/attempts/{attempt}/reports/{position}"));
+        self.connection.send(request.json(report).timeout(TIMEOUT)).await.map(drop)
     }
 
     pub async fn append_log(&self, attempt: AttemptId, offset: u64, bytes: Bytes) -> Result<(), CallError> {

@@ -18,6 +18,7 @@ use tokio::sync::Mutex;
 
 use crate::attempt::Attempt;
 use crate::halt::Halt;
+use crate::supervisor::CREDENTIALS;
 use crate::work_folder::remove_tree;
 
 /// How many of the latest commits the server is told that the runner has.
@@ -184,7 +185,8 @@ async fn finish(folder: &Path, checkout: &Checkout, branch: Option<&str>, scratc
 
 async fn git(folder: &Path, arguments: &[&str], input: Option<&Path>) -> io::Result<()> {
     let mut command = Command::new("git");
-    for name in REPOSITORY_VARIABLES {
+    // A step can write git's configuration, and so have git run a command of its own.
+    for name in REPOSITORY_VARIABLES.into_iter().chain(CREDENTIALS) {
         command.env_remove(name);
     }
     let stdin = input.map(File::open).transpose()?.map_or_else(Stdio::null, Stdio::from);

@@ -8,7 +8,7 @@ use pipeline_core::api::ErrorBody;
 use pipeline_core::git::without_credentials;
 use pipeline_core::ids::{Digest, Digester};
 use pipeline_core::secret::Secret;
-use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue};
+use reqwest::header::{AUTHORIZATION, ETAG, HeaderMap, HeaderValue};
 use reqwest::{Certificate, Method, RequestBuilder, Response, StatusCode, Url};
 use serde::de::DeserializeOwned;
 
@@ -32,6 +32,8 @@ pub enum CallError {
     Unavailable(String),
     #[error("{}", body.error)]
     Refused { status: StatusCode, body: ErrorBody },
+    #[error("the download is damaged: its digest is {digest}, not {promised}")]
+    Damaged { digest: Digest, promised: Digest },
     /// The caller's own disk failed.
     #[error(transparent)]
     Local(#[from] std::io::Error),
@@ -108,11 +110,15 @@ impl Connection {
     }
 
     /// Streams the answer into `file`, in place of what that held, and returns its digest.
+    /// If the answer names a digest in its `ETag`, the bytes must have that one.
     pub async fn download(&self, request: RequestBuilder, file: &Path) -> Result<Digest, CallError> {
         use tokio::io::AsyncWriteExt;
         let stalled = |_| CallError::Unavailable(format!("{} stopped sending", self.url));
         // Git can think for long before the first byte of a large pack.
         let mut response = tokio::time::timeout(10 * STALL, self.send(request)).await.map_err(stalled)??;
+        let etag = response.headers().get(ETAG).and_then(|etag| etag.to_str().ok());
+        let promised =
+            etag.and_then(|etag| Digest::try_from(etag.trim_start_matches("W/").trim_matches('"').to_owned()).ok());
         let mut file = tokio::io::BufWriter::with_capacity(1 << 20, tokio::fs::File::create(file).await?);
         let mut digester = Digester::default();
         loop {
@@ -123,7 +129,10 @@ impl Connection {
             file.write_all(&bytes).await?;
         }
         file.flush().await?;
-        Ok(digester.digest())
+        match (digester.digest(), promised) {
+            (digest, Some(promised)) if digest != promised => Err(CallError::Damaged { digest, promised }),
+            (digest, _) => Ok(digest),
+        }
     }
 
     fn broken(&self, error: &reqwest::Error) -> CallError {

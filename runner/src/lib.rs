@@ -8,6 +8,7 @@ mod backoff;
 mod calls;
 mod checkout;
 mod claims;
+mod desk;
 mod halt;
 pub mod http;
 mod spool;

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
@@ -25,9 +26,23 @@ struct Progress {
     closed: bool,
 }
 
+/// Steps can add secrets to it while the log is being written.
+#[derive(Clone)]
+pub struct SharedMasker(Arc<Mutex<Masker>>);
+
+impl SharedMasker {
+    pub fn new(masker: Masker) -> Self {
+        Self(Arc::new(Mutex::new(masker)))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, Masker> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
 pub struct Spool {
     file: File,
-    masker: Masker,
+    masker: SharedMasker,
     masked: Vec<u8>,
     recorder: Recorder,
     records: Vec<u8>,
@@ -44,7 +59,7 @@ pub struct Shipper {
 }
 
 impl Spool {
-    pub fn create(path: &Path, limit: u64, masker: Masker) -> io::Result<(Self, Shipper)> {
+    pub fn create(path: &Path, limit: u64, masker: SharedMasker) -> io::Result<(Self, Shipper)> {
         let (progress, watched) = watch::channel(Progress::default());
         let file = File::create(path)?;
         let spool = Self {
@@ -64,8 +79,8 @@ impl Spool {
     /// Past the limit, output is dropped and the log says so.
     pub fn output(&mut self, bytes: &[u8]) -> Result<(), Halt> {
         if !self.is_cut {
-            if self.masker.has_secrets() {
-                self.masker.push(bytes, &mut self.masked);
+            if self.masker.lock().has_secrets() {
+                self.masker.lock().push(bytes, &mut self.masked);
                 self.record_masked();
             } else {
                 self.recorder.output(SystemTime::now().into(), bytes, &mut self.records);
@@ -90,22 +105,26 @@ impl Spool {
     }
 
     fn remark(&mut self, kind: Kind, text: &str) -> Result<(), Halt> {
-        self.recorder.remark(SystemTime::now().into(), kind, &self.masker.text(text), &mut self.records);
+        self.recorder.remark(SystemTime::now().into(), kind, &self.masker.lock().text(text), &mut self.records);
         self.write()
     }
 
     /// Writes what the masker has held back. Call it when a step has ended.
     pub fn end_output(&mut self) -> Result<(), Halt> {
         if !self.is_cut {
-            self.masker.flush(&mut self.masked);
+            self.masker.lock().flush(&mut self.masked);
             self.record_masked();
         }
         self.write()
     }
 
+    pub fn masker(&self) -> SharedMasker {
+        self.masker.clone()
+    }
+
     /// For whatever else leaves the runner.
     pub fn mask(&self, text: &str) -> String {
-        self.masker.text(text)
+        self.masker.lock().text(text)
     }
 
     fn record_masked(&mut self) {

@@ -6,6 +6,7 @@ use futures_util::{Stream, StreamExt};
 use object_store::{MultipartUpload, ObjectStoreExt};
 use pipeline_core::ids::{Digest, Digester};
 use pipeline_core::names::shortened;
+use pipeline_core::reports::junit_stage;
 use pipeline_core::run::Artifact;
 
 use crate::app::App;
@@ -26,39 +27,44 @@ pub fn check_size(app: &App, size: u64) -> Result<()> {
     Ok(())
 }
 
-/// Stores the artifact if its bytes have the digest that the runner gave.
+/// Takes a declared artifact, or the stage's JUnit files.
 pub async fn receive(
     app: &App,
     holder: Holder,
     name: String,
     digest: Digest,
-    mut body: impl Stream<Item = Result<Bytes>> + Unpin,
+    body: impl Stream<Item = Result<Bytes>> + Unpin,
 ) -> Result<()> {
     {
         let mut db = app.store.read().await?;
         let attempt = db.held(holder).await?;
-        if !db.run_by_id(attempt.run).await?.plan.stage(attempt.stage).artifacts.contains_key(&name) {
+        let plan = db.run_by_id(attempt.run).await?.plan;
+        let stage = plan.stage(attempt.stage);
+        if !stage.artifacts.contains_key(&name) && junit_stage(&name) != Some(&stage.name) {
             return Err(Error::Forbidden(format!("this stage declares no artifact `{}`", shortened(&name))));
         }
     }
+    let size = store(app, digest, body).await?;
+    let mut tx = app.store.write().await?;
+    tx.hold(holder, now() + app.config.lease.0).await?;
+    tx.record_upload(holder.attempt, &Artifact { name, digest, size }).await?;
+    tx.commit().await
+}
+
+/// Stores the bytes if they have the digest that the runner gave, and returns their size.
+pub async fn store(app: &App, digest: Digest, mut body: impl Stream<Item = Result<Bytes>> + Unpin) -> Result<u64> {
     let mut upload = app.blobs.0.put_multipart(&blobs::artifact(digest)).await.map_err(Error::storage)?;
-    let size = match copy(app, &mut body, digest, &mut *upload).await {
-        Ok(size) => size,
+    match copy(app, &mut body, digest, &mut *upload).await {
+        Ok(size) => upload.complete().await.map(|_| size).map_err(Error::storage),
         Err(error) => {
             let _ = upload.abort().await;
             if matches!(error, Error::Storage { .. }) {
                 // A sender whose connection is closed under it would never hear that the disk is full.
                 while let Some(Ok(_)) = body.next().await {}
             }
-            return Err(error);
+            Err(error)
         }
-    };
-    upload.complete().await.map_err(Error::storage)?;
-
-    let mut tx = app.store.write().await?;
-    tx.hold(holder, now() + app.config.lease.0).await?;
-    tx.record_upload(holder.attempt, &Artifact { name, digest, size }).await?;
-    tx.commit().await
+    }
 }
 
 async fn copy(

@@ -2,7 +2,7 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use pipeline_core::secret::Secret;
@@ -21,6 +21,10 @@ impl DataFolder {
             // The default place is the current folder, which may be someone's repository.
             fs::write(path.join(".gitignore"), "*\n")?;
         }
+        // A folder that was there before may be open to all, and what goes into it must not be.
+        for inner in ["blobs", "mirrors"] {
+            DirBuilder::new().recursive(true).mode(0o700).create(path.join(inner))?;
+        }
         let lock = File::create(path.join("lock"))?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => io::Error::other("another server is using it"),
@@ -31,6 +35,12 @@ impl DataFolder {
 
     pub fn join(&self, name: &str) -> PathBuf {
         self.path.join(name)
+    }
+
+    /// SQLite gives its other files the mode of this one.
+    pub fn database_file(&self) -> io::Result<PathBuf> {
+        let path = self.join("pipeline.db");
+        File::options().append(true).create(true).mode(0o600).open(&path).map(|_| path)
     }
 
     /// Reads the admin token, or makes it at the first start.

@@ -7,6 +7,7 @@ mod blobs;
 pub mod config;
 mod data_folder;
 mod error;
+mod fleets;
 mod http;
 mod logs;
 mod mirrors;

@@ -19,10 +19,10 @@ const DEFAULT_FILE: &str = ".pipeline.yml";
 /// Registers the pipeline, or replaces the one of that name.
 pub async fn add(app: &App, actor: &Actor, request: AddPipeline) -> Result<PipelineRecord> {
     let (definition, file) = match request {
-        AddPipeline { text: Some(text), repo: None, file } => {
+        AddPipeline { text: Some(text), repo: None, file, .. } => {
             (from_file(app, Path::new(file.as_deref().unwrap_or("pipeline.yml")), text.as_bytes())?, None)
         }
-        AddPipeline { text: None, repo: Some(repo), file } => {
+        AddPipeline { text: None, repo: Some(repo), file, replace } => {
             let file = file.as_deref().unwrap_or(DEFAULT_FILE).trim_start_matches("./");
             if file.contains(char::is_control) || file.split('/').any(|part| matches!(part, "" | "..")) {
                 return Err(Error::Invalid(format!(
@@ -31,11 +31,29 @@ pub async fn add(app: &App, actor: &Actor, request: AddPipeline) -> Result<Pipel
                 )));
             }
             let pin = app.mirrors.pin(&repo, None).await?;
-            (from_repository(app, &repo, file, &pin).await?, Some(file.to_owned()))
+            let definition = from_repository(app, &repo, file, &pin).await?;
+            if !replace {
+                check_name_is_its_own(app, &definition.name, &repo).await?;
+            }
+            (definition, Some(file.to_owned()))
         }
         _ => return Err(Error::Invalid("give either `text`, the content of a pipeline file, or `repo`".into())),
     };
     put(app, actor, definition, file.as_deref()).await
+}
+
+/// The name comes from a file that the admin may not have read, and secrets go with the name.
+async fn check_name_is_its_own(app: &App, name: &str, repo: &GitUrl) -> Result<()> {
+    let mut db = app.store.read().await?;
+    let Some(known) = db.pipeline(name).await? else { return Ok(()) };
+    if db.plan(known.definition).await?.definition.source.as_ref().is_some_and(|source| source.git.key() == repo.key())
+    {
+        return Ok(());
+    }
+    Err(Error::Conflict(format!(
+        "this repository's pipeline is named `{name}`, and so is one from another source; give it a `name` of its \
+         own, or use --replace to hand it the other's runs and secrets"
+    )))
 }
 
 pub async fn put(app: &App, actor: &Actor, mut definition: Definition, file: Option<&str>) -> Result<PipelineRecord> {

@@ -79,7 +79,7 @@ impl Server {
             passwords: Default::default(),
             store: match &config.database {
                 Some(url) => Store::open(url.expose()).await?,
-                None => Store::open_file(&folder.join("pipeline.db")).await?,
+                None => Store::open_file(&folder.database_file().map_err(bad_folder)?).await?,
             },
             blobs: Blobs::in_folder(&folder.join("blobs")).map_err(bad_folder)?,
             mirrors: Mirrors::new(folder.join("mirrors")),

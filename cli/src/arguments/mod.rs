@@ -1,6 +1,7 @@
 //! The command line, as `--help` shows it.
 
 mod access;
+mod steps;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -10,10 +11,12 @@ use pipeline_core::ids::RunName;
 
 pub use self::access::{Grant, Login, Scope, Secret, Token, User};
 
+pub use self::steps::{Apply, Features, FleetFile, Hosts, Puppet};
+
 const AFTER_HELP: &str = "\
 Commands that talk to a server read PIPELINE_URL and PIPELINE_TOKEN, or else what `pipeline login` saved.
 
-Exit codes: 0 passed or done; 1 the run did not pass; 2 a bad call, an invalid pipeline file, a refusal by the server, or no server.";
+Exit codes: 0 passed or done; 1 the run or the check did not pass; 2 a bad call, an invalid pipeline file, a refusal by the server, or no server.";
 
 /// A build-pipeline server, its runner and its command line.
 #[derive(Parser)]
@@ -74,6 +77,17 @@ pub enum Command {
         #[arg(long)]
         wait: bool,
     },
+    /// Check Puppet code, or apply it to a fleet
+    #[command(subcommand)]
+    Puppet(Puppet),
+    /// Plan, make, list, enter and destroy fleets of hosts
+    #[command(subcommand)]
+    Hosts(Hosts),
+    /// Run Cucumber or behave against a fleet
+    Features(Features),
+    /// A built-in step, as a runner starts it
+    #[command(name = pipeline_core::desk::STEP_ARGUMENT, hide = true)]
+    Step { step: String },
     /// List the server's runners
     Runners(Format),
     /// Make, list and revoke tokens
@@ -194,6 +208,9 @@ pub struct Add {
     /// The file in that repository [default: .pipeline.yml]
     #[arg(long = "file", value_name = "PATH", requires = "repo")]
     pub path: Option<String>,
+    /// Let that repository take over a pipeline of the same name from another source
+    #[arg(long, requires = "repo")]
+    pub replace: bool,
     #[command(flatten)]
     pub format: Format,
 }

@@ -12,9 +12,10 @@ use pipeline_runner::Signals;
 use pipeline_runner::http::Connection;
 use pipeline_server::Server;
 use pipeline_server::config::Config;
+use pipeline_steps::LocalRun;
 
 use super::pipelines::PipelineFile;
-use super::{processes, runs};
+use super::{processes, runs, steps};
 use crate::client::Client;
 use crate::failure::{Failure, Result};
 use crate::signals::Interrupts;
@@ -27,8 +28,13 @@ pub async fn run(arguments: arguments::Run) -> Result {
     let interrupts = Interrupts::listen()?;
     let scratch =
         tempfile::Builder::new().prefix("pipeline-run-").tempdir().map_err(Failure::cannot("make a scratch folder"))?;
+    let makes_hosts = definition.stages.iter().any(|stage| stage.fleet_names().next().is_some());
     let ended = run_in(scratch.path(), &file, definition, &arguments, interrupts).await;
     let _ = pipeline_runner::remove_tree(scratch.path());
+    if makes_hosts {
+        // No server stays behind to do it later.
+        pipeline_steps::hosts::destroy_abandoned(&steps::context()?).await?;
+    }
     progress::conclude(&ended?, arguments.choices.format.json)
 }
 
@@ -47,7 +53,10 @@ async fn run_in(
     let local_source =
         source.as_ref().and_then(GitUrl::local_path).map(Path::new).filter(|path| path.join(".git").exists());
     let copy = scratch.join("source.git");
-    snapshot::take(&snapshot::working_tree(local_source.unwrap_or(folder)), &copy)?;
+    let tree = snapshot::working_tree(local_source.unwrap_or(folder));
+    snapshot::take(&tree, &copy)?;
+    let local_run = LocalRun { pipeline: definition.name.clone(), process: std::process::id(), tree };
+    definition.env.insert(LocalRun::VARIABLE.into(), serde_json::to_string(&local_run)?);
     definition.source = Some(Source { git: GitUrl::new(copy.to_string_lossy()), branches: Vec::new() });
 
     let server =
@@ -123,7 +132,7 @@ async fn follow(
         never = cancel => never,
     };
     for (out, artifact) in arguments.out.iter().flat_map(|out| run.artifacts().map(move |artifact| (out, artifact))) {
-        client.fetch_artifact(&name, artifact, &out.join(&artifact.name)).await?;
+        client.fetch_artifact(&name, &artifact.name, &out.join(&artifact.name)).await?;
     }
     Ok(run)
 }

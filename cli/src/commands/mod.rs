@@ -1,5 +1,6 @@
 //! One function for each command.
 
+mod hosts;
 mod local_run;
 mod login;
 mod logs;
@@ -8,6 +9,7 @@ mod processes;
 mod runs;
 mod secrets;
 mod status;
+mod steps;
 mod tokens;
 mod users;
 
@@ -29,6 +31,10 @@ pub async fn run(command: Command) -> Result {
         }
         Command::Cancel { run, force, wait } => runs::cancel(&run, force, wait).await,
         Command::Retry { run, stage, wait } => runs::retry(&run, &stage, wait).await,
+        Command::Puppet(command) => steps::puppet(command).await,
+        Command::Hosts(command) => hosts::run(command).await,
+        Command::Features(arguments) => steps::features(arguments).await,
+        Command::Step { step } => steps::in_stage(&step).await,
         Command::Runners(format) => status::runners(format).await,
         Command::Token(command) => tokens::run(command).await,
         Command::User(command) => users::run(command).await,

@@ -12,14 +12,14 @@ use serde_json::json;
 
 use crate::arguments::{Add, Format};
 use crate::client::Client;
-use crate::failure::{Failure, Result};
+use crate::failure::{Failure, REFUSED, Result};
 use crate::terminal::{counted, say_json};
 
 pub struct PipelineFile {
     /// As the user wrote it.
-    shown: String,
+    pub shown: String,
     pub path: PathBuf,
-    bytes: Vec<u8>,
+    pub bytes: Vec<u8>,
 }
 
 impl PipelineFile {
@@ -64,7 +64,7 @@ pub fn validate(files: &[PathBuf], format: Format) -> Result {
     if format.json {
         say_json(&json!({ "valid": valid, "files": reports }))?;
     }
-    if valid { Ok(()) } else { Err(Failure::Reported) }
+    if valid { Ok(()) } else { Err(Failure::Exit(REFUSED)) }
 }
 
 pub async fn add(arguments: Add) -> Result {
@@ -73,7 +73,7 @@ pub async fn add(arguments: Add) -> Result {
             let file = PipelineFile::read(&path)?;
             file.parse()?;
             let text = language::decode(&file.shown, &file.bytes)?;
-            AddPipeline { text: Some(text), repo: None, file: Some(file.path.to_string_lossy().into()) }
+            AddPipeline { text: Some(text), file: Some(file.path.to_string_lossy().into()), ..AddPipeline::default() }
         }
         (None, repo) => {
             let here = std::env::current_dir()?;
@@ -81,6 +81,7 @@ pub async fn add(arguments: Add) -> Result {
                 text: None,
                 repo: repo.map(|repo| GitUrl::new(repo).starting_from(&here)),
                 file: arguments.path,
+                replace: arguments.replace,
             }
         }
     };

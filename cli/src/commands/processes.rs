@@ -103,7 +103,7 @@ pub async fn runner(arguments: arguments::Runner) -> Result {
         Some(work) => vec![work],
         // Several runners on one machine each take the first that is free.
         None => {
-            let runners = saved_login::own_folder("XDG_STATE_HOME", ".local/state")?.join("runners");
+            let runners = saved_login::state_folder()?.join("runners");
             (1..=100).map(|number| runners.join(format!("{name}-{number}"))).collect()
         }
     };

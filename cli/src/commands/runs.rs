@@ -8,7 +8,7 @@ use reqwest::Method;
 
 use crate::arguments::{Choices, Format, Trigger};
 use crate::client::Client;
-use crate::failure::{Failure, Result};
+use crate::failure::Result;
 use crate::progress;
 use crate::terminal::say_json;
 
@@ -62,14 +62,7 @@ pub async fn retry(name: &RunName, stage: &str, wait: bool) -> Result {
 }
 
 pub async fn get_artifact(name: &RunName, wanted: &str, out: &Path, format: Format) -> Result {
-    let client = Client::from_environment()?;
-    let run = client.run(name).await?;
-    let Some(artifact) = run.artifacts().find(|artifact| artifact.name == wanted) else {
-        // The server knows why it is not there.
-        client.0.send(client.request(Method::GET, &api::artifact_path(name, wanted))).await?;
-        return Err(Failure::new(format!("`{wanted}` was built only just now; try again")));
-    };
-    client.fetch_artifact(name, artifact, out).await?;
+    let artifact = &Client::from_environment()?.fetch_artifact(name, wanted, out).await?;
     if format.json {
         return say_json(artifact);
     }

@@ -17,7 +17,7 @@ use tokio::task::JoinSet;
 use self::board::Board;
 use self::lines::Lines;
 use crate::client::Client;
-use crate::failure::{Failure, Result};
+use crate::failure::{Failure, NOT_PASSED, Result};
 use crate::terminal::{self, say_json};
 
 const REDRAW: Duration = Duration::from_millis(100);
@@ -86,7 +86,7 @@ pub fn conclude(run: &Run, json: bool) -> Result {
             rounded(run.duration(terminal::now()))
         );
     }
-    if run.status == Status::Passed { Ok(()) } else { Err(Failure::NotPassed) }
+    if run.status == Status::Passed { Ok(()) } else { Err(Failure::Exit(NOT_PASSED)) }
 }
 
 /// Prints one attempt's log behind its stage's name, in whole lines, so that stages do not run together.

@@ -1,6 +1,7 @@
 //! Who gets in, and what they can do there.
 
 use std::collections::BTreeSet;
+use std::io::{BufRead, BufReader, Write};
 
 use pipeline_core::ids::Digest;
 use serde_json::{Value, json};
@@ -18,20 +19,23 @@ const RULES: [(&str, &str); 8] = [
     ),
     (
         "any person",
-        "GET /, GET /events, POST /logout, GET /api/v1/pipelines, GET /api/v1/whoami, POST /api/v1/logout,
+        "GET /, GET /events, GET /fleets, GET /api/v1/fleets,
+         POST /logout, GET /api/v1/pipelines, GET /api/v1/whoami, POST /api/v1/logout,
          PUT /api/v1/password",
     ),
     (
         "viewer of shop",
         "GET PIPELINE, GET RUN, GET RUN/events, GET STAGE, GET STAGE/events, GET /api/v1PIPELINE, GET /api/v1PIPELINE/runs,
-         GET /api/v1RUN, GET /api/v1STAGE/log, GET /api/v1RUN/artifacts/{name}",
+         GET /api/v1RUN, GET /api/v1STAGE/log, GET /api/v1STAGE/reports, GET /api/v1RUN/artifacts/{name}",
     ),
     (
         "operator of shop",
         "POST PIPELINE/runs, POST RUN/cancel, POST STAGE/retry,
-         POST /api/v1PIPELINE/runs, POST /api/v1RUN/cancel, POST /api/v1STAGE/retry",
+         POST /api/v1PIPELINE/runs, POST /api/v1RUN/cancel, POST /api/v1STAGE/retry,
+         POST PIPELINE/fleets/{id}/destroy, POST /api/v1PIPELINE/fleets/{id}/destroy",
     ),
-    ("admin of shop", "GET /api/v1PIPELINE/secrets, PUT /api/v1PIPELINE/secrets/{name}, DELETE /api/v1PIPELINE/secrets/{name}"),
+    ("admin of shop", "GET /api/v1PIPELINE/secrets, PUT /api/v1PIPELINE/secrets/{name}, DELETE /api/v1PIPELINE/secrets/{name},
+         POST /api/v1PIPELINE/fleets/{id}/access, DELETE /api/v1PIPELINE/fleets/{id}"),
     ("viewer", "GET /api/v1/runners"),
     (
         "admin",
@@ -44,7 +48,9 @@ const RULES: [(&str, &str); 8] = [
     (
         "runner",
         "POST /runner/v1/hello, POST /runner/v1/claim, POST ATTEMPT/heartbeat, POST ATTEMPT/checkouts/{index},
-         GET ATTEMPT/inputs/{name}, PUT ATTEMPT/artifacts/{name}, PUT ATTEMPT/log, POST ATTEMPT/finish",
+         GET ATTEMPT/inputs/{name}, PUT ATTEMPT/artifacts/{name}, PUT ATTEMPT/log, POST ATTEMPT/finish,
+         GET ATTEMPT/fleets/{name}, PUT ATTEMPT/fleets, DELETE ATTEMPT/fleets/{name}/{id},
+         GET ATTEMPT/shared/{key}, PUT ATTEMPT/shared/{key}, PUT ATTEMPT/reports/{position}",
     ),
 ];
 
@@ -231,8 +237,12 @@ fn a_token_that_is_bound_to_labels_cannot_offer_others() {
         .expect(403);
 
     let mut runner = server.start_runner(server.client(&["runner", "--label", "linux"]).env("PIPELINE_TOKEN", &token));
+    server.add("stages: { deploy: { run: x } }");
     server.cli("token revoke builder").success();
+    // This wakes the claim that the server is holding.
+    server.cli("trigger shop").success();
     runner.wait().refused("unknown, revoked or expired");
+    assert_eq!(server.stage("shop/1", "deploy").attempt, 0);
 }
 
 fn runner(labels: &[&str]) -> Value {
@@ -262,6 +272,7 @@ fn a_runner_reaches_only_its_own_attempt_and_cannot_talk_it_green() {
 
     call("a", "GET", "/attempts/2/inputs/given").send().expect(200);
     call("a", "GET", "/attempts/2/inputs/kept").send().expect(403);
+    call("a", "GET", "/attempts/2/fleets/any").send().expect(403);
     call("b", "GET", "/attempts/2/inputs/given").send().expect(409);
     call("a", "PUT", "/attempts/1/log?offset=0").body("x\n").send().expect(409);
     call("a", "PUT", "/attempts/2/log?offset=5").body("x\n").send().expect(400);
@@ -401,4 +412,33 @@ fn the_audit_log_says_who_did_what() {
     assert_eq!(lines, expected);
     assert_eq!(audit["entries"][0]["address"], "127.0.0.1");
     assert_eq!(server.cli("audit --json --limit 2 --before 5").json()["next"], 3);
+}
+
+#[test]
+fn a_followed_log_ends_with_its_token() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    server.add("stages: { a: { run: 'hold it; echo $((6 * 7)) after' } }");
+    let token = server.token("reader --role viewer");
+    server.cli("trigger shop").success();
+    server.reached("it", 1);
+    let mut stream = std::net::TcpStream::connect(&server.address).unwrap();
+    let request = "GET /api/v1/pipelines/shop/runs/1/stages/a/log?follow=true HTTP/1.1\r\nConnection: close";
+    write!(stream, "{request}\r\nAuthorization: Bearer {token}\r\n\r\n").unwrap();
+    let mut lines = BufReader::new(stream).lines().map_while(Result::ok);
+    assert!(lines.any(|line| line.contains("Attempt 1")));
+    server.cli("token revoke reader").success();
+    server.release("it");
+    assert!(!lines.any(|line| line.contains("42 after")));
+}
+
+#[test]
+fn a_data_folder_that_others_can_enter_still_keeps_its_contents_to_itself() {
+    let sandbox = Sandbox::new();
+    sandbox.shell("mkdir -m 755 data");
+    let server = Server::of_program(sandbox, crate::harness::BINARY, "", &[]);
+    assert_eq!(
+        server.shell("cd data; stat -c %a pipeline.db pipeline.db-wal blobs mirrors | xargs"),
+        "600 600 700 700"
+    );
 }

@@ -1,14 +1,17 @@
 //! The examples and the README's first command really run.
 
+use std::collections::BTreeSet;
+
 use rustix::process::Signal;
 
-use crate::harness::{BINARY, Repository, Request, Sandbox, assert_has, project, wait_for};
+use crate::harness::{BINARY, Containers, Repository, Request, Sandbox, Server, assert_has, project, wait_for};
 
 /// The scripts and examples as they stand, committed to a repository of their own.
-fn fresh_clone(sandbox: &Sandbox) {
+fn fresh_clone(sandbox: &Sandbox) -> Repository<'_> {
     let clone = Repository::new(sandbox, "clone");
     clone.shell(&format!("cp -r {0}/scripts {0}/pipelines .", project().display()));
     clone.push(&[]);
+    clone
 }
 
 #[test]
@@ -59,4 +62,73 @@ fn every_pipeline_in_the_docs_is_valid() {
         }
     }
     assert!(samples > 0);
+}
+
+/// The Puppet example, with its fleet under a name that no other test has.
+fn puppet_web<'a>(sandbox: &'a Sandbox, containers: &Containers) -> Repository<'a> {
+    let clone = fresh_clone(sandbox);
+    clone.shell(&containers.fill("sed -i 's/fleet: trial/fleet: FLEET/' pipelines/puppet-web/pipeline.yml"));
+    clone.push(&[]);
+    clone
+}
+
+#[test]
+fn the_puppet_example_runs_with_no_server_and_leaves_no_container() {
+    let (sandbox, containers) = (Sandbox::new(), Containers::new());
+    puppet_web(&sandbox, &containers);
+    let ran =
+        sandbox.run(&mut sandbox.pipeline(&["run", "clone/pipelines/puppet-web/pipeline.yml", "--verbose"])).exits(0);
+    for part in [
+        "-2 | Notice: /Stage[main]/Shop::Web/Package[nginx]/ensure: created",
+        "2 scenarios (2 passed)",
+        "Destroyed the fleet",
+    ] {
+        assert_has(&ran.stderr, part);
+    }
+    assert_eq!(containers.ids(), [""; 0]);
+}
+
+#[test]
+fn on_two_runners_the_puppet_example_passes_and_each_kind_of_fault_turns_its_own_stage_red() {
+    let (server, containers) = (Server::start(), Containers::new());
+    let _runners = [server.runner("one", &["--slots", "1"]), server.runner("two", &["--slots", "1"])];
+    let clone = puppet_web(&server, &containers);
+    server.cli("add --repo clone.git --file pipelines/puppet-web/pipeline.yml").success();
+    let sound = clone.push(&[]);
+
+    // The stages are build, check, image, provision, apply, features and teardown.
+    let manifest = "puppet/modules/shop/manifests/web.pp";
+    let cases = [
+        ("true".into(), "passed passed passed passed passed passed passed = passed", "apply", ""),
+        (
+            format!("sed -i 's/installed,/installed,,/' {manifest}"),
+            "passed failed passed skipped skipped skipped passed = failed",
+            "check",
+            "web.pp:9",
+        ),
+        (
+            format!("sed -i 's|/dist|/gone|' {manifest}"),
+            "passed passed passed passed failed skipped passed = failed",
+            "apply",
+            "`File[/var/www/shop]` failed",
+        ),
+        (
+            "sed -i /Cheese/d site/products.txt".into(),
+            "passed passed passed passed passed failed passed = failed",
+            "features",
+            "`Every host sells what was built` failed",
+        ),
+    ];
+    for ((change, outcome, stage, reason), number) in cases.into_iter().zip(1..) {
+        clone.shell(&format!("git reset -q --hard {sound}; cd pipelines/puppet-web; {change}"));
+        clone.push(&[]);
+        server.cli("trigger puppet-web").success();
+        let run = format!("puppet-web/{number}");
+        assert_eq!(server.outcome(&run), outcome, "{:#?}", server.status(&run));
+        assert_has(&server.reason(&run, stage), reason);
+        assert_eq!(containers.ids(), [""; 0]);
+    }
+    let runners: BTreeSet<_> =
+        server.status("puppet-web/1").stages.into_iter().filter_map(|stage| stage.runner).collect();
+    assert_eq!(runners.len(), 2);
 }

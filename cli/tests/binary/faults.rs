@@ -139,6 +139,20 @@ stages:
 }
 
 #[test]
+fn a_long_grace_does_not_outlast_the_lease() {
+    let server = Server::with(SHORT_LEASE, &[]);
+    let proxy = Proxy::to(&server.address);
+    let _first = server.start_runner(server.runner_command("one", &["--grace", "1h"]).env("PIPELINE_URL", proxy.url()));
+    server.add(r#"stages: { work: { timeout: 1s, run: 'trap "" TERM; hold work' } }"#);
+    server.cli("trigger shop").success();
+    let script = server.reached("work", 1);
+    proxy.set(Link::Cut);
+    let _second = server.runner("two", &[]);
+    server.reached("work", 2);
+    assert!(!is_alive(script));
+}
+
+#[test]
 fn calls_whose_answers_are_lost_take_effect_once() {
     let server = Server::start();
     let proxy = Proxy::to(&server.address);

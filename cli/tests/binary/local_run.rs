@@ -21,8 +21,15 @@ stages:
       rm changed
     artifacts: { result: result }
   later: { needs: build, run: 'false' }"#;
-    shop.push(&[("ci/shop.yml", yaml), ("changed", "committed"), ("deleted", ""), (".gitignore", "ignored")]);
+    shop.push(&[
+        ("ci/shop.yml", yaml),
+        ("changed", "committed"),
+        ("deleted", ""),
+        ("moved/x", ""),
+        (".gitignore", "ignored"),
+    ]);
     shop.shell("echo edited > changed; echo untracked > new; echo inside > library/part; touch ignored; rm deleted");
+    shop.shell("mv moved there; ln -s there moved");
     let state = || shop.shell("git status --porcelain; git count-objects; git for-each-ref; cat changed");
     let before = state();
 

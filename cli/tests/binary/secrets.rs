@@ -1,7 +1,4 @@
-use std::io::{BufRead, BufReader, Write};
-use std::net::TcpListener;
-
-use crate::harness::{ADMIN_TOKEN, Repository, Sandbox, Server, assert_has, assert_lacks};
+use crate::harness::{ADMIN_TOKEN, Repository, Sandbox, Server, assert_has, assert_lacks, serve_http};
 
 const PASSWORD: &str = "c0rrect h@rse/battery";
 const KEY: &str =
@@ -105,6 +102,13 @@ fn the_key_lives_outside_the_database_and_can_be_rotated() {
         let ended = server.cli("trigger shop --wait").exits(code);
         assert_eq!(ended.stderr.contains("key does not open the secret `TOKEN`"), code == 1);
     }
+
+    server.shell("mv the.key backup");
+    server.restart();
+    server.shell("mv backup the.key");
+    set(&server, "OTHER --pipeline shop", "another");
+    server.restart();
+    server.cli("trigger shop --wait").success();
 }
 
 #[test]
@@ -123,25 +127,14 @@ fn a_local_run_takes_secrets_from_variables_and_treats_them_the_same() {
 
 /// Serves the sandbox's files, which git can fetch from, to `bot` with the password `s3cr@t-pass`.
 fn private_http_server(sandbox: &Sandbox) -> String {
-    let (listener, root) = (TcpListener::bind("127.0.0.1:0").unwrap(), sandbox.path(""));
-    let address = listener.local_addr().unwrap().to_string();
-    std::thread::spawn(move || {
-        for mut stream in listener.incoming().flatten() {
-            let head: Vec<String> =
-                BufReader::new(&stream).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
-            let Some(path) = head.first().and_then(|line| line.split([' ', '?']).nth(1)) else { continue };
-            let (status, body) = match std::fs::read(root.join(&path[1..])) {
-                _ if !head.contains(&"Authorization: Basic Ym90OnMzY3JAdC1wYXNz".into()) => {
-                    ("401 No\r\nWWW-Authenticate: Basic", Vec::new())
-                }
-                Ok(body) => ("200 OK", body),
-                Err(_) => ("404 No", Vec::new()),
-            };
-            let head = format!("HTTP/1.1 {status}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n", body.len());
-            let _ = stream.write_all(&[head.as_bytes(), &body].concat());
+    let root = sandbox.path("");
+    serve_http(move |head, _| match std::fs::read(root.join(&head[0].split([' ', '?']).nth(1).unwrap()[1..])) {
+        _ if !head.contains(&"Authorization: Basic Ym90OnMzY3JAdC1wYXNz".into()) => {
+            ("401 No\r\nWWW-Authenticate: Basic".into(), Vec::new())
         }
-    });
-    address
+        Ok(body) => ("200 OK".into(), body),
+        Err(_) => ("404 No".into(), Vec::new()),
+    })
 }
 
 #[test]

@@ -129,3 +129,38 @@ fn a_runner_joins_its_packs_and_mends_a_damaged_cache() {
     server.shell("rm -f work-one/repositories/*/objects/pack/*.pack");
     build(3);
 }
+
+#[test]
+fn a_repository_cannot_take_another_pipelines_name_unasked() {
+    let server = Server::start();
+    for name in ["shop", "docs"] {
+        Repository::new(&server, name).push(&[(".pipeline.yml", "name: shop\nstages: { a: { run: x } }")]);
+    }
+    server.cli("add --repo shop.git").success();
+    server.cli("add --repo shop.git").success();
+    server.cli("add --repo docs.git").refused("so is one from another source");
+    server.cli("add --repo docs.git --replace").success();
+}
+
+#[test]
+fn a_wrong_branch_in_the_file_is_mended_by_a_push() {
+    let server = Server::start();
+    let shop = Repository::new(&server, "shop");
+    let naming = |branch| format!("source: {{ git: ., branches: {branch} }}\nstages: {{ a: {{ run: x }} }}");
+    shop.push(&[(".pipeline.yml", &naming("mian"))]);
+    server.cli("add --repo shop.git").success();
+    server.cli("trigger shop").refused("did you mean `main`?");
+    shop.push(&[(".pipeline.yml", &naming("main"))]);
+    server.cli("trigger shop").success();
+}
+
+#[test]
+fn the_runners_own_git_does_not_carry_its_token() {
+    let server = Server::start();
+    Repository::new(&server, "shop").push(&[("file", "")]);
+    server.shell(r#"git config --global core.fsmonitor 'echo "[$PIPELINE_TOKEN]" >> "$T/seen"; false'"#);
+    let _runner = server.runner("one", &[]);
+    server.add("source: shop.git\nstages: { a: { run: 'true' } }");
+    server.cli("trigger shop --wait").success();
+    assert_eq!(server.shell("sort -u seen"), "[]");
+}

@@ -11,9 +11,11 @@ pub use self::access::*;
 use crate::Variables;
 use crate::definition::Labels;
 use crate::diagnostic::Diagnostic;
+use crate::fleet::Fleet;
 use crate::git::{GitUrl, ObjectId};
 use crate::ids::RunName;
 use crate::names::in_url;
+use crate::reports::StepReport;
 use crate::run::{Artifact, Status};
 use crate::time::Timestamp;
 
@@ -63,6 +65,8 @@ pub struct AddPipeline {
     /// With `repo`, the file's path in it. With `text`, where the file came from: it gives the
     /// default name, and a relative `source.git` starts from its folder.
     pub file: Option<String>,
+    /// With `repo`: take the name, with its runs and secrets, even from a pipeline of another source.
+    pub replace: bool,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -212,4 +216,37 @@ pub struct Runner {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Runners {
     pub runners: Vec<Runner>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Reports {
+    pub reports: Vec<StepReport>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct FleetEntry {
+    #[serde(flatten)]
+    pub fleet: Fleet,
+    pub pipeline: String,
+    /// The number of the run that made it.
+    pub run: i64,
+    /// The latest run that the server has started to destroy it.
+    pub cleanup: Option<RunName>,
+}
+
+impl FleetEntry {
+    /// `shop/42/trial`, or for a kept fleet `shop/staging`.
+    pub fn full_name(&self) -> String {
+        let run = if self.fleet.kept { String::new() } else { format!("/{}", self.run) };
+        format!("{}{run}/{}", self.pipeline, self.fleet.name)
+    }
+
+    pub fn path(&self) -> String {
+        format!("{}/fleets/{}", pipeline_path(&self.pipeline), in_url(&self.fleet.id))
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Fleets {
+    pub fleets: Vec<FleetEntry>,
 }

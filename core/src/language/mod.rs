@@ -1,5 +1,6 @@
 //! The pipeline language: from the bytes of a file to a [`Definition`], or to all that is wrong.
 
+mod arguments;
 mod pipeline;
 mod reader;
 mod stage;
@@ -8,6 +9,7 @@ mod yaml;
 
 use std::path::Path;
 
+use crate::built_in::{BuiltIn, Kind, Shape};
 use crate::definition::Definition;
 use crate::diagnostic::{Diagnostics, Problem};
 use crate::{names, text};
@@ -16,16 +18,34 @@ pub const MAX_FILE_SIZE: usize = 2 * 1024 * 1024;
 
 /// Reads a pipeline file. `file` names it in diagnostics; `default_name` applies without a `name`.
 pub fn parse(file: &str, default_name: &str, bytes: &[u8]) -> Result<Definition, Diagnostics> {
+    read(file, bytes, |reader, root| pipeline::read(reader, root, &names::name_from(default_name)))
+}
+
+/// Reads a file that holds the arguments of one built-in step.
+pub fn parse_step(file: &str, kind: Kind, bytes: &[u8]) -> Result<BuiltIn, Diagnostics> {
+    read(file, bytes, |reader, root| arguments::read(reader, kind, root))
+}
+
+/// Reads any YAML file of the given shape, with the same limits and diagnostics.
+pub fn parse_data(file: &str, shape: Shape, bytes: &[u8]) -> Result<serde_json::Value, Diagnostics> {
+    read(file, bytes, |reader, root| arguments::shaped(reader, root, shape))
+}
+
+fn read<T>(
+    file: &str,
+    bytes: &[u8],
+    from_tree: impl FnOnce(&mut reader::Reader, &yaml::Node) -> T,
+) -> Result<T, Diagnostics> {
     let text = decode(file, bytes)?;
     let mut reader = reader::Reader::default();
-    let definition = match yaml::load(&text, &mut reader.problems) {
-        Ok(root) => Some(pipeline::read(&mut reader, &root, &names::name_from(default_name))),
+    let value = match yaml::load(&text, &mut reader.problems) {
+        Ok(root) => Some(from_tree(&mut reader, &root)),
         Err(fatal) => {
             reader.problems.push(fatal);
             None
         }
     };
-    definition.filter(|_| reader.problems.is_empty()).ok_or_else(|| Diagnostics::locate(file, &text, reader.problems))
+    value.filter(|_| reader.problems.is_empty()).ok_or_else(|| Diagnostics::locate(file, &text, reader.problems))
 }
 
 /// The file's stem, or for a hidden file such as `.pipeline.yml` its folder's name.

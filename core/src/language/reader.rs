@@ -166,11 +166,8 @@ impl Reader {
     }
 
     pub fn duration(&mut self, node: Option<&Node>) -> Option<Duration> {
-        const YEAR: Duration = Duration::from_secs(366 * 24 * 3600);
         let help = "give a number and a unit, such as `90s`, `15m` or `1h 30m`, above zero and up to a year";
-        // `15M` is months to humantime, and minutes to whoever wrote it.
-        let parse = |text: &str| humantime::parse_duration(&text.to_lowercase()).ok();
-        self.parsed(node, "a duration", help, |text| parse(text).filter(|time| !time.is_zero() && *time <= YEAR))
+        self.parsed(node, "a duration", help, crate::time::parse_duration)
     }
 }
 

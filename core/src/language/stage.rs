@@ -2,14 +2,28 @@
 
 use std::collections::BTreeMap;
 
+use super::arguments;
 use super::reader::{Fields, Reader, Word, items};
 use super::yaml::{Entry, Node, Value};
 use crate::Variables;
+use crate::built_in::Kind;
 use crate::definition::{Action, DEFAULT_TIMEOUT, Stage, Step, When, glob};
 use crate::names::{self, shortened};
 
-const KEYS: [&str; 11] =
-    ["needs", "run", "steps", "env", "runs_on", "timeout", "retries", "when", "artifacts", "inputs", "secrets"];
+const KEYS: [&str; 12] = [
+    "needs",
+    "run",
+    "steps",
+    "env",
+    "runs_on",
+    "timeout",
+    "retries",
+    "when",
+    "artifacts",
+    "inputs",
+    "secrets",
+    "fleets",
+];
 const MAX_RETRIES: u32 = 100;
 
 /// Where a stage names other parts of the file.
@@ -33,6 +47,10 @@ pub fn read(reader: &mut Reader, entry: &Entry) -> (Stage, Mentions) {
     for secret in &secrets {
         reader.check(&secret.span, names::check_variable_name(&secret.text));
     }
+    let fleets = reader.words(fields.get("fleets"), "the name of a fleet");
+    for fleet in &fleets {
+        reader.check(&fleet.span, names::check_name("a fleet", &fleet.text));
+    }
     let (artifacts, artifact_names) = artifacts(reader, fields.get("artifacts"));
     let retries_help = format!("give a whole number from 0 to {MAX_RETRIES}");
 
@@ -50,6 +68,7 @@ pub fn read(reader: &mut Reader, entry: &Entry) -> (Stage, Mentions) {
         artifacts,
         inputs: texts(&inputs),
         secrets: texts(&secrets),
+        fleets: texts(&fleets),
     };
     (stage, Mentions { needs, inputs, artifacts: artifact_names })
 }
@@ -91,23 +110,38 @@ fn steps(reader: &mut Reader, stage: &Entry, fields: &Fields<'_>) -> Vec<Step> {
     nodes.into_iter().filter_map(|node| step(reader, node)).collect()
 }
 
-/// A mapping with `run`, or the command alone.
+/// A mapping with `run` or a built-in step, or the command alone.
 fn step(reader: &mut Reader, node: &Node) -> Option<Step> {
-    let (script, name, env) = match node.value {
-        Value::Map(_) => {
-            let problems = reader.problems.len();
-            let fields = reader.fields(node, &["run", "name", "env"], "run: make");
-            if fields.get("run").is_none() && reader.problems.len() == problems {
-                reader.report(&node.span, "this step has nothing to run", "give it `run: COMMAND`");
-            }
-            let name = fields.get("name").and_then(|name| reader.word(name, "a name"));
-            (fields.get("run"), name, reader.variables(fields.get("env")))
+    if !matches!(node.value, Value::Map(_)) {
+        return Some(Step { name: None, env: Variables::new(), action: script(reader, node)? });
+    }
+    let problems = reader.problems.len();
+    let keys: Vec<&str> = ["run", "name", "env"].into_iter().chain(Kind::ALL.map(Kind::key)).collect();
+    let fields = reader.fields(node, &keys, "run: make");
+    let built_in = Kind::ALL.into_iter().filter_map(|kind| Some((Some(kind), fields.entry(kind.key())?)));
+    let given: Vec<_> = fields.entry("run").map(|entry| (None, entry)).into_iter().chain(built_in).collect();
+    match given[..] {
+        [] if reader.problems.len() == problems => {
+            reader.report(&node.span, "this step has nothing to run", "give it `run: COMMAND`")
         }
-        _ => (Some(node), None, Variables::new()),
+        [_, (_, second), ..] => {
+            reader.report(&second.key_span, "a step does one thing", "start another step with `- `")
+        }
+        _ => {}
+    }
+    let name = fields.get("name").and_then(|name| reader.word(name, "a name")).map(|name| name.text);
+    let env = reader.variables(fields.get("env"));
+    let action = match *given.first()? {
+        (None, entry) => script(reader, &entry.value)?,
+        (Some(kind), entry) => Action::BuiltIn(arguments::read(reader, kind, &entry.value)),
     };
-    let script = reader.word(script?, "a command")?;
+    Some(Step { name, env, action })
+}
+
+fn script(reader: &mut Reader, node: &Node) -> Option<Action> {
+    let script = reader.word(node, "a command")?;
     reader.check(&script.span, names::check_value("this script", &script.text));
-    Some(Step { name: name.map(|name| name.text), env, action: Action::Run(script.text) })
+    Some(Action::Run(script.text))
 }
 
 fn artifacts(reader: &mut Reader, node: Option<&Node>) -> (BTreeMap<String, Vec<String>>, Vec<Word>) {

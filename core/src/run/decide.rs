@@ -51,6 +51,10 @@ pub enum Refusal {
     NotFinished { stage: String, status: Status },
     #[error("`{stage}` cannot run: {reason}")]
     CannotRun { stage: String, reason: String },
+    #[error(
+        "`{builder}` built its artifacts with the outputs of `{stage}`, which could now differ; retry from `{builder}` on, or trigger a new run"
+    )]
+    OutputsBuiltIn { stage: String, builder: String },
     #[error("`{0}` follows this stage and is running; wait for it, or cancel the run first")]
     FollowerRunning(String),
 }
@@ -245,6 +249,14 @@ impl Decision<'_> {
         }
         if let Some(&running) = again.iter().find(|&&follower| self.status(follower) == Status::Running) {
             return Err(Refusal::FollowerRunning(self.name(running)));
+        }
+        let has_built = |stage: &usize| !self.run.stages[*stage].products.artifacts.is_empty();
+        for &source in
+            again.iter().filter(|&stage| !has_built(stage) && !self.run.stages[*stage].products.outputs.is_empty())
+        {
+            if let Some(builder) = self.plan.dag.descendants(source).find(has_built) {
+                return Err(Refusal::OutputsBuiltIn { stage: self.name(source), builder: self.name(builder) });
+            }
         }
         for stage in again {
             let state = self.edit(stage);

@@ -1,7 +1,8 @@
 use std::time::Duration;
 
+use pipeline_core::built_in::{Kind, resolve};
 use pipeline_core::definition::{Action, When};
-use pipeline_core::language::{MAX_FILE_SIZE, parse};
+use pipeline_core::language::{MAX_FILE_SIZE, parse, parse_step};
 
 use crate::plan;
 
@@ -143,6 +144,7 @@ fn a_problem_is_shown_in_its_line() {
 #[test]
 fn each_faulty_value_is_named_once() {
     let stage = |keys: &str| format!("stages:\n  a: {{ run: x, {keys} }}");
+    let step = |keys: &str| format!("stages:\n  a: {{ steps: [{{ {keys} }}] }}");
     for (yaml, expected) in [
         (String::new(), "the pipeline has no stages"),
         ("- a".into(), "expected a mapping, found a list"),
@@ -157,6 +159,15 @@ fn each_faulty_value_is_named_once() {
         ("stages: { a: { run: x } }\n\0name: b".into(), "NUL"),
         ("source: 'ext::sh -c id'\nstages: { a: { run: x } }".into(), "not the address of a git repository"),
         ("x-a: &a [*a]".into(), "alias"),
+        (step("puppet_chek: {}"), "did you mean `puppet_check`?"),
+        (step("run: x, destroy: { fleet: a }"), "a step does one thing"),
+        (step("destroy: {}"), "`fleet` is missing"),
+        (step("destroy: { fleet: '${NAME}' }"), "cannot be the name of a fleet"),
+        (step("puppet_apply: { fleet: a, noop: yes }"), "`yes` is not `true` or `false`"),
+        (step("puppet_apply: { fleet: a, modules: { m: { path: a, git: b } } }"), "exactly one source"),
+        (step("provision: { fleet: a, provider: docker, hosts: { cuont: 2 } }"), "did you mean `count`?"),
+        (step("provision: { fleet: a, provider: docker, hosts: {}, region: x }"), "takes no `region`"),
+        (step("provision: { fleet: a, provider: docker }"), "`hosts` is missing"),
         (stage("timeout: 10"), "`10` is not a duration"),
         (stage("retries: -1"), "whole number"),
         (stage("when: sometimes"), "`passed`, `failed` or `always`"),
@@ -175,7 +186,26 @@ fn each_faulty_value_is_named_once() {
 }
 
 #[test]
+fn variables_fill_a_built_in_steps_arguments_once_and_never_its_script() {
+    let variable =
+        |name: &str| [("N", "2"), ("TEXT", "${N}, 'x'")].iter().find(|it| it.0 == name).map(|it| it.1.to_owned());
+    let resolved = |kind, yaml: &str| {
+        let step = parse_step("step.yml", kind, yaml.as_bytes()).unwrap();
+        resolve(&step.arguments, kind.shape(), &variable).map(|value| value.to_string())
+    };
+    let apply =
+        resolved(Kind::PuppetApply, "{ fleet: a, batch: '${N}', parameters: { c: { p: ['${TEXT} $${N}', 8] } } }");
+    assert_eq!(apply.unwrap(), r#"{"batch":2,"fleet":"a","parameters":{"c":{"p":["${N}, 'x' ${N}",8]}}}"#);
+    assert_eq!(resolved(Kind::Features, "command: echo ${TEXT}").unwrap(), r#"{"command":"echo ${TEXT}"}"#);
+    assert!(resolved(Kind::Features, "path: ${GONE}").unwrap_err().starts_with("path: the variable `GONE` is not set"));
+    assert!(resolved(Kind::PuppetCheck, "lint: ${N}").unwrap_err().contains("`2` is not `true` or `false`"));
+}
+
+#[test]
 fn credentials_stay_out_of_diagnostics() {
+    let slashed = "source: https://bot:ab/hunter2@example.org/x\nstages: { a: { run: x } }";
+    let refusal = format!("{:?}", parse("shop.yml", "shop", slashed.as_bytes()).unwrap_err());
+    assert!(refusal.contains("%2F") && !refusal.contains("hunter2"), "{refusal}");
     let yaml = "source: { git: 'ftp://bot:hunter2@example.org/x', brunches: [] }\nstages: { a: { run: x } }";
     let problems = parse("shop.yml", "shop", yaml.as_bytes()).unwrap_err();
     assert_eq!(problems.0.len(), 2);

@@ -60,6 +60,16 @@ fn url_encoded_forms_are_hidden() {
 }
 
 #[test]
+fn the_escapes_of_common_tools_are_seen_through() {
+    let secret = "it's ä/b&c:1";
+    let in_json = [r"it's \u00e4/b&c:1", r"it's \u00e4\/b&c:1", r"it's ä/b\u0026c:1"];
+    for form in in_json.into_iter().chain([r"it'\''s ä/b&c:1", "it's%20%C3%A4/b&c:1", "it&apos;s ä/b&amp;c:1"]) {
+        check(&[secret], form, "***");
+    }
+    check(&["abcde"], &STANDARD.encode("u:abcde"), "dTp***Q==");
+}
+
+#[test]
 fn base64_is_hidden_at_any_offset_and_however_it_is_wrapped() {
     let secret = "correct horse battery staple ??>>~~ ".repeat(3) + "end";
     check(&[&secret], &STANDARD.encode(&secret), "***");

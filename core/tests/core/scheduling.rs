@@ -143,6 +143,21 @@ fn a_retry_never_replaces_an_artifact() {
 }
 
 #[test]
+fn a_retry_cannot_change_outputs_that_went_into_an_artifact() {
+    let mut story = Story::new(&["version:", "build: needs: version, artifacts: { app: x }"], None);
+    let artifacts = vec![Artifact { name: "app".into(), digest: Digest::of("app"), size: 1 }];
+    story
+        .start("version")
+        .end("version", Outcome::Passed(Products { outputs: [("V".into(), "1".into())].into(), artifacts: vec![] }));
+    story.start("build").end("build", Outcome::Passed(Products { artifacts, ..Products::default() }));
+    assert_eq!(
+        story.retry("version"),
+        Err(Refusal::OutputsBuiltIn { stage: "version".into(), builder: "build".into() })
+    );
+    story.retry("build").unwrap();
+}
+
+#[test]
 fn a_target_leaves_out_what_it_does_not_need_even_on_retry() {
     let mut story = Story::new(&DIAMOND, Some("b"));
     story.fail("a").retry("a").unwrap();

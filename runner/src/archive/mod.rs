@@ -9,7 +9,7 @@ use std::io;
 use std::path::PathBuf;
 
 pub use pack::pack;
-pub use unpack::unpack;
+pub use unpack::{InTheWay, unpack};
 
 /// Each reads as the rest of a sentence that starts with the artifact's name.
 #[derive(Debug, thiserror::Error)]

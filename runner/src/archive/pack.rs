@@ -38,7 +38,10 @@ pub fn pack(workspace: &Path, patterns: &[String], to: &Path, limit: u64) -> Res
         let real = workspace.join(path);
         let unreadable = |cause| PackError::Unreadable { path: path.clone(), cause };
         // A link that the selection went through is saved as the folder that it stands for.
-        let was_entered = paths.peek().is_some_and(|next| next.starts_with(path));
+        let was_entered = paths.peek().is_some_and(|next| next.starts_with(path))
+            || patterns
+                .iter()
+                .any(|pattern| pattern.ends_with('/') && Path::new(pattern.trim_start_matches("./")) == path);
         let about = if was_entered { real.metadata() } else { real.symlink_metadata() }.map_err(unreadable)?;
 
         let mut header = Header::new_gnu();

@@ -21,7 +21,7 @@ use crate::tenure::Standing;
 use crate::work_folder::AttemptFolder;
 
 /// What the runner, or the server that it is built into, may have been started with.
-const CREDENTIALS: [&str; 3] = ["PIPELINE_TOKEN", "PIPELINE_ADMIN_TOKEN", "PIPELINE_DATABASE"];
+pub(crate) const CREDENTIALS: [&str; 3] = ["PIPELINE_TOKEN", "PIPELINE_ADMIN_TOKEN", "PIPELINE_DATABASE"];
 
 const READ_SIZE: usize = 64 * 1024;
 

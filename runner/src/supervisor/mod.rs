@@ -12,7 +12,7 @@ mod tree;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub(crate) use handle::{Supervisor, Supervisors};
+pub(crate) use handle::{CREDENTIALS, Supervisor, Supervisors};
 use pipeline_core::Variables;
 pub use process::supervise;
 use serde::{Deserialize, Serialize};

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::process::Command;
 
 use pipeline_core::ids::Digest;
+use pipeline_runner::archive::InTheWay::{Refuse, Replace};
 use pipeline_runner::archive::{PackError, pack, unpack};
 use tar::{Builder, EntryType, Header};
 use tempfile::TempDir;
@@ -31,7 +32,7 @@ fn check(patterns: &[&str], expected: &str) {
     let found = match packed(tree, patterns) {
         (_, Err(error)) => error.to_string(),
         (scratch, Ok(_)) => {
-            unpack(&scratch.path().join("archive"), &scratch.path().join("to")).unwrap();
+            unpack(&scratch.path().join("archive"), &scratch.path().join("to"), Replace).unwrap();
             shell(scratch.path(), r"find to ! -type d -printf '%P\n' | LC_ALL=C sort | xargs")
         }
     };
@@ -69,7 +70,7 @@ fn the_same_tree_has_the_same_digest_whenever_it_was_made() {
 fn long_and_odd_names_and_link_targets_survive() {
     let script = r#"n=$(printf %0200d 1); mkdir $n; touch $n/$n "$(printf 'a\nb\351')"; ln -s $n/$n long; ln -s ./$n/ slash; ln -s ./x// short"#;
     let (scratch, _) = packed(script, &["."]);
-    unpack(&scratch.path().join("archive"), &scratch.path().join("to")).unwrap();
+    unpack(&scratch.path().join("archive"), &scratch.path().join("to"), Replace).unwrap();
     let listing = |folder| shell(&scratch.path().join(folder), r"find . -printf '%p %y %m %l\n' | sort");
     assert_eq!(listing("to"), listing("from"));
 }
@@ -111,7 +112,24 @@ fn a_crafted_archive_writes_nothing_outside_the_folder() {
         }
         std::fs::write(scratch.path().join("archive"), archive.into_inner().unwrap()).unwrap();
         shell(scratch.path(), "rm -rf to; mkdir to");
-        let _ = unpack(&scratch.path().join("archive"), &scratch.path().join("to"));
+        let _ = unpack(&scratch.path().join("archive"), &scratch.path().join("to"), Replace);
         assert_eq!(outside(), before, "{entries:?}");
     }
+}
+
+#[test]
+fn a_link_takes_the_place_of_a_folder_only_where_that_is_allowed() {
+    let (scratch, _) =
+        packed("mkdir empty ../to/current; ln -s empty current; ln -s empty entered", &["current", "entered/"]);
+    let (archive, to) = (scratch.path().join("archive"), scratch.path().join("to"));
+    assert!(unpack(&archive, &to, Refuse).is_err());
+    unpack(&archive, &to, Replace).unwrap();
+    assert_eq!(shell(&to, "stat -c %F current entered"), "symbolic link\ndirectory");
+}
+
+#[test]
+fn a_read_only_folder_takes_more_files_and_stays_read_only() {
+    let (scratch, _) = packed("mkdir dist ../to/dist; touch dist/more; chmod 555 ../to/dist", &["dist/more"]);
+    unpack(&scratch.path().join("archive"), &scratch.path().join("to"), Replace).unwrap();
+    assert_eq!(shell(scratch.path(), "ls to/dist; stat -c %a to/dist; chmod u+w to/dist"), "more\n555");
 }

@@ -13,6 +13,7 @@ use super::{Actor, Via, new_token};
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::now;
+use crate::store::Db;
 
 /// Runners' tokens that were good a moment ago. A busy runner calls hundreds of times a second.
 #[derive(Default)]
@@ -46,8 +47,22 @@ pub async fn actor(app: &App, digest: Digest) -> Result<Option<Actor>> {
             app.recent_tokens.tokens().insert(digest, (token.clone(), Instant::now()));
         }
     }
-    let token = token.filter(|token| token.expires_at.is_none_or(|end| end > now()));
+    let token = token.filter(is_current);
     Ok(token.map(|token| Actor::new(token.name, Via::Token(token.id), token.rights)))
+}
+
+pub const NOT_GOOD: Error = Error::Unauthenticated("the token is unknown, revoked or expired");
+
+fn is_current(token: &Token) -> bool {
+    token.expires_at.is_none_or(|end| end > now())
+}
+
+/// For a request that has been held since its token was checked.
+pub async fn check_still_good(db: &mut Db, actor: &Actor) -> Result<()> {
+    match actor.via {
+        Via::Token(id) => db.token_by_id(id).await?.filter(is_current).map(drop).ok_or(NOT_GOOD),
+        _ => Ok(()),
+    }
 }
 
 pub async fn create(app: &App, actor: &Actor, request: CreateToken) -> Result<NewToken> {

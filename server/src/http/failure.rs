@@ -53,7 +53,14 @@ pub async fn present(State(app): State<Arc<App>>, request: Request, next: Next) 
     let (mut parts, body) = response.into_parts();
     let failure = match parts.extensions.remove::<Arc<ErrorBody>>() {
         Some(failure) => failure,
-        // One of axum's own refusals, which are plain text.
+        // The rest are axum's own refusals, which are plain text.
+        None if parts.status == StatusCode::PAYLOAD_TOO_LARGE => {
+            let error = format!(
+                "the form is larger than the limit of {} (limits.request_size)",
+                app.config.limits.request_size
+            );
+            Arc::new(ErrorBody { error, diagnostics: Vec::new() })
+        }
         None => {
             let text = axum::body::to_bytes(body, 64 * 1024).await.unwrap_or_default();
             Arc::new(ErrorBody { error: String::from_utf8_lossy(&text).into(), diagnostics: Vec::new() })

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::extract::{FromRequestParts, MatchedPath, Path, Request, State};
 use axum::http::request::Parts;
-use axum::http::{Method, StatusCode};
+use axum::http::{HeaderMap, Method, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use pipeline_core::access::{Rights, Role};
@@ -48,7 +48,7 @@ pub async fn guard(State(guard): State<Guard>, request: Request, next: Next) -> 
         return Ok(next.run(Request::from_parts(parts, body)).await);
     }
 
-    let (actor, login) = identify(&guard.app, &parts).await?;
+    let (actor, login) = identify(&guard.app, &parts.method, &parts.headers).await?;
     let actor = actor.at(Client::of(&guard.app, &parts)?.0);
     match access {
         Some(access) => authorize(&actor, access, &mut parts).await?,
@@ -68,20 +68,20 @@ pub async fn guard(State(guard): State<Guard>, request: Request, next: Next) -> 
     Ok(next.run(Request::from_parts(parts, body)).await)
 }
 
-async fn identify(app: &App, parts: &Parts) -> Result<(Actor, Option<Login>)> {
-    if let Some(token) = extract::bearer(&parts.headers) {
+pub async fn identify(app: &App, method: &Method, headers: &HeaderMap) -> Result<(Actor, Option<Login>)> {
+    if let Some(token) = extract::bearer(headers) {
         let mut actor = tokens::actor(app, token.digest()).await?;
         if actor.is_none() {
             actor = logins::actor(app, &token).await?;
         }
-        return Ok((actor.ok_or(Error::Unauthenticated("the token is unknown, revoked or expired"))?, None));
+        return Ok((actor.ok_or(tokens::NOT_GOOD)?, None));
     }
-    if let Some(login) = cookie::read(app, &parts.headers)
+    if let Some(login) = cookie::read(app, headers)
         && let Some(actor) = logins::actor(app, &login).await?
     {
         return Ok((actor, Some(Login(login))));
     }
-    if app.config.anonymous_read && parts.method.is_safe() {
+    if app.config.anonymous_read && method.is_safe() {
         return Ok((Actor::new("anonymous", Via::Nothing, Rights::everywhere(Role::Viewer)), None));
     }
     Err(Error::Unauthenticated(NO_CREDENTIALS))

@@ -1,37 +1,31 @@
 //! Accepts connections, in the clear or over TLS.
 
-use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Router;
+use axum::extract::ConnectInfo;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio_rustls::rustls::{self, ServerConfig};
-use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 use crate::config::Tls;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
-type Connection = Either<TcpStream, Box<TlsStream<TcpStream>>>;
-
-pub struct Listener {
-    tcp: TcpListener,
-    tls: Option<TlsAcceptor>,
-    /// They run side by side, so that a client that stalls holds up no other.
-    handshakes: JoinSet<Option<(Connection, SocketAddr)>>,
-}
-
-impl Listener {
-    pub fn new(tcp: TcpListener, tls: Option<TlsAcceptor>) -> Self {
-        Self { tcp, tls, handshakes: JoinSet::new() }
-    }
-}
+/// For a request's headers to arrive, which includes the wait between two requests. It is longer
+/// than clients keep an idle connection, so that none is closed just as it is used again.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(100);
 
 /// The error names the file that is at fault.
 pub fn acceptor(tls: &Tls) -> Result<TlsAcceptor, String> {
@@ -46,29 +40,48 @@ pub fn acceptor(tls: &Tls) -> Result<TlsAcceptor, String> {
     Ok(Arc::new(config.map_err(mismatch)?).into())
 }
 
-impl axum::serve::Listener for Listener {
-    type Io = Connection;
-    type Addr = SocketAddr;
-
-    async fn accept(&mut self) -> (Connection, SocketAddr) {
-        loop {
-            tokio::select! {
-                (stream, peer) = axum::serve::Listener::accept(&mut self.tcp) => {
-                    let _ = stream.set_nodelay(true);
-                    let Some(tls) = &self.tls else { return (Either::Left(stream), peer) };
-                    let handshake = tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(stream));
-                    self.handshakes.spawn(async move { Some((Either::Right(handshake.await.ok()?.ok()?.into()), peer)) });
-                }
-                Some(done) = self.handshakes.join_next() => {
-                    if let Ok(Some(connection)) = done {
-                        return connection;
-                    }
-                }
-            }
-        }
+/// Returns once `stopping` is set and the requests that were under way have been answered.
+pub async fn accept(mut listener: TcpListener, tls: Option<TlsAcceptor>, router: Router, stopping: CancellationToken) {
+    let connections = TaskTracker::new();
+    while let Some((stream, peer)) = stopping.run_until_cancelled(axum::serve::Listener::accept(&mut listener)).await {
+        connections.spawn(converse(stream, peer, tls.clone(), router.clone(), stopping.clone()));
     }
+    drop(listener);
+    connections.close();
+    connections.wait().await;
+}
 
-    fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.tcp.local_addr()
+/// A connection that fails is its client's trouble, so nothing is logged.
+async fn converse(
+    stream: TcpStream,
+    peer: SocketAddr,
+    tls: Option<TlsAcceptor>,
+    router: Router,
+    stopping: CancellationToken,
+) -> Option<()> {
+    stream.set_nodelay(true).ok()?;
+    let stream = match tls {
+        None => Either::Left(stream),
+        Some(tls) => Either::Right(
+            stopping
+                .run_until_cancelled(tokio::time::timeout(HANDSHAKE_TIMEOUT, tls.accept(stream)))
+                .await?
+                .ok()?
+                .ok()?,
+        ),
+    };
+    let router = TowerToHyperService::new(router);
+    let service = service_fn(move |mut request| {
+        request.extensions_mut().insert(ConnectInfo(peer));
+        router.call(request)
+    });
+    let mut http = http1::Builder::new();
+    let connection =
+        http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT).serve_connection(TokioIo::new(stream), service);
+    let mut connection = std::pin::pin!(connection);
+    if stopping.run_until_cancelled(connection.as_mut()).await.is_none() {
+        connection.as_mut().graceful_shutdown();
+        connection.await.ok()?;
     }
+    Some(())
 }

@@ -9,13 +9,11 @@ mod runner;
 mod table;
 mod web;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
-use axum::extract::{Request, State};
+use axum::extract::{DefaultBodyLimit, Request, State};
 use axum::http::header::{self, HeaderName, HeaderValue};
 use axum::response::IntoResponse;
-use axum::serve::ListenerExt;
 use axum::{Router, middleware};
 use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
@@ -67,6 +65,7 @@ fn router(app: Arc<App>) -> Router {
         |name: HeaderName, value| SetResponseHeaderLayer::if_not_present(name, HeaderValue::from_static(value));
     let routed = router
         .fallback(unknown_route)
+        .layer(DefaultBodyLimit::max(app.config.limits.request_size.0 as usize))
         .layer(middleware::from_fn_with_state(guard::Guard::new(app.clone(), routes), guard::guard))
         .layer(CatchPanicLayer::custom(|_| Error::internal("a handler panicked").into_response()))
         .layer(middleware::from_fn_with_state(app.clone(), failure::present))
@@ -96,11 +95,5 @@ async fn strip_base(State(app): State<Arc<App>>, mut request: Request) -> Reques
 
 /// Returns once the server is stopping and its requests have been answered.
 pub async fn serve(app: Arc<App>, listener: TcpListener, tls: Option<TlsAcceptor>) {
-    let stopping = app.stopping.clone().cancelled_owned();
-    // axum tells handlers the peer's address for a tapped listener, but not for one of our own.
-    let listener = listener::Listener::new(listener, tls).tap_io(|_| ());
-    let service = router(app).into_make_service_with_connect_info::<SocketAddr>();
-    if let Err(error) = axum::serve(listener, service).with_graceful_shutdown(stopping).await {
-        tracing::error!("cannot serve: {error}");
-    }
+    listener::accept(listener, tls, router(app.clone()), app.stopping.clone()).await;
 }

@@ -9,7 +9,7 @@ use pipeline_core::protocol::{Assignment, Claim, Claimed, Runner, Welcome};
 use pipeline_core::run::Outcome;
 use pipeline_core::secret::Secret;
 
-use crate::access::Actor;
+use crate::access::{Actor, tokens};
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::store::{AttemptRecord, Holder, Queued, RunRecord, Topic, Tx};
@@ -54,14 +54,19 @@ pub async fn claim(app: &App, actor: &Actor, session: Digest, claim: &Claim) -> 
     let mut news = app.store.subscribe(Topic::Queue);
     // A claim that is sent again may have been given attempts already, in an answer that was lost.
     let mut answer_now = claim.free == 0 || claim.resent;
+    let mut has_waited = false;
     loop {
         let held = arrived.elapsed();
         let work = app.store.read().await?.work_for(&claim.runner.labels, claim.free.min(MAX_BATCH) as usize).await?;
         if work.is_empty() && !answer_now {
             answer_now = !app.wait(&mut news, lease.heartbeat().saturating_sub(held)).await?;
+            has_waited = true;
             continue;
         }
         let mut tx = app.store.write().await?;
+        if has_waited {
+            tokens::check_still_good(&mut tx, actor).await?;
+        }
         let asking = tx.runner_called(&claim.runner, session, claim.free > 0, now()).await?;
         let given = tx.claimed(session, claim).await?;
         if !given.is_empty() {
@@ -143,6 +148,7 @@ fn assignment(app: &App, run: &RunRecord, attempt: &AttemptRecord, secrets: BTre
         timeout: stage.timeout,
         inputs: run.state.inputs(&run.plan, attempt.stage),
         artifacts: if kept.is_empty() { stage.artifacts.clone() } else { Default::default() },
+        has_desk: !stage.fleets.is_empty() || stage.steps.iter().any(|step| step.built_in().is_some()),
         notes,
         max_log_size: app.config.limits.log_size.0,
         max_artifact_size: app.config.limits.artifact_size.0,

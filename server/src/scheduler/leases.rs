@@ -78,7 +78,8 @@ async fn passed(tx: &mut Tx, attempt: &AttemptRecord, outputs: Variables) -> Res
     let run = tx.lock_run(attempt.run).await?;
     let is_built = !run.state.stages[attempt.stage].products.artifacts.is_empty();
     let owed: Vec<String> = run.plan.stage(attempt.stage).artifacts.keys().filter(|_| !is_built).cloned().collect();
-    let artifacts = if owed.is_empty() { Vec::new() } else { tx.uploads(attempt.id).await? };
+    let mut artifacts = if owed.is_empty() { Vec::new() } else { tx.uploads(attempt.id).await? };
+    artifacts.retain(|upload| owed.contains(&upload.name));
     Ok(match owed.iter().find(|name| artifacts.iter().all(|artifact| artifact.name != **name)) {
         Some(name) => Outcome::Errored(format!("artifact `{name}` did not reach the server")),
         None => Outcome::Passed(Products { artifacts, outputs }),

@@ -1,4 +1,4 @@
-//! The slow loop for what happens by the passing of time: leases run out and queued stages give up.
+//! The slow loop for what happens by the passing of time: leases, queued stages and fleets run out.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,7 +8,7 @@ use pipeline_core::time::{Timestamp, exact};
 
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::now;
+use crate::{fleets, now};
 
 const TIDY_EVERY: Duration = Duration::from_secs(3600);
 const FORGET_RUNNERS_AFTER: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -30,6 +30,7 @@ pub async fn sweep(app: Arc<App>) {
             let listened = now.since(listening_since);
             expire_leases(&app, now, listened).await?;
             time_out_queues(&app, now, listened).await?;
+            fleets::cleanup::sweep(&app, now).await?;
             if now.since(last_tidied) >= TIDY_EVERY {
                 last_tidied = now;
                 tidy(&app, now).await?;

@@ -1,7 +1,10 @@
 //! Creates a run, with its commit, definition and parameters pinned.
 
 use pipeline_core::api::Trigger;
+use pipeline_core::definition::Source;
+use pipeline_core::git::Pin;
 use pipeline_core::ids::Digest;
+use pipeline_core::names;
 use pipeline_core::run::params_with;
 
 use crate::access::Actor;
@@ -12,6 +15,11 @@ use crate::{now, pipelines, secrets};
 
 /// All triggers of a pipeline with the same `key` get the same run.
 pub async fn trigger(app: &App, actor: &Actor, name: &str, request: Trigger, key: Option<Digest>) -> Result<RunRecord> {
+    if names::is_cleanup(name) {
+        return Err(Error::Invalid(
+            "the server starts clean-ups itself; ask for one with `pipeline hosts destroy`".into(),
+        ));
+    }
     let asked = Digest::of(serde_json::to_vec(&request).map_err(Error::internal)?);
     let idempotency = key.map(|key| Idempotency { key, request: asked });
     let mut db = app.store.read().await?;
@@ -24,10 +32,7 @@ pub async fn trigger(app: &App, actor: &Actor, name: &str, request: Trigger, key
 
     let source = registered.definition.source.as_ref();
     let pin = match (source, &request.git_ref) {
-        (Some(source), wanted) => {
-            let url = secrets::source(app, name, &source.git).await?;
-            Some(app.mirrors.pin(&url, wanted.as_deref().or(source.first_branch())).await?)
-        }
+        (Some(source), wanted) => Some(pin(app, &pipeline, source, wanted.as_deref()).await?),
         (None, Some(_)) => return Err(Error::Invalid(format!("`{name}` has no source, so it has no ref to build"))),
         (None, None) => None,
     };
@@ -59,6 +64,18 @@ pub async fn trigger(app: &App, actor: &Actor, name: &str, request: Trigger, key
     let run = tx.create_run(&pipeline, new, now()).await?;
     tx.commit_as(actor, "run.trigger", &run.identity.name).await?;
     Ok(run)
+}
+
+async fn pin(app: &App, pipeline: &PipelineRecord, source: &Source, wanted: Option<&str>) -> Result<Pin> {
+    let url = secrets::source(app, &pipeline.name, &source.git).await?;
+    match (app.mirrors.pin(&url, wanted.or(source.first_branch())).await, &pipeline.file) {
+        // The branch that the file named is gone. The file on the default branch may know better by now.
+        (Err(Error::Source(_)), Some(file)) if wanted.is_none() && source.first_branch().is_some() => {
+            let current = pipelines::from_repository(app, &url, file, &app.mirrors.pin(&url, None).await?).await?;
+            app.mirrors.pin(&url, current.source.as_ref().and_then(Source::first_branch)).await
+        }
+        (pinned, _) => pinned,
+    }
 }
 
 async fn made_before(

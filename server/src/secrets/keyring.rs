@@ -20,7 +20,7 @@ use crate::store::Sealed;
 
 const NONCE_SIZE: usize = 24;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 struct Key([u8; 32]);
 
 impl Key {
@@ -44,6 +44,10 @@ pub struct Keyring {
 impl Keyring {
     /// A missing file is made when the first secret is set.
     pub fn open(file: &Path) -> io::Result<Self> {
+        Ok(Self { file: std::path::absolute(file)?, keys: Mutex::new(Self::read(file)?), sealing: Default::default() })
+    }
+
+    fn read(file: &Path) -> io::Result<Vec<Key>> {
         let bytes = match std::fs::read(file) {
             Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
             read => read?,
@@ -54,9 +58,16 @@ impl Keyring {
             let not_a_key = |_| io::Error::other(format!("line {} is not a key of 64 hex digits", index + 1));
             hex::decode_to_slice(line.trim(), &mut key).map(|()| Key(key)).map_err(not_a_key)
         };
-        let keys =
-            text.lines().enumerate().filter(|(_, line)| !line.trim().is_empty()).map(key).collect::<io::Result<_>>()?;
-        Ok(Self { file: std::path::absolute(file)?, keys: Mutex::new(keys), sealing: Default::default() })
+        text.lines().enumerate().filter(|(_, line)| !line.trim().is_empty()).map(key).collect()
+    }
+
+    /// Takes in a file that was restored while the server ran. Returns whether the file has a key.
+    fn reread(&self) -> Result<bool> {
+        let mut keys = self.keys();
+        let in_file = Self::read(&self.file).map_err(Error::storage)?;
+        keys.retain(|key| !in_file.contains(key));
+        keys.splice(..0, in_file.iter().copied());
+        Ok(!in_file.is_empty())
     }
 
     fn keys(&self) -> MutexGuard<'_, Vec<Key>> {
@@ -70,6 +81,7 @@ impl Keyring {
 
     /// Makes a new key the one that seals. It is on disk before anything is sealed with it.
     pub fn add_key(&self) -> Result<()> {
+        self.reread()?;
         let mut keys = self.keys();
         let with_new = [&[Key(random())], &keys[..]].concat();
         self.write(&with_new)?;
@@ -85,7 +97,7 @@ impl Keyring {
 
     /// `place` is bound into the seal, so that a row copied to another name or scope does not open.
     pub fn seal(&self, place: &str, value: &Secret) -> Result<Sealed> {
-        if self.keys().is_empty() {
+        if !self.reread()? {
             self.add_key()?;
         }
         let (key, nonce) = (self.keys()[0], random::<NONCE_SIZE>());
@@ -96,7 +108,8 @@ impl Keyring {
 
     /// `None` if the key is gone or the row has been tampered with.
     pub fn unseal(&self, place: &str, sealed: &Sealed) -> Option<Secret> {
-        let key = self.keys().iter().copied().find(|key| key.id() == sealed.key_id)?;
+        let known = || self.keys().iter().copied().find(|key| key.id() == sealed.key_id);
+        let key = known().or_else(|| self.reread().ok().and_then(|_| known()))?;
         let bytes = STANDARD.decode(&sealed.text).ok()?;
         let (nonce, ciphertext) = bytes.split_first_chunk::<NONCE_SIZE>()?;
         let plain =

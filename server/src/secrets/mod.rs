@@ -27,6 +27,8 @@ pub enum Scope {
     Environment(String),
     /// A pipeline's git URL with its credentials, which no stage is given.
     Source(String),
+    /// The key and recipe of the fleet with this id.
+    Fleet(String),
 }
 
 impl fmt::Display for Scope {
@@ -35,6 +37,7 @@ impl fmt::Display for Scope {
             Self::Pipeline(name) => write!(f, "pipeline {name}"),
             Self::Environment(name) => write!(f, "environment {name}"),
             Self::Source(name) => write!(f, "source {name}"),
+            Self::Fleet(id) => write!(f, "fleet {id}"),
         }
     }
 }
@@ -45,15 +48,21 @@ fn place(scope: &str, name: &str) -> String {
 
 async fn check_scope(app: &App, actor: &Actor, scope: &Scope) -> Result<()> {
     match scope {
-        Scope::Pipeline(name) | Scope::Source(name) => {
-            pipelines::find(&mut app.store.read().await?, actor, name).await.map(drop)
-        }
+        Scope::Pipeline(name) => pipelines::find(&mut app.store.read().await?, actor, name).await.map(drop),
         Scope::Environment(name) => Ok(names::check_name("an environment", name)?),
+        Scope::Source(_) | Scope::Fleet(_) => Err(Error::internal("a route reached a secret that is the server's own")),
     }
 }
 
 /// The caller holds [`Keyring::sealing`].
-async fn put(app: &App, tx: &mut Tx, actor: &Actor, scope: &Scope, name: &str, value: &Secret) -> Result<SecretInfo> {
+pub async fn put(
+    app: &App,
+    tx: &mut Tx,
+    actor: &Actor,
+    scope: &Scope,
+    name: &str,
+    value: &Secret,
+) -> Result<SecretInfo> {
     let (scope, info) =
         (scope.to_string(), SecretInfo { name: name.into(), set_by: actor.name.clone(), set_at: now() });
     let sealed = app.keyring.seal(&place(&scope, name), value)?;
@@ -110,6 +119,13 @@ pub async fn rotate_key(app: &App, actor: &Actor) -> Result<Rotated> {
     Ok(rotated)
 }
 
+/// One of the server's own secrets, if it is there and the key opens it.
+pub async fn read(app: &App, db: &mut Db, scope: &Scope, name: &str) -> Result<Option<Secret>> {
+    let scope = scope.to_string();
+    let stored = db.secrets(&scope).await?.into_iter().find(|secret| secret.info.name == name);
+    Ok(stored.and_then(|secret| app.keyring.unseal(&place(&scope, name), &secret.sealed)))
+}
+
 /// The values that a stage names, or why it cannot have them.
 pub async fn for_stage(
     app: &App,
@@ -117,6 +133,7 @@ pub async fn for_stage(
     pipeline: &str,
     wanted: &[String],
 ) -> Result<Result<BTreeMap<String, Secret>, String>> {
+    let pipeline = names::owner(pipeline);
     let scope = Scope::Pipeline(pipeline.into()).to_string();
     let stored = if wanted.is_empty() { Vec::new() } else { db.secrets(&scope).await? };
     let value = |name: &String| {

@@ -1,16 +1,18 @@
 //! The database: the only truth, and the queue. One set of queries serves SQLite and PostgreSQL.
 //!
 //! Reads are methods of [`Db`], and writes of [`Tx`]. On PostgreSQL a transaction locks rows in
-//! this order: pipeline or attempt, runner, runs by rising id. SQLite has one writer at a time.
+//! this order: attempt, fleet, pipeline, runner, runs by rising id. SQLite has one writer at a time.
 
 mod attempts;
 mod audit;
+mod fleets;
 mod hints;
 mod logins;
 mod logs;
 mod open;
 mod pipelines;
 mod queue;
+mod reports;
 mod runners;
 mod runs;
 mod secrets;
@@ -28,6 +30,7 @@ use sqlx::pool::PoolConnection;
 use sqlx::{Any, AnyConnection, AnyPool, Transaction};
 
 pub use attempts::{AttemptRecord, Ending, Holder};
+pub use fleets::{FleetRecord, StageId};
 pub use hints::{Subscription, Topic};
 pub use logins::{LoginKind, LoginRecord};
 pub use logs::LogChunk;

@@ -23,6 +23,10 @@ impl Db {
         sql("SELECT * FROM tokens WHERE digest = $1").with(digest).optional(self, token).await
     }
 
+    pub async fn token_by_id(&mut self, id: i64) -> Result<Option<Token>> {
+        sql("SELECT * FROM tokens WHERE id = $1").with(id).optional(self, token).await
+    }
+
     pub async fn tokens(&mut self) -> Result<Vec<Token>> {
         sql("SELECT * FROM tokens ORDER BY id").all(self, token).await
     }

@@ -5,14 +5,16 @@ use futures_util::future::join_all;
 use pipeline_core::access::{Rights, Role};
 use pipeline_core::api::{SecretInfo, Token, User};
 use pipeline_core::definition::Labels;
+use pipeline_core::fleet::{Fleet, FleetState};
 use pipeline_core::ids::Digest;
 use pipeline_core::protocol::{Claim, Runner};
+use pipeline_core::reports::{Check, StepReport};
 use pipeline_core::run::{Artifact, Event, Outcome, Products, Status};
 use pipeline_core::time::Timestamp;
 use pipeline_server::Error;
 use pipeline_server::store::{
     AttemptRecord, Ending, Holder, LogChunk, LoginKind, LoginRecord, NewRun, OpenError, RunRecord, Sealed,
-    SecretRecord, Store, Topic,
+    SecretRecord, StageId, Store, Topic,
 };
 
 use crate::{Database, execute};
@@ -30,6 +32,8 @@ crate::on_both_databases!(
     tokens_and_one_time_links_are_kept_by_digest,
     a_users_logins_end_with_a_new_password_or_with_the_user,
     secrets_are_replaced_within_their_scope_only,
+    a_fleets_name_means_the_runs_own_before_the_kept_one,
+    the_first_shared_file_and_the_last_report_stay,
     a_database_from_a_newer_version_is_refused,
 );
 
@@ -245,6 +249,47 @@ async fn secrets_are_replaced_within_their_scope_only(database: &Database) {
     }
     assert_eq!(tx.remove_secret("pipeline a", "KEY").await.unwrap().unwrap().sealed.text, "new");
     assert_eq!(tx.all_secrets().await.unwrap().iter().map(|secret| &secret.sealed.text).collect::<Vec<_>>(), ["other"]);
+}
+
+async fn a_fleets_name_means_the_runs_own_before_the_kept_one(database: &Database) {
+    let store = database.open().await;
+    let [first, second] = [new_run(&store, CHAIN, NOW).await.id, new_run(&store, CHAIN, NOW).await.id];
+    let fleet = |id: &str, kept| {
+        let (name, provider) = ("trial".into(), "exec".into());
+        Fleet { id: id.into(), name, provider, state: FleetState::Creating, kept, expires_at: None, hosts: Vec::new() }
+    };
+    let mut tx = store.write().await.unwrap();
+    for (id, kept, run, is_added) in
+        [("own", false, second, true), ("kept", true, first, true), ("late", true, second, false)]
+    {
+        assert_eq!(tx.add_fleet("shop", &fleet(id, kept), StageId { run, stage: 0 }).await.unwrap(), is_added);
+    }
+    for (run, id) in [(first, "kept"), (second, "own")] {
+        assert_eq!(tx.fleet_named("shop", run, "trial").await.unwrap().unwrap().fleet.id, id);
+    }
+    tx.update_fleet(&fleet("kept", true), StageId { run: second, stage: 1 }).await.unwrap();
+    tx.count_cleanup("kept", NOW).await.unwrap();
+    tx.remove_fleet("own").await.unwrap();
+    let kept = tx.lock_fleet("kept").await.unwrap().unwrap();
+    assert_eq!(
+        (kept.origin_number, kept.holder_run.number, kept.holder_status, kept.cleanups),
+        (1, 2, Status::Waiting, 1)
+    );
+    assert_eq!(tx.fleets().await.unwrap().len(), 1);
+}
+
+async fn the_first_shared_file_and_the_last_report_stay(database: &Database) {
+    let store = database.open().await;
+    new_run(&store, CHAIN, NOW).await;
+    let (attempt, _) = claim(&store, "one").await.unwrap();
+    let report = |files| StepReport::Check(Check { files, ..Check::default() });
+    let mut tx = store.write().await.unwrap();
+    for size in [1, 2] {
+        tx.offer_shared_file(attempt.run, Digest::of("key"), Digest::of("bytes"), size).await.unwrap();
+        tx.put_report(&attempt, 0, &report(size as usize)).await.unwrap();
+    }
+    assert_eq!(tx.shared_file(attempt.run, Digest::of("key")).await.unwrap().unwrap().size, 1);
+    assert_eq!(tx.reports(attempt.id).await.unwrap(), [report(2)]);
 }
 
 async fn a_database_from_a_newer_version_is_refused(database: &Database) {

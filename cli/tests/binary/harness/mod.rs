@@ -1,6 +1,7 @@
 //! Starts real processes in a scratch folder, and ends them when the test ends.
 
 mod http;
+mod outside;
 mod process;
 mod proxy;
 mod repository;
@@ -11,13 +12,14 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 pub use http::Request;
+pub use outside::{Containers, corpus, docker, serve_http};
 pub use process::{Output, Process, is_alive};
 pub use proxy::{Link, Proxy};
 pub use repository::Repository;
 pub use server::{ADMIN_TOKEN, Server, postgres_database};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_pipeline");
-const DEADLINE: Duration = Duration::from_secs(90);
+const DEADLINE: Duration = Duration::from_secs(300);
 
 /// For scripts: `hold NAME` says that it has got there, and waits until the test calls `release`.
 const HOLD: &str = "#!/bin/sh\necho $PPID >> \"$T/$1.reached\"\nuntil [ -e \"$T/$1.released\" ]; do [ -d \"$T\" ] || exit 9; sleep 0.02; done\n";
@@ -108,6 +110,7 @@ impl Sandbox {
             .env("T", self.0.path())
             .env("TMPDIR", self.0.path())
             .current_dir(self.0.path());
+        command.envs(std::env::var_os("DOCKER_HOST").map(|host| ("DOCKER_HOST", host)));
         command
     }
 

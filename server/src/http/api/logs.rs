@@ -3,9 +3,9 @@ use std::time::Duration;
 
 use axum::body::Body;
 use axum::extract::{Path, Query, State};
-use axum::http::header;
+use axum::http::{HeaderMap, Method, header};
 use axum::response::{AppendHeaders, IntoResponse, Response};
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use pipeline_core::api::{LOG_END_HEADER, NEXT_OFFSET_HEADER};
 use pipeline_core::log::Printer;
 use serde::Deserialize;
@@ -15,6 +15,7 @@ use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::http::extract::InRun;
+use crate::http::guard;
 use crate::{logs, scheduler};
 
 #[derive(Default, Deserialize)]
@@ -42,6 +43,7 @@ enum Format {
 pub async fn show(
     State(app): State<Arc<App>>,
     actor: Actor,
+    headers: HeaderMap,
     Path(stage): Path<InRun>,
     Query(wanted): Query<Wanted>,
 ) -> Result<Response> {
@@ -61,7 +63,15 @@ pub async fn show(
         return Ok((plain_text, [(NEXT_OFFSET_HEADER, page.next.to_string())], end, page.records).into_response());
     }
     let mut printer = Printer::new(wanted.timestamps);
-    let pages = logs::pages(app, attempt.id, offset, patience);
+    let (pipeline, headers) = (stage.run().pipeline, Arc::new(headers));
+    // A stream can last for hours, and must not outlast the right to read it.
+    let pages = logs::pages(app.clone(), attempt.id, offset, patience).and_then(move |page| {
+        let (app, headers, pipeline) = (app.clone(), headers.clone(), pipeline.clone());
+        async move {
+            let (actor, _) = guard::identify(&app, &Method::GET, &headers).await?;
+            if actor.sees(&pipeline) { Ok(page) } else { Err(Error::Forbidden("the role is gone".into())) }
+        }
+    });
     let mut text = Box::pin(pages.map(move |page| {
         let mut text = Vec::new();
         printer.print(&page?.records, &mut text);

@@ -1,6 +1,7 @@
 //! The public API.
 
 mod access;
+mod fleets;
 mod logs;
 mod pipelines;
 mod runs;
@@ -29,6 +30,11 @@ pub fn add_routes(table: &mut Table) {
         table.post("/pipelines/{pipeline}/runs/{number}/stages/{name}/retry", Pipeline(Operator), runs::retry);
         table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/log", Pipeline(Viewer), logs::show);
         table.get("/pipelines/{pipeline}/runs/{number}/artifacts/{name}", Pipeline(Viewer), runs::artifact);
+        table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/reports", Pipeline(Viewer), runs::reports);
+        table.get("/fleets", Person, fleets::list);
+        table.post("/pipelines/{pipeline}/fleets/{id}/destroy", Pipeline(Operator), fleets::destroy);
+        table.post("/pipelines/{pipeline}/fleets/{id}/access", Pipeline(Admin), fleets::access);
+        table.delete("/pipelines/{pipeline}/fleets/{id}", Pipeline(Admin), fleets::forget);
         table.get("/runners", Server(Viewer), pipelines::runners);
 
         table.get("/pipelines/{pipeline}/secrets", Pipeline(Admin), secrets::list);

@@ -5,9 +5,10 @@ use axum::body::Body;
 use axum::extract::{Path, Query, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
-use pipeline_core::api::{self, Cancel, Run, Runs, Trigger};
+use pipeline_core::api::{self, Cancel, Reports, Run, Runs, Trigger};
 use pipeline_core::ids::{Digest, RunName};
 use pipeline_core::names::{in_url, shortened, suggest};
+use pipeline_core::reports::junit_stage;
 use serde::Deserialize;
 
 use super::PATIENCE;
@@ -82,14 +83,40 @@ pub async fn retry(State(app): State<Arc<App>>, actor: Actor, Path(stage): Path<
     view(&app, &scheduler::retry(&app, &actor, &stage.run(), &stage.name).await?).await
 }
 
+#[derive(Deserialize)]
+pub struct Which {
+    attempt: Option<u32>,
+}
+
+pub async fn reports(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(stage): Path<InRun>,
+    Query(which): Query<Which>,
+) -> Result<Json<Reports>> {
+    let mut db = app.store.read().await?;
+    let attempt = scheduler::find_attempt(&mut db, &actor, &stage.run(), &stage.name, which.attempt).await?;
+    Ok(Json(Reports { reports: db.reports(attempt.id).await? }))
+}
+
 /// Always a download of the whole archive, so that nothing in it is ever a page of this origin.
 pub async fn artifact(
     State(app): State<Arc<App>>,
     actor: Actor,
     Path(wanted): Path<InRun>,
+    Query(which): Query<Which>,
 ) -> Result<impl IntoResponse> {
-    let run = scheduler::find_run(&mut app.store.read().await?, &actor, &wanted.run()).await?;
-    let artifact = run.state.artifact(&wanted.name).ok_or_else(|| not_built(&run, &wanted.name))?;
+    let mut db = app.store.read().await?;
+    let run = scheduler::find_run(&mut db, &actor, &wanted.run()).await?;
+    let artifact = match junit_stage(&wanted.name) {
+        None => run.state.artifact(&wanted.name).cloned(),
+        Some(stage) => {
+            let attempt = scheduler::find_attempt(&mut db, &actor, &wanted.run(), stage, which.attempt).await?;
+            db.uploads(attempt.id).await?.into_iter().find(|upload| upload.name == wanted.name)
+        }
+    };
+    drop(db);
+    let artifact = &artifact.ok_or_else(|| not_built(&run, &wanted.name))?;
     let headers = [
         (header::CONTENT_TYPE, "application/x-tar".into()),
         (header::CONTENT_LENGTH, artifact.size.to_string()),

@@ -12,8 +12,8 @@ use crate::access::Actor;
 use crate::app::App;
 use crate::error::Result;
 use crate::http::extract::InRun;
-use crate::scheduler;
 use crate::store::RunRecord;
+use crate::{fleets, scheduler};
 
 fn show(app: &App, run: &RunRecord) -> Redirect {
     Redirect::to(&format!("{}{}", app.config.base(), api::run_path(&run.identity.name)))
@@ -42,4 +42,12 @@ pub async fn cancel(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<
 
 pub async fn retry(State(app): State<Arc<App>>, actor: Actor, Path(stage): Path<InRun>) -> Result<Redirect> {
     Ok(show(&app, &scheduler::retry(&app, &actor, &stage.run(), &stage.name).await?))
+}
+
+pub async fn destroy_fleet(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path((pipeline, id)): Path<(String, String)>,
+) -> Result<Redirect> {
+    Ok(show(&app, &fleets::cleanup::destroy(&app, &actor, &pipeline, &id).await?))
 }

@@ -42,6 +42,10 @@ impl Frame {
         self.actor.as_ref().is_some_and(|actor| actor.rights.has_on(pipeline, Role::Operator))
     }
 
+    pub fn may_trigger(&self, pipeline: &str) -> bool {
+        self.may_operate(pipeline) && !pipeline_core::names::is_cleanup(pipeline)
+    }
+
     pub fn pipeline_link(&self, pipeline: &str) -> String {
         format!("{}{}", self.base, api::pipeline_path(pipeline))
     }

@@ -26,6 +26,8 @@ const STATIC_FILES: [(&str, &str, &str); 3] = [
 
 pub fn add_routes(table: &mut Table) {
     table.get("/", Person, pages::home);
+    table.get("/fleets", Person, pages::fleets);
+    table.post("/pipelines/{pipeline}/fleets/{id}/destroy", Pipeline(Operator), actions::destroy_fleet);
     table.get("/events", Person, live::changes);
     table.get("/pipelines/{pipeline}", Pipeline(Viewer), pages::pipeline);
     table.post("/pipelines/{pipeline}/runs", Pipeline(Operator), actions::trigger);

@@ -8,8 +8,10 @@ use axum::extract::{Path, Query, State};
 use axum::response::Html;
 use futures_util::TryStreamExt;
 use pipeline_core::access::Role;
-use pipeline_core::api::{Pipeline, Run, Runner, Runs, Stage};
+use pipeline_core::api::{FleetEntry, Pipeline, Run, Runner, Runs, Stage};
+use pipeline_core::fleet::FleetState;
 use pipeline_core::ids::RunName;
+use pipeline_core::reports::{Effect, Severity, StepReport};
 use serde::Deserialize;
 
 use super::frame::{Frame, render};
@@ -38,6 +40,17 @@ struct HomePage {
 pub async fn home(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
     let runners = if actor.rights.has(Role::Viewer) { Some(views::runners(&app).await?) } else { None };
     render(&HomePage { frame, pipelines: views::pipelines(&app, &actor).await?, runners })
+}
+
+#[derive(Template)]
+#[template(path = "fleets.html")]
+struct FleetsPage {
+    frame: Frame,
+    fleets: Vec<FleetEntry>,
+}
+
+pub async fn fleets(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
+    render(&FleetsPage { frame, fleets: crate::fleets::list(&app, &actor).await? })
 }
 
 #[derive(Template)]
@@ -91,6 +104,7 @@ struct StagePage<'a> {
     frame: Frame,
     run: &'a Run,
     stage: &'a Stage,
+    reports: Vec<StepReport>,
     log: Option<LogWindow>,
 }
 
@@ -123,14 +137,16 @@ pub async fn stage(
     let record = scheduler::find_run(&mut db, &actor, &path.run()).await?;
     let run = views::run(&app, &mut db, &record).await?;
     let stage = &run.stages[record.plan.position(&path.name)?];
+    let mut reports = Vec::new();
     let log = if stage.attempt > 0 {
         let attempt = scheduler::find_attempt(&mut db, &actor, &path.run(), &path.name, window.attempt).await?;
+        reports = db.reports(attempt.id).await?;
         drop(db);
         Some(log_window(&app, &attempt, window.until).await?)
     } else {
         None
     };
-    render(&StagePage { frame, run: &run, stage, log })
+    render(&StagePage { frame, run: &run, stage, reports, log })
 }
 
 async fn log_window(app: &Arc<App>, attempt: &AttemptRecord, until: Option<u64>) -> Result<LogWindow> {

@@ -1,5 +1,7 @@
 //! The routes of the runner protocol. A runner reads only what belongs to an attempt that it holds.
 
+mod steps;
+
 use std::sync::Arc;
 
 use axum::Json;
@@ -32,6 +34,12 @@ pub fn add_routes(table: &mut Table) {
         table.put("/attempts/{attempt}/artifacts/{name}", RUNNER, upload);
         table.put("/attempts/{attempt}/log", RUNNER, append_log);
         table.post("/attempts/{attempt}/finish", RUNNER, finish);
+        table.get("/attempts/{attempt}/fleets/{name}", RUNNER, steps::get_fleet);
+        table.put("/attempts/{attempt}/fleets", RUNNER, steps::put_fleet);
+        table.delete("/attempts/{attempt}/fleets/{name}/{id}", RUNNER, steps::remove_fleet);
+        table.get("/attempts/{attempt}/shared/{key}", RUNNER, steps::recall);
+        table.put("/attempts/{attempt}/shared/{key}", RUNNER, steps::offer);
+        table.put("/attempts/{attempt}/reports/{position}", RUNNER, steps::report);
     });
 }
 

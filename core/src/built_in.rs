@@ -1,0 +1,250 @@
+//! The built-in steps, and the shapes of their arguments.
+//!
+//! Arguments are checked against their shape when the file is read, and stored with every scalar
+//! as text. When the step runs, [`resolve`] fills in `${NAME}` and gives scalars their types.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::names::{self, shortened};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    PuppetCheck,
+    Provision,
+    PuppetApply,
+    Features,
+    Destroy,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct BuiltIn {
+    pub kind: Kind,
+    pub arguments: Value,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub enum Shape {
+    Text,
+    /// Text for a shell, which is never templated.
+    Script,
+    /// The name of a fleet. It takes no variables, because the server grants access by it.
+    Fleet,
+    Flag,
+    /// A whole number from 1 to this.
+    Number(u32),
+    Duration,
+    Choice(&'static [&'static str]),
+    List(&'static Shape),
+    /// Any names, each with a value of this shape.
+    Map(&'static Shape),
+    /// Fixed keys, of which those in the second list are required.
+    Fields(&'static [(&'static str, Shape)], &'static [&'static str]),
+    /// Anything. Unquoted numbers and booleans keep their types, where that loses none of their text.
+    Data,
+}
+
+use Shape::{Choice, Data, Duration, Fields, Flag, Fleet, List, Map, Number, Script, Text};
+
+pub const MAX_HOSTS: u32 = 500;
+pub const PROVIDERS: [&str; 4] = ["docker", "ssh", "ec2", "exec"];
+
+const TEXTS: Shape = List(&Text);
+const PORT: Shape = Number(65_535);
+
+const GROUP: Shape = Fields(
+    &[
+        ("count", Number(MAX_HOSTS)),
+        ("min", Number(MAX_HOSTS)),
+        ("roles", TEXTS),
+        ("ports", List(&PORT)),
+        ("image", Text),
+        ("type", Text),
+        ("address", Text),
+        ("ssh_port", PORT),
+        ("user", Text),
+        ("host_key", Text),
+    ],
+    &[],
+);
+
+const MODULE: Shape = Fields(&[("path", Text), ("tarball", Text), ("git", Text), ("ref", Text)], &[]);
+
+/// Each of these belongs to some providers only.
+pub const PROVIDER_KEYS: [(&str, &[&str]); 13] = [
+    ("image", &["docker", "ec2", "exec"]),
+    ("type", &["ec2", "exec"]),
+    ("publish_at", &["docker"]),
+    ("network", &["docker"]),
+    ("known_hosts", &["ssh"]),
+    ("region", &["ec2"]),
+    ("key_pair", &["ec2"]),
+    ("security_groups", &["ec2"]),
+    ("subnet", &["ec2"]),
+    ("tags", &["ec2"]),
+    ("allow_from", &["ec2", "exec"]),
+    ("program", &["exec"]),
+    ("options", &["exec"]),
+];
+
+const PROVISION: Shape = Fields(
+    &[
+        ("fleet", Fleet),
+        ("provider", Choice(&PROVIDERS)),
+        ("whirr", Text),
+        ("properties", Map(&Text)),
+        ("hosts", List(&GROUP)),
+        ("ports", List(&PORT)),
+        ("keep", Flag),
+        ("ttl", Duration),
+        ("wait", Duration),
+        ("wait_for_ssh", Flag),
+        ("user", Text),
+        ("private_key", Text),
+        ("image", Text),
+        ("type", Text),
+        ("publish_at", Text),
+        ("network", Text),
+        ("known_hosts", Text),
+        ("region", Text),
+        ("key_pair", Text),
+        ("security_groups", TEXTS),
+        ("subnet", Text),
+        ("tags", Map(&Text)),
+        ("allow_from", TEXTS),
+        ("program", TEXTS),
+        ("options", Map(&Data)),
+    ],
+    &["fleet"],
+);
+
+const PUPPET_APPLY: Shape = Fields(
+    &[
+        ("fleet", Fleet),
+        ("path", Text),
+        ("manifest", Text),
+        ("roles", TEXTS),
+        ("modules", Map(&MODULE)),
+        ("puppetfile", Text),
+        ("parameters", Map(&Map(&Data))),
+        ("batch", Number(MAX_HOSTS)),
+        ("noop", Flag),
+        ("idempotent", Flag),
+    ],
+    &["fleet"],
+);
+
+const PUPPET_CHECK: Shape =
+    Fields(&[("path", Text), ("ignore", TEXTS), ("lint", Flag), ("fail_on_warnings", Flag)], &[]);
+
+const FEATURES: Shape = Fields(
+    &[
+        ("fleet", Fleet),
+        ("path", Text),
+        ("tool", Choice(&["cucumber", "behave"])),
+        ("arguments", TEXTS),
+        ("command", Script),
+    ],
+    &[],
+);
+
+impl Kind {
+    pub const ALL: [Self; 5] = [Self::PuppetCheck, Self::Provision, Self::PuppetApply, Self::Features, Self::Destroy];
+
+    /// Its key in a pipeline file.
+    pub fn key(self) -> &'static str {
+        match self {
+            Self::PuppetCheck => "puppet_check",
+            Self::Provision => "provision",
+            Self::PuppetApply => "puppet_apply",
+            Self::Features => "features",
+            Self::Destroy => "destroy",
+        }
+    }
+
+    pub fn shape(self) -> Shape {
+        match self {
+            Self::PuppetCheck => PUPPET_CHECK,
+            Self::Provision => PROVISION,
+            Self::PuppetApply => PUPPET_APPLY,
+            Self::Features => FEATURES,
+            Self::Destroy => Fields(&[("fleet", Fleet)], &["fleet"]),
+        }
+    }
+}
+
+impl BuiltIn {
+    pub fn fleet(&self) -> Option<&str> {
+        self.arguments.get("fleet")?.as_str()
+    }
+
+    pub fn title(&self) -> String {
+        let subject = self.fleet().or_else(|| self.arguments.get("path")?.as_str());
+        format!("{} {}", self.kind.key(), shortened(subject.unwrap_or_default())).trim_end().into()
+    }
+}
+
+impl Shape {
+    /// The typed value of a scalar, or what it should have been.
+    pub fn scalar(self, text: &str) -> Result<Value, String> {
+        let typed = match self {
+            Flag => text.parse::<bool>().map(Value::from).map_err(|_| "`true` or `false`".into()),
+            Number(most) => {
+                let number = text.parse::<u32>().ok().filter(|number| (1..=most).contains(number));
+                number.map(Value::from).ok_or_else(|| format!("a whole number from 1 to {most}"))
+            }
+            Duration => match crate::time::parse_duration(text) {
+                Some(time) => Ok(crate::time::exact(time).into()),
+                None => Err("a duration such as `90s`, `15m` or `2h`".into()),
+            },
+            Choice(choices) if !choices.contains(&text) => Err(format!("one of {}", names::listed(choices))),
+            _ => Ok(text.into()),
+        };
+        typed.map_err(|expected: String| format!("`{}` is not {expected}", shortened(text)))
+    }
+}
+
+/// `${NAME}` is a variable, and `$${` stands for `${` itself.
+fn expand(mut text: &str, variable: &dyn Fn(&str) -> Option<String>) -> Result<String, String> {
+    let mut expanded = String::new();
+    while let Some((before, after)) = text.split_once("${") {
+        if let Some(before) = before.strip_suffix('$') {
+            expanded.extend([before, "${"]);
+            text = after;
+            continue;
+        }
+        let (name, rest) = after.split_once('}').ok_or("`${` is never closed; write `$${` for those two characters")?;
+        let unset = || format!("the variable `{}` is not set; write `$${{` to keep `${{` as it is", shortened(name));
+        expanded.extend([before, &variable(name).ok_or_else(unset)?]);
+        text = rest;
+    }
+    Ok(expanded + text)
+}
+
+/// Fills in variables, once, so that a value is never read as more template or as structure.
+pub fn resolve(value: &Value, shape: Shape, variable: &dyn Fn(&str) -> Option<String>) -> Result<Value, String> {
+    let within = |key: &str| match shape {
+        Fields(fields, _) => fields.iter().find(|(name, _)| *name == key).map_or(Data, |(_, shape)| *shape),
+        List(inner) | Map(inner) => *inner,
+        _ => Data,
+    };
+    match value {
+        Value::String(_) if matches!(shape, Script | Fleet) => Ok(value.clone()),
+        Value::String(text) => shape.scalar(&expand(text, variable)?),
+        Value::Array(items) => items.iter().map(|item| resolve(item, within(""), variable)).collect(),
+        Value::Object(entries) => {
+            let entry = |(key, value): (&String, _)| {
+                Ok((key.clone(), resolve(value, within(key), variable).map_err(|problem| format!("{key}: {problem}"))?))
+            };
+            entries.iter().map(entry).collect()
+        }
+        _ => Ok(value.clone()),
+    }
+}
+
+/// `true`, `80` and `0.5` as what they look like; `no`, `007` and `1.20` as text.
+pub fn plain_data(text: &str) -> Value {
+    let typed = serde_json::from_str::<Value>(text).ok().filter(|value| value.is_boolean() || value.is_number());
+    typed.filter(|value| value.to_string().as_str() == text).unwrap_or_else(|| text.into())
+}

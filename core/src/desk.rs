@@ -1,0 +1,42 @@
+//! What a step can ask of its runner: one JSON line in and one out, on a socket in the attempt's folder.
+//!
+//! A file would not do, because the intent to make hosts must be on the server before they exist.
+//! The answer is a `Result` of the type that each request names, with text for the error.
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::fleet::FleetAccess;
+use crate::ids::Digest;
+use crate::reports::StepReport;
+use crate::secret::Secret;
+
+/// The first argument with which a runner starts the binary for a built-in step. The second is the step, as JSON.
+pub const STEP_ARGUMENT: &str = "__step";
+
+/// Holds the attempt's folder, for stages with a built-in step or with `fleets`.
+pub const FOLDER_VARIABLE: &str = "PIPELINE_DESK";
+pub const SOCKET: &str = "desk";
+/// In the same folder: the stage's inputs alone, for steps that ship them.
+pub const INPUTS: &str = "inputs";
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// `Option<FoundFleet>`
+    GetFleet { name: String },
+    /// `bool`: false if another fleet has the name, or someone else is busy with this one.
+    PutFleet(FleetAccess),
+    /// `()`
+    RemoveFleet { name: String, id: String },
+    /// `bool`: whether the run has a file under this key, which is then written to `to`.
+    Recall { key: Digest, to: PathBuf },
+    /// `()`. The first file offered under a key stays the run's.
+    Offer { key: Digest, from: PathBuf },
+    /// `()`. The files in `junit` are kept, whether or not the stage passes.
+    Report { report: StepReport, junit: Option<PathBuf> },
+    /// `()`. Hides this in the log from now on.
+    Mask(Secret),
+    /// `()`. Why the step is about to fail.
+    Reason(String),
+}

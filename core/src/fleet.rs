@@ -1,0 +1,97 @@
+//! A named group of hosts with roles, made by `provision`.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::Variables;
+use crate::secret::Secret;
+use crate::time::Timestamp;
+
+/// All that anyone who may see the pipeline may know of a fleet.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Fleet {
+    /// Random. All that a provider makes is marked with it, so the intent alone is enough to destroy it.
+    pub id: String,
+    pub name: String,
+    pub provider: String,
+    pub state: FleetState,
+    /// Whether it belongs to the pipeline rather than to one run.
+    pub kept: bool,
+    pub expires_at: Option<Timestamp>,
+    pub hosts: Vec<Host>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FleetState {
+    /// The intent is recorded; any of its hosts may exist.
+    Creating,
+    Ready,
+    Destroying,
+}
+
+impl FleetState {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Creating => "creating",
+            Self::Ready => "ready",
+            Self::Destroying => "destroying",
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Host {
+    pub name: String,
+    pub roles: Vec<String>,
+    /// Where runners reach it.
+    pub address: String,
+    /// Where its peers reach it.
+    pub private_address: String,
+    pub ssh_port: u16,
+    pub user: String,
+    /// Its public keys as `known_hosts` has them, without the name, one to a line.
+    pub host_key: String,
+    /// For each port that was opened, the `address:port` at which it is reached.
+    pub ports: BTreeMap<String, String>,
+}
+
+/// A fleet with what it takes to enter and to destroy it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct FleetAccess {
+    pub fleet: Fleet,
+    /// `None` leaves it to the SSH agent and configuration of whoever connects.
+    pub private_key: Option<Secret>,
+    /// The steps' own record of what was asked for, as JSON. It may hold secrets.
+    pub recipe: Secret,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FoundFleet {
+    pub access: FleetAccess,
+    /// Someone else is creating or destroying it right now.
+    pub is_busy: bool,
+}
+
+impl Fleet {
+    /// `FLEET_TRIAL` with every address, `FLEET_TRIAL_SHOP_WEB` with those of a role, and
+    /// `FLEET_TRIAL_PORT_80` with where a port is reached. Each is a list with spaces between.
+    pub fn variables(&self) -> Variables {
+        let mut variables = Variables::new();
+        for host in &self.hosts {
+            let by_role = host.roles.iter().map(|role| (role.clone(), &host.address));
+            let by_port = host.ports.iter().map(|(port, place)| (format!("port {port}"), place));
+            for (part, value) in [(String::new(), &host.address)].into_iter().chain(by_role).chain(by_port) {
+                let name = format!("fleet {} {part}", self.name).to_ascii_uppercase();
+                let words: Vec<&str> =
+                    name.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+                variables
+                    .entry(words.join("_"))
+                    .and_modify(|list| *list += &format!(" {value}"))
+                    .or_insert(value.clone());
+            }
+        }
+        variables
+    }
+}

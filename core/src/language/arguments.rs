@@ -1,0 +1,110 @@
+//! The arguments of built-in steps.
+
+use serde_json::{Map, Value as Json};
+
+use super::reader::{Reader, items};
+use super::yaml::{Node, Value};
+use crate::built_in::{BuiltIn, Kind, PROVIDER_KEYS, Shape, plain_data};
+use crate::names;
+
+pub fn read(reader: &mut Reader, kind: Kind, node: &Node) -> BuiltIn {
+    let problems = reader.problems.len();
+    let arguments = shaped(reader, node, kind.shape());
+    if reader.problems.len() == problems {
+        check_together(reader, kind, node, &arguments);
+    }
+    if let Err(unusable) = names::check_value("this step", &arguments.to_string()) {
+        reader.report(&node.span, unusable.problem, "move its data into files, such as Hiera's");
+    }
+    BuiltIn { kind, arguments }
+}
+
+pub fn shaped(reader: &mut Reader, node: &Node, shape: Shape) -> Json {
+    match (shape, &node.value) {
+        (Shape::List(inner), _) => items(Some(node)).iter().map(|item| shaped(reader, item, *inner)).collect(),
+        (Shape::Map(inner), _) => map(reader, node, *inner),
+        (Shape::Fields(known, required), _) => fields(reader, node, known, required),
+        (Shape::Data, Value::Map(_)) => map(reader, node, shape),
+        (Shape::Data, Value::List(items)) => items.iter().map(|item| shaped(reader, item, shape)).collect(),
+        (Shape::Data, _) if node.is_null() => Json::Null,
+        (Shape::Data, Value::Plain(text)) => plain_data(text),
+        (Shape::Data, Value::Quoted(text)) => Json::from(&**text),
+        _ => scalar(reader, node, shape),
+    }
+}
+
+fn map(reader: &mut Reader, node: &Node, inner: Shape) -> Json {
+    let entries = reader.entries(node, "key", "name: value");
+    entries.into_iter().map(|entry| (entry.key.to_string(), shaped(reader, &entry.value, inner))).collect()
+}
+
+fn fields(reader: &mut Reader, node: &Node, known: &[(&str, Shape)], required: &[&str]) -> Json {
+    let keys: Vec<&str> = known.iter().map(|(key, _)| *key).collect();
+    let fields = reader.fields(node, &keys, &format!("{{ {}: … }}", keys[0]));
+    for key in
+        required.iter().filter(|key| !fields.mentions(key) && (node.is_null() || matches!(node.value, Value::Map(_))))
+    {
+        reader.report(&node.span, format!("`{key}` is missing"), format!("add `{key}: …`"));
+    }
+    let given =
+        known.iter().filter_map(|(key, shape)| Some((key.to_string(), shaped(reader, fields.get(key)?, *shape))));
+    Json::Object(Map::from_iter(given))
+}
+
+fn scalar(reader: &mut Reader, node: &Node, shape: Shape) -> Json {
+    let Some(word) = reader.word(node, "a value") else { return Json::Null };
+    if matches!(shape, Shape::Fleet) {
+        reader.check(&word.span, names::check_name("a fleet", &word.text));
+    } else if let (false, Err(problem)) = (word.text.contains("${"), shape.scalar(&word.text)) {
+        reader.report(&word.span, problem, "correct it, or give a variable as `${NAME}`");
+    }
+    word.text.into()
+}
+
+/// What is wrong only in combination.
+fn check_together(reader: &mut Reader, kind: Kind, node: &Node, arguments: &Json) {
+    let has = |key: &str| arguments.get(key).is_some();
+    let place = |key: &str| match &node.value {
+        Value::Map(entries) => {
+            entries.iter().find(|entry| &*entry.key == key).map_or(&node.span, |entry| &entry.key_span)
+        }
+        _ => &node.span,
+    };
+    let mut not_both = |one: &str, other: &str| {
+        if has(one) && has(other) {
+            reader.report(place(other), format!("`{other}` does not go with `{one}`"), "remove one of the two");
+        }
+    };
+    not_both("whirr", "hosts");
+    not_both("command", "tool");
+    not_both("command", "arguments");
+    if kind == Kind::Provision && !has("whirr") {
+        for key in ["provider", "hosts"].into_iter().filter(|key| !has(key)) {
+            reader.report(
+                &node.span,
+                format!("`{key}` is missing"),
+                format!("add `{key}`, or name a cluster file with `whirr`"),
+            );
+        }
+    }
+    if let Some(provider) = arguments["provider"].as_str().filter(|provider| !provider.contains("${")) {
+        for (key, owners) in PROVIDER_KEYS.iter().filter(|(key, owners)| has(key) && !owners.contains(&provider)) {
+            reader.report(
+                place(key),
+                format!("the `{provider}` provider takes no `{key}`"),
+                format!("it is for {}", names::listed(*owners)),
+            );
+        }
+    }
+    for (name, source) in arguments["modules"].as_object().into_iter().flatten() {
+        let sources = ["path", "tarball", "git"].iter().filter(|key| source.get(key).is_some()).count();
+        if sources != 1 || (source.get("ref").is_some() && source.get("git").is_none()) {
+            let help = "give one of `path`, `tarball` and `git`; `ref` goes with `git`";
+            reader.report(
+                place("modules"),
+                format!("module `{}` needs exactly one source", names::shortened(name)),
+                help,
+            );
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! Answers what an attempt's steps ask of the runner, mostly by asking the server.
+
+use std::convert::Infallible;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::AsRawFd;
+use std::path::Path;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use pipeline_core::desk::{self, Request};
+use pipeline_core::ids::{Digest, Digester};
+use pipeline_core::names::in_url;
+use pipeline_core::reports::{StepReport, junit_name};
+use reqwest::StatusCode;
+use serde_json::{Value, to_value};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+
+use crate::artifacts;
+use crate::attempt::Attempt;
+use crate::halt::{Halt, blocking};
+use crate::http::CallError;
+use crate::spool::SharedMasker;
+
+const MAX_REQUEST: u64 = 64 << 20;
+
+type Answer<T = Value> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+pub struct Desk<'a> {
+    attempt: &'a Attempt<'a>,
+    /// `None` for a stage that has no use for it.
+    listener: Option<UnixListener>,
+    masker: SharedMasker,
+    told: Mutex<Told>,
+}
+
+#[derive(Default)]
+struct Told {
+    reason: Option<String>,
+    reports: usize,
+    junit_folders: usize,
+}
+
+impl<'a> Desk<'a> {
+    pub fn open(attempt: &'a Attempt<'a>, masker: SharedMasker) -> Result<Self, Halt> {
+        let listen = || {
+            // By way of a descriptor, because a socket's own path can have only 107 bytes.
+            let folder = File::open(&attempt.folder.0)?;
+            UnixListener::bind(format!("/proc/self/fd/{}/{}", folder.as_raw_fd(), desk::SOCKET))
+        };
+        let listener =
+            attempt.assignment.has_desk.then(listen).transpose().map_err(Halt::cannot("listen for its steps"))?;
+        Ok(Self { attempt, listener, masker, told: Mutex::default() })
+    }
+
+    fn told<T>(&self, use_it: impl FnOnce(&mut Told) -> T) -> T {
+        use_it(&mut self.told.lock().unwrap_or_else(std::sync::PoisonError::into_inner))
+    }
+
+    /// Why the last step said that it failed.
+    pub fn take_reason(&self) -> Option<String> {
+        self.told(|told| told.reason.take())
+    }
+
+    pub async fn serve(&self) -> Infallible {
+        let Some(listener) = &self.listener else { return std::future::pending().await };
+        loop {
+            match listener.accept().await {
+                // A step that has gone needs no answer.
+                Ok((stream, _)) => drop(self.converse(stream).await),
+                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+            }
+        }
+    }
+
+    async fn converse(&self, mut stream: UnixStream) -> io::Result<()> {
+        let (mut line, mut reader) = (String::new(), BufReader::new((&mut stream).take(MAX_REQUEST)));
+        tokio::time::timeout(Duration::from_secs(10), reader.read_line(&mut line)).await??;
+        let answer = self.answer(serde_json::from_str(&line)?).await.map_err(|error| error.to_string());
+        stream.write_all(&serde_json::to_vec(&answer)?).await
+    }
+
+    async fn answer(&self, request: Request) -> Answer {
+        let tenure = self.attempt.tenure;
+        let (calls, id) = (tenure.calls, tenure.attempt);
+        Ok(match request {
+            Request::GetFleet { name } => to_value(tenure.persist(|| calls.get_fleet(id, &name)).await?)?,
+            Request::PutFleet(fleet) => tenure.persist(|| calls.put_fleet(id, &fleet)).await?.into(),
+            Request::RemoveFleet { name, id: fleet } => {
+                tenure.persist(|| calls.remove_fleet(id, &name, &fleet)).await?.into()
+            }
+            Request::Recall { key, to } => match tenure.persist(|| calls.recall(id, key, &to)).await {
+                Err(CallError::Refused { status: StatusCode::NOT_FOUND, .. }) => false.into(),
+                recalled => recalled.map(|()| true)?.into(),
+            },
+            Request::Offer { key, from } => {
+                let file = from.clone();
+                let (digest, size) = tokio::task::spawn_blocking(move || digest_of(&file)).await??;
+                let path = format!("shared/{key}");
+                tenure.persist(|| calls.upload(id, &path, digest, size, &from)).await?.into()
+            }
+            Request::Report { report, junit } => self.report(report, junit.as_deref()).await?.into(),
+            Request::Mask(secret) => self.masker.lock().add([&secret])?.into(),
+            Request::Reason(reason) => {
+                self.told(|told| told.reason = Some(reason));
+                Value::Null
+            }
+        })
+    }
+
+    async fn report(&self, mut report: StepReport, junit: Option<&Path>) -> Answer<()> {
+        let tenure = self.attempt.tenure;
+        if let (StepReport::Features(features), Some(folder)) = (&mut report, junit) {
+            let earlier = self.told(|told| count(&mut told.junit_folders));
+            let name = junit_name(&self.attempt.assignment.stage, earlier);
+            self.keep_junit(&name, folder).await.map_err(|halt| halt.note())?;
+            features.junit = Some(name);
+        }
+        let mut masked = to_value(report)?;
+        self.mask_texts(&mut masked);
+        let position = self.told(|told| count(&mut told.reports));
+        Ok(tenure.persist(|| tenure.calls.report(tenure.attempt, position, &masked)).await?)
+    }
+
+    /// The three that are passed over are our own words, without which the report could not be read.
+    fn mask_texts(&self, value: &mut Value) {
+        match value {
+            Value::String(text) => *text = self.masker.lock().text(text),
+            Value::Array(items) => items.iter_mut().for_each(|item| self.mask_texts(item)),
+            Value::Object(entries) => {
+                let texts =
+                    entries.iter_mut().filter(|(key, _)| !matches!(key.as_str(), "kind" | "severity" | "effect"));
+                texts.for_each(|(_, value)| self.mask_texts(value));
+            }
+            _ => {}
+        }
+    }
+
+    async fn keep_junit(&self, name: &str, folder: &Path) -> Result<(), Halt> {
+        let (from, masked, masker) =
+            (folder.to_owned(), self.attempt.folder.0.join(in_url(name)), self.masker.lock().anew());
+        let to = masked.clone();
+        blocking(move || copy_masked(&from, &to, masker).map_err(Halt::cannot("read the JUnit files"))).await?;
+        artifacts::deliver(self.attempt, name, masked, vec![".".into()]).await.map(drop)
+    }
+}
+
+/// Returns the count before.
+fn count(counter: &mut usize) -> usize {
+    *counter += 1;
+    *counter - 1
+}
+
+fn each_chunk(path: &Path, mut take: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<()> {
+    let (mut file, mut buffer) = (File::open(path)?, vec![0; 256 * 1024]);
+    loop {
+        match file.read(&mut buffer)? {
+            0 => return Ok(()),
+            length => take(&buffer[..length])?,
+        }
+    }
+}
+
+fn digest_of(path: &Path) -> io::Result<(Digest, u64)> {
+    let mut digester = Digester::default();
+    each_chunk(path, |bytes| {
+        digester.update(bytes);
+        Ok(())
+    })?;
+    Ok((digester.digest(), digester.size()))
+}
+
+fn copy_masked(from: &Path, to: &Path, mut masker: pipeline_core::mask::Masker) -> io::Result<()> {
+    for entry in walkdir::WalkDir::new(from) {
+        let entry = entry?;
+        let target = to.join(entry.path().strip_prefix(from).map_err(io::Error::other)?);
+        if entry.file_type().is_dir() {
+            std::fs::create_dir_all(target)?;
+        } else if entry.file_type().is_file() {
+            let (mut file, mut masked) = (File::create(target)?, Vec::new());
+            each_chunk(entry.path(), |bytes| {
+                masker.push(bytes, &mut masked);
+                file.write_all(&std::mem::take(&mut masked))
+            })?;
+            masker.flush(&mut masked);
+            file.write_all(&masked)?;
+        }
+    }
+    Ok(())
+}

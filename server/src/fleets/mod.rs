@@ -1,0 +1,148 @@
+//! The server's record of fleets. It never talks to a provider; runners do, and say so here first.
+
+pub mod cleanup;
+
+use pipeline_core::api::FleetEntry;
+use pipeline_core::fleet::{FleetAccess, FleetState, FoundFleet};
+use pipeline_core::names::{self, shortened};
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::now;
+use crate::secrets::{self, Scope};
+use crate::store::{Db, FleetRecord, Holder, StageId, Tx};
+
+/// The one name in a [`Scope::Fleet`].
+const ACCESS: &str = "ACCESS";
+
+impl FleetRecord {
+    /// Whether a stage that has not ended is creating or destroying it.
+    fn is_changing(&self) -> bool {
+        self.fleet.state != FleetState::Ready && !self.holder_status.is_finished()
+    }
+
+    fn is_busy_for(&self, stage: StageId) -> bool {
+        self.is_changing() && self.holder != stage
+    }
+
+    pub fn entry(self) -> FleetEntry {
+        let cleanup = names::is_cleanup(&self.holder_run.pipeline).then_some(self.holder_run);
+        FleetEntry { fleet: self.fleet, pipeline: self.pipeline, run: self.origin_number, cleanup }
+    }
+}
+
+/// An attempt that may use a fleet's name, and what that name stands for.
+struct User {
+    stage: StageId,
+    pipeline: String,
+    fleet: Option<FleetRecord>,
+}
+
+async fn user(db: &mut Db, holder: Holder, name: &str) -> Result<User> {
+    let attempt = db.held(holder).await?;
+    let run = db.run_by_id(attempt.run).await?;
+    if !run.plan.stage(attempt.stage).fleet_names().any(|named| named == name) {
+        return Err(Error::Forbidden(format!(
+            "this stage does not name the fleet `{}`; add it to `fleets`",
+            shortened(name)
+        )));
+    }
+    let pipeline = run.identity.name.pipeline;
+    let fleet = db.fleet_named(&pipeline, run.id, name).await?;
+    Ok(User { stage: StageId { run: run.id, stage: attempt.stage }, pipeline, fleet })
+}
+
+async fn access(app: &App, db: &mut Db, record: FleetRecord) -> Result<FleetAccess> {
+    let lost = || {
+        Error::Conflict(format!(
+            "the server's key does not open the fleet `{}`; restore the key file",
+            record.fleet.name
+        ))
+    };
+    let sealed = secrets::read(app, db, &Scope::Fleet(record.fleet.id.clone()), ACCESS).await?.ok_or_else(lost)?;
+    let (private_key, recipe) = serde_json::from_str(sealed.expose()).map_err(Error::internal)?;
+    Ok(FleetAccess { fleet: record.fleet, private_key, recipe })
+}
+
+pub async fn get(app: &App, holder: Holder, name: &str) -> Result<Option<FoundFleet>> {
+    let mut db = app.store.read().await?;
+    let User { stage, fleet: Some(record), .. } = user(&mut db, holder, name).await? else { return Ok(None) };
+    Ok(Some(FoundFleet { is_busy: record.is_busy_for(stage), access: access(app, &mut db, record).await? }))
+}
+
+/// Returns `false` if another fleet has the name, or another stage is busy with this one.
+pub async fn put(app: &App, holder: Holder, FleetAccess { fleet, private_key, recipe }: FleetAccess) -> Result<bool> {
+    names::check_name("a fleet's id", &fleet.id)?;
+    let _sealing = app.keyring.sealing.lock().await;
+    let mut tx = app.store.write().await?;
+    tx.hold(holder, now() + app.config.lease.0).await?;
+    let locked = tx.lock_fleet(&fleet.id).await?;
+    let user = user(&mut tx, holder, &fleet.name).await?;
+    let stored = match (user.fleet, locked) {
+        (Some(named), Some(_))
+            if named.fleet.id == fleet.id && named.fleet.kept == fleet.kept && !named.is_busy_for(user.stage) =>
+        {
+            tx.update_fleet(&fleet, user.stage).await?;
+            true
+        }
+        // Only an intent starts a record, so a fleet that was destroyed meanwhile does not come back.
+        (None, None) if fleet.state == FleetState::Creating => tx.add_fleet(&user.pipeline, &fleet, user.stage).await?,
+        _ => false,
+    };
+    if stored {
+        let sealed = serde_json::to_string(&(private_key, recipe)).map_err(Error::internal)?;
+        secrets::put(app, &mut tx, &Actor::server(), &Scope::Fleet(fleet.id), ACCESS, &sealed.into()).await?;
+        tx.commit().await?;
+    }
+    Ok(stored)
+}
+
+async fn drop_record(tx: &mut Tx, id: &str) -> Result<()> {
+    tx.remove_fleet(id).await?;
+    tx.remove_secret(&Scope::Fleet(id.into()).to_string(), ACCESS).await.map(drop)
+}
+
+/// A runner says that the hosts are gone.
+pub async fn remove(app: &App, holder: Holder, name: &str, id: &str) -> Result<()> {
+    let _sealing = app.keyring.sealing.lock().await;
+    let mut tx = app.store.write().await?;
+    tx.hold(holder, now() + app.config.lease.0).await?;
+    if user(&mut tx, holder, name).await?.fleet.is_some_and(|record| record.fleet.id == id) {
+        drop_record(&mut tx, id).await?;
+    }
+    tx.commit().await
+}
+
+pub async fn list(app: &App, actor: &Actor) -> Result<Vec<FleetEntry>> {
+    let fleets = app.store.read().await?.fleets().await?;
+    Ok(fleets.into_iter().filter(|record| actor.sees(&record.pipeline)).map(FleetRecord::entry).collect())
+}
+
+/// The pipeline is the one that the caller's role was checked on.
+async fn lock(tx: &mut Tx, pipeline: &str, id: &str) -> Result<FleetRecord> {
+    let record = tx.lock_fleet(id).await?.filter(|record| record.pipeline == pipeline);
+    record.ok_or_else(|| {
+        Error::NotFound(format!("`{}` has no such fleet; it may have been destroyed", shortened(pipeline)))
+    })
+}
+
+/// Hands a person the key.
+pub async fn open(app: &App, actor: &Actor, pipeline: &str, id: &str) -> Result<FleetAccess> {
+    let mut tx = app.store.write().await?;
+    let record = lock(&mut tx, pipeline, id).await?;
+    let (subject, access) = (record.clone().entry().full_name(), access(app, &mut tx, record).await?);
+    tx.commit_as(actor, "fleet.ssh", subject).await?;
+    // The recipe may hold the pipeline's secrets, which no route gives back.
+    Ok(FleetAccess { recipe: "".into(), ..access })
+}
+
+/// Drops the record and leaves the hosts, for a fleet whose provider is gone for good.
+pub async fn forget(app: &App, actor: &Actor, pipeline: &str, id: &str) -> Result<FleetEntry> {
+    let _sealing = app.keyring.sealing.lock().await;
+    let mut tx = app.store.write().await?;
+    let entry = lock(&mut tx, pipeline, id).await?.entry();
+    drop_record(&mut tx, id).await?;
+    tx.commit_as(actor, "fleet.forget", entry.full_name()).await?;
+    Ok(entry)
+}

@@ -1,0 +1,40 @@
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Path, State};
+use pipeline_core::api::{FleetEntry, Fleets, Run};
+use pipeline_core::fleet::FleetAccess;
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::Result;
+use crate::{fleets, views};
+
+pub async fn list(State(app): State<Arc<App>>, actor: Actor) -> Result<Json<Fleets>> {
+    Ok(Json(Fleets { fleets: fleets::list(&app, &actor).await? }))
+}
+
+pub async fn access(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path((pipeline, id)): Path<(String, String)>,
+) -> Result<Json<FleetAccess>> {
+    fleets::open(&app, &actor, &pipeline, &id).await.map(Json)
+}
+
+pub async fn destroy(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path((pipeline, id)): Path<(String, String)>,
+) -> Result<Json<Run>> {
+    let run = fleets::cleanup::destroy(&app, &actor, &pipeline, &id).await?;
+    views::run(&app, &mut app.store.read().await?, &run).await.map(Json)
+}
+
+pub async fn forget(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path((pipeline, id)): Path<(String, String)>,
+) -> Result<Json<FleetEntry>> {
+    fleets::forget(&app, &actor, &pipeline, &id).await.map(Json)
+}

@@ -1,0 +1,81 @@
+//! What a runner passes on for built-in steps.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::{Path, Query, State};
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use pipeline_core::fleet::{FleetAccess, FoundFleet};
+use pipeline_core::ids::{AttemptId, Digest};
+use pipeline_core::reports::StepReport;
+
+use super::{Session, Upload};
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::http::extract::{self, Payload};
+use crate::{artifacts, fleets, now};
+
+pub async fn get_fleet(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path((attempt, name)): Path<(AttemptId, String)>,
+) -> Result<Json<Option<FoundFleet>>> {
+    fleets::get(&app, session.holding(attempt), &name).await.map(Json)
+}
+
+pub async fn put_fleet(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path(attempt): Path<AttemptId>,
+    Payload(fleet): Payload<FleetAccess>,
+) -> Result<Json<bool>> {
+    fleets::put(&app, session.holding(attempt), fleet).await.map(Json)
+}
+
+pub async fn remove_fleet(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path((attempt, name, id)): Path<(AttemptId, String, String)>,
+) -> Result<StatusCode> {
+    fleets::remove(&app, session.holding(attempt), &name, &id).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+pub async fn recall(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path((attempt, key)): Path<(AttemptId, Digest)>,
+) -> Result<impl IntoResponse> {
+    let (_, run) = session.held(&app, attempt).await?;
+    let file = app.store.read().await?.shared_file(run.id, key).await?;
+    let file = file.ok_or_else(|| Error::NotFound("the run has nothing under this key".into()))?;
+    Ok(([(header::ETAG, format!("\"{}\"", file.digest))], Body::from_stream(artifacts::open(&app, &file).await?)))
+}
+
+pub async fn offer(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path((attempt, key)): Path<(AttemptId, Digest)>,
+    Query(Upload { digest }): Query<Upload>,
+    body: Body,
+) -> Result<StatusCode> {
+    let (_, run) = session.held(&app, attempt).await?;
+    let size = artifacts::store(&app, digest, extract::stream(body)).await?;
+    let mut tx = app.store.write().await?;
+    tx.hold(session.holding(attempt), now() + app.config.lease.0).await?;
+    tx.offer_shared_file(run.id, key, digest, size).await?;
+    tx.commit().await.map(|()| StatusCode::NO_CONTENT)
+}
+
+pub async fn report(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path((attempt, position)): Path<(AttemptId, u8)>,
+    Payload(report): Payload<StepReport>,
+) -> Result<StatusCode> {
+    let mut tx = app.store.write().await?;
+    let attempt = tx.hold(session.holding(attempt), now() + app.config.lease.0).await?;
+    tx.put_report(&attempt, position.into(), &report).await?;
+    tx.commit().await.map(|()| StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,152 @@
+//! `features`: tests a fleet from the outside.
+//!
+//! The tools exit with 0 when they have run nothing, and Cucumber also when steps are undefined. So
+//! the exit code alone never passes: some scenario must be seen to have run.
+
+mod junit;
+
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+
+use pipeline_core::desk::Request;
+use pipeline_core::reports::{Features, StepReport};
+use serde::Deserialize;
+use tokio::process::Command;
+
+use crate::{Context, Error, Result, counted, hosts, tool};
+
+/// Names the folder in which a `command` leaves JUnit XML.
+const JUNIT_VARIABLE: &str = "PIPELINE_JUNIT";
+const MAX_REPORTED: usize = 500;
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct Options {
+    pub fleet: Option<String>,
+    pub path: Option<PathBuf>,
+    /// `cucumber` or `behave`. By default behave, if the steps are in Python.
+    pub tool: Option<String>,
+    pub arguments: Vec<String>,
+    /// A script to run in place of either.
+    pub command: Option<String>,
+    /// Where to leave the JUnit XML. In a stage the server keeps it.
+    #[serde(skip)]
+    pub junit: Option<PathBuf>,
+}
+
+/// What a tool's own summary says, such as `2 scenarios (1 undefined, 1 passed)`.
+#[derive(Default)]
+struct Summary {
+    scenarios: Option<usize>,
+    has_undefined: bool,
+}
+
+impl Summary {
+    fn read(&mut self, line: &str) {
+        let words: Vec<&str> =
+            line.split(|c: char| c.is_whitespace() || "(),".contains(c)).filter(|word| !word.is_empty()).collect();
+        let [count, subject, rest @ ..] = &words[..] else { return };
+        let (Ok(count), subject) = (count.parse(), subject.trim_end_matches('s')) else { return };
+        if subject == "scenario" {
+            self.scenarios = Some(count);
+        }
+        self.has_undefined |= matches!(subject, "scenario" | "step")
+            && rest.windows(2).any(|pair| pair[0] != "0" && pair[1] == "undefined");
+    }
+}
+
+pub async fn run(context: &Context, options: &Options) -> Result {
+    let scratch = context.scratch()?;
+    let results = scratch.path();
+    let mut command = command(options, results)?;
+    if let Some(name) = &options.fleet {
+        let fleet = hosts::ready(context, name).await?.fleet;
+        let addresses: Vec<&str> = fleet.hosts.iter().map(|host| host.address.as_str()).collect();
+        command
+            .envs(fleet.variables())
+            .env("FLEET_HOSTS", addresses.join(" "))
+            .env("SKEWER_HOST", addresses.first().unwrap_or(&""));
+    }
+    let mut summary = Summary::default();
+    let run = async {
+        let mut child = command
+            .env(JUNIT_VARIABLE, results)
+            .stdout(Stdio::piped())
+            .spawn()
+            .map_err(Error::cannot("run the features"))?;
+        let output = child.stdout.take();
+        let echo = tool::each_line(output, |line| {
+            tell!("{line}");
+            summary.read(line);
+        });
+        // A process that the features leave behind may hold the pipe open for ever.
+        let mut echo = std::pin::pin!(echo);
+        tokio::select! {
+            () = &mut echo => {}
+            _ = child.wait() => drop(tokio::time::timeout(std::time::Duration::from_secs(2), echo).await),
+        }
+        Ok(child.wait().await?)
+    };
+    let status = context.unless_stopped(run).await?;
+
+    let files = junit::files(results);
+    let mut report = Features::default();
+    let read = files.iter().try_for_each(|file| junit::add(file, &mut report));
+    let verdict = read.and_then(|()| verdict(status, &report, &summary, !files.is_empty()));
+    for (folder, file) in options.junit.iter().flat_map(|folder| files.iter().map(move |file| (folder, file))) {
+        std::fs::create_dir_all(folder)?;
+        std::fs::copy(file, folder.join(file.file_name().unwrap_or_default()))?;
+    }
+    if !files.is_empty() {
+        report.failures.truncate(MAX_REPORTED);
+        context.tell(Request::Report { report: StepReport::Features(report), junit: Some(results.into()) }).await?;
+    }
+    verdict
+}
+
+fn command(options: &Options, results: &Path) -> Result<Command> {
+    if let Some(script) = &options.command {
+        let mut shell = tool::command(Path::new("/bin/sh"));
+        shell.args(["-e", "-c", script]).current_dir(options.path.as_deref().unwrap_or(Path::new(".")));
+        return Ok(shell);
+    }
+    let path = Path::new(".").join(options.path.as_deref().unwrap_or(Path::new("features")));
+    if !path.exists() {
+        return Err(Error::Refused(format!("there are no features at {}", path.display())));
+    }
+    let folder = if path.is_dir() { &path } else { path.parent().unwrap_or(&path) };
+    let mut steps = folder.join("steps").read_dir().into_iter().flatten().flatten();
+    let is_python = steps.any(|file| file.path().extension().is_some_and(|end| end == "py"));
+    let mut command;
+    if options.tool.as_deref().map_or(is_python, |tool| tool == "behave") {
+        command = tool::BEHAVE.command()?;
+        command.args(["--no-color", "--format", "pretty", "--junit", "--junit-directory"]).arg(results);
+    } else {
+        command = tool::CUCUMBER.command()?;
+        command
+            .args(["--strict", "--no-color", "--format", "pretty", "--format", "junit", "--out"])
+            .arg(results)
+            .arg("--require")
+            .arg(folder);
+    }
+    command.args(&options.arguments).arg(path);
+    Ok(command)
+}
+
+fn verdict(status: std::process::ExitStatus, report: &Features, summary: &Summary, has_junit: bool) -> Result {
+    let fail = |reason: String| Err(Error::Failed(reason));
+    let ran = if has_junit { Some(report.passed) } else { summary.scenarios };
+    match (&report.failures[..], ran) {
+        _ if summary.has_undefined => fail("a step is undefined".into()),
+        ([only], _) => fail(format!("the scenario `{}` failed", only.name)),
+        ([first, others @ ..], _) => {
+            fail(format!("the scenario `{}` and {} failed", first.name, counted(others.len(), "other")))
+        }
+        _ if !status.success() => fail(format!("the features did not pass ({status})")),
+        (_, Some(0)) => fail("no scenario was run".into()),
+        (_, None) => {
+            fail(format!("no scenario was seen to run; have the command write JUnit XML into ${JUNIT_VARIABLE}"))
+        }
+        (_, Some(_)) => Ok(()),
+    }
+}

@@ -1,0 +1,148 @@
+//! Keeps the record of fleets: with the server by way of the runner, or in the user's state folder.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use pipeline_core::desk::Request;
+use pipeline_core::fleet::{FleetAccess, FleetState, FoundFleet};
+use pipeline_core::names::in_url;
+use serde::{Deserialize, Serialize};
+
+use crate::{Context, Error, Result};
+
+/// A fleet that no server knows of.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LocalFleet {
+    /// `trial`; from `pipeline run`, `shop.trial` if it is kept and `shop.trial.PROCESS` if not.
+    pub label: String,
+    pub access: FleetAccess,
+    /// The process that last wrote this.
+    writer: u32,
+    /// The `pipeline run` that it ends with.
+    pub(crate) run: Option<u32>,
+}
+
+pub(crate) fn is_alive(process: u32) -> bool {
+    Path::new(&format!("/proc/{process}")).exists()
+}
+
+impl LocalFleet {
+    pub(crate) fn is_busy(&self) -> bool {
+        self.access.fleet.state != FleetState::Ready && self.writer != std::process::id() && is_alive(self.writer)
+    }
+}
+
+fn folder(context: &Context) -> Result<PathBuf> {
+    let state = context
+        .state_folder
+        .as_ref()
+        .ok_or_else(|| Error::Refused("set HOME or XDG_STATE_HOME; fleets are recorded there".into()))?;
+    Ok(state.join("fleets"))
+}
+
+fn file(context: &Context, label: &str) -> Result<PathBuf> {
+    Ok(folder(context)?.join(format!("{}.json", in_url(label))))
+}
+
+fn read(path: &Path) -> Result<Option<LocalFleet>> {
+    match fs::read(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        read => serde_json::from_slice(&read?).map_err(Error::cannot(format!("read {}", path.display()))),
+    }
+}
+
+pub fn local_fleets(context: &Context) -> Result<Vec<LocalFleet>> {
+    let entries = folder(context).ok().and_then(|folder| folder.read_dir().ok()).into_iter().flatten().flatten();
+    let mut paths: Vec<PathBuf> =
+        entries.map(|entry| entry.path()).filter(|path| path.extension().is_some_and(|end| end == "json")).collect();
+    paths.sort();
+    paths.iter().filter_map(|path| read(path).transpose()).collect()
+}
+
+/// Drops the record and leaves the hosts.
+pub fn forget_local(context: &Context, label: &str) -> Result {
+    fs::remove_file(file(context, label)?).map_err(|error| Error::Refused(format!("cannot forget `{label}`: {error}")))
+}
+
+/// The record under one name.
+pub(crate) struct Keeper<'a> {
+    pub context: &'a Context,
+    pub name: &'a str,
+}
+
+impl Keeper<'_> {
+    fn is_local(&self) -> bool {
+        !self.context.is_in_stage() || self.context.local_run.is_some()
+    }
+
+    fn label(&self, is_kept: bool) -> String {
+        match &self.context.local_run {
+            None => self.name.into(),
+            Some(run) if is_kept => format!("{}.{}", run.pipeline, self.name),
+            Some(run) => format!("{}.{}.{}", run.pipeline, self.name, run.process),
+        }
+    }
+
+    fn local(&self) -> Result<Option<LocalFleet>> {
+        let own = read(&file(self.context, &self.label(false))?)?;
+        if own.is_some() { Ok(own) } else { read(&file(self.context, &self.label(true))?) }
+    }
+
+    /// Held from a look at the local record to the change.
+    fn lock(&self) -> Result<File> {
+        let folder = folder(self.context)?;
+        DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
+        let lock = File::create(folder.join("lock"))?;
+        lock.lock()?;
+        Ok(lock)
+    }
+
+    pub async fn get(&self) -> Result<Option<FoundFleet>> {
+        let found = match self.is_local() {
+            true => self.local()?.map(|local| FoundFleet { is_busy: local.is_busy(), access: local.access }),
+            false => self.context.ask(Request::GetFleet { name: self.name.into() }).await?.flatten(),
+        };
+        if let Some(key) = found.as_ref().and_then(|found| found.access.private_key.clone()) {
+            self.context.tell(Request::Mask(key)).await?;
+        }
+        Ok(found)
+    }
+
+    /// Returns once the record is on disk, or `false` if someone else has the name or the fleet.
+    pub async fn put(&self, access: &FleetAccess) -> Result<bool> {
+        if !self.is_local() {
+            return Ok(self.context.ask(Request::PutFleet(access.clone())).await?.unwrap_or(false));
+        }
+        let _lock = self.lock()?;
+        let own_run = self.context.local_run.as_ref().filter(|_| !access.fleet.kept).map(|run| run.process);
+        let (label, run) = match self.local()? {
+            Some(known) if known.access.fleet.id == access.fleet.id && !known.is_busy() => (known.label, known.run),
+            None if access.fleet.state == FleetState::Creating => (self.label(access.fleet.kept), own_run),
+            _ => return Ok(false),
+        };
+        let (path, folder) = (file(self.context, &label)?, folder(self.context)?);
+        let mut draft = tempfile::NamedTempFile::new_in(&folder)?;
+        draft.write_all(&serde_json::to_vec_pretty(&LocalFleet {
+            label,
+            access: access.clone(),
+            writer: std::process::id(),
+            run,
+        })?)?;
+        draft.as_file().sync_all()?;
+        draft.persist(path).map_err(std::io::Error::from)?;
+        File::open(folder)?.sync_all()?;
+        Ok(true)
+    }
+
+    pub async fn remove(&self, id: &str) -> Result {
+        if !self.is_local() {
+            return self.context.tell(Request::RemoveFleet { name: self.name.into(), id: id.into() }).await;
+        }
+        let _lock = self.lock()?;
+        self.local()?
+            .filter(|known| known.access.fleet.id == id)
+            .map_or(Ok(()), |known| forget_local(self.context, &known.label))
+    }
+}

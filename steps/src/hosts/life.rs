@@ -1,0 +1,272 @@
+//! The life of a fleet. No host may leak, so the record always covers whatever may exist: it is
+//! written before anything is made, and removed after everything is gone.
+
+use std::io::Write;
+use std::time::{Duration, SystemTime};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use pipeline_core::desk::Request;
+use pipeline_core::fleet::{Fleet, FleetAccess, FleetState, Host};
+use pipeline_core::time::{Timestamp, parse_duration};
+
+use super::keeper::{Keeper, is_alive, local_fleets};
+use super::providers::{Order, Provider};
+use super::recipe::{Options, Recipe, Record, Wanted};
+use super::ssh::{self, Ssh};
+use crate::{Context, Error, Result, counted, whirr};
+
+const DEFAULT_TTL: Duration = Duration::from_secs(2 * 3600);
+const DEFAULT_WAIT: Duration = Duration::from_secs(5 * 60);
+const AT_ONCE: usize = 50;
+
+struct Job<'a> {
+    keeper: Keeper<'a>,
+    options: &'a Options,
+    recipe: Recipe,
+}
+
+fn now() -> Timestamp {
+    SystemTime::now().into()
+}
+
+/// Makes the fleet, or takes the one that a kept fleet's earlier run or this run's earlier attempt made.
+pub async fn provision(context: &Context, options: Options) -> Result<Fleet> {
+    let recipe = match &options.whirr {
+        Some(file) => whirr::Cluster::read(file, &options.properties, &options.recipe)?.runnable()?,
+        None => options.recipe.clone(),
+    };
+    recipe.check()?;
+    let job = Job { keeper: Keeper { context, name: &options.fleet }, options: &options, recipe };
+    let fleet = loop {
+        let made = match settled(&job.keeper).await? {
+            Some(known) => job.reuse(known).await?,
+            None => job.create().await?,
+        };
+        if let Some(fleet) = made {
+            break fleet;
+        }
+    };
+    for host in &fleet.hosts {
+        tell!("{} is at {} ({})", host.name, host.address, host.roles.join(", "));
+    }
+    if let Some(outputs) = std::env::var_os("PIPELINE_OUTPUT").filter(|_| context.is_in_stage()) {
+        let lines: String = fleet.variables().iter().map(|(name, value)| format!("{name}={value}\n")).collect();
+        std::fs::File::options().append(true).create(true).open(outputs)?.write_all(lines.as_bytes())?;
+    }
+    Ok(fleet)
+}
+
+/// The record, once nobody else is changing the fleet.
+async fn settled(keeper: &Keeper<'_>) -> Result<Option<FleetAccess>> {
+    let mut has_told = false;
+    let wait = async {
+        loop {
+            match keeper.get().await? {
+                Some(found) if found.is_busy && !std::mem::replace(&mut has_told, true) => {
+                    tell!("Waiting for another run, which is {} `{}`", found.access.fleet.state.as_str(), keeper.name);
+                }
+                Some(found) if found.is_busy => tokio::time::sleep(Duration::from_millis(500)).await,
+                found => return Ok(found.map(|found| found.access)),
+            }
+        }
+    };
+    keeper.context.unless_stopped(wait).await
+}
+
+/// The fleet, for a step that uses it.
+pub async fn ready(context: &Context, name: &str) -> Result<FleetAccess> {
+    let access = settled(&Keeper { context, name }).await?.filter(|access| access.fleet.state == FleetState::Ready);
+    access.ok_or_else(|| {
+        Error::Refused(format!("there is no fleet `{name}`; provision it first, or again if it has been destroyed"))
+    })
+}
+
+impl Job<'_> {
+    fn expires_at(&self) -> Option<Timestamp> {
+        let ttl = self.options.ttl.as_deref().and_then(parse_duration);
+        ttl.or((!self.options.keep).then_some(DEFAULT_TTL)).map(|ttl| now() + ttl)
+    }
+
+    fn waits_for_ssh(&self) -> bool {
+        self.options.wait_for_ssh.unwrap_or(true)
+    }
+
+    /// `None` if the name has to be looked at again.
+    async fn reuse(&self, mut known: FleetAccess) -> Result<Option<Fleet>> {
+        let (name, context, record) = (self.keeper.name, self.keeper.context, Record::of(&known)?);
+        let is_past = known.fleet.expires_at.is_some_and(|end| end <= now());
+        // Nothing is made for hosts that exist, so their record can simply be written anew.
+        if known.fleet.state != FleetState::Ready || is_past || record.recipe.provider == "ssh" {
+            return dismantle(&self.keeper, known).await.map(|_| None);
+        }
+        let trouble = if known.fleet.kept != self.options.keep || !record.recipe.makes_the_same_hosts_as(&self.recipe) {
+            Err(Error::Refused("it was made with other settings".into()))
+        } else {
+            let ssh = Ssh::new(context, &known)?;
+            let hosts = stream::iter(&known.fleet.hosts).filter(|_| std::future::ready(self.waits_for_ssh())).map(Ok);
+            let probe = async |host: &Host| {
+                ssh.await_login(host, Duration::from_secs(10), false).await.map_err(|error| error.of(&host.name))
+            };
+            context.unless_stopped(hosts.try_for_each_concurrent(AT_ONCE, probe)).await
+        };
+        match trouble {
+            Err(Error::Interrupted) => Err(Error::Interrupted),
+            Err(error) if known.fleet.kept => Err(Error::Failed(format!(
+                "the kept fleet `{name}` cannot be used: {error}; `pipeline hosts destroy` it to start anew"
+            ))),
+            Err(error) => {
+                tell!("Making `{name}` anew: {error}");
+                dismantle(&self.keeper, known).await.map(|_| None)
+            }
+            Ok(()) => {
+                known.fleet.expires_at = self.expires_at();
+                known.recipe = serde_json::to_string(&Record { recipe: self.recipe.clone(), ..record })?.into();
+                tell!("Using the fleet `{name}` that exists");
+                Ok(self.keeper.put(&known).await?.then_some(known.fleet))
+            }
+        }
+    }
+
+    /// `None` if someone else has taken the name.
+    async fn create(&self) -> Result<Option<Fleet>> {
+        let (name, context) = (self.keeper.name, self.keeper.context);
+        let folder = context.local_run.as_ref().map_or_else(std::env::current_dir, |run| Ok(run.tree.clone()))?;
+        let mut record = Record { recipe: self.recipe.clone(), place: None, folder };
+        let provider = Provider::connect(&mut record).await?;
+        let keys = ssh::keys_for(context, &self.recipe).await?;
+        if let Some(keys) = &keys {
+            context.tell(Request::Mask(keys.private.clone())).await?;
+        }
+        let mut id = [0; 8];
+        getrandom::fill(&mut id).map_err(Error::cannot("get random bytes"))?;
+        let fleet = Fleet {
+            id: format!("{:016x}", u64::from_ne_bytes(id)),
+            name: name.into(),
+            provider: self.recipe.provider.clone(),
+            state: FleetState::Creating,
+            kept: self.options.keep,
+            expires_at: self.expires_at(),
+            hosts: Vec::new(),
+        };
+        let (private_key, public_key) = keys.map(|keys| (keys.private, keys.public)).unzip();
+        let mut access = FleetAccess { fleet, private_key, recipe: serde_json::to_string(&record)?.into() };
+        if !self.keeper.put(&access).await? {
+            return Ok(None);
+        }
+
+        let order = Order {
+            context,
+            fleet: &access.fleet,
+            record: &record,
+            public_key: public_key.as_deref().unwrap_or_default(),
+        };
+        let made = context.unless_stopped(self.make_hosts(&provider, &order, &access)).await;
+        let stored = async {
+            (access.fleet.hosts, access.fleet.state, access.fleet.expires_at) =
+                (made?, FleetState::Ready, self.expires_at());
+            let forgotten = || Error::Failed("the fleet's record was removed while it was being made".into());
+            self.keeper.put(&access).await?.then_some(()).ok_or_else(forgotten)
+        };
+        if let Err(error) = stored.await {
+            tell!("Removing what there is of `{name}`: {error}");
+            let order = Order { context, fleet: &access.fleet, record: &record, public_key: "" };
+            match provider.destroy(&order, None).await {
+                Ok(()) => self.keeper.remove(&access.fleet.id).await?,
+                Err(second) => tell!("That failed too, so the fleet stays on record: {second}"),
+            }
+            return Err(error);
+        }
+        Ok(Some(access.fleet))
+    }
+
+    async fn make_hosts(&self, provider: &Provider, order: &Order<'_>, access: &FleetAccess) -> Result<Vec<Host>> {
+        let (wanted, ssh) = (self.recipe.wanted(self.keeper.name), Ssh::new(order.context, access)?);
+        let wait = self.options.wait.as_deref().and_then(parse_duration).unwrap_or(DEFAULT_WAIT);
+        tell!("Bringing up {} with the {} provider", counted(wanted.len(), "host"), self.recipe.provider);
+        provider.prepare(order, &wanted).await?;
+        let make = async |wanted: &Wanted| {
+            let started = tokio::time::Instant::now();
+            let created = tokio::time::timeout(wait, provider.create(order, wanted)).await;
+            let host = created
+                .map_err(|_| Error::Failed(format!("it was not there after {}", pipeline_core::time::exact(wait))))??;
+            ssh::check(&host)?;
+            if self.waits_for_ssh() {
+                ssh.await_login(&host, wait.saturating_sub(started.elapsed()), provider.boots()).await?;
+            }
+            Ok::<_, Error>(host)
+        };
+
+        let mut results =
+            stream::iter(&wanted).map(async |wanted| (wanted, make(wanted).await)).buffer_unordered(AT_ONCE);
+        let (mut hosts, mut spare): (Vec<_>, Vec<usize>) =
+            (Vec::new(), self.recipe.hosts.iter().map(|it| it.count() - it.min()).collect());
+        let (mut dropped, mut fatal) = (Vec::new(), None);
+        // Every creation is seen to its end, because one that is dropped could still finish after the clean-up.
+        while let Some((wanted, result)) = results.next().await {
+            match result.map_err(|error| error.of(&wanted.name)) {
+                Ok(host) => hosts.push((wanted.number, host)),
+                Err(error) if spare[wanted.group_index] > 0 => {
+                    tell!("Going on without {error}");
+                    spare[wanted.group_index] -= 1;
+                    dropped.push(wanted);
+                }
+                Err(error) => fatal = fatal.or(Some(error)),
+            }
+        }
+        fatal.map_or(Ok(()), Err)?;
+        for wanted in dropped {
+            provider.destroy(order, Some(wanted)).await?;
+        }
+        hosts.sort_by_key(|(number, _)| *number);
+        Ok(hosts.into_iter().map(|(_, host)| host).collect())
+    }
+}
+
+/// Returns `false` if someone else got to it first.
+async fn dismantle(keeper: &Keeper<'_>, mut access: FleetAccess) -> Result<bool> {
+    let mut record = Record::of(&access)?;
+    access.fleet.state = FleetState::Destroying;
+    if !keeper.put(&access).await? {
+        return Ok(false);
+    }
+    let provider = Provider::connect(&mut record).await?;
+    let order = Order { context: keeper.context, fleet: &access.fleet, record: &record, public_key: "" };
+    keeper.context.unless_stopped(provider.destroy(&order, None)).await?;
+    keeper.remove(&access.fleet.id).await?;
+    match provider {
+        Provider::Existing => tell!("Let go of the fleet `{}`; its hosts stay as they are", keeper.name),
+        _ => tell!("Destroyed the fleet `{}`", keeper.name),
+    }
+    Ok(true)
+}
+
+/// A fleet that is not there counts as destroyed, since this also runs when `provision` has failed.
+pub async fn destroy(context: &Context, name: &str) -> Result {
+    let keeper = Keeper { context, name };
+    while let Some(access) = settled(&keeper).await? {
+        if dismantle(&keeper, access).await? {
+            return Ok(());
+        }
+    }
+    tell!("There is no fleet `{name}`, so nothing is left to destroy");
+    Ok(())
+}
+
+/// Does a server's sweeping for local fleets: those past their time, half-made, or of a
+/// `pipeline run` that has ended, which includes the one in this process.
+pub async fn destroy_abandoned(context: &Context) -> Result {
+    for local in local_fleets(context)? {
+        let fleet = &local.access.fleet;
+        let is_orphan = local.run.is_some_and(|run| run == std::process::id() || !is_alive(run));
+        let is_unwanted =
+            is_orphan || fleet.state != FleetState::Ready || fleet.expires_at.is_some_and(|end| end <= now());
+        if is_unwanted
+            && !local.is_busy()
+            && !context.is_in_stage()
+            && let Err(error) = dismantle(&Keeper { context, name: &local.label }, local.access).await
+        {
+            tell!("The fleet `{}` is still there: {error}", local.label);
+        }
+    }
+    Ok(())
+}

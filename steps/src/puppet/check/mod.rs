@@ -1,0 +1,134 @@
+//! `puppet_check`: syntax and style of Puppet code, by the real tools, each started once for many files.
+
+mod data;
+mod files;
+mod lint;
+mod parser;
+
+use std::path::{Path, PathBuf};
+
+use futures_util::future::LocalBoxFuture;
+use pipeline_core::reports::{Check, Finding, Severity, StepReport};
+use serde::Deserialize;
+
+use self::files::Files;
+use crate::{Context, Error, Result, counted, tool};
+
+/// The stage's page shows this many. The log has them all.
+const MAX_REPORTED: usize = 5000;
+
+/// Keeps a command line well under the kernel's limit.
+const MAX_BATCH: usize = 2000;
+
+#[derive(Debug, Deserialize)]
+#[serde(default)]
+pub struct Options {
+    pub path: PathBuf,
+    /// Globs, from `path`.
+    pub ignore: Vec<String>,
+    pub lint: bool,
+    pub fail_on_warnings: bool,
+    /// No pipeline file can ask for this.
+    #[serde(skip)]
+    pub fix: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { path: ".".into(), ignore: Vec::new(), lint: true, fail_on_warnings: false, fix: false }
+    }
+}
+
+pub async fn check(context: &Context, options: &Options) -> Result<Check> {
+    let files = Files::under(&options.path, &options.ignore)?;
+    if options.lint && !files.manifests.is_empty() {
+        // Better to hear of it now than after the parser has had its seconds.
+        tool::PUPPET_LINT.find()?;
+    }
+    let manifests = async {
+        let mut findings = parser::manifests(&files).await?;
+        // puppet-lint can crash on what does not parse.
+        let parses =
+            |file: &&String| !findings.iter().any(|found| found.severity == Severity::Error && found.file == **file);
+        let sound: Vec<String> = files.manifests.iter().filter(parses).cloned().collect();
+        if options.lint {
+            findings.extend(lint::lint(context, &files.root, &sound, options.fix).await?);
+        }
+        Ok(findings)
+    };
+    let all =
+        async { tokio::try_join!(manifests, parser::plans(&files), parser::templates(&files), data::check(&files)) };
+    let mut findings = <[_; 4]>::from(context.unless_stopped(all).await?).concat();
+    for finding in &mut findings {
+        finding.file = files.shown(&finding.file);
+        finding.message = finding.message.chars().take(500).collect();
+    }
+    findings.sort();
+    findings.dedup();
+
+    let errors = findings.iter().filter(|finding| finding.severity == Severity::Error).count();
+    let report = Check { files: files.count(), errors, warnings: findings.len() - errors, findings };
+    let reported = report.findings.iter().take(MAX_REPORTED).cloned().collect();
+    context.report(StepReport::Check(Check { findings: reported, ..report })).await?;
+    Ok(report)
+}
+
+pub fn verdict(options: &Options, report: &Check) -> Result {
+    let summary = format!(
+        "{}, {} in {}",
+        counted(report.errors, "error"),
+        counted(report.warnings, "warning"),
+        counted(report.files, "file")
+    );
+    match report.findings.first() {
+        Some(first) if report.errors > 0 || options.fail_on_warnings => {
+            Err(Error::Failed(format!("{summary}; the first is at {}:{}", first.file, first.line)))
+        }
+        _ => {
+            tell!("{summary}");
+            Ok(())
+        }
+    }
+}
+
+/// What a tool makes of some files: its findings, or its complaint if it gave up on the lot.
+type Outcome = Result<Vec<Finding>, String>;
+
+/// A batch that the tool gives up on is halved until the file at fault stands alone, so that one
+/// file hides no other.
+fn in_batches<'a>(
+    files: &'a [String],
+    check: &'a str,
+    run: &'a impl AsyncFn(&[String]) -> Result<Outcome>,
+) -> LocalBoxFuture<'a, Result<Vec<Finding>>> {
+    Box::pin(async move {
+        if files.is_empty() {
+            return Ok(Vec::new());
+        }
+        if files.len() <= MAX_BATCH {
+            match (run(files).await?, files) {
+                (Ok(findings), _) => return Ok(findings),
+                (Err(complaint), [file]) => return Ok(vec![error(file, 1, None, &complaint, check)]),
+                (Err(_), _) => {}
+            }
+        }
+        let (first, second) = files.split_at(files.len() / 2);
+        Ok([in_batches(first, check, run).await?, in_batches(second, check, run).await?].concat())
+    })
+}
+
+fn error(file: &str, line: usize, column: Option<usize>, message: &str, check: &str) -> Finding {
+    Finding {
+        severity: Severity::Error,
+        file: file.into(),
+        line: line.max(1),
+        column,
+        message: message.trim().into(),
+        check: check.into(),
+    }
+}
+
+/// Where to point at a problem that has no line because the file ends too soon.
+fn last_line(path: &Path) -> usize {
+    std::fs::read(path).map_or(1, |bytes| String::from_utf8_lossy(&bytes).trim_end().lines().count())
+}
