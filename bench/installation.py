@@ -16,6 +16,13 @@ TOKEN = "benchmark"
 DEADLINE_SECONDS = 300
 
 
+def release_binary(given: Path | None) -> Path:
+    root = Path(__file__).resolve().parent.parent
+    if not given:
+        subprocess.run(["cargo", "build", "--release", "--locked"], cwd=root, check=True)
+    return (given or root / "target/release/pipeline").resolve()
+
+
 class Api:
     def __init__(self, address: str) -> None:
         self.connection = http.client.HTTPConnection(address, timeout=DEADLINE_SECONDS)

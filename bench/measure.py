@@ -10,9 +10,8 @@ from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
 
-from installation import Installation, install
+from installation import Installation, install, release_binary
 
-ROOT = Path(__file__).resolve().parent.parent
 SLOTS, TRIGGERS, CHAIN, NO_OPS, ROUNDS = 8, 20, 20, 200, 5
 
 
@@ -92,9 +91,7 @@ def main() -> None:
     parser.add_argument("--binary", type=Path, help="measure this one, rather than building it")
     parser.add_argument("--database", metavar="URL", help="an empty PostgreSQL database, in place of SQLite")
     options = parser.parse_args()
-    if not options.binary:
-        subprocess.run(["cargo", "build", "--release", "--locked"], cwd=ROOT, check=True)
-    binary = (options.binary or ROOT / "target/release/pipeline").resolve()
+    binary = release_binary(options.binary)
 
     with install(binary, SLOTS, options.database) as here:
         memory = {"Idle server": resident_mib(here.server_pid), "Idle runner": resident_mib(here.runner_pid)}

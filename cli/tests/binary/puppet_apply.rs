@@ -182,18 +182,17 @@ fn a_host_that_exists_is_checked_by_its_key_gets_puppet_by_sudo_and_stays() {
     assert_has(&local.cli("puppet apply own --path code").exits(0).stderr, "Installing Puppet");
     local.cli("hosts destroy own").success();
     assert_eq!(local.containers.shell(1, "cat /root/applied"), "own");
+}
 
-    // No image of Red Hat's family can be had here, so a script stands in for dnf.
-    let dnf =
-        r#"[ "$4" != epel-release ] || exec touch /epel; test -e /epel && test "$4" = puppet && mv /puppet /usr/bin/"#;
-    local.containers.shell(
-        1,
-        &format!(
-            "mv /usr/bin/puppet /usr/bin/apt-get /; printf '#!/bin/sh\\n%s\\n' '{dnf}' > /bin/dnf; chmod +x /bin/dnf"
-        ),
-    );
-    local.cli("puppet apply FLEET --path code").success();
-    local.containers.shell(1, "test -e /epel");
+/// A script stands in for dnf, since the tests have no image of Red Hat's family.
+#[test]
+fn with_dnf_puppet_is_looked_for_in_epel_too() {
+    let local = Local::with("{}");
+    local.containers.shell(1, "mv /usr/bin/puppet /usr/bin/apt-get /");
+    assert_has(&local.apply("", "").exits(1).stderr, "neither apt nor dnf");
+    let dnf = r#"[ "$4" != epel-release ] || exec touch /epel; test -e /epel -a "$4" = puppet && cp /puppet /bin/"#;
+    local.containers.shell(1, &format!("printf '#!/bin/sh\\n%s\\n' '{dnf}' > /bin/dnf; chmod +x /bin/dnf"));
+    local.apply("", "").success();
 }
 
 fn module(name: &str, version: &str) -> String {
