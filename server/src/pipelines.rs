@@ -103,7 +103,7 @@ pub async fn add_folder(app: &App, folder: &Path) -> std::io::Result<()> {
     let entries = std::fs::read_dir(folder.canonicalize()?)?.map(|entry| entry.map(|entry| entry.path()));
     let mut files: Vec<PathBuf> = entries.collect::<Result<_, _>>()?;
     files.iter_mut().filter(|path| path.is_dir()).for_each(|path| path.push("pipeline.yml"));
-    files.retain(|path| path.is_file() && path.extension().is_some_and(|end| end == "yml" || end == "yaml"));
+    files.retain(|path| path.is_file() && language::is_yaml(path));
     files.sort();
     let mut names = std::collections::HashSet::new();
     for path in files {

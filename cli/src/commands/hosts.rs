@@ -32,7 +32,7 @@ pub async fn run(command: Hosts) -> Result {
 }
 
 fn options(given: &FleetFile) -> Result<Options> {
-    let mut options = match given.file.extension().is_some_and(|end| end == "yml" || end == "yaml") {
+    let mut options = match pipeline_core::language::is_yaml(&given.file) {
         true => arguments_from(&given.file, Kind::Provision)?,
         false => Options { whirr: Some(given.file.clone()), ..Options::default() },
     };

@@ -48,6 +48,11 @@ fn read<T>(
     value.filter(|_| reader.problems.is_empty()).ok_or_else(|| Diagnostics::locate(file, &text, reader.problems))
 }
 
+/// Whether the name ends in `.yml` or `.yaml`, in any case.
+pub fn is_yaml(file: &Path) -> bool {
+    file.extension().is_some_and(|end| end.eq_ignore_ascii_case("yml") || end.eq_ignore_ascii_case("yaml"))
+}
+
 /// The file's stem, or for a hidden file such as `.pipeline.yml` its folder's name.
 pub fn default_name(file: &Path) -> String {
     let stem = file.file_stem().filter(|stem| !stem.as_encoded_bytes().starts_with(b"."));
