@@ -37,6 +37,9 @@ fn options(given: &FleetFile) -> Result<Options> {
         false => Options { whirr: Some(given.file.clone()), ..Options::default() },
     };
     options.fleet = given.fleet.clone().unwrap_or(options.fleet);
+    if options.fleet.is_empty() && options.whirr.is_none() {
+        options.fleet = names::name_from(&pipeline_core::language::default_name(&given.file));
+    }
     options.recipe.provider = given.provider.clone().unwrap_or(options.recipe.provider);
     options.recipe.image = given.image.clone().or(options.recipe.image);
     options.properties.extend(given.properties.clone());

@@ -3,21 +3,23 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use pipeline_core::Variables;
 use pipeline_core::api::{self, Run, SecretInfo, SetSecret};
+use pipeline_core::built_in::Kind;
 use pipeline_core::dag::Dag;
-use pipeline_core::definition::{Definition, Source};
+use pipeline_core::definition::{Definition, Source, Step};
 use pipeline_core::git::GitUrl;
 use pipeline_core::secret::Secret;
 use pipeline_runner::Signals;
 use pipeline_runner::http::Connection;
 use pipeline_server::Server;
 use pipeline_server::config::Config;
-use pipeline_steps::LocalRun;
+use pipeline_steps::{LocalRun, hosts};
 
 use super::pipelines::PipelineFile;
 use super::{processes, runs, steps};
 use crate::client::Client;
-use crate::failure::{Failure, Result};
+use crate::failure::{Failure, NOT_PASSED, Result};
 use crate::signals::Interrupts;
 use crate::{arguments, progress, snapshot, terminal};
 
@@ -28,14 +30,39 @@ pub async fn run(arguments: arguments::Run) -> Result {
     let interrupts = Interrupts::listen()?;
     let scratch =
         tempfile::Builder::new().prefix("pipeline-run-").tempdir().map_err(Failure::cannot("make a scratch folder"))?;
-    let makes_hosts = definition.stages.iter().any(|stage| stage.fleet_names().next().is_some());
-    let ended = run_in(scratch.path(), &file, definition, &arguments, interrupts).await;
+    let ended = run_in(scratch.path(), &file, definition.clone(), &arguments, interrupts).await;
     let _ = pipeline_runner::remove_tree(scratch.path());
-    if makes_hosts {
-        // No server stays behind to do it later.
-        pipeline_steps::hosts::destroy_abandoned(&steps::context()?).await?;
+    let destroyed = destroy_fleets(&definition, ended.as_ref().map(|run| run.params.clone()).unwrap_or_default()).await;
+    progress::conclude(&ended?, arguments.choices.format.json).and(destroyed)
+}
+
+/// No server stays behind to do it later. Each gets the variables of the stage that made it.
+async fn destroy_fleets(definition: &Definition, params: Variables) -> Result {
+    if definition.stages.iter().all(|stage| stage.fleet_names().next().is_none()) {
+        return Ok(());
     }
-    progress::conclude(&ended?, arguments.choices.format.json)
+    let (context, mut ended) = (steps::context()?, Ok(()));
+    for local in hosts::local_fleets(&context)?.into_iter().filter(|local| local.run == Some(std::process::id())) {
+        let makes_it = |step: &&Step| {
+            step.built_in().is_some_and(|it| it.kind == Kind::Provision && it.fleet() == Some(&local.access.fleet.name))
+        };
+        let maker =
+            definition.stages.iter().find_map(|stage| Some([&stage.env, &stage.steps.iter().find(makes_it)?.env]));
+        let mut destroy = tokio::process::Command::new("/proc/self/exe");
+        destroy
+            .args(["hosts", "destroy", &local.label])
+            .envs(&definition.env)
+            .envs(&params)
+            .envs(maker.into_iter().flatten().flatten());
+        if !destroy.status().await?.success() {
+            ended = Err(Failure::Say(
+                NOT_PASSED,
+                format!("a fleet is still there; run `pipeline hosts destroy {}`", local.label),
+            ));
+        }
+    }
+    hosts::destroy_abandoned(&context).await?;
+    ended
 }
 
 async fn run_in(

@@ -39,6 +39,10 @@ fn a_given_command_is_held_to_the_same_rules() {
     };
     run("it works", "cucumber").success();
     assert_has(&run("nobody wrote this", "cucumber").exits(1).stderr, "error: a step is undefined");
+    assert_has(&run("it breaks", "cucumber | cat").exits(1).stderr, "error: a scenario failed");
+    assert_has(&run("it works", "cucumber --dry-run").exits(1).stderr, "error: no scenario was run");
+    assert_has(&run("nobody wrote this", "cucumber --color").exits(1).stderr, "error: a step is undefined");
+    assert_has(&run("nobody wrote this", "cucumber -f junit -o $PIPELINE_JUNIT").exits(1).stderr, "was skipped");
     assert_has(&run("it works", "true").exits(1).stderr, "no scenario was seen to run");
     run("it works", r#"echo '<testsuite><testcase name="a"/></testsuite>' > "$PIPELINE_JUNIT/a.xml""#).success();
     assert_has(&run("it works", r#"echo '<testsuite' > "$PIPELINE_JUNIT/a.xml""#).exits(1).stderr, "cannot read a.xml");

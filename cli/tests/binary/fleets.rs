@@ -3,7 +3,9 @@
 
 use rustix::process::Signal;
 
-use crate::harness::{ADMIN_TOKEN, BINARY, Containers, Sandbox, Server, assert_has, assert_lacks, wait_until};
+use crate::harness::{
+    ADMIN_TOKEN, BINARY, Containers, Sandbox, Server, assert_has, assert_lacks, is_alive, wait_until,
+};
 
 /// A host is a file. Its addresses are from a range for documentation, and nothing connects to them.
 const CLOUD: &str = r#"#!/usr/bin/env python3
@@ -185,7 +187,7 @@ fn a_local_run_destroys_its_fleets_when_it_ends_or_the_next_one_does_and_keeps_t
     killed.signal(Signal::KILL);
     killed.wait();
     assert_eq!(hosts(&sandbox).len(), 1);
-    run("hosts: { count: 2 }", "").wait().success();
+    run("hosts: { count: 2 }, options: { key: k }", "\nenv: { CLOUD_KEY: k }").wait().success();
     assert_eq!(hosts(&sandbox), [""; 0]);
 
     run("keep: true, hosts: {}", "").wait().success();
@@ -195,6 +197,37 @@ fn a_local_run_destroys_its_fleets_when_it_ends_or_the_next_one_does_and_keeps_t
     assert_has(&sandbox.run(&mut sandbox.pipeline(&["hosts", "list"])).success(), "shop.trial  ready");
     run("keep: true, hosts: {}", DESTROY).wait().success();
     assert_eq!(hosts(&sandbox), [""; 0]);
+}
+
+#[test]
+fn a_creation_that_takes_too_long_cannot_finish_after_the_clean_up() {
+    let sandbox = Sandbox::new();
+    sandbox.write_program("bin/cloud", CLOUD);
+    sandbox.write(
+        "f.yml",
+        "{ fleet: a, provider: exec, program: cloud, hosts: {}, wait: 3s, options: { then: hold slow } }",
+    );
+    assert_has(
+        &sandbox.run(&mut sandbox.pipeline(&["hosts", "provision", "f.yml"])).exits(1).stderr,
+        "not there after 3s",
+    );
+    wait_until("the cloud's command to end", || !is_alive(sandbox.reached("slow", 1)));
+}
+
+#[test]
+fn a_stage_does_not_wait_for_a_clean_up_that_waits_for_its_slot() {
+    let server = Server::with(SHORT_LEASE, &[]);
+    let _runner = server.runner("one", &["--slots", "1"]);
+    let later = "use: { needs: provision, steps: [hold use, { destroy: { fleet: trial } }] }";
+    server.add(&pipeline(&server, "", "hosts: {}, ttl: 2s", later));
+    server.cli("trigger shop").success();
+    wait_until("the time to live", || on_record(&server) == ["shop/1/trial destroying"]);
+    server.release("use");
+    assert_eq!(
+        [server.outcome("shop/1"), server.outcome("shop~cleanup/1")],
+        ["passed passed = passed", "passed = passed"]
+    );
+    assert_eq!(hosts(&server), [""; 0]);
 }
 
 #[test]

@@ -93,7 +93,7 @@ fn roles_become_classes_whose_parameters_arrive_as_they_were_written() {
     local.sandbox.write(
         "step.yml",
         format!(
-            "fleet: x\nparameters: {{ shop: {{ text: {0}, data: {data} }}, 'shop::inner': {{ text: {0} }} }}",
+            "parameters: {{ shop: {{ text: {0}, data: {data} }}, 'shop::inner': {{ text: {0} }} }}",
             json!(hostile)
         ),
     );
@@ -111,10 +111,8 @@ fn roles_become_classes_whose_parameters_arrive_as_they_were_written() {
         (&json!(["shop", "other"]), &json!({ "shop": [addresses[0]], "other": addresses }))
     );
     assert_eq!([1, 2].map(|number| local.containers.shell(number, "cat /word")), ["one", "two"]);
-    assert_lacks(
-        &local.containers.shell(2, "test ! -e /seen; cat /opt/pipeline/site.pp /opt/pipeline/data.json"),
-        "version",
-    );
+    assert_lacks(&local.containers.shell(2, "test ! -e /seen; cat /opt/pipeline/site.pp"), "shop");
+    local.cli("puppet apply FLEET --path code --manifest data").refused("no manifest `data`");
 }
 
 #[test]
@@ -209,7 +207,7 @@ fn modules_come_from_anywhere_and_every_stage_of_a_run_gets_the_same_ones() {
         branch.push(&[("manifests/init.pp", &module("branch", version))]);
         listed.push(&[("manifests/init.pp", &module("listed", version))]);
         server.write("packed-1.0/manifests/init.pp", module("packed", version));
-        server.shell("tar -czf packed.tar.gz packed-1.0");
+        server.shell("ln -sf $T/server.toml packed-1.0/stolen; tar -czf packed.tar.gz packed-1.0");
         commit.push(&[("manifests/init.pp", &module("commit", version))])
     };
     let pinned = publish("first");
@@ -249,6 +247,7 @@ stages:
     let versions =
         || containers.shell(1, "cd /; cat folder packed branch commit listed; rm folder packed branch commit listed");
     assert_eq!(versions(), "own second second first second");
+    containers.shell(1, "test ! -e /opt/pipeline/modules/packed/stolen");
     publish("third");
     server.release("pause");
     assert_eq!(server.outcome("shop/1"), "passed passed passed passed = passed");

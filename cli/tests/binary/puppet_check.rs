@@ -5,7 +5,7 @@ const GOOD: &str = "# Docs.\nclass shop {\n  notify { 'déjà': }\n}\n";
 #[test]
 fn every_finding_has_its_file_and_line_and_one_broken_file_hides_no_other() {
     let sandbox = Sandbox::new();
-    let files: [(&str, &[u8]); 19] = [
+    let files: [(&str, &[u8]); 20] = [
         ("manifests/init.pp", GOOD.as_bytes()),
         ("manifests/comma.pp", b"class shop::comma {\n  file { '/a': owner => 'x'\n    mode => '0644' }\n}\n"),
         ("manifests/cut.pp", b"class shop::cut {\n  notify { 'a':\n"),
@@ -22,6 +22,7 @@ fn every_finding_has_its_file_and_line_and_one_broken_file_hides_no_other() {
         ("data/good.yaml", b"\xef\xbb\xbfa: &a [1]\r\nb: *a\r\n"),
         ("data/bad.yaml", b"a: 1\nb: c: d\n"),
         ("data/twice.yaml", b"a: 1\nb: 2\na: 3\n"),
+        ("data/templates/x.yaml", b"a: 2027-01-01\nb: *nope\nc: '2027-01-01'\n"),
         ("data/bad.json", b"{\n  \"a\": 1,\n}\n"),
         ("files/payload.json", b"not for Puppet to read"),
         ("spec/fixtures/bad.pp", b"{"),
@@ -42,6 +43,8 @@ fn every_finding_has_its_file_and_line_and_one_broken_file_hides_no_other() {
     let expected = [
         "data/bad.json:3 error [json]",
         "data/bad.yaml:2 error [yaml]",
+        "data/templates/x.yaml:1 error [yaml]",
+        "data/templates/x.yaml:2 error [yaml]",
         "data/twice.yaml:3 error [yaml]",
         "manifests/comma.pp:3 error [parser]",
         "manifests/cut.pp:2 error [parser]",
@@ -56,7 +59,7 @@ fn every_finding_has_its_file_and_line_and_one_broken_file_hides_no_other() {
         "manifests/style.pp:3 warning [double_quoted_strings]",
     ];
     assert_eq!(checked.stdout.lines().map(brief).collect::<Vec<_>>(), expected, "{}", checked.stdout);
-    assert_has(&checked.stderr, "13 errors, 1 warning in 17 files");
+    assert_has(&checked.stderr, "15 errors, 1 warning in 18 files");
 }
 
 #[test]

@@ -8,8 +8,12 @@ use crate::built_in::{BuiltIn, Kind, PROVIDER_KEYS, Shape, plain_data};
 use crate::names;
 
 pub fn read(reader: &mut Reader, kind: Kind, node: &Node) -> BuiltIn {
+    read_as(reader, kind, kind.shape(), node)
+}
+
+pub fn read_as(reader: &mut Reader, kind: Kind, shape: Shape, node: &Node) -> BuiltIn {
     let problems = reader.problems.len();
-    let arguments = shaped(reader, node, kind.shape());
+    let arguments = shaped(reader, node, shape);
     if reader.problems.len() == problems {
         check_together(reader, kind, node, &arguments);
     }

@@ -21,9 +21,12 @@ pub fn parse(file: &str, default_name: &str, bytes: &[u8]) -> Result<Definition,
     read(file, bytes, |reader, root| pipeline::read(reader, root, &names::name_from(default_name)))
 }
 
-/// Reads a file that holds the arguments of one built-in step.
+/// Reads a file that holds the arguments of one built-in step. A command may name the fleet itself.
 pub fn parse_step(file: &str, kind: Kind, bytes: &[u8]) -> Result<BuiltIn, Diagnostics> {
-    read(file, bytes, |reader, root| arguments::read(reader, kind, root))
+    read(file, bytes, |reader, root| {
+        let shape = if let Shape::Fields(fields, _) = kind.shape() { Shape::Fields(fields, &[]) } else { kind.shape() };
+        arguments::read_as(reader, kind, shape, root)
+    })
 }
 
 /// Reads any YAML file of the given shape, with the same limits and diagnostics.

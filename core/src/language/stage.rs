@@ -8,6 +8,7 @@ use super::yaml::{Entry, Node, Value};
 use crate::Variables;
 use crate::built_in::Kind;
 use crate::definition::{Action, DEFAULT_TIMEOUT, Stage, Step, When, glob};
+use crate::diagnostic::Span;
 use crate::names::{self, shortened};
 
 const KEYS: [&str; 12] = [
@@ -28,6 +29,7 @@ const MAX_RETRIES: u32 = 100;
 
 /// Where a stage names other parts of the file.
 pub struct Mentions {
+    pub place: Span,
     pub needs: Vec<Word>,
     pub inputs: Vec<Word>,
     pub artifacts: Vec<Word>,
@@ -70,7 +72,7 @@ pub fn read(reader: &mut Reader, entry: &Entry) -> (Stage, Mentions) {
         secrets: texts(&secrets),
         fleets: texts(&fleets),
     };
-    (stage, Mentions { needs, inputs, artifacts: artifact_names })
+    (stage, Mentions { place: entry.key_span.clone(), needs, inputs, artifacts: artifact_names })
 }
 
 fn texts<T: FromIterator<String>>(words: &[Word]) -> T {

@@ -4,14 +4,16 @@ use std::collections::{BTreeMap, HashSet};
 
 use super::reader::Reader;
 use super::stage::Mentions;
+use crate::built_in::{BuiltIn, Kind};
 use crate::dag::Dag;
-use crate::definition::Stage;
+use crate::definition::{Stage, Step};
 use crate::names::{shortened, suggest};
 
 pub fn check(reader: &mut Reader, stages: &[Stage], mentions: &[Mentions]) {
     let dag = Dag::new(stages);
     check_needs(reader, &dag, stages, mentions);
     check_cycles(reader, &dag, stages, mentions);
+    check_fleets(reader, stages, mentions);
     let builders = builders(reader, stages, mentions);
     check_inputs(reader, &dag, stages, mentions, &builders);
 }
@@ -38,6 +40,18 @@ fn check_cycles(reader: &mut Reader, dag: &Dag, stages: &[Stage], mentions: &[Me
         if let Some(need) = mentions[cycle[0]].needs.iter().find(|need| need.text == path[1]) {
             let message = format!("stages need each other in a cycle: {}", path.join(" -> "));
             reader.report(&need.span, message, "remove one of these needs");
+        }
+    }
+}
+
+/// A misspelt `destroy` would pass, and leave the hosts. A file without `provision` may use kept fleets.
+fn check_fleets(reader: &mut Reader, stages: &[Stage], mentions: &[Mentions]) {
+    let steps = stages.iter().flat_map(|stage| &stage.steps).filter_map(Step::built_in);
+    let made: Vec<&str> = steps.filter(|step| step.kind == Kind::Provision).filter_map(BuiltIn::fleet).collect();
+    for (stage, mentions) in stages.iter().zip(mentions).filter(|_| !made.is_empty()) {
+        for name in stage.fleet_names().filter(|name| !made.contains(name)) {
+            let message = format!("`{}` names the fleet `{}`, which no stage provisions", stage.name, shortened(name));
+            reader.report(&mentions.place, message, suggest(name, "fleets", made.iter().copied()));
         }
     }
 }

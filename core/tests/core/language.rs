@@ -168,6 +168,7 @@ fn each_faulty_value_is_named_once() {
         (step("provision: { fleet: a, provider: docker, hosts: { cuont: 2 } }"), "did you mean `count`?"),
         (step("provision: { fleet: a, provider: docker, hosts: {}, region: x }"), "takes no `region`"),
         (step("provision: { fleet: a, provider: docker }"), "`hosts` is missing"),
+        (step("provision: { fleet: trial, whirr: x } }, { destroy: { fleet: trail }"), "did you mean `trial`?"),
         (stage("timeout: 10"), "`10` is not a duration"),
         (stage("retries: -1"), "whole number"),
         (stage("when: sometimes"), "`passed`, `failed` or `always`"),

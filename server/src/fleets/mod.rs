@@ -5,6 +5,7 @@ pub mod cleanup;
 use pipeline_core::api::FleetEntry;
 use pipeline_core::fleet::{FleetAccess, FleetState, FoundFleet};
 use pipeline_core::names::{self, shortened};
+use pipeline_core::run::Status;
 
 use crate::access::Actor;
 use crate::app::App;
@@ -22,8 +23,9 @@ impl FleetRecord {
         self.fleet.state != FleetState::Ready && !self.holder_status.is_finished()
     }
 
+    /// A holder that is only queued is not waited for: it may need the very slot of the one who waits.
     fn is_busy_for(&self, stage: StageId) -> bool {
-        self.is_changing() && self.holder != stage
+        self.is_changing() && self.holder_status == Status::Running && self.holder != stage
     }
 
     pub fn entry(self) -> FleetEntry {

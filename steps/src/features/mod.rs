@@ -37,21 +37,29 @@ pub struct Options {
 /// What a tool's own summary says, such as `2 scenarios (1 undefined, 1 passed)`.
 #[derive(Default)]
 struct Summary {
-    scenarios: Option<usize>,
+    passed: Option<usize>,
+    has_failed: bool,
     has_undefined: bool,
 }
 
 impl Summary {
     fn read(&mut self, line: &str) {
+        let line = anstream::adapter::strip_str(line).to_string();
         let words: Vec<&str> =
             line.split(|c: char| c.is_whitespace() || "(),".contains(c)).filter(|word| !word.is_empty()).collect();
-        let [count, subject, rest @ ..] = &words[..] else { return };
-        let (Ok(count), subject) = (count.parse(), subject.trim_end_matches('s')) else { return };
+        let [total, subject, rest @ ..] = &words[..] else { return };
+        let (Ok(total), subject @ ("scenario" | "step")) = (total.parse(), subject.trim_end_matches('s')) else {
+            return;
+        };
+        let count = |what: &str| {
+            rest.windows(2).find(|pair| pair[1] == what).and_then(|pair| pair[0].parse().ok()).unwrap_or(0)
+        };
+        self.has_undefined |= count("undefined") > 0;
+        self.has_failed |= ["failed", "error", "ambiguous", "pending"].into_iter().any(|what| count(what) > 0);
         if subject == "scenario" {
-            self.scenarios = Some(count);
+            // behave writes `2 scenarios passed, 0 failed`.
+            *self.passed.get_or_insert(0) += if rest.first() == Some(&"passed") { total } else { count("passed") };
         }
-        self.has_undefined |= matches!(subject, "scenario" | "step")
-            && rest.windows(2).any(|pair| pair[0] != "0" && pair[1] == "undefined");
     }
 }
 
@@ -135,15 +143,20 @@ fn command(options: &Options, results: &Path) -> Result<Command> {
 
 fn verdict(status: std::process::ExitStatus, report: &Features, summary: &Summary, has_junit: bool) -> Result {
     let fail = |reason: String| Err(Error::Failed(reason));
-    let ran = if has_junit { Some(report.passed) } else { summary.scenarios };
+    let ran = if has_junit { Some(report.passed) } else { summary.passed };
     match (&report.failures[..], ran) {
         _ if summary.has_undefined => fail("a step is undefined".into()),
         ([only], _) => fail(format!("the scenario `{}` failed", only.name)),
         ([first, others @ ..], _) => {
             fail(format!("the scenario `{}` and {} failed", first.name, counted(others.len(), "other")))
         }
+        _ if summary.has_failed => fail("a scenario failed".into()),
         _ if !status.success() => fail(format!("the features did not pass ({status})")),
         (_, Some(0)) => fail("no scenario was run".into()),
+        // Cucumber writes an undefined step into JUnit as a skipped case.
+        _ if report.skipped > 0 && summary.passed.is_none() => fail(
+            "a scenario was skipped, which may mean an undefined step; have the command print its summary too".into(),
+        ),
         (_, None) => {
             fail(format!("no scenario was seen to run; have the command write JUnit XML into ${JUNIT_VARIABLE}"))
         }

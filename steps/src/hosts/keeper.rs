@@ -21,7 +21,7 @@ pub struct LocalFleet {
     /// The process that last wrote this.
     writer: u32,
     /// The `pipeline run` that it ends with.
-    pub(crate) run: Option<u32>,
+    pub run: Option<u32>,
 }
 
 pub(crate) fn is_alive(process: u32) -> bool {

@@ -5,7 +5,6 @@ use std::io::Write;
 use std::time::{Duration, SystemTime};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use pipeline_core::desk::Request;
 use pipeline_core::fleet::{Fleet, FleetAccess, FleetState, Host};
 use pipeline_core::time::{Timestamp, parse_duration};
 
@@ -91,13 +90,33 @@ impl Job<'_> {
         self.options.wait_for_ssh.unwrap_or(true)
     }
 
+    fn record(&self) -> Result<Record> {
+        let folder =
+            self.keeper.context.local_run.as_ref().map_or_else(std::env::current_dir, |run| Ok(run.tree.clone()))?;
+        let whirr = self.options.whirr.clone().map(|file| (file, self.options.properties.clone()));
+        Ok(Record { recipe: self.recipe.clone(), place: None, folder, whirr })
+    }
+
+    /// Nothing is made for hosts that exist, so their record is simply replaced, once they have answered.
+    async fn adopt_anew(&self, fleet: Fleet) -> Result<Option<Fleet>> {
+        let (context, record) = (self.keeper.context, self.record()?);
+        let private_key = ssh::keys_for(context, &self.recipe).await?.map(|keys| keys.private);
+        let mut access = FleetAccess { fleet, private_key, recipe: serde_json::to_string(&record)?.into() };
+        let order = Order { context, fleet: &access.fleet, record: &record, public_key: "" };
+        access.fleet.hosts = context.unless_stopped(self.make_hosts(&Provider::Existing, &order, &access)).await?;
+        access.fleet.expires_at = self.expires_at();
+        Ok(self.keeper.put(&access).await?.then_some(access.fleet))
+    }
+
     /// `None` if the name has to be looked at again.
     async fn reuse(&self, mut known: FleetAccess) -> Result<Option<Fleet>> {
         let (name, context, record) = (self.keeper.name, self.keeper.context, Record::of(&known)?);
         let is_past = known.fleet.expires_at.is_some_and(|end| end <= now());
-        // Nothing is made for hosts that exist, so their record can simply be written anew.
-        if known.fleet.state != FleetState::Ready || is_past || record.recipe.provider == "ssh" {
+        if known.fleet.state != FleetState::Ready || is_past {
             return dismantle(&self.keeper, known).await.map(|_| None);
+        }
+        if record.recipe.provider == "ssh" && self.recipe.provider == "ssh" && known.fleet.kept == self.options.keep {
+            return self.adopt_anew(known.fleet).await;
         }
         let trouble = if known.fleet.kept != self.options.keep || !record.recipe.makes_the_same_hosts_as(&self.recipe) {
             Err(Error::Refused("it was made with other settings".into()))
@@ -120,7 +139,7 @@ impl Job<'_> {
             }
             Ok(()) => {
                 known.fleet.expires_at = self.expires_at();
-                known.recipe = serde_json::to_string(&Record { recipe: self.recipe.clone(), ..record })?.into();
+                known.recipe = serde_json::to_string(&Record { place: record.place, ..self.record()? })?.into();
                 tell!("Using the fleet `{name}` that exists");
                 Ok(self.keeper.put(&known).await?.then_some(known.fleet))
             }
@@ -130,13 +149,9 @@ impl Job<'_> {
     /// `None` if someone else has taken the name.
     async fn create(&self) -> Result<Option<Fleet>> {
         let (name, context) = (self.keeper.name, self.keeper.context);
-        let folder = context.local_run.as_ref().map_or_else(std::env::current_dir, |run| Ok(run.tree.clone()))?;
-        let mut record = Record { recipe: self.recipe.clone(), place: None, folder };
+        let mut record = self.record()?;
         let provider = Provider::connect(&mut record).await?;
         let keys = ssh::keys_for(context, &self.recipe).await?;
-        if let Some(keys) = &keys {
-            context.tell(Request::Mask(keys.private.clone())).await?;
-        }
         let mut id = [0; 8];
         getrandom::fill(&mut id).map_err(Error::cannot("get random bytes"))?;
         let fleet = Fleet {
@@ -253,11 +268,11 @@ pub async fn destroy(context: &Context, name: &str) -> Result {
 }
 
 /// Does a server's sweeping for local fleets: those past their time, half-made, or of a
-/// `pipeline run` that has ended, which includes the one in this process.
+/// `pipeline run` that was killed.
 pub async fn destroy_abandoned(context: &Context) -> Result {
     for local in local_fleets(context)? {
         let fleet = &local.access.fleet;
-        let is_orphan = local.run.is_some_and(|run| run == std::process::id() || !is_alive(run));
+        let is_orphan = local.run.is_some_and(|run| !is_alive(run));
         let is_unwanted =
             is_orphan || fleet.state != FleetState::Ready || fleet.expires_at.is_some_and(|end| end <= now());
         if is_unwanted

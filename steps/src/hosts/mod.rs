@@ -13,3 +13,4 @@ pub use plan::{Plan, PlannedHost, plan};
 pub(crate) use recipe::Record;
 pub use recipe::{Group, Options, Puppet, Recipe};
 pub use ssh::Ssh;
+pub(crate) use ssh::quoted;

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::puppet::modules::Source;
 use crate::puppet::site::{Parameters, Style};
-use crate::{Error, Result};
+use crate::{Context, Error, Result};
 
 /// The arguments of `provision`.
 #[derive(Debug, Default, Deserialize)]
@@ -54,6 +54,7 @@ pub struct Recipe {
     pub allow_from: Vec<String>,
     pub program: Vec<String>,
     pub options: serde_json::Map<String, serde_json::Value>,
+    #[serde(skip)]
     pub puppet: Puppet,
 }
 
@@ -74,9 +75,8 @@ pub struct Group {
     pub host_key: Option<String>,
 }
 
-/// What a Whirr file says about Puppet. It waits in the fleet for `puppet_apply`.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
+/// What a Whirr file says about Puppet. It is never stored: see [`Record::whirr`].
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Puppet {
     pub modules: BTreeMap<String, Source>,
     pub parameters: Parameters,
@@ -100,11 +100,19 @@ pub struct Record {
     pub recipe: Recipe,
     /// Which Docker engine or EC2 endpoint has the hosts. Another would find none, and call that done.
     pub place: Option<String>,
-    /// Where a relative `program` can be found, other than the current folder.
+    /// Where it was made from.
     pub folder: PathBuf,
+    /// The cluster file and its properties. `puppet_apply` reads it anew, so that modules and
+    /// parameters come from that run's own commit, and secrets from that stage's own.
+    pub whirr: Option<(PathBuf, Variables)>,
 }
 
 impl Record {
+    /// Where its relative paths start. A stage has its own checkout; a subcommand may be anywhere.
+    pub fn start(&self, context: &Context) -> Result<PathBuf> {
+        Ok(if context.is_in_stage() || !self.folder.is_dir() { std::env::current_dir()? } else { self.folder.clone() })
+    }
+
     pub fn of(access: &FleetAccess) -> Result<Self> {
         serde_json::from_str(access.recipe.expose()).map_err(Error::cannot("read the fleet's record"))
     }

@@ -5,6 +5,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use pipeline_core::desk::Request;
 use pipeline_core::fleet::{FleetAccess, Host};
 use pipeline_core::ids::Digest;
 use pipeline_core::secret::Secret;
@@ -43,7 +44,7 @@ pub async fn new_keys(context: &Context) -> Result<Keys> {
 pub async fn keys_for(context: &Context, recipe: &Recipe) -> Result<Option<Keys>> {
     let private: Secret = match recipe.private_key.as_ref().map(Secret::expose) {
         None if recipe.provider == "ssh" => return Ok(None),
-        None => return new_keys(context).await.map(Some),
+        None => new_keys(context).await?.private,
         Some(key) if key.contains("PRIVATE KEY") => key.into(),
         Some(file) => {
             let unreadable =
@@ -53,6 +54,7 @@ pub async fn keys_for(context: &Context, recipe: &Recipe) -> Result<Option<Keys>
     };
     let scratch = context.scratch()?;
     let file = scratch.path().join("key");
+    context.tell(Request::Mask(private.clone())).await?;
     write_key(&file, &private)?;
     let mut keygen = tool::SSH_KEYGEN.command()?;
     let public = tool::succeed(
@@ -86,7 +88,7 @@ pub fn check(host: &Host) -> Result {
 }
 
 /// One word for a POSIX shell.
-fn quoted(text: &str) -> String {
+pub(crate) fn quoted(text: &str) -> String {
     format!("'{}'", text.replace('\'', r"'\''"))
 }
 

@@ -82,7 +82,7 @@ pub async fn resolve_puppetfile(context: &Context, puppetfile: &Path, scratch: &
             &format!("install {}", puppetfile.display()),
         )
         .await?;
-        Ok(modules)
+        confined(&modules)
     };
     once_in_a_run(context, Digest::of(&text), scratch, install).await
 }
@@ -137,7 +137,7 @@ async fn clone(url: &GitUrl, revision: Option<&str>, to: &Path) -> Result<PathBu
             git(&["checkout", "--quiet", "--detach", commit.trim()]).await?;
             git(&["submodule", "--quiet", "update", "--init", "--recursive"]).await?;
             tell!("{url} at {revision} is {}", commit.trim());
-            return Ok(to.into());
+            return confined(to);
         }
     }
     Err(Error::Failed(format!("{url} has no branch, tag or commit `{revision}`")))
@@ -159,6 +159,22 @@ async fn fetch_tarball(place: &str, to: &Path) -> Result<PathBuf> {
     unpack(&download, to).await
 }
 
+/// Links are followed when code is shipped, so someone else's module must not lead to the runner's own files.
+fn confined(folder: &Path) -> Result<PathBuf> {
+    let folder = folder.canonicalize()?;
+    for entry in walkdir::WalkDir::new(&folder) {
+        let link = entry.map_err(std::io::Error::from)?.into_path();
+        if link.is_symlink() && link.canonicalize().is_ok_and(|target| !target.starts_with(&folder)) {
+            tell!(
+                "Leaving out {}, a link that leads out of the module",
+                link.strip_prefix(&folder).unwrap_or(&link).display()
+            );
+            std::fs::remove_file(link)?;
+        }
+    }
+    Ok(folder)
+}
+
 /// Most archives wrap the module in one folder.
 async fn unpack(tarball: &Path, scratch: &Path) -> Result<PathBuf> {
     let to = scratch.join("unpacked");
@@ -171,7 +187,7 @@ async fn unpack(tarball: &Path, scratch: &Path) -> Result<PathBuf> {
     .await?;
     let entries: Vec<PathBuf> =
         to.read_dir()?.map(|entry| entry.map(|entry| entry.path())).collect::<Result<_, _>>()?;
-    Ok(match &entries[..] {
+    confined(&match &entries[..] {
         [only]
             if only.is_dir()
                 && !only.is_symlink()

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::{Error, Result};
@@ -11,7 +10,7 @@ use crate::{Error, Result};
 pub type Parameters = BTreeMap<String, BTreeMap<String, Value>>;
 
 /// How `node default` names a host's classes.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub enum Style {
     /// Those with parameters are declared, and come first, since another may include them.
     #[default]

@@ -1,13 +1,13 @@
 //! The `exec` provider: a program that reads one JSON request and, to `create`, answers with a host.
 
 use std::collections::BTreeMap;
+use std::fs::File;
 use std::path::PathBuf;
-use std::process::Stdio;
 
 use pipeline_core::fleet::Host;
+use rustix::process::{Pid, Signal, kill_process_group};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tokio::io::AsyncWriteExt;
 
 use super::Order;
 use crate::hosts::recipe::Wanted;
@@ -53,25 +53,37 @@ async fn call(order: &Order<'_>, action: &str, wanted: Option<&Wanted>) -> Resul
     });
     let (program, arguments) =
         recipe.program.split_first().ok_or_else(|| Error::Refused("there is no `program`".into()))?;
-    // A stage has its own checkout. A subcommand may be far from where the fleet was made.
-    let folder = if order.context.is_in_stage() || !order.record.folder.is_dir() {
-        std::env::current_dir()?
-    } else {
-        order.record.folder.clone()
-    };
+    let folder = order.record.start(order.context)?;
     let path = if program.contains('/') { folder.join(program) } else { PathBuf::from(program) };
 
+    // Files rather than pipes, which a tunnel that the program leaves running would hold open.
+    let scratch = order.context.scratch()?;
+    let (question, answer) = (scratch.path().join("request"), scratch.path().join("answer"));
+    std::fs::write(&question, format!("{request}\n"))?;
     let mut command = tool::command(&path);
-    command.args(arguments).current_dir(folder).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::inherit());
+    command
+        .args(arguments)
+        .current_dir(folder)
+        .stdin(File::open(question)?)
+        .stdout(File::create(&answer)?)
+        .process_group(0);
     let mut child = command.spawn().map_err(Error::cannot(format!("run {program}")))?;
-    if let Some(mut stdin) = child.stdin.take() {
-        // If it does not read, its exit says the rest.
-        let _ = stdin.write_all(format!("{request}\n").as_bytes()).await;
+    let mut group = Group(child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)));
+    let status = child.wait().await?;
+    if !status.success() {
+        return Err(Error::Failed(format!("{program} could not {action} it ({status})")));
     }
-    let output = child.wait_with_output().await?;
-    if output.status.success() {
-        Ok(output.stdout)
-    } else {
-        Err(Error::Failed(format!("{program} could not {action} it ({})", output.status)))
+    group.0 = None;
+    Ok(std::fs::read(answer)?)
+}
+
+/// Kills a program that is given up on, with its children, lest one make a host after the clean-up.
+struct Group(Option<Pid>);
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        if let Some(group) = self.0 {
+            let _ = kill_process_group(group, Signal::KILL);
+        }
     }
 }

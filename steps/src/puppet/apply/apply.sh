@@ -1,4 +1,4 @@
-# Runs as root on a host: ROOT INCOMING PASSES READER [NAME=VALUE]... COMMAND...
+# Runs as root on a host: ROOT INCOMING PASSES READER COMMAND...
 # Puts INCOMING in the place of ROOT and runs the command up to PASSES times. After each, READER, a
 # Ruby program, prints Puppet's report. The end of standard input cancels it all.
 # shellcheck shell=sh
@@ -17,7 +17,8 @@ work() {
   while :; do
     rm -f "$root/report.yaml"
     printf '\npipeline-apply:pass %s\n' "$pass"
-    env "$@" 9>&-
+    # shellcheck disable=SC1091
+    (. "$root/variables.sh" && exec "$@") 9>&-
     code=$?
     printf '\npipeline-apply:exit %s\n' "$code"
     [ ! -e "$root/report.yaml" ] || "$ruby" -e "$reader" "$root/report.yaml"

@@ -5,16 +5,17 @@ use std::fs::File;
 use std::io::BufWriter;
 use std::path::{Path, PathBuf};
 
+use pipeline_core::desk;
 use pipeline_core::fleet::{Fleet, FleetAccess, Host};
-use pipeline_core::{Variables, desk};
 use serde_json::{Value, json};
 use tar::{Builder, HeaderMode};
 use tempfile::TempDir;
 
 use super::Options;
-use crate::hosts::Record;
+use crate::hosts::{Puppet, Recipe, Record, quoted};
 use crate::puppet::site::{self, Parameters, Style};
 use crate::puppet::{archive, modules};
+use crate::whirr::Cluster;
 use crate::{Context, Error, Result};
 
 /// Each apply replaces it, so paths into it stay the same from run to run.
@@ -30,17 +31,16 @@ const HIERA: &str = "version: 5\nhierarchy: [{ name: pipeline, data_hash: json_d
 pub struct Bundle {
     /// For `puppet apply`.
     pub arguments: Vec<String>,
-    pub variables: Variables,
     /// The archive of what all hosts get.
     pub common: PathBuf,
-    /// For each host, the entries that go before that. A host gets no other's parameters.
+    /// For each host, the entries that go before that.
     pub own: BTreeMap<String, Vec<u8>>,
     _scratch: TempDir,
 }
 
 impl Bundle {
     pub async fn make(context: &Context, options: &Options, access: &FleetAccess, hosts: &[&Host]) -> Result<Self> {
-        let mut declared = Record::of(access)?.recipe.puppet;
+        let mut declared = from_whirr(context, &Record::of(access)?)?;
         declared.modules.extend(options.modules.clone());
         for (class, parameters) in &options.parameters {
             declared.parameters.entry(class.clone()).or_default().extend(parameters.clone());
@@ -58,12 +58,10 @@ impl Bundle {
                 "generated/pipeline_facts/facts.d/pipeline.json",
                 &facts(fleet, host).to_string(),
             )?;
+            let exports = declared.variables.iter().map(|(name, value)| format!("export {name}={}\n", quoted(value)));
+            archive::add_text(&mut tar, "variables.sh", &exports.collect::<String>())?;
             archive::add_text(&mut tar, "hiera.yaml", HIERA)?;
-            archive::add_text(
-                &mut tar,
-                "data.json",
-                &data(fleet, host, &declared.parameters, declared.style).to_string(),
-            )?;
+            archive::add_text(&mut tar, "data.json", &data(fleet, &declared.parameters, declared.style).to_string())?;
             if own_manifest.is_none() {
                 if host.roles.is_empty() && declared.style == Style::Mixed {
                     return Err(Error::Refused(format!(
@@ -91,7 +89,21 @@ impl Bundle {
         arguments.extend(has_data.then(|| format!("--hiera_config={ROOT}/hiera.yaml")));
         arguments.extend(options.noop.then(|| "--noop".into()));
         arguments.push(own_manifest.map_or(format!("{ROOT}/site.pp"), |manifest| format!("{ROOT}/{CODE}/{manifest}")));
-        Ok(Self { arguments, variables: declared.variables, common, own, _scratch: scratch })
+        Ok(Self { arguments, common, own, _scratch: scratch })
+    }
+}
+
+fn from_whirr(context: &Context, record: &Record) -> Result<Puppet> {
+    let Some((file, properties)) = &record.whirr else { return Ok(Puppet::default()) };
+    // Only the Puppet keys matter here, and this provider has the file read for nothing else.
+    let hostless = Recipe { provider: "exec".into(), ..Recipe::default() };
+    let puppet = Cluster::read(&record.start(context)?.join(file), properties, &hostless)?.recipe.puppet;
+    let values = serde_json::to_string(&(&puppet.parameters, &puppet.variables))?;
+    match values.split_once("${env:").and_then(|(_, rest)| rest.split_once('}')) {
+        Some((name, _)) => {
+            Err(Error::Refused(format!("{} needs the variable `{name}`, which is not set here", file.display())))
+        }
+        None => Ok(puppet),
     }
 }
 
@@ -100,7 +112,14 @@ fn own_manifest(options: &Options) -> Result<Option<String>> {
     if let Some(path) = options.path.as_ref().filter(|path| !path.is_dir()) {
         return Err(Error::Refused(format!("there is no folder {}", path.display())));
     }
-    let exists = |manifest: &str| options.path.as_ref().is_some_and(|path| path.join(manifest).exists());
+    let exists = |manifest: &str| {
+        let mut inside = options
+            .path
+            .iter()
+            .flat_map(|path| walkdir::WalkDir::new(path.join(manifest)).follow_links(true))
+            .flatten();
+        inside.any(|entry| entry.path().extension().is_some_and(|end| end == "pp"))
+    };
     match options.manifest.as_deref() {
         None => Ok(Some("manifests/site.pp").filter(|usual| exists(usual)).map(String::from)),
         Some("roles") => Ok(None),
@@ -191,10 +210,10 @@ fn facts(fleet: &Fleet, host: &Host) -> Value {
 }
 
 /// Parameters as Hiera data, which also reaches classes that another class includes.
-fn data(fleet: &Fleet, host: &Host, parameters: &Parameters, style: Style) -> Value {
+fn data(fleet: &Fleet, parameters: &Parameters, style: Style) -> Value {
     let peers = peers(fleet);
-    let own = parameters.iter().filter(|(class, _)| host.roles.contains(class) || !peers.contains_key(class.as_str()));
-    let values = own.flat_map(|(class, values)| {
+
+    let values = parameters.iter().flat_map(|(class, values)| {
         values.iter().map(move |(name, value)| (format!("{class}::{name}"), site::in_hiera(value)))
     });
     // Whirr gives each class the addresses of its hosts.

@@ -82,7 +82,6 @@ fn echo(host: &Host, line: &str, last_words: &mut VecDeque<String>) {
 
 async fn run(ssh: &Ssh, host: &Host, bundle: &Bundle, count: usize) -> Result<Vec<Pass>> {
     let mut arguments = vec![ROOT.into(), upload(ssh, host, bundle).await?, count.to_string(), READ_REPORT.into()];
-    arguments.extend(bundle.variables.iter().map(|(name, value)| format!("{name}={value}")));
     arguments.extend(["puppet", "apply", "--detailed-exitcodes", "--color=false", "--report"].map(String::from));
     arguments.push(format!("--lastrunreport={ROOT}/report.yaml"));
     arguments.extend(bundle.arguments.clone());

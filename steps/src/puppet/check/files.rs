@@ -53,13 +53,17 @@ impl Files {
             };
             let file = relative(&entry);
             let is_in = |folder: &str| file.parent().is_some_and(|parent| parent.iter().any(|part| part == folder));
+            let is_template = entry
+                .path()
+                .ancestors()
+                .any(|above| above.ends_with("templates") && above.with_file_name("manifests").is_dir());
             let kind = match file.extension().and_then(|end| end.to_str()).filter(|_| entry.file_type().is_file()) {
                 Some("pp") if is_in("plans") && !is_in("manifests") => &mut files.plans,
                 Some("pp") => &mut files.manifests,
                 Some("epp") => &mut files.epp,
                 Some("erb") => &mut files.erb_and_yaml,
-                Some("yaml" | "yml" | "eyaml") if !is_in("templates") => &mut files.erb_and_yaml,
-                Some("json") if !is_in("templates") => &mut files.json,
+                Some("yaml" | "yml" | "eyaml") if !is_template => &mut files.erb_and_yaml,
+                Some("json") if !is_template => &mut files.json,
                 _ => continue,
             };
             kind.push(

@@ -8,11 +8,15 @@ use crate::{Error, Result};
 /// Returns, for each group of hosts, the ids of its security groups.
 pub async fn open(api: &Api, order: &Order<'_>) -> Result<Vec<Vec<String>>> {
     let recipe = &order.record.recipe;
-    let mut network = None;
-    if let Some(subnet) = &recipe.subnet {
-        network =
-            api.call(&Call::new("DescribeSubnets").with("SubnetId.1", subnet)).await?.text("subnetSet/item/vpcId");
-    }
+    // A group's name is unique only within one network.
+    let network = match &recipe.subnet {
+        Some(subnet) => {
+            api.call(&Call::new("DescribeSubnets").with("SubnetId.1", subnet)).await?.text("subnetSet/item/vpcId")
+        }
+        None => {
+            api.call(&Call::new("DescribeVpcs").filtered(&[("is-default", "true")])).await?.text("vpcSet/item/vpcId")
+        }
+    };
     let mut shared = Vec::new();
     for given in &recipe.security_groups {
         let filters = [(if given.starts_with("sg-") { "group-id" } else { "group-name" }, given.as_str())];
