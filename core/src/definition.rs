@@ -10,8 +10,13 @@ use serde::{Deserialize, Serialize};
 use crate::Variables;
 use crate::built_in::BuiltIn;
 use crate::git::GitUrl;
+use crate::ids::Digest;
+use crate::names::Unusable;
+use crate::schedule::Schedule;
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
+
+pub const DEFAULT_POLL: Duration = Duration::from_secs(60);
 
 /// What a runner offers, or a stage asks for.
 pub type Labels = BTreeSet<String>;
@@ -23,18 +28,90 @@ pub struct Definition {
     /// Each parameter with its default.
     pub params: Variables,
     pub env: Variables,
+    #[serde(default)]
+    pub schedules: Vec<Scheduled>,
+    /// The pipelines that feed it, by name.
+    #[serde(default)]
+    pub upstream: Vec<String>,
     /// In the order of the file. A stage's place here is its position.
     pub stages: Vec<Stage>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Source {
     pub git: GitUrl,
     /// Names and patterns. Empty means the repository's default branch.
     pub branches: Vec<String>,
+    pub tags: Vec<String>,
+    pub pull_requests: bool,
+    pub paths: Vec<String>,
+    pub ignore_paths: Vec<String>,
+    pub cancel_older: bool,
+    /// `None` leaves it to webhooks.
+    pub poll: Option<Duration>,
+}
+
+impl Default for Source {
+    fn default() -> Self {
+        let (branches, tags, paths, ignore_paths, pull_requests, cancel_older) = Default::default();
+        Self {
+            git: GitUrl::new("."),
+            poll: Some(DEFAULT_POLL),
+            branches,
+            tags,
+            pull_requests,
+            paths,
+            ignore_paths,
+            cancel_older,
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Scheduled {
+    pub cron: String,
+    pub timezone: String,
+    pub params: Variables,
+}
+
+impl Scheduled {
+    pub fn schedule(&self) -> Result<Schedule, Unusable> {
+        Schedule::new(&self.cron, &self.timezone)
+    }
+
+    /// Stays the same while the rest of the file changes.
+    pub fn key(&self) -> Digest {
+        Digest::of(serde_json::json!([self.cron, self.timezone, self.params]).to_string())
+    }
+}
+
+/// The refs for which a stage runs.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Only {
+    pub branches: Vec<String>,
+    pub tags: Vec<String>,
+}
+
+/// How a stage ends in one run without being started, and why.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Preset {
+    Skipped(String),
+    Failed(String),
 }
 
 impl Source {
+    pub fn new(git: GitUrl) -> Self {
+        Self { git, ..Self::default() }
+    }
+
+    /// Runs must agree on the commit under this key. Pipelines that watch different paths cannot be
+    /// expected to, so the paths are part of it.
+    pub fn lineage_key(&self, git_ref: &str) -> String {
+        format!("git {} {git_ref} {} !{}", self.git.place(), self.paths.join(" "), self.ignore_paths.join(" "))
+    }
+
     /// The branch that a trigger builds when it names none, unless that is the repository's default.
     pub fn first_branch(&self) -> Option<&str> {
         self.branches.iter().map(String::as_str).find(|branch| !is_pattern(branch))
@@ -61,6 +138,11 @@ pub struct Stage {
     /// Fleets that its scripts may enter.
     #[serde(default)]
     pub fleets: Vec<String>,
+    #[serde(default)]
+    pub only: Option<Only>,
+    /// Never from a file: see [`Definition::tailor`].
+    #[serde(default)]
+    pub preset: Option<Preset>,
 }
 
 impl Stage {

@@ -9,7 +9,7 @@ use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
 use crate::ids::{Digest, Malformed};
-use crate::names::{Unusable, name_from};
+use crate::names::{Unusable, in_url, name_from};
 use crate::secret::Secret;
 
 /// Variables that would point git at another repository than the one meant. Git hooks set them.
@@ -80,6 +80,48 @@ impl GitUrl {
         let (user, password) = written.split_once(':').unwrap_or((written, ""));
         let decoded = |text| Secret::from(percent_decode_str(text).decode_utf8_lossy());
         Some((decoded(user), decoded(password)))
+    }
+
+    /// The web origin and the path on it, if the repository is remote: `https://example.org` and `team/shop`.
+    pub fn site(&self) -> Option<(String, String)> {
+        let url = self.local_path().is_none().then(|| self.to_string())?;
+        let (scheme, (authority, path)) = match url.split_once("://") {
+            Some((scheme, rest)) => (scheme, rest.split_once('/')?),
+            None => ("ssh", url.split_once(':')?),
+        };
+        let host = authority.rsplit('@').next()?.to_lowercase();
+        let origin = if scheme.starts_with("http") {
+            format!("{scheme}://{host}")
+        } else {
+            format!("https://{}", host.split(':').next()?)
+        };
+        Some((origin, path.trim_matches('/').trim_end_matches(".git").into()))
+    }
+
+    /// The same for all the usual ways to write one repository's address.
+    pub fn place(&self) -> String {
+        match self.site() {
+            Some((origin, path)) => format!("{}/{path}", origin.split_once("://").map_or("", |(_, host)| host)),
+            None => self.local_path().unwrap_or(&self.0).trim_end_matches('/').trim_end_matches("/.git").into(),
+        }
+    }
+
+    /// Where a forge shows the commit.
+    pub fn commit_link(&self, commit: &ObjectId) -> Option<String> {
+        let (origin, path) = self.site()?;
+        Some(format!(
+            "{origin}/{path}/{}/{commit}",
+            if origin.ends_with("//bitbucket.org") { "commits" } else { "commit" }
+        ))
+    }
+
+    /// With a token for a password, in place of any credentials. Only an HTTP address can carry one.
+    pub fn with_token(&self, token: &Secret) -> Option<Self> {
+        let url = self.to_string();
+        let (scheme, rest) = url.split_once("://").filter(|(scheme, _)| scheme.starts_with("http"))?;
+        let usual = if rest.starts_with("bitbucket.org/") { "x-token-auth" } else { "x-access-token" };
+        let user = self.credentials().map_or(usual.into(), |(user, _)| in_url(user.expose()));
+        Some(Self(format!("{scheme}://{user}:{}@{rest}", in_url(token.expose().trim()))))
     }
 
     /// With its credentials.
@@ -212,6 +254,21 @@ pub struct Pin {
     pub root: Checkout,
     /// Each comes after the checkout that contains it.
     pub submodules: Vec<Submodule>,
+    /// The commit is on none of the repository's branches and tags, so anyone may have written it.
+    #[serde(default)]
+    pub is_untrusted: bool,
+    #[serde(default)]
+    pub asks_to_be_skipped: bool,
+    /// Since the run before on this ref, newest first.
+    #[serde(default)]
+    pub changes: Vec<Change>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Change {
+    pub commit: ObjectId,
+    pub author: String,
+    pub subject: String,
 }
 
 impl Pin {

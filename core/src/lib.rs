@@ -8,8 +8,10 @@ pub mod dag;
 pub mod definition;
 pub mod desk;
 pub mod diagnostic;
+pub mod filters;
 pub mod fleet;
 pub mod git;
+pub mod hooks;
 pub mod ids;
 pub mod language;
 pub mod lease;
@@ -20,9 +22,11 @@ pub mod outputs;
 pub mod protocol;
 pub mod reports;
 pub mod run;
+pub mod schedule;
 pub mod secret;
 pub mod text;
 pub mod time;
+pub mod upstream;
 
 /// Names and values that reach a step as environment variables.
 pub type Variables = std::collections::BTreeMap<String, String>;

@@ -5,6 +5,7 @@
 name: puppet-web
 source:
   git: ../..
+  poll: never
 
 stages:
   build:

@@ -2,6 +2,7 @@
 name: word-count
 source:
   git: ../..
+  poll: never
 
 params:
   VERSION: 1.0.0

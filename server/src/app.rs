@@ -1,9 +1,11 @@
 //! What every request and background loop shares.
 
 use std::collections::HashMap;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use pipeline_core::ids::Digest;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
 use crate::access::passwords::Passwords;
@@ -25,6 +27,12 @@ pub struct App {
     pub recent_tokens: tokens::Recent,
     pub passwords: Passwords,
     pub keyring: Keyring,
+    /// Where people reach the server.
+    pub url: String,
+    /// For calls to forges.
+    pub client: OnceLock<reqwest::Client>,
+    /// Turns to read a large webhook.
+    pub large_hooks: Semaphore,
     pub stopping: CancellationToken,
 }
 

@@ -9,13 +9,16 @@ mod data_folder;
 mod error;
 mod fleets;
 mod http;
+mod lanes;
 mod logs;
 mod mirrors;
+mod outbox;
 mod pipelines;
 mod scheduler;
 mod secrets;
 mod server;
 pub mod store;
+mod triggers;
 mod views;
 
 pub use error::Error;

@@ -19,7 +19,7 @@ use crate::data_folder::DataFolder;
 use crate::mirrors::Mirrors;
 use crate::secrets::Keyring;
 use crate::store::{self, Store};
-use crate::{Error, http, pipelines, scheduler};
+use crate::{Error, http, outbox, pipelines, scheduler, triggers};
 
 /// How long requests that are under way get to finish at a stop.
 const STOP_GRACE: Duration = Duration::from_secs(5);
@@ -77,6 +77,12 @@ impl Server {
         let app = Arc::new(App {
             keyring: Keyring::open(&key_file).map_err(|cause| StartError::SecretKey { path: key_file, cause })?,
             passwords: Default::default(),
+            url: match &config.public_url {
+                Some(url) => format!("{}{}", url.origin().ascii_serialization(), config.base()),
+                None => format!("http{}://{address}", if config.is_https() { "s" } else { "" }),
+            },
+            client: Default::default(),
+            large_hooks: tokio::sync::Semaphore::new(2),
             store: match &config.database {
                 Some(url) => Store::open(url.expose()).await?,
                 None => Store::open_file(&folder.database_file().map_err(bad_folder)?).await?,
@@ -96,6 +102,8 @@ impl Server {
 
         let tasks = TaskTracker::new();
         tasks.spawn(scheduler::sweep(app.clone()));
+        tasks.spawn(triggers::watch(app.clone()));
+        tasks.spawn(outbox::deliver(app.clone()));
         tasks.spawn(http::serve(app.clone(), listener, tls));
         Ok(Self { app, address, folder, admin_token, runner_token, tasks })
     }
@@ -106,11 +114,7 @@ impl Server {
 
     /// Where people reach the server.
     pub fn url(&self) -> String {
-        match &self.app.config.public_url {
-            Some(url) => format!("{}{}", url.origin().ascii_serialization(), self.app.config.base()),
-            None if self.app.config.is_https() => format!("https://{}", self.address),
-            None => format!("http://{}", self.address),
-        }
+        self.app.url.clone()
     }
 
     pub fn admin_token(&self) -> &Secret {
@@ -124,7 +128,7 @@ impl Server {
 
     /// Registers a pipeline that the caller has read itself.
     pub async fn add(&self, definition: &Definition) -> Result<(), StartError> {
-        pipelines::put(&self.app, &Actor::server(), definition.clone(), None).await?;
+        pipelines::put(&self.app, &Actor::server(), definition.clone(), None, Default::default()).await?;
         Ok(())
     }
 

@@ -6,8 +6,8 @@ use pipeline_core::run::{Status, why_unserved};
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::Result;
-use crate::now;
 use crate::store::{AttemptRecord, Db, PipelineRecord, RunRecord, RunnerRecord};
+use crate::{now, outbox};
 
 pub async fn pipelines(app: &App, actor: &Actor) -> Result<Vec<api::Pipeline>> {
     let mut db = app.store.read().await?;
@@ -22,6 +22,11 @@ pub async fn pipeline(app: &App, db: &mut Db, record: PipelineRecord) -> Result<
     let definition = &db.plan(record.definition).await?.definition;
     Ok(api::Pipeline {
         last_run: runs(app, db, &record, None, 1).await?.runs.pop(),
+        forge: outbox::forge_state(app, db, &record.name).await?,
+        paused_by: record.paused_by,
+        trouble: record.trouble,
+        upstream: definition.upstream.clone(),
+        next_scheduled: definition.schedules.iter().filter_map(|it| it.schedule().ok()?.next_after(now())).min(),
         name: record.name,
         source: definition.source.as_ref().map(|source| source.git.to_string()),
         file: record.file,
@@ -60,6 +65,10 @@ pub async fn run(app: &App, db: &mut Db, run: &RunRecord) -> Result<api::Run> {
         git_ref: pin.and_then(|pin| pin.git_ref.clone()),
         subject: pin.map(|pin| pin.subject.clone()),
         author: pin.map(|pin| pin.author.clone()),
+        commit_url: pin.and_then(|pin| pin.root.url.commit_link(&pin.root.commit)),
+        changes: pin.map(|pin| pin.changes.clone()).unwrap_or_default(),
+        untrusted: pin.is_some_and(|pin| pin.is_untrusted),
+        upstream: run.identity.upstream.runs.clone(),
         params: run.identity.params.clone(),
         to: run.state.target.map(|target| run.plan.stage(target).name.clone()),
         triggered_by: run.triggered_by.clone(),
@@ -96,7 +105,7 @@ fn stage(run: &RunRecord, position: usize, attempts: &[AttemptRecord], online: &
         queued_at: state.queued_at,
         started_at: state.started_at,
         finished_at: state.finished_at,
-        inputs: run.state.inputs(&run.plan, position),
+        inputs: run.state.inputs(&run.plan, &run.identity, position),
         artifacts: state.products.artifacts.clone(),
         outputs: state.products.outputs.clone(),
         attempts,

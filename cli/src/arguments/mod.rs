@@ -2,6 +2,7 @@
 
 mod access;
 mod steps;
+mod triggers;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -12,6 +13,8 @@ use pipeline_core::ids::RunName;
 pub use self::access::{Grant, Login, Scope, Secret, Token, User};
 
 pub use self::steps::{Apply, Features, FleetFile, Hosts, Puppet};
+
+pub use self::triggers::{Forge, Hook};
 
 const AFTER_HELP: &str = "\
 Commands that talk to a server read PIPELINE_URL and PIPELINE_TOKEN, or else what `pipeline login` saved.
@@ -77,6 +80,34 @@ pub enum Command {
         #[arg(long)]
         wait: bool,
     },
+    /// Let a run from a fork go on
+    Approve {
+        #[arg(value_name = "NAME/N")]
+        run: RunName,
+        /// A stage that is blocked
+        stage: Option<String>,
+    },
+    /// Stop all triggers of a pipeline; its runs under way go on
+    Pause { name: String },
+    /// Let a paused pipeline take triggers again, and build what was pushed meanwhile
+    Resume { name: String },
+    /// Remove a pipeline with its runs and secrets
+    Remove {
+        name: String,
+        /// Go on although it has runs
+        #[arg(long)]
+        yes: bool,
+    },
+    /// Print a post-receive hook, or with --json the secret and the URL for each forge
+    Hook(Hook),
+    /// Show what each webhook started, or why it started nothing
+    Deliveries {
+        name: String,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Show or set where a pipeline's commit statuses go
+    Forge(Forge),
     /// Check Puppet code, or apply it to a fleet
     #[command(subcommand)]
     Puppet(Puppet),
@@ -211,6 +242,15 @@ pub struct Add {
     /// Let that repository take over a pipeline of the same name from another source
     #[arg(long, requires = "repo")]
     pub replace: bool,
+    /// A private key with which the server fetches over SSH
+    #[arg(long, value_name = "FILE")]
+    pub ssh_key: Option<PathBuf>,
+    /// The SSH host's keys [default: those that the server's user knows]
+    #[arg(long, value_name = "FILE")]
+    pub known_hosts: Option<PathBuf>,
+    /// A token with which the server fetches over HTTP
+    #[arg(long, value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
     #[command(flatten)]
     pub format: Format,
 }

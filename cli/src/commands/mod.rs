@@ -11,6 +11,7 @@ mod secrets;
 mod status;
 mod steps;
 mod tokens;
+mod triggers;
 mod users;
 
 use crate::arguments::{Artifact, Command};
@@ -31,6 +32,13 @@ pub async fn run(command: Command) -> Result {
         }
         Command::Cancel { run, force, wait } => runs::cancel(&run, force, wait).await,
         Command::Retry { run, stage, wait } => runs::retry(&run, &stage, wait).await,
+        Command::Approve { run, stage } => runs::approve(&run, stage).await,
+        Command::Pause { name } => triggers::switch(&name, "pause").await,
+        Command::Resume { name } => triggers::switch(&name, "resume").await,
+        Command::Remove { name, yes } => triggers::remove(&name, yes).await,
+        Command::Hook(arguments) => triggers::hook(arguments).await,
+        Command::Deliveries { name, format } => triggers::deliveries(&name, format).await,
+        Command::Forge(arguments) => triggers::forge(arguments).await,
         Command::Puppet(command) => steps::puppet(command).await,
         Command::Hosts(command) => hosts::run(command).await,
         Command::Features(arguments) => steps::features(arguments).await,

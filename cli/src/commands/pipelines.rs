@@ -4,10 +4,11 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use pipeline_core::api::{AddPipeline, Pipeline};
-use pipeline_core::definition::Definition;
+use pipeline_core::definition::{Definition, Scheduled};
 use pipeline_core::diagnostic::Diagnostics;
 use pipeline_core::git::GitUrl;
 use pipeline_core::language;
+use pipeline_core::time::Timestamp;
 use serde_json::json;
 
 use crate::arguments::{Add, Format};
@@ -38,6 +39,12 @@ impl PipelineFile {
     }
 }
 
+/// The next three slots, as instants and as the zone's clocks show them.
+fn next_times(scheduled: &Scheduled) -> (Vec<Timestamp>, Vec<String>) {
+    let Ok(schedule) = scheduled.schedule() else { return Default::default() };
+    schedule.upcoming(crate::terminal::now()).take(3).map(|at| (at, schedule.on_the_wall(at))).unzip()
+}
+
 pub fn validate(files: &[PathBuf], format: Format) -> Result {
     let mut reports = Vec::new();
     for path in files {
@@ -46,7 +53,9 @@ pub fn validate(files: &[PathBuf], format: Format) -> Result {
         reports.push(match &parsed {
             Ok(Ok(definition)) => {
                 let stages: Vec<&str> = definition.stages.iter().map(|stage| stage.name.as_str()).collect();
-                json!({ "file": file, "valid": true, "name": definition.name, "stages": stages, "diagnostics": [] })
+                let upcoming = |it: &Scheduled| json!({ "cron": it.cron, "timezone": it.timezone, "next": next_times(it).0 });
+                let schedules: Vec<_> = definition.schedules.iter().map(upcoming).collect();
+                json!({ "file": file, "valid": true, "name": definition.name, "stages": stages, "schedules": schedules, "diagnostics": [] })
             }
             Ok(Err(Diagnostics(diagnostics))) => json!({ "file": file, "valid": false, "diagnostics": diagnostics }),
             Err(_) => json!({ "file": file, "valid": false, "diagnostics": [] }),
@@ -55,7 +64,11 @@ pub fn validate(files: &[PathBuf], format: Format) -> Result {
             Err(unreadable) => drop(unreadable.report()),
             Ok(_) if format.json => {}
             Ok(Ok(definition)) => {
-                say!("{file}: `{}` is valid, with {}", definition.name, counted(definition.stages.len(), "stage"))
+                say!("{file}: `{}` is valid, with {}", definition.name, counted(definition.stages.len(), "stage"));
+                definition
+                    .schedules
+                    .iter()
+                    .for_each(|it| say!("  `{}` next runs {}", it.cron, next_times(it).1.join(", ")));
             }
             Ok(Err(diagnostics)) => drop(Failure::from(diagnostics)),
         }
@@ -68,12 +81,18 @@ pub fn validate(files: &[PathBuf], format: Format) -> Result {
 }
 
 pub async fn add(arguments: Add) -> Result {
+    let read = |path: Option<PathBuf>| {
+        path.map(|path| PipelineFile::read(&path).and_then(|file| Ok(language::decode(&file.shown, &file.bytes)?)))
+            .transpose()
+    };
+    let (ssh_key, token) = (read(arguments.ssh_key)?.map(Into::into), read(arguments.token_file)?.map(Into::into));
+    let base = AddPipeline { ssh_key, token, known_hosts: read(arguments.known_hosts)?, ..AddPipeline::default() };
     let request = match (arguments.file, arguments.repo) {
         (Some(path), _) => {
             let file = PipelineFile::read(&path)?;
             file.parse()?;
             let text = language::decode(&file.shown, &file.bytes)?;
-            AddPipeline { text: Some(text), file: Some(file.path.to_string_lossy().into()), ..AddPipeline::default() }
+            AddPipeline { text: Some(text), file: Some(file.path.to_string_lossy().into()), ..base }
         }
         (None, repo) => {
             let here = std::env::current_dir()?;
@@ -82,6 +101,7 @@ pub async fn add(arguments: Add) -> Result {
                 repo: repo.map(|repo| GitUrl::new(repo).starting_from(&here)),
                 file: arguments.path,
                 replace: arguments.replace,
+                ..base
             }
         }
     };

@@ -82,6 +82,10 @@ fn pipelines(Pipelines { pipelines }: Pipelines) {
     if pipelines.is_empty() {
         return tell!("There are no pipelines yet. Add one with `pipeline add FILE`.");
     }
+    for pipeline in &pipelines {
+        pipeline.paused_by.iter().for_each(|by| tell!("`{}` was paused by {by}", pipeline.name));
+        pipeline.trouble.iter().for_each(|trouble| tell!("`{}`: {trouble}", pipeline.name));
+    }
     let never_run = |name| [name, "no runs yet".into(), String::new(), String::new(), String::new()];
     say_table(
         RUN_COLUMNS,
@@ -102,6 +106,12 @@ fn run(run: Run) {
     if let Some(author) = &run.author {
         say!("Commit {} ({author})", commit(&run));
     }
+    run.commit_url.iter().for_each(|url| say!("  {url}"));
+    run.changes
+        .iter()
+        .skip(1)
+        .for_each(|change| say!("  and {} {} ({})", change.commit.short(), change.subject, change.author));
+    run.upstream.iter().for_each(|(name, number)| say!("Fed by {name}/{number}"));
     for (name, value) in &run.params {
         say!("Parameter {name}={value}");
     }

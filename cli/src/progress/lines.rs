@@ -55,7 +55,7 @@ fn happenings(run: &Run, with_queued: bool) -> Vec<(Option<Timestamp>, String)> 
         }
         if stage.status.is_finished() && stage.started_at.is_none() {
             add(stage.finished_at, stage.status, details(None, None, stage.reason.as_deref()));
-        } else if stage.status == Status::Queued && with_queued {
+        } else if matches!(stage.status, Status::Queued | Status::Blocked) && with_queued {
             add(stage.queued_at, stage.status, details(None, None, stage.reason.as_deref()));
         }
     }

@@ -11,7 +11,8 @@ use crate::harness::{ADMIN_TOKEN, Request, Sandbox, Server, assert_has, assert_l
 const PASSWORD: &str = "a pässword of some length";
 
 /// Who may call each route. It is written apart from the server's own table, to be checked against it.
-const RULES: [(&str, &str); 8] = [
+const RULES: [(&str, &str); 9] = [
+    ("no token, but the hook's secret", "POST /hooks/{forge}/{pipeline}"),
     (
         "anyone",
         "GET /healthz, GET /login, POST /login, POST /api/v1/login,
@@ -26,16 +27,19 @@ const RULES: [(&str, &str); 8] = [
     (
         "viewer of shop",
         "GET PIPELINE, GET RUN, GET RUN/events, GET STAGE, GET STAGE/events, GET /api/v1PIPELINE, GET /api/v1PIPELINE/runs,
-         GET /api/v1RUN, GET /api/v1STAGE/log, GET /api/v1STAGE/reports, GET /api/v1RUN/artifacts/{name}",
+         GET /api/v1RUN, GET /api/v1STAGE/log, GET /api/v1STAGE/reports, GET /api/v1RUN/artifacts/{name},
+         GET PIPELINE/deliveries, GET /api/v1PIPELINE/deliveries",
     ),
     (
         "operator of shop",
         "POST PIPELINE/runs, POST RUN/cancel, POST STAGE/retry,
          POST /api/v1PIPELINE/runs, POST /api/v1RUN/cancel, POST /api/v1STAGE/retry,
-         POST PIPELINE/fleets/{id}/destroy, POST /api/v1PIPELINE/fleets/{id}/destroy",
+         POST PIPELINE/fleets/{id}/destroy, POST /api/v1PIPELINE/fleets/{id}/destroy,
+         POST PIPELINE/pause, POST PIPELINE/resume, POST RUN/approve,
+         POST /api/v1PIPELINE/pause, POST /api/v1PIPELINE/resume, POST /api/v1RUN/approve",
     ),
     ("admin of shop", "GET /api/v1PIPELINE/secrets, PUT /api/v1PIPELINE/secrets/{name}, DELETE /api/v1PIPELINE/secrets/{name},
-         POST /api/v1PIPELINE/fleets/{id}/access, DELETE /api/v1PIPELINE/fleets/{id}"),
+         POST /api/v1PIPELINE/fleets/{id}/access, DELETE /api/v1PIPELINE/fleets/{id}, POST /api/v1PIPELINE/hook"),
     ("viewer", "GET /api/v1/runners"),
     (
         "admin",
@@ -43,7 +47,8 @@ const RULES: [(&str, &str); 8] = [
          GET /api/v1/tokens, POST /api/v1/tokens, DELETE /api/v1/tokens/{id},
          GET /api/v1/users, POST /api/v1/users, DELETE /api/v1/users/{name}, POST /api/v1/users/{name}/grants,
          PUT /api/v1/users/{name}/password, GET /api/v1/environments/{environment}/secrets,
-         PUT /api/v1/environments/{environment}/secrets/{name}, DELETE /api/v1/environments/{environment}/secrets/{name}",
+         PUT /api/v1/environments/{environment}/secrets/{name}, DELETE /api/v1/environments/{environment}/secrets/{name},
+         PUT /api/v1PIPELINE/forge, DELETE /api/v1PIPELINE/forge, DELETE /api/v1PIPELINE",
     ),
     (
         "runner",
@@ -78,6 +83,7 @@ fn request_for(server: &Server, route: &str) -> Request {
     let (method, path) = route.split_once(' ').unwrap();
     let filled = |part| match part {
         "{pipeline}" => "shop",
+        "{forge}" => "github",
         _ if str::starts_with(part, '{') => "999",
         _ => part,
     };
@@ -111,6 +117,7 @@ fn every_route_is_open_to_exactly_the_roles_that_it_should_be() {
     for (rule, route) in rules() {
         let check = |who: &str, request: Request, is_allowed: bool, refusal: u16| {
             let status = request.send().status;
+            let (is_allowed, refusal) = if route.contains("/hooks/") { (false, 401) } else { (is_allowed, refusal) };
             let as_expected =
                 if is_allowed || rule == "anyone" { !matches!(status, 401 | 403 | 500..) } else { status == refusal };
             assert!(as_expected, "{route} answered {status} to {who}");

@@ -138,7 +138,7 @@ fn private_http_server(sandbox: &Sandbox) -> String {
 }
 
 #[test]
-fn credentials_in_a_git_url_work_and_never_show() {
+fn a_token_and_credentials_in_a_git_url_work_and_never_show() {
     let server = Server::start();
     let _runner = server.runner("one", &[]);
     let [library, shop] = ["library", "shop"].map(|name| Repository::new(&server, name));
@@ -152,6 +152,11 @@ fn credentials_in_a_git_url_work_and_never_show() {
     let refused = server.cli(&format!("add --repo http://bot:wrong-s3cr@{address}/shop.git")).exits(2);
     assert_has(&refused.stderr, "Authentication failed");
     assert_lacks(&refused.stderr, "s3cr");
+    server.write("token", "s3cr@t-pass\r\n");
+    server.cli(&format!("add --repo http://bot@{address}/shop.git --token-file token")).success();
+    server.cli("trigger shop --wait").success();
+    server.cli("remove shop --yes").success();
+    server.shell("rm token");
     server.cli(&format!("add --repo http://bot:s3cr%40t-pass@{address}/shop.git")).success();
     server.cli("trigger shop --wait").success();
     assert_has(&server.log("shop/1", "look"), &format!("url = http://{address}/shop.git"));

@@ -1,6 +1,7 @@
 //! The JSON of the public API, under `/api/v1`. Fields may be added, never changed or removed.
 
 mod access;
+mod triggers;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -8,15 +9,17 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use self::access::*;
+pub use self::triggers::*;
 use crate::Variables;
 use crate::definition::Labels;
 use crate::diagnostic::Diagnostic;
 use crate::fleet::Fleet;
-use crate::git::{GitUrl, ObjectId};
+use crate::git::{Change, GitUrl, ObjectId};
 use crate::ids::RunName;
 use crate::names::in_url;
 use crate::reports::StepReport;
 use crate::run::{Artifact, Status};
+use crate::secret::Secret;
 use crate::time::Timestamp;
 
 pub const PREFIX: &str = "/api/v1";
@@ -54,6 +57,12 @@ pub struct ErrorBody {
     pub diagnostics: Vec<Diagnostic>,
 }
 
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Approve {
+    pub stage: Option<String>,
+}
+
 /// Give `text`, or `repo`.
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -67,6 +76,11 @@ pub struct AddPipeline {
     pub file: Option<String>,
     /// With `repo`: take the name, with its runs and secrets, even from a pipeline of another source.
     pub replace: bool,
+    /// A private key with which to fetch over SSH, and the `known_hosts` lines to check the host by.
+    pub ssh_key: Option<Secret>,
+    pub known_hosts: Option<String>,
+    /// A token with which to fetch over HTTP.
+    pub token: Option<Secret>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -78,6 +92,12 @@ pub struct Pipeline {
     pub params: Variables,
     pub stages: Vec<String>,
     pub last_run: Option<Run>,
+    pub paused_by: Option<String>,
+    /// Why the last look at the source failed.
+    pub trouble: Option<String>,
+    pub upstream: Vec<String>,
+    pub next_scheduled: Option<Timestamp>,
+    pub forge: Option<ForgeState>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -127,6 +147,14 @@ pub struct Run {
     pub git_ref: Option<String>,
     pub subject: Option<String>,
     pub author: Option<String>,
+    /// Where the forge shows the commit.
+    pub commit_url: Option<String>,
+    /// Since the run before on this ref, newest first, and at most 100.
+    pub changes: Vec<Change>,
+    /// The commit comes from a fork.
+    pub untrusted: bool,
+    /// The run of each upstream pipeline.
+    pub upstream: BTreeMap<String, i64>,
     pub params: Variables,
     pub to: Option<String>,
     pub triggered_by: String,
@@ -148,6 +176,10 @@ impl Run {
     pub fn short_ref(&self) -> Option<&str> {
         let full = self.git_ref.as_deref()?;
         full.strip_prefix("refs/heads/").or(full.strip_prefix("refs/tags/")).or(Some(full))
+    }
+
+    pub fn link_to(&self, change: &Change) -> Option<String> {
+        Some(self.commit_url.as_ref()?.replace(self.commit.as_ref()?.as_str(), change.commit.as_str()))
     }
 
     pub fn artifacts(&self) -> impl Iterator<Item = &Artifact> {

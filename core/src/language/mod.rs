@@ -4,6 +4,7 @@ mod arguments;
 mod pipeline;
 mod reader;
 mod stage;
+mod triggers;
 mod wiring;
 mod yaml;
 

@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 
 use super::arguments;
 use super::reader::{Fields, Reader, Word, items};
+use super::triggers::patterns;
 use super::yaml::{Entry, Node, Value};
 use crate::Variables;
 use crate::built_in::Kind;
-use crate::definition::{Action, DEFAULT_TIMEOUT, Stage, Step, When, glob};
+use crate::definition::{Action, DEFAULT_TIMEOUT, Only, Stage, Step, When, glob};
 use crate::diagnostic::Span;
 use crate::names::{self, shortened};
 
-const KEYS: [&str; 12] = [
+const KEYS: [&str; 13] = [
     "needs",
     "run",
     "steps",
@@ -24,6 +25,7 @@ const KEYS: [&str; 12] = [
     "inputs",
     "secrets",
     "fleets",
+    "only",
 ];
 const MAX_RETRIES: u32 = 100;
 
@@ -71,12 +73,24 @@ pub fn read(reader: &mut Reader, entry: &Entry) -> (Stage, Mentions) {
         inputs: texts(&inputs),
         secrets: texts(&secrets),
         fleets: texts(&fleets),
+        only: fields.get("only").map(|node| only(reader, node)),
+        preset: None,
     };
     (stage, Mentions { place: entry.key_span.clone(), needs, inputs, artifacts: artifact_names })
 }
 
 fn texts<T: FromIterator<String>>(words: &[Word]) -> T {
     words.iter().map(|word| word.text.clone()).collect()
+}
+
+fn only(reader: &mut Reader, node: &Node) -> Only {
+    let problems = reader.problems.len();
+    let fields = reader.fields(node, &["branches", "tags"], "only: { branches: [main] }");
+    let only = Only { branches: patterns(reader, fields.get("branches")), tags: patterns(reader, fields.get("tags")) };
+    if only.branches.is_empty() && only.tags.is_empty() && reader.problems.len() == problems {
+        reader.report(&node.span, "this stage would never run", "give `branches` or `tags`");
+    }
+    only
 }
 
 fn when(reader: &mut Reader, fields: &Fields<'_>) -> When {

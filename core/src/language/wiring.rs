@@ -9,11 +9,23 @@ use crate::dag::Dag;
 use crate::definition::{Stage, Step};
 use crate::names::{shortened, suggest};
 
-pub fn check(reader: &mut Reader, stages: &[Stage], mentions: &[Mentions]) {
+pub fn check(reader: &mut Reader, stages: &[Stage], mentions: &[Mentions], upstream: &[String]) {
     let dag = Dag::new(stages);
     check_needs(reader, &dag, stages, mentions);
     check_cycles(reader, &dag, stages, mentions);
     check_fleets(reader, stages, mentions);
+    for input in mentions.iter().flat_map(|mentions| &mentions.inputs) {
+        if let Some((pipeline, _)) =
+            input.text.split_once('/').filter(|(pipeline, _)| upstream.iter().all(|name| name != pipeline))
+        {
+            let pipeline = shortened(pipeline);
+            reader.report(
+                &input.span,
+                format!("`{pipeline}` is not upstream"),
+                format!("add `{{ upstream: {pipeline} }}` to `triggers`"),
+            );
+        }
+    }
     let builders = builders(reader, stages, mentions);
     check_inputs(reader, &dag, stages, mentions, &builders);
 }
@@ -81,7 +93,7 @@ fn check_inputs(
 ) {
     for (position, mentions) in mentions.iter().enumerate().filter(|(_, mentions)| !mentions.inputs.is_empty()) {
         let ancestors: HashSet<usize> = dag.ancestors(position).collect();
-        for input in &mentions.inputs {
+        for input in mentions.inputs.iter().filter(|input| !input.text.contains('/')) {
             let help = match builders.get(input.text.as_str()) {
                 _ if reader.is_full() => return,
                 Some(builder) if ancestors.contains(builder) => continue,

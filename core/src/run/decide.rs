@@ -4,11 +4,13 @@ use std::collections::BTreeSet;
 
 use super::{Outcome, Products, RunState, StageState, Status};
 use crate::dag::Plan;
-use crate::definition::When;
+use crate::definition::{Preset, When};
 use crate::time::Timestamp;
 
 /// How often an errored attempt is repeated unasked, unless `retries` allows more.
 pub const MAX_REPEATS: u32 = 2;
+
+const HELD: &str = "its commit comes from a fork, and waits for an approval";
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Event {
@@ -33,6 +35,14 @@ pub enum Event {
         by: String,
         force: bool,
     },
+    /// A newer run of the same ref has started. It is a cancel, unless a stage with side effects has begun.
+    Superseded {
+        by: String,
+    },
+    /// Lets the whole run go on. A stage, if one is named, must be blocked.
+    Approve {
+        stage: Option<usize>,
+    },
     Retry {
         stage: usize,
     },
@@ -55,6 +65,8 @@ pub enum Refusal {
         "`{builder}` built its artifacts with the outputs of `{stage}`, which could now differ; retry from `{builder}` on, or trigger a new run"
     )]
     OutputsBuiltIn { stage: String, builder: String },
+    #[error("nothing here waits for an approval")]
+    NotBlocked,
     #[error("`{0}` follows this stage and is running; wait for it, or cancel the run first")]
     FollowerRunning(String),
 }
@@ -71,8 +83,8 @@ struct Upstream {
 
 impl RunState {
     /// A new run, with the stages that need nothing already queued.
-    pub fn start(plan: &Plan, target: Option<usize>, now: Timestamp) -> Self {
-        let mut run = Self { target, stages: vec![StageState::default(); plan.order().len()] };
+    pub fn start(plan: &Plan, target: Option<usize>, unapproved: bool, now: Timestamp) -> Self {
+        let mut run = Self { target, unapproved, stages: vec![StageState::default(); plan.order().len()] };
         let mut decision = Decision { plan, run: &mut run, now, changed: BTreeSet::new() };
         if let Some(target) = target {
             let wanted = wanted(plan, target);
@@ -92,6 +104,8 @@ impl RunState {
             Event::Finished { stage, attempt, outcome } => decision.finish(stage, attempt, outcome),
             Event::CannotStart { stage, queued_at, reason } => decision.give_up(stage, queued_at, reason),
             Event::Cancel { by, force } => decision.cancel(&by, force),
+            Event::Superseded { by } => decision.supersede(&by),
+            Event::Approve { stage } => decision.approve(stage),
             Event::Retry { stage } => decision.retry(stage),
         }?;
         decision.advance();
@@ -129,9 +143,10 @@ impl Decision<'_> {
     }
 
     fn queue(&mut self, stage: usize, reason: Option<String>) {
-        let now = self.now;
+        let (now, is_held) = (self.now, self.run.unapproved);
         let state = self.edit(stage);
-        (state.status, state.reason) = (Status::Queued, reason);
+        (state.status, state.reason) =
+            if is_held { (Status::Blocked, Some(HELD.into())) } else { (Status::Queued, reason) };
         (state.queued_at, state.started_at) = (Some(now), None);
     }
 
@@ -207,6 +222,8 @@ impl Decision<'_> {
         if self.run.status().is_finished() {
             return Err(Refusal::Ended(self.run.status()));
         }
+        // Nothing of it has run, so there is nothing to clean up, and nobody has vouched for the code that would.
+        let force = force || self.run.unapproved;
         let affected = |&stage: &usize| {
             !self.status(stage).is_finished() && (force || self.plan.stage(stage).when != When::Always)
         };
@@ -222,6 +239,23 @@ impl Decision<'_> {
                 self.edit(stage).cancelled_by = Some(by.into());
             }
         }
+        Ok(())
+    }
+
+    fn supersede(&mut self, by: &str) -> Result<(), Refusal> {
+        let has_begun =
+            |(stage, state): (usize, &StageState)| state.attempt > 0 && self.plan.stage(stage).has_side_effects();
+        if self.run.stages.iter().enumerate().any(has_begun) { Err(Refusal::Stale) } else { self.cancel(by, false) }
+    }
+
+    fn approve(&mut self, named: Option<usize>) -> Result<(), Refusal> {
+        let blocked: Vec<usize> =
+            (0..self.run.stages.len()).filter(|&stage| self.status(stage) == Status::Blocked).collect();
+        if blocked.is_empty() || named.is_some_and(|stage| !blocked.contains(&stage)) {
+            return Err(Refusal::NotBlocked);
+        }
+        self.run.unapproved = false;
+        blocked.into_iter().for_each(|stage| self.queue(stage, None));
         Ok(())
     }
 
@@ -244,7 +278,7 @@ impl Decision<'_> {
         if upstream[stage].open {
             return Err(cannot_run(format!("it {}", self.run.waits_for(self.plan, stage))));
         }
-        if let Some(reason) = self.obstacle(stage, upstream[stage]) {
+        if let Some((_, reason)) = self.fate(stage, upstream[stage]) {
             return Err(cannot_run(reason));
         }
         if let Some(&running) = again.iter().find(|&&follower| self.status(follower) == Status::Running) {
@@ -274,9 +308,9 @@ impl Decision<'_> {
         for &stage in self.plan.order() {
             upstream[stage] = self.upstream(stage, &upstream);
             if self.status(stage) == Status::Waiting && !upstream[stage].open {
-                match self.obstacle(stage, upstream[stage]) {
+                match self.fate(stage, upstream[stage]) {
                     None => self.queue(stage, None),
-                    reason => self.end(stage, Status::Skipped, reason),
+                    Some((status, reason)) => self.end(stage, status, Some(reason)),
                 }
             }
         }
@@ -292,6 +326,15 @@ impl Decision<'_> {
                 cancelled: so_far.cancelled.or(before.cancelled).or((status == Status::Cancelled).then_some(need)),
             }
         })
+    }
+
+    /// How a stage whose ancestors have finished ends, if it does not get to run.
+    fn fate(&self, stage: usize, upstream: Upstream) -> Option<(Status, String)> {
+        match (self.plan.stage(stage).preset.clone(), self.obstacle(stage, upstream)) {
+            (Some(Preset::Skipped(reason)), _) | (_, Some(reason)) => Some((Status::Skipped, reason)),
+            (Some(Preset::Failed(reason)), None) => Some((Status::Failed, reason)),
+            (None, None) => None,
+        }
     }
 
     /// Why a stage whose ancestors have finished should not run.

@@ -9,6 +9,7 @@ use crate::definition::Definition;
 use crate::git::Pin;
 use crate::ids::RunName;
 use crate::names::{self, Unusable};
+use crate::upstream::Upstream;
 
 /// What was pinned when the run was created.
 #[derive(Debug, Clone)]
@@ -16,6 +17,7 @@ pub struct Identity {
     pub name: RunName,
     pub pin: Option<Pin>,
     pub params: Variables,
+    pub upstream: Upstream,
 }
 
 /// The pipeline's parameters, with `given` in place of their defaults.
@@ -64,7 +66,10 @@ impl RunState {
     }
 
     /// The stage's inputs that have been built. Only a stage that runs after a failure can lack some.
-    pub fn inputs(&self, plan: &Plan, stage: usize) -> Vec<Artifact> {
-        plan.stage(stage).inputs.iter().filter_map(|name| self.artifact(name)).cloned().collect()
+    pub fn inputs(&self, plan: &Plan, identity: &Identity, stage: usize) -> Vec<Artifact> {
+        let find = |name: &String| {
+            self.artifact(name).or(identity.upstream.artifacts.iter().find(|artifact| artifact.name == *name))
+        };
+        plan.stage(stage).inputs.iter().filter_map(find).cloned().collect()
     }
 }

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use decide::{Event, MAX_REPEATS, Refusal};
 pub use handover::{Identity, params_with};
-pub use queue::why_unserved;
+pub use queue::{can_take, why_unserved};
 pub use status::Status;
 
 use crate::Variables;
@@ -84,6 +84,8 @@ pub struct StageState {
 pub struct RunState {
     /// The run goes no further than this stage and what it needs.
     pub target: Option<usize>,
+    /// No stage of it is queued until someone has approved it.
+    pub unapproved: bool,
     /// By position.
     pub stages: Vec<StageState>,
 }
@@ -96,6 +98,8 @@ impl RunState {
                 .into_iter()
                 .find(|&status| any(status))
                 .unwrap_or(Status::Passed)
+        } else if any(Status::Blocked) && !any(Status::Queued) && !any(Status::Running) {
+            Status::Blocked
         } else if self.stages.iter().any(|stage| stage.attempt > 0) {
             Status::Running
         } else {

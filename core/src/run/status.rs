@@ -12,6 +12,8 @@ pub enum Status {
     /// For its needs.
     #[default]
     Waiting,
+    /// For an approval.
+    Blocked,
     /// For a runner.
     Queued,
     Running,
@@ -25,8 +27,9 @@ pub enum Status {
 }
 
 impl Status {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 9] = [
         Self::Waiting,
+        Self::Blocked,
         Self::Queued,
         Self::Running,
         Self::Passed,
@@ -37,7 +40,7 @@ impl Status {
     ];
 
     pub fn is_finished(self) -> bool {
-        !matches!(self, Self::Waiting | Self::Queued | Self::Running)
+        !matches!(self, Self::Waiting | Self::Blocked | Self::Queued | Self::Running)
     }
 
     pub fn is_red(self) -> bool {
@@ -47,6 +50,7 @@ impl Status {
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Waiting => "waiting",
+            Self::Blocked => "blocked",
             Self::Queued => "queued",
             Self::Running => "running",
             Self::Passed => "passed",
@@ -61,6 +65,7 @@ impl Status {
     pub fn mark(self) -> char {
         match self {
             Self::Waiting => '·',
+            Self::Blocked => '‖',
             Self::Queued => '○',
             Self::Running => '●',
             Self::Passed => '✓',

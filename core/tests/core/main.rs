@@ -1,6 +1,7 @@
 mod formats;
 mod language;
 mod masking;
+mod schedules;
 mod scheduling;
 mod simulation;
 

@@ -17,7 +17,7 @@ impl Story {
         let lines = stages.iter().map(|line| line.split_once(':').unwrap());
         let yaml: String = lines.map(|(name, keys)| format!("  {name}: {{ run: x, {keys} }}\n")).collect();
         let plan = plan(&format!("env: {{ A: env, B: env }}\nparams: {{ B: param, C: param }}\nstages:\n{yaml}"));
-        let run = RunState::start(&plan, target.map(|name| plan.position(name).unwrap()), Timestamp(0));
+        let run = RunState::start(&plan, target.map(|name| plan.position(name).unwrap()), false, Timestamp(0));
         Self { plan, run }
     }
 
@@ -178,7 +178,7 @@ fn a_stage_sees_the_outputs_of_its_ancestors_only() {
     story.start("aside").end("aside", outputs(&[("A", "aside")]));
     story.start("b").end("b", outputs(&[("D", "b")])).start("c");
     let params = params_with(&story.plan.definition, Variables::new()).unwrap();
-    let identity = Identity { name: "shop/7".parse().unwrap(), pin: None, params };
+    let identity = Identity { name: "shop/7".parse().unwrap(), pin: None, params, upstream: Default::default() };
     let variables = story.run.variables(&story.plan, &identity, 3);
     let seen = ["A", "B", "C", "D", "E", "PIPELINE_RUN", "PIPELINE_ATTEMPT"].map(|name| variables[name].as_str());
     assert_eq!(seen, ["env", "param", "a", "b", "stage", "7", "1"]);

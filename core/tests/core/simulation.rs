@@ -60,7 +60,7 @@ impl World {
         let (plan, ancestors) = random_plan(&mut rng);
         let target = (rng.u8(..8) == 0).then(|| rng.usize(..ancestors.len()));
         Self {
-            run: RunState::start(&plan, target, Timestamp(0)),
+            run: RunState::start(&plan, target, false, Timestamp(0)),
             starts_since_asked: vec![0; ancestors.len()],
             retries_left: rng.u32(..4),
             now: 0,
@@ -145,7 +145,7 @@ impl World {
                     self.starts_since_asked[other] = 0;
                 }
             }
-            Event::Cancel { .. } | Event::CannotStart { .. } => {}
+            _ => {}
         }
     }
 

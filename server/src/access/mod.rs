@@ -53,7 +53,12 @@ impl Actor {
 
     /// For what the server does on its own.
     pub fn server() -> Self {
-        Self::new("server", Via::Server, Rights::everywhere(Role::Admin))
+        Self::on_its_own("server")
+    }
+
+    /// The same, named for its reason: `push`, `schedule`.
+    pub fn on_its_own(reason: &str) -> Self {
+        Self::new(reason, Via::Server, Rights::everywhere(Role::Admin))
     }
 
     pub fn at(self, address: IpAddr) -> Self {

@@ -74,15 +74,14 @@ async fn start(mut tx: Tx, actor: &Actor, mut record: FleetRecord) -> Result<Run
     };
     let definition =
         Definition { name: names::cleanup_of(&record.pipeline), stages: vec![stage], ..Definition::default() };
-    let pipeline = tx.put_pipeline(&definition, None).await?;
+    let pipeline = tx.put_pipeline(&definition, None, now()).await?;
     let new = NewRun {
         number: tx.next_run_number(&pipeline).await?,
         definition: pipeline.definition,
         pin: origin.identity.pin,
         params: [("FLEET".into(), record.clone().entry().full_name())].into(),
-        target: None,
         triggered_by: actor.name.clone(),
-        idempotency: None,
+        ..NewRun::default()
     };
     let run = tx.create_run(&pipeline, new, now()).await?;
     record.fleet.state = FleetState::Destroying;

@@ -44,6 +44,9 @@ struct User {
 async fn user(db: &mut Db, holder: Holder, name: &str) -> Result<User> {
     let attempt = db.held(holder).await?;
     let run = db.run_by_id(attempt.run).await?;
+    if run.identity.pin.as_ref().is_some_and(|pin| pin.is_untrusted) {
+        return Err(Error::Forbidden("a run of a commit from a fork gets no fleets".into()));
+    }
     if !run.plan.stage(attempt.stage).fleet_names().any(|named| named == name) {
         return Err(Error::Forbidden(format!(
             "this stage does not name the fleet `{}`; add it to `fleets`",

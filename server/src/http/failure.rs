@@ -71,7 +71,7 @@ pub async fn present(State(app): State<Arc<App>>, request: Request, next: Next) 
     if parts.status == StatusCode::UNAUTHORIZED {
         parts.headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
     }
-    if ["/api/", "/runner/", "/healthz"].iter().any(|prefix| uri.path().starts_with(prefix)) {
+    if ["/api/", "/hooks/", "/runner/", "/healthz"].iter().any(|prefix| uri.path().starts_with(prefix)) {
         return (parts, Json(&*failure)).into_response();
     }
     let wanted = uri.path_and_query().map(|wanted| wanted.as_str()).filter(|_| came_by_get && uri.path() != "/login");

@@ -4,6 +4,7 @@ mod api;
 mod extract;
 mod failure;
 mod guard;
+mod hooks;
 mod listener;
 mod runner;
 mod table;
@@ -34,6 +35,7 @@ const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; st
 fn table() -> Table {
     let mut table = Table::default();
     table.get("/healthz", Access::Public, health);
+    table.post("/hooks/{forge}/{pipeline}", Access::Public, hooks::receive);
     api::add_routes(&mut table);
     runner::add_routes(&mut table);
     web::add_routes(&mut table);

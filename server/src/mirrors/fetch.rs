@@ -72,7 +72,7 @@ async fn create(git: &Git) -> Result<()> {
         return Ok(());
     }
     // Made aside and moved, so that a crash leaves no half of a repository.
-    let aside = Git { folder: git.folder.with_extension("new"), url: git.url.clone() };
+    let aside = Git { folder: git.folder.with_extension("new"), url: git.url.clone(), ssh: None };
     let _ = tokio::fs::remove_dir_all(&aside.folder).await;
     let refs = git.text(&["ls-remote", "--", &git.url.to_string(), "HEAD", "refs/heads/*"]).await?;
     let any: ObjectId =
@@ -87,22 +87,12 @@ fn no_commits(git: &Git) -> Error {
 }
 
 async fn default_branch(git: &Git) -> Result<String> {
-    let listing = git.text(&["ls-remote", "--symref", "--", &git.url.to_string(), "HEAD", "refs/heads/*"]).await?;
-    let refs: Vec<(&str, &str)> = listing.lines().filter_map(|line| line.split_once('\t')).collect();
-    if refs.iter().any(|(target, name)| *name == "HEAD" && !target.starts_with("ref: ")) {
-        let branch = refs.iter().find_map(|(target, name)| target.strip_prefix("ref: ").filter(|_| *name == "HEAD"));
-        return Ok(branch.unwrap_or(DETACHED).into());
-    }
-    // A bare repository's HEAD often names `master` while people push `main`.
-    let branches: Vec<&str> =
-        refs.iter().map(|(_, name)| *name).filter(|name| name.starts_with("refs/heads/")).collect();
-    match branches[..] {
-        [] => Err(no_commits(git)),
-        [only] => Ok(only.into()),
-        _ => match ["refs/heads/main", "refs/heads/master"].into_iter().find(|usual| branches.contains(usual)) {
-            Some(usual) => Ok(usual.into()),
-            None => Err(git.failure("it has no default branch; name one with --ref or in `source.branches`")),
-        },
+    let listing = git.list(false).await?;
+    match listing.default_branch {
+        Some(branch) => Ok(branch),
+        None if listing.has_head => Ok(DETACHED.into()),
+        None if listing.refs.is_empty() => Err(no_commits(git)),
+        None => Err(git.failure("it has no default branch; name one with --ref or in `source.branches`")),
     }
 }
 

@@ -1,13 +1,16 @@
 //! Runs git in one bare repository.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
 use pipeline_core::git::{self, GitUrl};
+use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::process::{Child, Command};
 
+use super::Remote;
+use crate::data_folder::write_private;
 use crate::error::{Error, Result};
 
 /// Long enough for the first fetch of a large repository.
@@ -19,6 +22,40 @@ const CREDENTIAL_HELPER: &str = r#"!f() { printf 'username=%s\npassword=%s\n' "$
 pub struct Git {
     pub folder: PathBuf,
     pub url: GitUrl,
+    pub ssh: Option<SshFiles>,
+}
+
+/// A pipeline's own key and known hosts, on disk for as long as this lives.
+pub struct SshFiles {
+    folder: TempDir,
+    /// For git to run. It finds the folder in a variable, so that no path needs quoting.
+    command: String,
+}
+
+impl SshFiles {
+    pub fn write(under: &Path, remote: &Remote) -> std::io::Result<Option<Self>> {
+        let files = [
+            ("key", &remote.ssh_key, r#" -o IdentitiesOnly=yes -i "$SOURCE_SSH/key""#),
+            (
+                "hosts",
+                &remote.known_hosts,
+                r#" -o StrictHostKeyChecking=yes -o "UserKnownHostsFile=\"$SOURCE_SSH/hosts\"""#,
+            ),
+        ];
+        if files.iter().all(|(_, content, _)| content.is_none()) {
+            return Ok(None);
+        }
+        std::fs::create_dir_all(under)?;
+        let mut ssh =
+            Self { folder: TempDir::new_in(under)?, command: "ssh -o BatchMode=yes -o ConnectTimeout=20".into() };
+        for (name, content, option) in files {
+            if let Some(content) = content {
+                write_private(&ssh.folder.path().join(name), &format!("{}\n", content.expose().trim()))?;
+                ssh.command += option;
+            }
+        }
+        Ok(Some(ssh))
+    }
 }
 
 impl Git {
@@ -38,6 +75,9 @@ impl Git {
             command.args(["-c", "credential.helper=", "-c", &format!("credential.{host}.helper={CREDENTIAL_HELPER}")]);
             command.env("SOURCE_USER", user.expose()).env("SOURCE_PASSWORD", password.expose());
         }
+        if let Some(ssh) = &self.ssh {
+            command.env("GIT_SSH_COMMAND", &ssh.command).env("SOURCE_SSH", ssh.folder.path());
+        }
         command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
         command.spawn().map_err(|error| Error::Source(format!("the server cannot run git: {error}; install git on it")))
     }
@@ -55,9 +95,10 @@ impl Git {
         let output = finished.map_err(|_| self.failure("git took more than 30 minutes"))?.map_err(Error::internal)?;
         if !output.status.success() {
             let said = String::from_utf8_lossy(&output.stderr);
-            return Err(
-                self.failure(&said.lines().filter(|line| !line.is_empty()).take(3).collect::<Vec<_>>().join(" "))
-            );
+            // ssh puts a long banner before its verdict on a host's key.
+            let verdict = said.find("Host key for ").map_or(&said[..], |start| &said[start..]);
+            let lines: Vec<&str> = verdict.lines().filter(|line| !line.is_empty()).take(3).collect();
+            return Err(self.failure(&lines.join(" ")));
         }
         Ok(output.stdout)
     }

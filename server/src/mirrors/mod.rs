@@ -3,6 +3,7 @@
 
 mod fetch;
 mod git;
+mod history;
 mod submodules;
 
 use std::collections::HashMap;
@@ -11,19 +12,35 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
+use pipeline_core::filters::asks_to_be_skipped;
 use pipeline_core::git::{Checkout, GitUrl, ObjectId, Pin};
 use pipeline_core::ids::Digest;
 use pipeline_core::language::MAX_FILE_SIZE;
 use pipeline_core::names::shortened;
+use pipeline_core::secret::Secret;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio_util::io::ReaderStream;
 
-use self::git::Git;
+use self::git::{Git, SshFiles};
+pub use self::history::Listing;
+use self::history::one_line;
 use crate::error::{Error, Result};
 
 /// How many of the newest tags in a commit's history its checkouts get.
 const MAX_TAGS: usize = 100;
+
+/// Holds SSH keys for as long as git needs them.
+const KEYS: &str = "keys";
+
+/// A repository, with what it takes to fetch from it.
+#[derive(Clone)]
+pub struct Remote {
+    /// With its credentials.
+    pub url: GitUrl,
+    pub ssh_key: Option<Secret>,
+    pub known_hosts: Option<Secret>,
+}
 
 pub struct Mirrors {
     folder: PathBuf,
@@ -33,11 +50,18 @@ pub struct Mirrors {
 
 impl Mirrors {
     pub fn new(folder: PathBuf) -> Self {
+        // Keys that a crash has left.
+        let _ = std::fs::remove_dir_all(folder.join(KEYS));
         Self { folder, locks: Mutex::default() }
     }
 
     fn git(&self, url: &GitUrl) -> Git {
-        Git { folder: self.folder.join(format!("{}.git", url.key())), url: url.clone() }
+        Git { folder: self.folder.join(format!("{}.git", url.key())), url: url.clone(), ssh: None }
+    }
+
+    fn reaching(&self, remote: &Remote) -> Result<Git> {
+        let ssh = SshFiles::write(&self.folder.join(KEYS), remote).map_err(Error::storage)?;
+        Ok(Git { ssh, ..self.git(&remote.url) })
     }
 
     async fn lock(&self, url: &GitUrl) -> OwnedMutexGuard<()> {
@@ -46,20 +70,44 @@ impl Mirrors {
     }
 
     /// Fetches, then pins a branch, tag or commit as it stands now; by default the default branch.
-    pub async fn pin(&self, url: &GitUrl, wanted: Option<&str>) -> Result<Pin> {
-        let (git_ref, root) = self.checkout(url, wanted).await?;
-        let git = self.git(url);
-        let describe =
-            ["log", "-1", "--no-show-signature", "--encoding=UTF-8", "--format=%aN%n%s", root.commit.as_str(), "--"];
-        let (about, submodules) = tokio::try_join!(git.text(&describe), submodules::pin(self, url, &root.commit))?;
-        let mut lines = about.lines().map(|line| line.chars().take(300).filter(|c| !c.is_control()).collect());
+    pub async fn pin(&self, remote: &Remote, wanted: Option<&str>) -> Result<Pin> {
+        let (git_ref, root) = self.checkout(remote, wanted).await?;
+        let (git, commit) = (self.git(&remote.url), root.commit.as_str());
+        // A forge also serves the commits of forks. Only its branches and tags take the right to push.
+        let is_own = wanted.is_none_or(|name| name == "HEAD")
+            || git_ref.as_ref().is_some_and(|name| name.starts_with("refs/heads/") || name.starts_with("refs/tags/"));
+        let is_untrusted = !is_own
+            && git
+                .text(&["for-each-ref", "--count=1", "--contains", commit, "refs/heads", "refs/tags"])
+                .await?
+                .is_empty();
+        let mut allowed = None;
+        if is_untrusted {
+            let trusted = Box::pin(self.pin(remote, None)).await?;
+            allowed =
+                Some(trusted.submodules.into_iter().map(|submodule| submodule.checkout.url.key()).collect::<Vec<_>>());
+        }
+        let describe = ["log", "-1", "--no-show-signature", "--encoding=UTF-8", "--format=%aN%n%s%n%b", commit, "--"];
+        let (about, submodules) =
+            tokio::try_join!(git.text(&describe), submodules::pin(self, remote, &root.commit, allowed.as_deref()))?;
+        let mut lines = about.lines().map(one_line);
         let (author, subject) = (lines.next().unwrap_or_default(), lines.next().unwrap_or_default());
-        Ok(Pin { git_ref, subject, author, root, submodules })
+        Ok(Pin {
+            git_ref,
+            subject,
+            author,
+            root,
+            submodules,
+            is_untrusted,
+            asks_to_be_skipped: asks_to_be_skipped(&about),
+            changes: Vec::new(),
+        })
     }
 
-    async fn checkout(&self, url: &GitUrl, wanted: Option<&str>) -> Result<(Option<String>, Checkout)> {
+    async fn checkout(&self, remote: &Remote, wanted: Option<&str>) -> Result<(Option<String>, Checkout)> {
+        let url = &remote.url;
         url.check()?;
-        let git = self.git(url);
+        let git = self.reaching(remote)?;
         let _lock = self.lock(url).await;
         let (git_ref, commit) = fetch::resolve(&git, wanted).await?;
 
@@ -89,8 +137,8 @@ impl Mirrors {
         let place = format!("`{}` at commit {}", shortened(path), checkout.commit.short());
         match git.look_up(&[format!("{}:{path}", checkout.commit)]).await?.pop().flatten() {
             Some((blob, size)) if size <= MAX_FILE_SIZE => git.bytes(&["cat-file", "blob", blob.as_str()], "").await,
-            Some(_) => Err(git.failure(&format!("{place} is larger than the limit of {} MiB", MAX_FILE_SIZE >> 20))),
-            None => Err(git.failure(&format!("there is no {place}; commit it, or name another file with --file"))),
+            Some(_) => Err(Error::TooLarge(format!("{place} is larger than the limit of {} MiB", MAX_FILE_SIZE >> 20))),
+            None => Err(Error::Invalid(format!("there is no {place}; commit it, or name another file with --file"))),
         }
     }
 

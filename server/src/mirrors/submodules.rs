@@ -3,10 +3,11 @@
 use std::collections::VecDeque;
 
 use pipeline_core::git::{GitUrl, ObjectId, Submodule};
+use pipeline_core::ids::Digest;
 use pipeline_core::names::shortened;
 
-use super::Mirrors;
 use super::git::Git;
+use super::{Mirrors, Remote};
 use crate::error::{Error, Result};
 
 const MAX_SUBMODULES: usize = 500;
@@ -19,9 +20,15 @@ struct Declared {
 }
 
 /// Submodules at every depth, each after the checkout that contains it.
-pub async fn pin(mirrors: &Mirrors, url: &GitUrl, commit: &ObjectId) -> Result<Vec<Submodule>> {
+/// With `allowed`, only those repositories are fetched.
+pub async fn pin(
+    mirrors: &Mirrors,
+    remote: &Remote,
+    commit: &ObjectId,
+    allowed: Option<&[Digest]>,
+) -> Result<Vec<Submodule>> {
     let mut pinned = Vec::new();
-    let mut to_search = VecDeque::from([(String::new(), url.clone(), commit.clone())]);
+    let mut to_search = VecDeque::from([(String::new(), remote.url.clone(), commit.clone())]);
     while let Some((parent, parent_url, parent_commit)) = to_search.pop_front() {
         for Declared { name, path, url, commit } in declared(&mirrors.git(&parent_url), &parent_commit).await? {
             let path = if parent.is_empty() { path } else { format!("{parent}/{path}") };
@@ -33,8 +40,14 @@ pub async fn pin(mirrors: &Mirrors, url: &GitUrl, commit: &ObjectId) -> Result<V
             if url.local_path().is_some() && parent_url.local_path().is_none() {
                 return Err(refuse("a remote repository cannot take a submodule from the server's own disk".into()));
             }
+            if allowed.is_some_and(|allowed| !allowed.contains(&url.key())) {
+                return Err(refuse(
+                    "a commit from a fork can have only the submodules that the default branch has".into(),
+                ));
+            }
+            let remote = Remote { url: url.clone(), ..remote.clone() };
             let (_, checkout) =
-                mirrors.checkout(&url, Some(commit.as_str())).await.map_err(|error| refuse(error.to_string()))?;
+                mirrors.checkout(&remote, Some(commit.as_str())).await.map_err(|error| refuse(error.to_string()))?;
             to_search.push_back((path.clone(), url, commit));
             pinned.push(Submodule { name, parent: parent.clone(), path, checkout });
         }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
+use pipeline_core::git::Pin;
 use pipeline_core::ids::Digest;
 use pipeline_core::names::{self, listed};
 use pipeline_core::protocol::{Assignment, Claim, Claimed, Runner, Welcome};
@@ -129,7 +130,7 @@ async fn assign_again(app: &App, session: Digest, claim: &Claim, given: Vec<Atte
 
 fn assignment(app: &App, run: &RunRecord, attempt: &AttemptRecord, secrets: BTreeMap<String, Secret>) -> Assignment {
     let stage = run.plan.stage(attempt.stage);
-    let unbuilt = stage.inputs.iter().filter(|input| run.state.artifact(input).is_none());
+    let unbuilt = stage.inputs.iter().filter(|input| run.state.artifact(input).is_none() && !input.contains('/'));
     let mut notes: Vec<String> =
         unbuilt.map(|input| format!("Input `{input}` was not built, so this stage runs without it")).collect();
     let kept = &run.state.stages[attempt.stage].products.artifacts;
@@ -141,12 +142,12 @@ fn assignment(app: &App, run: &RunRecord, attempt: &AttemptRecord, secrets: BTre
         run: run.identity.name.clone(),
         stage: stage.name.clone(),
         attempt: attempt.number,
-        pin: run.identity.pin.clone(),
+        pin: run.identity.pin.clone().map(|pin| Pin { changes: Vec::new(), ..pin }),
         steps: stage.steps.clone(),
         variables: run.state.variables(&run.plan, &run.identity, attempt.stage),
         secrets,
         timeout: stage.timeout,
-        inputs: run.state.inputs(&run.plan, attempt.stage),
+        inputs: run.state.inputs(&run.plan, &run.identity, attempt.stage),
         artifacts: if kept.is_empty() { stage.artifacts.clone() } else { Default::default() },
         has_desk: !stage.fleets.is_empty() || stage.steps.iter().any(|step| step.built_in().is_some()),
         notes,

@@ -3,7 +3,6 @@
 mod claims;
 mod leases;
 mod sweep;
-mod trigger;
 
 use pipeline_core::ids::RunName;
 use pipeline_core::run::Event;
@@ -11,7 +10,6 @@ use pipeline_core::run::Event;
 pub use claims::{claim, hello};
 pub use leases::{finish, heartbeat};
 pub use sweep::sweep;
-pub use trigger::trigger;
 
 use crate::access::Actor;
 use crate::app::App;
@@ -56,6 +54,15 @@ pub async fn cancel(app: &App, actor: &Actor, name: &RunName, force: bool) -> Re
     let mut tx = app.store.write().await?;
     let run = tx.apply(id, Event::Cancel { by: actor.name.clone(), force }, now()).await?.clone();
     tx.commit_as(actor, if force { "run.force-cancel" } else { "run.cancel" }, name).await?;
+    Ok(run)
+}
+
+pub async fn approve(app: &App, actor: &Actor, name: &RunName, stage: Option<&str>) -> Result<RunRecord> {
+    let run = find_run(&mut app.store.read().await?, actor, name).await?;
+    let event = Event::Approve { stage: stage.map(|stage| run.plan.position(stage)).transpose()? };
+    let mut tx = app.store.write().await?;
+    let run = tx.apply(run.id, event, now()).await?.clone();
+    tx.commit_as(actor, "run.approve", name).await?;
     Ok(run)
 }
 

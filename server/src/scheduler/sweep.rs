@@ -11,6 +11,8 @@ use crate::error::{Error, Result};
 use crate::{fleets, now};
 
 const TIDY_EVERY: Duration = Duration::from_secs(3600);
+const KEEP_DELIVERIES: Duration = Duration::from_secs(30 * 24 * 3600);
+const KEEP_GIVEN_UP: Duration = Duration::from_secs(7 * 24 * 3600);
 const FORGET_RUNNERS_AFTER: Duration = Duration::from_secs(7 * 24 * 3600);
 
 pub async fn sweep(app: Arc<App>) {
@@ -84,6 +86,8 @@ async fn time_out_queues(app: &App, now: Timestamp, listened: Duration) -> Resul
 async fn tidy(app: &App, now: Timestamp) -> Result<()> {
     let mut tx = app.store.write().await?;
     tx.forget_expired_logins(now).await?;
+    tx.forget_deliveries(now - KEEP_DELIVERIES).await?;
+    tx.forget_letters(now - KEEP_GIVEN_UP).await?;
     tx.forget_runners(now - FORGET_RUNNERS_AFTER).await?;
     tx.commit().await
 }

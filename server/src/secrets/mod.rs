@@ -14,18 +14,19 @@ use pipeline_core::secret::Secret;
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
+use crate::mirrors::Remote;
 use crate::store::{Db, SecretRecord, Tx};
 use crate::{now, pipelines};
 
-/// The one name in a [`Scope::Source`].
-const SOURCE_URL: &str = "URL";
+/// In a [`Scope::Source`], the parts of a [`Remote`].
+const REMOTE: [&str; 3] = ["URL", "SSH_KEY", "KNOWN_HOSTS"];
 
 #[derive(Debug, Clone, serde::Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Scope {
     Pipeline(String),
     Environment(String),
-    /// A pipeline's git URL with its credentials, which no stage is given.
+    /// What the server itself needs for a pipeline's repository and forge. No stage is given these.
     Source(String),
     /// The key and recipe of the fleet with this id.
     Fleet(String),
@@ -147,24 +148,34 @@ pub async fn for_stage(
     Ok(wanted.iter().map(value).collect())
 }
 
-/// Keeps the credentials of a pipeline's source sealed, and returns the URL without them.
-/// The caller holds [`Keyring::sealing`].
-pub async fn keep_source(app: &App, tx: &mut Tx, actor: &Actor, pipeline: &str, url: &GitUrl) -> Result<GitUrl> {
+/// Keeps what it takes to fetch a pipeline's source sealed. The caller holds [`Keyring::sealing`].
+pub async fn keep_remote(app: &App, tx: &mut Tx, actor: &Actor, pipeline: &str, remote: &Remote) -> Result<()> {
     let scope = Scope::Source(pipeline.into());
-    match url.credentials() {
-        Some(_) => drop(put(app, tx, actor, &scope, SOURCE_URL, &url.whole()).await?),
-        None => drop(tx.remove_secret(&scope.to_string(), SOURCE_URL).await?),
+    let url = remote.url.credentials().map(|_| remote.url.whole());
+    for (name, value) in REMOTE.into_iter().zip([&url, &remote.ssh_key, &remote.known_hosts]) {
+        match value {
+            Some(value) => drop(put(app, tx, actor, &scope, name, value).await?),
+            None => drop(tx.remove_secret(&scope.to_string(), name).await?),
+        }
     }
-    Ok(GitUrl::new(url.to_string()))
+    Ok(())
 }
 
-/// The URL to fetch a pipeline's source from.
-pub async fn source(app: &App, pipeline: &str, url: &GitUrl) -> Result<GitUrl> {
+/// How to fetch a pipeline's source.
+pub async fn remote(app: &App, pipeline: &str, url: &GitUrl) -> Result<Remote> {
     let scope = Scope::Source(pipeline.into()).to_string();
-    let Some(kept) = app.store.read().await?.secrets(&scope).await?.pop() else { return Ok(url.clone()) };
-    let lost =
-        || Error::Source(format!("the server's key does not open the credentials for {url}; add the pipeline again"));
-    let whole = GitUrl::new(app.keyring.unseal(&place(&scope, SOURCE_URL), &kept.sealed).ok_or_else(lost)?.expose());
+    let kept = app.store.read().await?.secrets(&scope).await?;
+    let open = |name: &str| {
+        let lost = || {
+            Error::Source(format!("the server's key does not open the credentials for {url}; add the pipeline again"))
+        };
+        kept.iter()
+            .find(|it| it.info.name == name)
+            .map(|it| app.keyring.unseal(&place(&scope, name), &it.sealed).ok_or_else(lost))
+            .transpose()
+    };
+    let [whole, ssh_key, known_hosts] = REMOTE.map(open);
     // The pipeline may have been replaced since `url` was read.
-    Ok(if whole.key() == url.key() { whole } else { url.clone() })
+    let whole = whole?.map(|whole| GitUrl::new(whole.expose())).filter(|whole| whole.key() == url.key());
+    Ok(Remote { url: whole.unwrap_or(url.clone()), ssh_key: ssh_key?, known_hosts: known_hosts? })
 }

@@ -14,6 +14,9 @@ pub enum Topic {
     Queue,
     /// Some run or pipeline changed.
     Anything,
+    /// A delivery came, a pipeline changed, or a run that feeds others passed.
+    Triggers,
+    Outbox,
     Run(RunId),
     /// A running stage of the run is to be stopped.
     Cancel(RunId),

@@ -10,6 +10,7 @@ mod hints;
 mod logins;
 mod logs;
 mod open;
+mod outbox;
 mod pipelines;
 mod queue;
 mod reports;
@@ -19,6 +20,7 @@ mod secrets;
 mod sql;
 mod tokens;
 mod users;
+mod watching;
 
 use std::collections::HashMap;
 use std::ops::{Deref, DerefMut};
@@ -35,12 +37,14 @@ pub use hints::{Subscription, Topic};
 pub use logins::{LoginKind, LoginRecord};
 pub use logs::LogChunk;
 pub use open::OpenError;
+pub use outbox::{CommitStatus, Letter, Message};
 pub use pipelines::PipelineRecord;
 pub use queue::Queued;
 pub use runners::RunnerRecord;
 pub use runs::{Idempotency, NewRun, RunRecord};
 pub use secrets::{Sealed, SecretRecord};
 pub use users::UserRecord;
+pub use watching::Seen;
 
 use crate::error::{Error, Result};
 

@@ -2,7 +2,7 @@
 
 use pipeline_core::definition::Labels;
 use pipeline_core::ids::RunId;
-use pipeline_core::run::Event;
+use pipeline_core::run::{Event, can_take};
 use pipeline_core::time::Timestamp;
 
 use super::sql::{json, sql};
@@ -37,7 +37,7 @@ impl Db {
     /// The longest waiting stages that a runner with these labels can take.
     pub async fn work_for(&mut self, offered: &Labels, limit: usize) -> Result<Vec<Queued>> {
         let mut work = Vec::new();
-        for runs_on in self.queues().await?.iter().filter(|runs_on| runs_on.is_subset(offered)) {
+        for runs_on in self.queues().await?.iter().filter(|runs_on| can_take(offered, runs_on)) {
             work.extend(self.queue(runs_on, limit).await?);
         }
         work.sort();

@@ -8,9 +8,10 @@ use pipeline_core::git::Pin;
 use pipeline_core::ids::{Digest, RunId, RunName};
 use pipeline_core::run::{Event, Identity, RunState, StageState, Status};
 use pipeline_core::time::Timestamp;
+use pipeline_core::upstream::Upstream;
 
 use super::sql::{Query, Row, json, sql};
-use super::{Db, PipelineRecord, Topic, Tx, locked};
+use super::{CommitStatus, Db, Message, PipelineRecord, Topic, Tx, locked};
 use crate::error::{Error, Result};
 
 #[derive(Debug, Clone)]
@@ -22,8 +23,11 @@ pub struct RunRecord {
     pub created_at: Timestamp,
     pub plan: Arc<Plan>,
     pub state: RunState,
+    feeds: bool,
+    reports_status: bool,
 }
 
+#[derive(Default)]
 pub struct NewRun {
     pub number: i64,
     pub definition: Digest,
@@ -32,6 +36,11 @@ pub struct NewRun {
     pub target: Option<usize>,
     pub triggered_by: String,
     pub idempotency: Option<Idempotency>,
+    pub upstream: Upstream,
+    pub unapproved: bool,
+    /// Whether downstream pipelines may take it, once it has passed.
+    pub feeds: bool,
+    pub reports_status: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -91,6 +100,35 @@ impl Db {
         self.load_runs(query.with(pipeline.id).with(before.unwrap_or(i64::MAX)).with(limit)).await
     }
 
+    /// Newest first.
+    pub async fn runs_of_ref(
+        &mut self,
+        pipeline: &PipelineRecord,
+        git_ref: Option<&str>,
+        limit: usize,
+    ) -> Result<Vec<RunRecord>> {
+        let query = select_runs!("WHERE pipeline_id = $1 AND git_ref = $2 ORDER BY number DESC LIMIT $3");
+        self.load_runs(query.with(pipeline.id).with(git_ref).with(limit)).await
+    }
+
+    /// The passed runs that downstream pipelines may take, from that number on, newest first.
+    pub async fn feeding_runs(&mut self, pipeline: &str, from: i64, limit: usize) -> Result<Vec<RunRecord>> {
+        let query = select_runs!(
+            "WHERE pipelines.name = $1 AND number >= $2 AND feeds = 1 AND status = 'passed' ORDER BY number DESC LIMIT $3"
+        );
+        self.load_runs(query.with(pipeline).with(from).with(limit)).await
+    }
+
+    /// The latest whole run of the main branch, however it ended.
+    pub async fn last_fed_run(&mut self, pipeline: &PipelineRecord) -> Result<Option<RunRecord>> {
+        Ok(self
+            .load_runs(
+                select_runs!("WHERE pipeline_id = $1 AND feeds = 1 ORDER BY number DESC LIMIT 1").with(pipeline.id),
+            )
+            .await?
+            .pop())
+    }
+
     /// The stages are read after the revision, so they are never older than it.
     async fn load_runs(&mut self, query: Query) -> Result<Vec<RunRecord>> {
         let mut runs = Vec::new();
@@ -106,11 +144,18 @@ impl Db {
             runs.push(RunRecord {
                 id,
                 revision,
-                identity: Identity { name, pin: row.json("pin")?, params: row.json("params")? },
+                identity: Identity {
+                    name,
+                    pin: row.json("pin")?,
+                    params: row.json("params")?,
+                    upstream: row.json::<Option<_>>("upstream")?.unwrap_or_default(),
+                },
                 triggered_by: row.get("triggered_by")?,
                 created_at: row.get("created_at")?,
                 plan: self.plan(row.get("definition")?).await?,
-                state: RunState { target: row.optional("target")?, stages },
+                state: RunState { target: row.optional("target")?, unapproved: row.get("unapproved")?, stages },
+                feeds: row.get("feeds")?,
+                reports_status: row.get("reports_status")?,
             });
         }
         Ok(runs)
@@ -120,8 +165,8 @@ impl Db {
 impl Tx {
     pub async fn create_run(&mut self, pipeline: &PipelineRecord, new: NewRun, now: Timestamp) -> Result<RunRecord> {
         let id = sql("INSERT INTO runs (pipeline_id, number, revision, definition, pin, params, target, triggered_by,
-                               created_at, idempotency_key, request)
-             VALUES ($1, $2, 1, $3, $4, $5, $6, $7, $8, $9, $10) RETURNING id")
+                               created_at, idempotency_key, request, git_ref, upstream, feeds, reports_status)
+             VALUES ($1, $2, 1, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14) RETURNING id")
         .with(pipeline.id)
         .with(new.number)
         .with(new.definition)
@@ -132,6 +177,10 @@ impl Tx {
         .with(now)
         .with(new.idempotency.map(|idempotency| idempotency.key))
         .with(new.idempotency.map(|idempotency| idempotency.request))
+        .with(new.pin.as_ref().and_then(|pin| pin.git_ref.as_deref()))
+        .with(json(&new.upstream)?)
+        .with(new.feeds)
+        .with(new.reports_status)
         .one(self, |row| row.get("id"))
         .await?;
         let plan = self.plan(new.definition).await?;
@@ -139,13 +188,16 @@ impl Tx {
         let run = RunRecord {
             id,
             revision: 1,
-            identity: Identity { name, pin: new.pin, params: new.params },
+            identity: Identity { name, pin: new.pin, params: new.params, upstream: new.upstream },
             triggered_by: new.triggered_by,
             created_at: now,
-            state: RunState::start(&plan, new.target, now),
+            state: RunState::start(&plan, new.target, new.unapproved, now),
+            feeds: new.feeds,
+            reports_status: new.reports_status,
             plan,
         };
         self.save_stages(&run, 0..run.state.stages.len()).await?;
+        self.save_status(&run, now).await?;
         self.runs.insert(id, run.clone());
         Ok(run)
     }
@@ -159,9 +211,13 @@ impl Tx {
     /// Loads the run, lets the core decide, and writes what changed.
     pub async fn apply(&mut self, id: RunId, event: Event, now: Timestamp) -> Result<&RunRecord> {
         let mut run = self.take_run(id).await?;
+        let before = run.state.status();
         let decided = run.state.apply(&run.plan, event, now);
         if let Ok(changed) = &decided {
             self.save_stages(&run, changed.iter().copied()).await?;
+            if run.state.status() != before {
+                self.save_status(&run, now).await?;
+            }
         }
         let run = self.runs.entry(id).or_insert(run);
         decided?;
@@ -179,6 +235,30 @@ impl Tx {
             Some(run) if run.revision + 1 == revision => Ok(RunRecord { revision, ..run }),
             _ => self.run_by_id(id).await,
         }
+    }
+
+    /// With all that follows from it elsewhere, so that none of that can be lost.
+    async fn save_status(&mut self, run: &RunRecord, now: Timestamp) -> Result<()> {
+        let (status, name) = (run.state.status(), &run.identity.name);
+        let query = sql("UPDATE runs SET status = $1, unapproved = $2 WHERE id = $3");
+        query.with(status).with(run.state.unapproved).with(run.id).run(self).await?;
+        if run.feeds && status == Status::Passed {
+            self.announce(Topic::Triggers);
+        }
+        let Some(pin) = run.identity.pin.as_ref().filter(|_| run.reports_status) else { return Ok(()) };
+        let mut stages = run.plan.definition.stages.iter().zip(&run.state.stages);
+        let cause = stages.find(|(_, state)| state.status == status && state.reason.is_some());
+        let why =
+            cause.map(|(stage, state)| format!(" at {}: {}", stage.name, state.reason.as_deref().unwrap_or_default()));
+        let description = format!("{name} {status}{}", why.unwrap_or_default()).chars().take(300).collect();
+        let status = CommitStatus {
+            run: name.clone(),
+            commit: pin.root.commit.clone(),
+            git_ref: pin.git_ref.clone(),
+            status,
+            description,
+        };
+        self.post_letter(&name.pipeline, &Message::CommitStatus(status), now).await
     }
 
     async fn save_stages(&mut self, run: &RunRecord, positions: impl Iterator<Item = usize>) -> Result<()> {

@@ -44,15 +44,14 @@ const CHAIN: &str = "stages: { a: { run: x, artifacts: { app: x } }, b: { run: x
 async fn new_run(store: &Store, yaml: &str, now: Timestamp) -> RunRecord {
     let definition = pipeline_core::language::parse("shop.yml", "shop", yaml.as_bytes()).unwrap();
     let mut tx = store.write().await.unwrap();
-    let pipeline = tx.put_pipeline(&definition, None).await.unwrap();
+    let pipeline = tx.put_pipeline(&definition, None, now).await.unwrap();
     let new = NewRun {
         number: tx.next_run_number(&pipeline).await.unwrap(),
         definition: pipeline.definition,
         pin: None,
         params: [("WHO".into(), "'; DROP TABLE runs; -- é".into())].into(),
-        target: None,
         triggered_by: "admin".into(),
-        idempotency: None,
+        ..NewRun::default()
     };
     let run = tx.create_run(&pipeline, new, now).await.unwrap();
     tx.commit().await.unwrap();

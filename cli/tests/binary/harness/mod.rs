@@ -1,5 +1,6 @@
 //! Starts real processes in a scratch folder, and ends them when the test ends.
 
+mod forge;
 mod http;
 mod outside;
 mod process;
@@ -11,6 +12,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+pub use forge::Hook;
 pub use http::Request;
 pub use outside::{Containers, corpus, docker, serve_http};
 pub use process::{Output, Process, is_alive};

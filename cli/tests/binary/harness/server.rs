@@ -1,7 +1,7 @@
 use std::ops::Deref;
 use std::process::Command;
 
-use pipeline_core::api::{Run, Stage};
+use pipeline_core::api::{Run, Runs, Stage};
 
 use super::{BINARY, Output, Process, Request, Sandbox, wait_for, wait_until};
 
@@ -142,6 +142,13 @@ impl Server {
         .unwrap()
     }
 
+    /// Oldest first.
+    #[track_caller]
+    pub fn runs(&self, pipeline: &str) -> Vec<Run> {
+        let page = self.api("GET", &format!("/pipelines/{pipeline}/runs")).send().expect(200);
+        serde_json::from_str::<Runs>(&page.text).unwrap().runs.into_iter().rev().collect()
+    }
+
     #[track_caller]
     pub fn stage(&self, run: &str, name: &str) -> Stage {
         self.status(run).stages.into_iter().find(|stage| stage.name == name).unwrap()
@@ -150,6 +157,8 @@ impl Server {
     /// Waits for the run to end, and returns the stages' statuses and its own: `passed failed = failed`.
     #[track_caller]
     pub fn outcome(&self, run: &str) -> String {
+        let path = format!("/pipelines/{}", run.replace('/', "/runs/"));
+        wait_until("the run to be made", || self.api("GET", &path).send().status != 404);
         let run = wait_for("the run to end", || Some(self.status(run)).filter(|run| run.status.is_finished()));
         let stages: Vec<&str> = run.stages.iter().map(|stage| stage.status.as_str()).collect();
         format!("{} = {}", stages.join(" "), run.status)

@@ -6,6 +6,7 @@ mod logs;
 mod pipelines;
 mod runs;
 mod secrets;
+mod triggers;
 mod users;
 
 use std::time::Duration;
@@ -23,6 +24,15 @@ pub fn add_routes(table: &mut Table) {
         table.get("/pipelines", Person, pipelines::list);
         table.post("/pipelines", Server(Admin), pipelines::add);
         table.get("/pipelines/{pipeline}", Pipeline(Viewer), pipelines::show);
+        table.delete("/pipelines/{pipeline}", Server(Admin), pipelines::remove);
+        table.post("/pipelines/{pipeline}/pause", Pipeline(Operator), pipelines::pause);
+        table.post("/pipelines/{pipeline}/resume", Pipeline(Operator), pipelines::resume);
+        table.post("/pipelines/{pipeline}/hook", Pipeline(Admin), triggers::hook);
+        table.get("/pipelines/{pipeline}/deliveries", Pipeline(Viewer), triggers::deliveries);
+        // The server calls the address that this gives it, so a role on one pipeline is not enough.
+        table.put("/pipelines/{pipeline}/forge", Server(Admin), triggers::set_forge);
+        table.delete("/pipelines/{pipeline}/forge", Server(Admin), triggers::remove_forge);
+        table.post("/pipelines/{pipeline}/runs/{number}/approve", Pipeline(Operator), runs::approve);
         table.get("/pipelines/{pipeline}/runs", Pipeline(Viewer), runs::list);
         table.post("/pipelines/{pipeline}/runs", Pipeline(Operator), runs::trigger);
         table.get("/pipelines/{pipeline}/runs/{number}", Pipeline(Viewer), runs::show);

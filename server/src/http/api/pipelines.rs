@@ -2,12 +2,14 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::{Path, State};
+use axum::http::StatusCode;
 use pipeline_core::api::{AddPipeline, Pipeline, Pipelines, Runners};
 
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::Result;
 use crate::http::extract::Payload;
+use crate::pipelines::retire;
 use crate::{pipelines, views};
 
 pub async fn list(State(app): State<Arc<App>>, actor: Actor) -> Result<Json<Pipelines>> {
@@ -31,4 +33,18 @@ pub async fn add(
 
 pub async fn runners(State(app): State<Arc<App>>) -> Result<Json<Runners>> {
     Ok(Json(Runners { runners: views::runners(&app).await? }))
+}
+
+pub async fn pause(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<Json<Pipeline>> {
+    let pipeline = retire::set_paused(&app, &actor, &name, true).await?;
+    views::pipeline(&app, &mut app.store.read().await?, pipeline).await.map(Json)
+}
+
+pub async fn resume(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<Json<Pipeline>> {
+    let pipeline = retire::set_paused(&app, &actor, &name, false).await?;
+    views::pipeline(&app, &mut app.store.read().await?, pipeline).await.map(Json)
+}
+
+pub async fn remove(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<StatusCode> {
+    retire::remove(&app, &actor, &name).await.map(|()| StatusCode::NO_CONTENT)
 }

@@ -17,6 +17,7 @@ use crate::app::App;
 use crate::error::{Error, Result};
 use crate::http::extract::{InRun, Paging, Payload};
 use crate::store::{RunRecord, Topic};
+use crate::triggers::launch;
 use crate::{artifacts, pipelines, scheduler, views};
 
 async fn view(app: &App, run: &RunRecord) -> Result<Json<Run>> {
@@ -42,7 +43,7 @@ pub async fn trigger(
     Payload(request): Payload<Trigger>,
 ) -> Result<impl IntoResponse> {
     let key = headers.get(api::IDEMPOTENCY_HEADER).filter(|key| !key.is_empty()).map(Digest::of);
-    let run = scheduler::trigger(&app, &actor, &name, request, key).await?;
+    let run = launch::trigger(&app, &actor, &name, request, key).await?;
     let location = format!("{}{}{}", app.config.base(), api::PREFIX, api::run_path(&run.identity.name));
     Ok((StatusCode::CREATED, [(header::LOCATION, location)], view(&app, &run).await?))
 }
@@ -77,6 +78,15 @@ pub async fn cancel(
     Payload(cancel): Payload<Cancel>,
 ) -> Result<Json<Run>> {
     view(&app, &scheduler::cancel(&app, &actor, &name, cancel.force).await?).await
+}
+
+pub async fn approve(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<RunName>,
+    Payload(approve): Payload<api::Approve>,
+) -> Result<Json<Run>> {
+    view(&app, &scheduler::approve(&app, &actor, &name, approve.stage.as_deref()).await?).await
 }
 
 pub async fn retry(State(app): State<Arc<App>>, actor: Actor, Path(stage): Path<InRun>) -> Result<Json<Run>> {

@@ -116,7 +116,7 @@ async fn input(
     Path((attempt, name)): Path<(AttemptId, String)>,
 ) -> Result<Body> {
     let (attempt, run) = session.held(&app, attempt).await?;
-    let input = run.state.inputs(&run.plan, attempt.stage).into_iter().find(|input| input.name == name);
+    let input = run.state.inputs(&run.plan, &run.identity, attempt.stage).into_iter().find(|input| input.name == name);
     let input = input.ok_or_else(|| Error::Forbidden("that is not an input of this stage".into()))?;
     Ok(Body::from_stream(artifacts::open(&app, &input).await?))
 }

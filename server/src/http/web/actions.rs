@@ -13,6 +13,7 @@ use crate::app::App;
 use crate::error::Result;
 use crate::http::extract::InRun;
 use crate::store::RunRecord;
+use crate::triggers::launch;
 use crate::{fleets, scheduler};
 
 fn show(app: &App, run: &RunRecord) -> Redirect {
@@ -33,7 +34,7 @@ pub async fn trigger(
             request.git_ref = Some(value.trim().into());
         }
     }
-    Ok(show(&app, &scheduler::trigger(&app, &actor, &name, request, None).await?))
+    Ok(show(&app, &launch::trigger(&app, &actor, &name, request, None).await?))
 }
 
 pub async fn cancel(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<RunName>) -> Result<Redirect> {
@@ -50,4 +51,21 @@ pub async fn destroy_fleet(
     Path((pipeline, id)): Path<(String, String)>,
 ) -> Result<Redirect> {
     Ok(show(&app, &fleets::cleanup::destroy(&app, &actor, &pipeline, &id).await?))
+}
+
+pub async fn approve(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<RunName>) -> Result<Redirect> {
+    Ok(show(&app, &scheduler::approve(&app, &actor, &name, None).await?))
+}
+
+async fn set_paused(app: &App, actor: &Actor, name: &str, is_paused: bool) -> Result<Redirect> {
+    crate::pipelines::retire::set_paused(app, actor, name, is_paused).await?;
+    Ok(Redirect::to(&format!("{}{}", app.config.base(), api::pipeline_path(name))))
+}
+
+pub async fn pause(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<Redirect> {
+    set_paused(&app, &actor, &name, true).await
+}
+
+pub async fn resume(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<Redirect> {
+    set_paused(&app, &actor, &name, false).await
 }

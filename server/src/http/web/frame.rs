@@ -8,6 +8,7 @@ use axum::http::request::Parts;
 use axum::response::Html;
 use pipeline_core::access::Role;
 use pipeline_core::api::{self, Run, Stage};
+use pipeline_core::ids::RunName;
 use pipeline_core::time::{Timestamp, rounded};
 
 use super::csrf;
@@ -63,7 +64,11 @@ impl Frame {
     }
 
     pub fn artifact_link(&self, run: &Run, artifact: &str) -> String {
-        format!("{}{}{}", self.base, api::PREFIX, api::artifact_path(&run.name(), artifact))
+        let upstream = artifact.split_once('/').and_then(|(pipeline, name)| {
+            Some((RunName { pipeline: pipeline.into(), number: *run.upstream.get(pipeline)? }, name))
+        });
+        let (builder, name) = upstream.unwrap_or((run.name(), artifact));
+        format!("{}{}{}", self.base, api::PREFIX, api::artifact_path(&builder, name))
     }
 
     pub fn run_time(&self, run: &Run) -> String {

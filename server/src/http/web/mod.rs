@@ -28,6 +28,10 @@ pub fn add_routes(table: &mut Table) {
     table.get("/", Person, pages::home);
     table.get("/fleets", Person, pages::fleets);
     table.post("/pipelines/{pipeline}/fleets/{id}/destroy", Pipeline(Operator), actions::destroy_fleet);
+    table.get("/pipelines/{pipeline}/deliveries", Pipeline(Viewer), pages::deliveries);
+    table.post("/pipelines/{pipeline}/pause", Pipeline(Operator), actions::pause);
+    table.post("/pipelines/{pipeline}/resume", Pipeline(Operator), actions::resume);
+    table.post("/pipelines/{pipeline}/runs/{number}/approve", Pipeline(Operator), actions::approve);
     table.get("/events", Person, live::changes);
     table.get("/pipelines/{pipeline}", Pipeline(Viewer), pages::pipeline);
     table.post("/pipelines/{pipeline}/runs", Pipeline(Operator), actions::trigger);

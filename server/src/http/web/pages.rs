@@ -8,7 +8,7 @@ use axum::extract::{Path, Query, State};
 use axum::response::Html;
 use futures_util::TryStreamExt;
 use pipeline_core::access::Role;
-use pipeline_core::api::{FleetEntry, Pipeline, Run, Runner, Runs, Stage};
+use pipeline_core::api::{Deliveries, FleetEntry, Pipeline, Run, Runner, Runs, Stage};
 use pipeline_core::fleet::FleetState;
 use pipeline_core::ids::RunName;
 use pipeline_core::reports::{Effect, Severity, StepReport};
@@ -22,9 +22,10 @@ use crate::app::App;
 use crate::error::Result;
 use crate::http::extract::InRun;
 use crate::store::AttemptRecord;
+use crate::triggers::hooks;
 use crate::{logs, pipelines, scheduler, views};
 
-const RUNS_PER_PAGE: usize = 30;
+const ROWS_PER_PAGE: usize = 30;
 
 /// How much of a log a page shows at once. A browser copes with this at any line length.
 const LOG_WINDOW: u64 = 256 * 1024;
@@ -75,8 +76,27 @@ pub async fn pipeline(
 ) -> Result<Html<String>> {
     let mut db = app.store.read().await?;
     let record = pipelines::find(&mut db, &actor, &name).await?;
-    let history = views::runs(&app, &mut db, &record, older.before, RUNS_PER_PAGE).await?;
+    let history = views::runs(&app, &mut db, &record, older.before, ROWS_PER_PAGE).await?;
     render(&PipelinePage { frame, pipeline: views::pipeline(&app, &mut db, record).await?, history })
+}
+
+#[derive(Template)]
+#[template(path = "deliveries.html")]
+struct DeliveriesPage {
+    frame: Frame,
+    pipeline: String,
+    page: Deliveries,
+}
+
+pub async fn deliveries(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    frame: Frame,
+    Path(pipeline): Path<String>,
+    Query(older): Query<Older>,
+) -> Result<Html<String>> {
+    let page = hooks::list(&app, &actor, &pipeline, older.before, ROWS_PER_PAGE).await?;
+    render(&DeliveriesPage { frame, pipeline, page })
 }
 
 #[derive(Template)]

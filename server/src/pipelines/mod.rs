@@ -1,28 +1,39 @@
 //! Adds pipelines, and reads the definitions that live in their repositories.
 
+pub mod retire;
+
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use pipeline_core::api::AddPipeline;
 use pipeline_core::definition::{Definition, Source};
 use pipeline_core::git::{GitUrl, Pin};
 use pipeline_core::language;
 use pipeline_core::names::{self, shortened};
+use pipeline_core::secret::Secret;
 
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::secrets;
+use crate::mirrors::Remote;
 use crate::store::{Db, PipelineRecord};
+use crate::triggers::{pushes, upstream};
+use crate::{now, secrets};
 
 const DEFAULT_FILE: &str = ".pipeline.yml";
 
 /// Registers the pipeline, or replaces the one of that name.
 pub async fn add(app: &App, actor: &Actor, request: AddPipeline) -> Result<PipelineRecord> {
+    let credentials = Credentials {
+        ssh_key: request.ssh_key.clone(),
+        known_hosts: request.known_hosts.clone(),
+        token: request.token.clone(),
+    };
     let (definition, file) = match request {
         AddPipeline { text: Some(text), repo: None, file, .. } => {
             (from_file(app, Path::new(file.as_deref().unwrap_or("pipeline.yml")), text.as_bytes())?, None)
         }
-        AddPipeline { text: None, repo: Some(repo), file, replace } => {
+        AddPipeline { text: None, repo: Some(repo), file, replace, .. } => {
             let file = file.as_deref().unwrap_or(DEFAULT_FILE).trim_start_matches("./");
             if file.contains(char::is_control) || file.split('/').any(|part| matches!(part, "" | "..")) {
                 return Err(Error::Invalid(format!(
@@ -30,7 +41,7 @@ pub async fn add(app: &App, actor: &Actor, request: AddPipeline) -> Result<Pipel
                     shortened(file)
                 )));
             }
-            let pin = app.mirrors.pin(&repo, None).await?;
+            let pin = app.mirrors.pin(&credentials.remote(&repo)?, None).await?;
             let definition = from_repository(app, &repo, file, &pin).await?;
             if !replace {
                 check_name_is_its_own(app, &definition.name, &repo).await?;
@@ -39,7 +50,23 @@ pub async fn add(app: &App, actor: &Actor, request: AddPipeline) -> Result<Pipel
         }
         _ => return Err(Error::Invalid("give either `text`, the content of a pipeline file, or `repo`".into())),
     };
-    put(app, actor, definition, file.as_deref()).await
+    put(app, actor, definition, file.as_deref(), credentials).await
+}
+
+/// For a private source, besides any in its URL.
+#[derive(Default)]
+pub struct Credentials {
+    ssh_key: Option<Secret>,
+    known_hosts: Option<String>,
+    token: Option<Secret>,
+}
+
+impl Credentials {
+    fn remote(&self, url: &GitUrl) -> Result<Remote> {
+        let not_http = || Error::Invalid("a token goes with an http or https address; for SSH give a key".into());
+        let url = self.token.as_ref().map_or(Some(url.clone()), |token| url.with_token(token)).ok_or_else(not_http)?;
+        Ok(Remote { url, ssh_key: self.ssh_key.clone(), known_hosts: self.known_hosts.clone().map(Secret::from) })
+    }
 }
 
 /// The name comes from a file that the admin may not have read, and secrets go with the name.
@@ -56,16 +83,55 @@ async fn check_name_is_its_own(app: &App, name: &str, repo: &GitUrl) -> Result<(
     )))
 }
 
-pub async fn put(app: &App, actor: &Actor, mut definition: Definition, file: Option<&str>) -> Result<PipelineRecord> {
-    let _sealing = app.keyring.sealing.lock().await;
+/// Without credentials, those that are kept for the same source stay.
+pub async fn put(
+    app: &App,
+    actor: &Actor,
+    mut definition: Definition,
+    file: Option<&str>,
+    credentials: Credentials,
+) -> Result<PipelineRecord> {
+    let remote = definition.source.as_ref().map(|source| credentials.remote(&source.git)).transpose()?;
+    let sealing = app.keyring.sealing.lock().await;
     let mut tx = app.store.write().await?;
+    upstream::check_for_cycle(&mut tx, &definition).await?;
     let mut subject = definition.name.clone();
-    if let Some(source) = &mut definition.source {
-        source.git = secrets::keep_source(app, &mut tx, actor, &definition.name, &source.git).await?;
+    let mut is_new_source = true;
+    if let (Some(source), Some(remote)) = (&mut definition.source, &remote) {
+        if let Some(known) = tx.pipeline(&definition.name).await? {
+            is_new_source = tx
+                .plan(known.definition)
+                .await?
+                .definition
+                .source
+                .as_ref()
+                .is_none_or(|known| known.git.key() != source.git.key());
+        }
+        if is_new_source
+            || remote.url.credentials().is_some()
+            || remote.ssh_key.is_some()
+            || remote.known_hosts.is_some()
+        {
+            secrets::keep_remote(app, &mut tx, actor, &definition.name, remote).await?;
+        }
+        source.git = GitUrl::new(source.git.to_string());
         subject += &format!(" from {}", source.git);
     }
-    let pipeline = tx.put_pipeline(&definition, file).await?;
+    let pipeline = tx.put_pipeline(&definition, file, now()).await?;
+    if is_new_source {
+        tx.forget_refs(&pipeline).await?;
+    }
     tx.commit_as(actor, "pipeline.add", subject).await?;
+    drop(sealing);
+
+    // Before the answer, so that a push which follows it is seen as one. If the source is slow or
+    // down, the first look that reaches it does this.
+    if let (Some(source), Some(remote), true) = (&definition.source, &remote, is_new_source)
+        && let Ok(Ok(listing)) =
+            tokio::time::timeout(Duration::from_secs(5), app.mirrors.list(remote, source.pull_requests)).await
+    {
+        return pushes::note_refs(app, &pipeline, source, &listing).await;
+    }
     Ok(pipeline)
 }
 
@@ -92,8 +158,7 @@ fn from_file(app: &App, path: &Path, bytes: &[u8]) -> Result<Definition> {
 pub async fn from_repository(app: &App, repo: &GitUrl, file: &str, pin: &Pin) -> Result<Definition> {
     let bytes = app.mirrors.read_file(&pin.root, file).await?;
     let mut definition = parse(app, file, &language::default_name(&Path::new(&repo.stem()).join(file)), &bytes)?;
-    let branches = definition.source.take().map(|source| source.branches).unwrap_or_default();
-    definition.source = Some(Source { git: repo.clone(), branches });
+    definition.source = Some(Source { git: repo.clone(), ..definition.source.unwrap_or_default() });
     Ok(definition)
 }
 
@@ -115,7 +180,7 @@ pub async fn add_folder(app: &App, folder: &Path) -> std::io::Result<()> {
                     definition.name
                 )));
             }
-            put(app, &Actor::server(), definition, None).await
+            put(app, &Actor::server(), definition, None, Credentials::default()).await
         };
         if let Err(error) = added.await {
             tracing::error!("{} was not added: {}", path.display(), error.detail());

@@ -1,0 +1,83 @@
+//! Which pushes a pipeline builds, and what of it a given run may do.
+
+use crate::definition::{Definition, Only, Preset, Source, Stage, glob};
+use crate::git::Pin;
+use crate::hooks::is_pull_request;
+use crate::names::listed;
+use crate::upstream::Upstream;
+
+/// Runners with this label take the stages of untrusted runs, and nothing else.
+pub const UNTRUSTED: &str = "untrusted";
+
+fn matches(patterns: &[String], text: &str) -> bool {
+    patterns
+        .iter()
+        .any(|pattern| pattern == text || glob(pattern).is_ok_and(|glob| glob.compile_matcher().is_match(text)))
+}
+
+impl Only {
+    pub fn admits(&self, git_ref: &str) -> bool {
+        let is_among = |prefix, patterns| git_ref.strip_prefix(prefix).is_some_and(|name| matches(patterns, name));
+        is_among("refs/heads/", &self.branches) || is_among("refs/tags/", &self.tags)
+    }
+}
+
+impl Source {
+    /// `main_ref` is the branch that is built when none is named.
+    pub fn watches(&self, git_ref: &str, main_ref: &str) -> bool {
+        let only = Only { branches: self.branches.clone(), tags: self.tags.clone() };
+        only.admits(git_ref)
+            || (self.branches.is_empty() && git_ref == main_ref)
+            || (self.pull_requests && is_pull_request(git_ref))
+    }
+
+    pub fn filters_paths(&self) -> bool {
+        !self.paths.is_empty() || !self.ignore_paths.is_empty()
+    }
+
+    /// A pattern also stands for all that is in a folder which it matches.
+    pub fn cares_for<'a>(&self, changed: impl IntoIterator<Item = &'a str>) -> bool {
+        let set = |patterns: &[String]| {
+            let globs = patterns
+                .iter()
+                .map(|it| it.trim_start_matches("./").trim_end_matches('/'))
+                .flat_map(|it| [glob(it), glob(&format!("{it}/**"))]);
+            globset::GlobSet::new(globs.flatten()).unwrap_or_default()
+        };
+        let (wanted, ignored) = (set(&self.paths), set(&self.ignore_paths));
+        changed.into_iter().any(|path| (self.paths.is_empty() || wanted.is_match(path)) && !ignored.is_match(path))
+    }
+}
+
+pub fn asks_to_be_skipped(message: &str) -> bool {
+    let message = message.to_lowercase();
+    ["[skip ci]", "[ci skip]", "[no ci]"].iter().any(|words| message.contains(words))
+}
+
+impl Definition {
+    /// What stands in for a file that cannot be used, so that its run is red and says why.
+    pub fn broken(name: &str, problem: String) -> Self {
+        let stage = Stage { name: "pipeline-file".into(), preset: Some(Preset::Failed(problem)), ..Stage::default() };
+        Self { name: name.into(), stages: vec![stage], ..Self::default() }
+    }
+
+    /// Settles what depends on the run. The result is pinned, so a retry cannot undo it.
+    pub fn tailor(&mut self, pin: Option<&Pin>, upstream: &Upstream) {
+        let git_ref = pin.and_then(|pin| pin.git_ref.as_deref()).unwrap_or_default();
+        for stage in &mut self.stages {
+            let is_missing = |input: &&String| {
+                input.contains('/') && upstream.artifacts.iter().all(|artifact| artifact.name != **input)
+            };
+            if let Some(only) = stage.only.as_ref().filter(|only| !only.admits(git_ref)) {
+                stage.preset =
+                    Some(Preset::Skipped(format!("only for {}", listed(only.branches.iter().chain(&only.tags)))));
+            } else if let Some(input) = stage.inputs.iter().find(is_missing) {
+                stage.preset = Some(Preset::Failed(format!("the upstream run has no artifact `{input}`")));
+            }
+            if pin.is_some_and(|pin| pin.is_untrusted) {
+                stage.secrets.clear();
+                stage.runs_on.insert(UNTRUSTED.into());
+            }
+        }
+    }
+}

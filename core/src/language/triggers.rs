@@ -1,0 +1,108 @@
+//! What starts a run: `source` and `triggers`.
+
+use super::reader::{Fields, Reader, items};
+use super::yaml::{Node, Value};
+use crate::Variables;
+use crate::definition::{DEFAULT_POLL, Scheduled, Source, glob};
+use crate::git::GitUrl;
+use crate::names::{self, shortened, suggest};
+use crate::schedule::{self, Schedule};
+use crate::time::parse_duration;
+
+pub fn patterns(reader: &mut Reader, node: Option<&Node>) -> Vec<String> {
+    let patterns = reader.words(node, "a name or a pattern");
+    for pattern in &patterns {
+        if let Err(error) = glob(&pattern.text) {
+            reader.report(&pattern.span, format!("invalid pattern: {}", error.kind()), "write it like `release/*`");
+        }
+    }
+    patterns.into_iter().map(|pattern| pattern.text).collect()
+}
+
+fn flag(reader: &mut Reader, fields: &Fields<'_>, key: &str) -> bool {
+    reader.parsed(fields.get(key), "a flag", "write `true` or `false`", |text| text.parse().ok()).unwrap_or(false)
+}
+
+fn url(reader: &mut Reader, node: &Node) -> Option<GitUrl> {
+    let word = reader.word(node, "the address of a git repository")?;
+    let url = GitUrl::new(word.text);
+    reader.check(&word.span, url.check());
+    Some(url)
+}
+
+pub fn source(reader: &mut Reader, node: &Node) -> Option<Source> {
+    const KEYS: [&str; 8] =
+        ["git", "branches", "tags", "pull_requests", "paths", "ignore_paths", "cancel_older", "poll"];
+    if !matches!(node.value, Value::Map(_)) {
+        return url(reader, node).map(Source::new);
+    }
+    let fields = reader.fields(node, &KEYS, "git: https://example.org/shop.git");
+    let poll = reader.parsed(
+        fields.get("poll"),
+        "a time between polls",
+        "give `never`, or a second or more, such as `5m`",
+        |text| match text {
+            "never" => Some(None),
+            _ => parse_duration(text).filter(|time| time.as_secs() > 0).map(Some),
+        },
+    );
+    Some(Source {
+        branches: patterns(reader, fields.get("branches")),
+        tags: patterns(reader, fields.get("tags")),
+        pull_requests: flag(reader, &fields, "pull_requests"),
+        paths: patterns(reader, fields.get("paths")),
+        ignore_paths: patterns(reader, fields.get("ignore_paths")),
+        cancel_older: flag(reader, &fields, "cancel_older"),
+        poll: poll.unwrap_or(Some(DEFAULT_POLL)),
+        // Without `git` it is the repository that holds the file.
+        git: fields.get("git").map_or(Some(GitUrl::new(".")), |node| url(reader, node))?,
+    })
+}
+
+/// The schedules, and the upstream pipelines.
+pub fn triggers(reader: &mut Reader, node: Option<&Node>, declared: &Variables) -> (Vec<Scheduled>, Vec<String>) {
+    let (mut schedules, mut upstream) = (Vec::new(), Vec::new());
+    for item in items(node) {
+        let problems = reader.problems.len();
+        let fields = reader.fields(item, &["cron", "timezone", "params", "upstream"], "{ cron: \"@daily\" }");
+        let is_schedule = ["cron", "timezone", "params"].iter().any(|key| fields.get(key).is_some());
+        match (fields.get("cron"), fields.get("upstream")) {
+            (Some(cron), None) => schedules.extend(scheduled(reader, cron, &fields, declared)),
+            (None, Some(node)) if !is_schedule => {
+                for name in reader.words(Some(node), "the name of a pipeline") {
+                    reader.check(&name.span, names::check_name("a pipeline", &name.text));
+                    upstream.push(name.text);
+                }
+            }
+            _ if reader.problems.len() > problems => {}
+            _ => reader.report(
+                &item.span,
+                "a trigger has either `cron` or `upstream`",
+                "write each as an item of its own",
+            ),
+        }
+    }
+    upstream.sort();
+    upstream.dedup();
+    (schedules, upstream)
+}
+
+fn scheduled(reader: &mut Reader, cron: &Node, fields: &Fields<'_>, declared: &Variables) -> Option<Scheduled> {
+    let zone = fields.get("timezone").and_then(|node| reader.word(node, "a time zone"));
+    if let Some(zone) = &zone {
+        reader.check(&zone.span, schedule::zone(&zone.text).map(drop));
+    }
+    let params = reader.variables(fields.get("params"));
+    for (node, name) in fields.get("params").iter().flat_map(|node| params.keys().map(move |name| (node, name))) {
+        if !declared.contains_key(name) {
+            reader.report(
+                &node.span,
+                format!("unknown parameter `{}`", shortened(name)),
+                suggest(name, "`params`", declared.keys().map(String::as_str)),
+            );
+        }
+    }
+    let cron = reader.word(cron, "a schedule")?;
+    reader.check(&cron.span, Schedule::new(&cron.text, "UTC").map(drop));
+    Some(Scheduled { cron: cron.text, timezone: zone.map_or("UTC".into(), |zone| zone.text), params })
+}

@@ -1,0 +1,44 @@
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use pipeline_core::api::{Deliveries, Hook, SetForge, SetHook};
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::Result;
+use crate::http::extract::{Paging, Payload};
+use crate::outbox;
+use crate::triggers::hooks;
+
+pub async fn hook(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<String>,
+    Payload(request): Payload<SetHook>,
+) -> Result<Json<Hook>> {
+    hooks::set(&app, &actor, &name, request).await.map(Json)
+}
+
+pub async fn deliveries(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<String>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Deliveries>> {
+    hooks::list(&app, &actor, &name, paging.before, paging.limit()).await.map(Json)
+}
+
+pub async fn set_forge(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<String>,
+    Payload(forge): Payload<SetForge>,
+) -> Result<StatusCode> {
+    outbox::set_forge(&app, &actor, &name, Some(forge)).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+pub async fn remove_forge(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<StatusCode> {
+    outbox::set_forge(&app, &actor, &name, None).await.map(|()| StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,108 @@
+//! Delivers what waits in the outbox: each pipeline's messages in order, with retries.
+
+mod forges;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pipeline_core::api::{ForgeState, SetForge};
+
+pub use self::forges::Target;
+use self::forges::Trouble;
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::lanes::Lanes;
+use crate::secrets::{self, Scope};
+use crate::store::{Db, Letter, Message, Topic};
+use crate::{now, pipelines};
+
+const FORGE: &str = "FORGE";
+const GIVE_UP_AFTER: Duration = Duration::from_secs(24 * 3600);
+const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+
+pub async fn deliver(app: Arc<App>) {
+    let (mut news, mut lanes) = (app.store.subscribe(Topic::Outbox), Lanes::new());
+    loop {
+        match async { app.store.read().await?.next_letters().await }.await {
+            Err(error) => lanes.look_again_soon(&error),
+            Ok(letters) => {
+                for letter in letters {
+                    if letter.due_at.is_some_and(|due| lanes.is_due(due.since(now())))
+                        && lanes.is_ready(&letter.pipeline)
+                    {
+                        lanes.start(letter.pipeline.clone(), send(app.clone(), letter));
+                    }
+                }
+            }
+        }
+        if !lanes.wait(&app, &mut news).await {
+            return;
+        }
+    }
+}
+
+async fn send(app: Arc<App>, letter: Letter) -> Result<()> {
+    let target = forge_of(&app, &mut app.store.read().await?, &letter.pipeline).await?;
+    let Message::CommitStatus(status) = &letter.message;
+    let sent = match target {
+        Some(target) => target.post(&app, status).await,
+        // The pipeline reports to no forge any more.
+        None => Ok(()),
+    };
+    let mut tx = app.store.write().await?;
+    match sent {
+        Ok(()) => tx.remove_letter(letter.id).await?,
+        Err(Trouble { error, is_final, wait }) => {
+            tracing::warn!("the status of {} was not delivered: {error}", status.run);
+            let pause = (Duration::from_secs(1) * 2u32.pow(letter.tries.min(12))).min(LONGEST_PAUSE).max(wait);
+            let tries_again = !is_final && now().since(letter.created_at) < GIVE_UP_AFTER;
+            tx.defer_letter(letter.id, &error, tries_again.then(|| now() + pause)).await?;
+        }
+    }
+    tx.commit().await
+}
+
+pub async fn forge_of(app: &App, db: &mut Db, pipeline: &str) -> Result<Option<Target>> {
+    let stored = secrets::read(app, db, &Scope::Source(pipeline.into()), FORGE).await?;
+    stored.map(|json| serde_json::from_str(json.expose()).map_err(Error::internal)).transpose()
+}
+
+/// With `None` the pipeline stops reporting.
+pub async fn set_forge(app: &App, actor: &Actor, name: &str, request: Option<SetForge>) -> Result<()> {
+    let _sealing = app.keyring.sealing.lock().await;
+    let (scope, mut tx) = (Scope::Source(name.into()), app.store.write().await?);
+    let pipeline = pipelines::find(&mut tx, actor, name).await?;
+    let source = tx.plan(pipeline.definition).await?.definition.source.clone();
+    let source =
+        source.ok_or_else(|| Error::Invalid(format!("`{name}` has no source, so it has no commits to report on")))?;
+    match request.map(|request| Target::new(request, &source.git)).transpose()? {
+        Some(target) => drop(
+            secrets::put(
+                app,
+                &mut tx,
+                actor,
+                &scope,
+                FORGE,
+                &serde_json::to_string(&target).map_err(Error::internal)?.into(),
+            )
+            .await?,
+        ),
+        None => drop(tx.remove_secret(&scope.to_string(), FORGE).await?),
+    }
+    tx.hurry_letters(name, now()).await?;
+    tx.commit_as(actor, "forge.set", name).await
+}
+
+pub async fn forge_state(app: &App, db: &mut Db, name: &str) -> Result<Option<ForgeState>> {
+    let Some(Target { kind, api, repository, .. }) = forge_of(app, db, name).await? else { return Ok(None) };
+    let letters = db.letters(name).await?;
+    let pending = letters.iter().filter(|letter| letter.due_at.is_some()).count();
+    Ok(Some(ForgeState {
+        kind,
+        api,
+        repository,
+        pending,
+        last_error: letters.into_iter().rev().find_map(|letter| letter.error),
+    }))
+}

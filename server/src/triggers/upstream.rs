@@ -1,0 +1,115 @@
+//! Starts a pipeline when those before it have passed, on runs that belong together.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use pipeline_core::definition::Definition;
+use pipeline_core::ids::{Digest, RunName};
+use pipeline_core::names::listed;
+use pipeline_core::upstream::{self, Candidate, Lineage, Upstream};
+
+use super::launch::{Cause, Launch, launch, materials};
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::store::{Db, Idempotency, PipelineRecord, RunRecord};
+
+/// How many passed runs of each upstream pipeline are searched.
+const LOOK_BACK: usize = 100;
+
+/// For each upstream pipeline, its passed runs from the one in `from` on.
+async fn candidates(db: &mut Db, definition: &Definition, from: &BTreeMap<String, i64>) -> Result<Vec<Vec<Candidate>>> {
+    let candidate = |run: RunRecord| Candidate {
+        artifacts: run.state.stages.into_iter().flat_map(|stage| stage.products.artifacts).collect(),
+        pipeline: run.identity.name.pipeline,
+        number: run.identity.name.number,
+        lineage: run.identity.upstream.lineage,
+    };
+    let mut lists = Vec::new();
+    for name in &definition.upstream {
+        lists.push(
+            db.feeding_runs(name, from.get(name).copied().unwrap_or(0), LOOK_BACK)
+                .await?
+                .into_iter()
+                .map(candidate)
+                .collect(),
+        );
+    }
+    Ok(lists)
+}
+
+/// The newest upstream runs that belong together and agree with `required`.
+pub async fn latest(app: &App, definition: &Definition, required: &Lineage) -> Result<Upstream> {
+    if definition.upstream.is_empty() {
+        return Ok(Upstream::default());
+    }
+    let lists = candidates(&mut app.store.read().await?, definition, &BTreeMap::new()).await?;
+    upstream::choose(&lists, required).ok_or_else(|| {
+        let without: Vec<&String> =
+            definition.upstream.iter().zip(&lists).filter(|(_, list)| list.is_empty()).map(|(name, _)| name).collect();
+        Error::Conflict(match (without.is_empty(), required.is_empty()) {
+            (false, _) => format!("it waits for a passed run of {}", listed(without)),
+            (_, true) => {
+                format!("no passed runs of {} came from the same runs and commits", listed(&definition.upstream))
+            }
+            (_, false) => format!("no passed runs of {} were built from that commit", listed(&definition.upstream)),
+        })
+    })
+}
+
+/// Upstream runs that the pipeline should run on and has not: none older than it last took, and
+/// some that have passed since it was added.
+pub async fn fresh(db: &mut Db, pipeline: &PipelineRecord, definition: &Definition) -> Result<Option<Upstream>> {
+    if definition.upstream.is_empty() || pipeline.paused_by.is_some() {
+        return Ok(None);
+    }
+    let taken = db.last_fed_run(pipeline).await?.map(|run| run.identity.upstream.runs).unwrap_or_default();
+    let chosen = upstream::choose(&candidates(db, definition, &taken).await?, &Lineage::new());
+    let Some(chosen) = chosen.filter(|chosen| chosen.runs != taken) else { return Ok(None) };
+    for (name, &number) in &chosen.runs {
+        let run = db.run(&RunName { pipeline: name.clone(), number }).await?;
+        if run.and_then(|run| run.state.finished_at()).is_some_and(|passed| passed >= pipeline.added_at) {
+            return Ok(db.run_with_key(pipeline, key(&chosen)).await?.is_none().then_some(chosen));
+        }
+    }
+    Ok(None)
+}
+
+fn key(upstream: &Upstream) -> Digest {
+    Digest::of(format!("upstream {:?}", upstream.runs))
+}
+
+pub async fn feed(app: Arc<App>, pipeline: PipelineRecord, chosen: Upstream) -> Result<()> {
+    let idempotency = Some(Idempotency { key: key(&chosen), request: key(&chosen) });
+    let (pin, upstream) = materials(&app, &pipeline, None, Some(chosen)).await?;
+    let actor = &Actor::on_its_own("upstream");
+    launch(
+        &app,
+        Launch {
+            actor,
+            pipeline: &pipeline,
+            request: Default::default(),
+            pin,
+            upstream,
+            idempotency,
+            cause: Cause::Other,
+        },
+    )
+    .await
+    .map(drop)
+}
+
+/// Refuses a definition that would close a cycle between pipelines.
+pub async fn check_for_cycle(db: &mut Db, new: &Definition) -> Result<()> {
+    let mut feeders = BTreeMap::new();
+    for pipeline in if new.upstream.is_empty() { Vec::new() } else { db.pipelines().await? } {
+        feeders.insert(pipeline.name, db.plan(pipeline.definition).await?.definition.upstream.clone());
+    }
+    feeders.insert(new.name.clone(), new.upstream.clone());
+    match upstream::cycle(&new.name, &feeders) {
+        Some(cycle) => {
+            Err(Error::Conflict(format!("pipelines would wait for each other in a cycle: {}", cycle.join(" -> "))))
+        }
+        None => Ok(()),
+    }
+}
