@@ -106,12 +106,6 @@ impl Source {
         Self { git, ..Self::default() }
     }
 
-    /// Runs must agree on the commit under this key. Pipelines that watch different paths cannot be
-    /// expected to, so the paths are part of it.
-    pub fn lineage_key(&self, git_ref: &str) -> String {
-        format!("git {} {git_ref} {} !{}", self.git.place(), self.paths.join(" "), self.ignore_paths.join(" "))
-    }
-
     /// The branch that a trigger builds when it names none, unless that is the repository's default.
     pub fn first_branch(&self) -> Option<&str> {
         self.branches.iter().map(String::as_str).find(|branch| !is_pattern(branch))

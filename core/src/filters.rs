@@ -55,9 +55,9 @@ pub fn asks_to_be_skipped(message: &str) -> bool {
 }
 
 impl Definition {
-    /// What stands in for a file that cannot be used, so that its run is red and says why.
-    pub fn broken(name: &str, problem: String) -> Self {
-        let stage = Stage { name: "pipeline-file".into(), preset: Some(Preset::Failed(problem)), ..Stage::default() };
+    /// What stands in for a commit that cannot be built, so that its run is red and says why.
+    pub fn broken(name: &str, stage: &str, problem: String) -> Self {
+        let stage = Stage { name: stage.into(), preset: Some(Preset::Failed(problem)), ..Stage::default() };
         Self { name: name.into(), stages: vec![stage], ..Self::default() }
     }
 

@@ -259,6 +259,9 @@ pub struct Pin {
     pub is_untrusted: bool,
     #[serde(default)]
     pub asks_to_be_skipped: bool,
+    /// Why its submodules could not be pinned. Such a commit gets a red run.
+    #[serde(default)]
+    pub flaw: Option<String>,
     /// Since the run before on this ref, newest first.
     #[serde(default)]
     pub changes: Vec<Change>,

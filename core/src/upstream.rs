@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use crate::definition::Source;
 use crate::run::Artifact;
 
 /// All that a run is made of, itself included: for each pipeline the number of a run, and for each
@@ -18,6 +19,37 @@ pub struct Upstream {
     /// Theirs, each named `PIPELINE/ARTIFACT`.
     pub artifacts: Vec<Artifact>,
     pub lineage: Lineage,
+}
+
+/// A commit of a pipeline's own branch that went into its upstream runs.
+pub struct SharedCommit {
+    /// Its key in the lineage.
+    pub key: String,
+    pub commit: String,
+    /// Has the paths that the pipeline which built it watches.
+    pub watcher: Source,
+}
+
+impl Source {
+    fn lineage_prefix(&self, git_ref: &str) -> String {
+        format!("git {} {git_ref} ", self.git.place())
+    }
+
+    /// Runs must agree on the commit under this key. Pipelines that watch different paths cannot be
+    /// expected to, so the paths are part of it.
+    pub fn lineage_key(&self, git_ref: &str) -> String {
+        format!("{}{}", self.lineage_prefix(git_ref), serde_json::json!([self.paths, self.ignore_paths]))
+    }
+
+    pub fn commits_in(&self, lineage: &Lineage, git_ref: &str) -> Vec<SharedCommit> {
+        let prefix = self.lineage_prefix(git_ref);
+        let shared = |(key, commit): (&String, &String)| {
+            let (paths, ignore_paths) = serde_json::from_str(key.strip_prefix(&prefix)?).ok()?;
+            let watcher = Source { paths, ignore_paths, ..Source::default() };
+            Some(SharedCommit { key: key.clone(), commit: commit.clone(), watcher })
+        };
+        lineage.iter().filter_map(shared).collect()
+    }
 }
 
 /// A passed run that could feed another.

@@ -25,8 +25,10 @@ fn commits_built(server: &Server) -> Vec<String> {
 
 fn builds_each_move_once(server: &Server) {
     let (shop, hook) = shop_with(server, &format!("source: {{ poll: never }}\n{STAGES}"));
+    shop.shell("git commit -q --allow-empty -m 'In the same push'");
     let first = shop.push(&[]);
     assert_eq!(hook.pushed("heads/main", &first), "shop/1");
+    assert_eq!(server.status("shop/1").changes[1].subject, "In the same push");
     assert_has(&hook.pushed("heads/main", &first), "built as shop/1");
 
     let (second, third) = (shop.push(&[]), shop.push(&[]));
@@ -150,6 +152,17 @@ fn a_fork_waits_for_approval_and_gets_no_secret_and_no_trusted_runner() {
     assert_eq!(server.outcome("shop/2"), "passed = passed");
     assert_has(&server.log("shop/2", "a"), "[11]");
     assert_eq!(["shop/1", "shop/2"].map(|run| server.stage(run, "a").runner.unwrap()), ["cage", "trusted"]);
+
+    server.write("shop/.pipeline.yml", "stages: { a: { only: { branches: [main] }, run: x } }");
+    shop.shell("git commit -qam 'Skip it all'; git push -q origin HEAD:refs/pull/9/head");
+    assert_eq!(opened(9), "shop/3");
+    assert_eq!(server.status("shop/3").status.as_str(), "blocked");
+
+    Repository::new(&server, "private").push(&[]);
+    shop.shell("git submodule add -q ../private.git; git commit -qm Peek; git push -q origin HEAD:refs/pull/10/head");
+    assert_eq!(opened(10), "shop/4");
+    assert_eq!(server.outcome("shop/4"), "failed = failed");
+    assert_has(&server.reason("shop/4", "submodules"), "only the submodules that the default branch has");
 }
 
 #[test]
@@ -188,6 +201,30 @@ fn a_push_is_found_at_start_up_and_after_a_pause() {
     server.cli("trigger shop").refused("`pipeline resume shop`");
     server.cli("resume shop").success();
     wait_until("the run", || commits_built(&server) == [first.as_str(), &second]);
+}
+
+#[test]
+fn a_mistyped_branch_is_reported_and_its_correction_is_built() {
+    let server = Server::start();
+    let file = |branch| format!("source: {{ branches: [{branch}, 'fix/*'], poll: never }}\n{STAGES}");
+    let (shop, hook) = shop_with(&server, &file("main"));
+    assert_eq!(hook.pushed("heads/main", &shop.push(&[(".pipeline.yml", &file("mian"))])), "shop/1");
+    assert_has(&hook.pushed("heads/main", &shop.push(&[])), "does not take this ref");
+    assert_has(&server.cli("status").stderr, "no branch `mian`");
+    let corrected = shop.push(&[(".pipeline.yml", &file("main"))]);
+    hook.pushed("heads/main", &corrected);
+    assert_eq!(commits_built(&server)[1..], [corrected]);
+
+    // Two pushes to a new branch, both made before the first one's delivery arrives.
+    shop.shell("git checkout -qb fix/it");
+    let pushes = [shop.push(&[]), shop.push(&[])];
+    assert_eq!(hook.pushed("heads/fix/it", &pushes[0]), "shop/3");
+    assert_eq!(commits_built(&server)[2..], pushes);
+
+    server.cli("pause shop").success();
+    assert_has(&hook.pushed("heads/fix/it", &shop.push(&[])), "was paused");
+    server.cli("resume shop").success();
+    wait_until("the run", || server.runs("shop").len() == 5);
 }
 
 #[test]

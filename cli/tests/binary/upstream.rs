@@ -1,6 +1,6 @@
 //! Pipelines that feed pipelines.
 
-use crate::harness::{Repository, Server, assert_has, postgres_database, project};
+use crate::harness::{Hook, Repository, Server, assert_has, postgres_database, project};
 
 /// `top` feeds `left` and `right`, which hold until they are released, and both feed `bottom`.
 fn diamond(server: &Server) {
@@ -87,14 +87,66 @@ fn a_pipeline_on_the_same_repository_builds_the_commit_that_its_upstream_built()
     server.release("build");
     assert_eq!(server.outcome("ship/1"), "passed = passed");
     assert_eq!(server.status("ship/1").commit.unwrap().as_str(), built);
-    server.cli("trigger ship --ref main").refused("were built from that commit");
+    server.cli("trigger ship --ref main").refused("has not passed on that commit");
+}
+
+#[test]
+fn a_push_goes_past_an_upstream_on_its_repository_only_if_it_changes_nothing_that_the_upstream_watches() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    let shop = Repository::new(&server, "shop");
+    shop.push(&[]);
+    server.add("source: { git: shop.git, paths: [src], poll: never }\nstages: { a: { run: hold $PIPELINE_RUN } }");
+    server.add(
+        "name: ship\nsource: { git: shop.git, tags: [v1], poll: never }\ntriggers: [{ upstream: shop }]
+stages: { a: { run: 'true' } }",
+    );
+    let hook = Hook::of(&server);
+    let push = |file| {
+        let commit = shop.push(&[(file, "")]);
+        hook.pushed("heads/main", &commit);
+        commit
+    };
+    let pass = |number: u32, run| {
+        server.release(&number.to_string());
+        assert_eq!(server.outcome(run), "passed = passed");
+    };
+    let first = push("src/a");
+    pass(1, "ship/1");
+    let (second, third) = (push("src/b"), push("src/c"));
+    pass(2, "ship/2");
+    pass(3, "ship/3");
+    let fourth = push("deploy/script");
+    shop.shell(&format!("git push -q origin {second}:refs/tags/v1"));
+    assert_has(&hook.pushed("tags/v1", &second), "ship/5");
+    let built: Vec<_> =
+        server.runs("ship").into_iter().map(|run| (run.commit.unwrap().to_string(), run.upstream["shop"])).collect();
+    assert_eq!(built, [(first, 1), (second.clone(), 2), (third, 3), (fourth, 3), (second, 2)]);
+}
+
+#[test]
+fn a_push_that_an_upstream_run_has_taken_along_is_not_built_again() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    let shop = Repository::new(&server, "shop");
+    shop.push(&[]);
+    server.add("name: top\nstages: { a: { run: 'true' } }");
+    server.add("source: { git: shop.git, poll: never }\ntriggers: [{ upstream: top }]\nstages: { a: { run: 'true' } }");
+    let commit = shop.push(&[]);
+    server.cli("trigger top").success();
+    server.outcome("shop/1");
+    assert_eq!(Hook::of(&server).pushed("heads/main", &commit), "shop/1");
 }
 
 #[test]
 fn the_diamond_example_releases_what_both_sides_checked() {
-    let server = Server::with("", &["--pipelines", project().join("pipelines/diamond").to_str().unwrap()]);
+    let mut server = Server::with("", &["--pipelines", project().join("pipelines/diamond").to_str().unwrap()]);
     let _runner = server.runner("one", &[]);
+    server.cli("pause publish").success();
     server.cli("trigger catalogue --wait").success();
+    assert_eq!(["web-page/1", "price-list/1"].map(|run| server.outcome(run)), ["passed = passed"; 2]);
+    server.restart();
+    server.cli("resume publish").success();
     assert_eq!(server.outcome("publish/1"), "passed = passed");
     assert_has(&server.log("publish/1", "bundle"), "edition 1");
 }

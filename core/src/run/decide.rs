@@ -143,10 +143,9 @@ impl Decision<'_> {
     }
 
     fn queue(&mut self, stage: usize, reason: Option<String>) {
-        let (now, is_held) = (self.now, self.run.unapproved);
+        let now = self.now;
         let state = self.edit(stage);
-        (state.status, state.reason) =
-            if is_held { (Status::Blocked, Some(HELD.into())) } else { (Status::Queued, reason) };
+        (state.status, state.reason) = (Status::Queued, reason);
         (state.queued_at, state.started_at) = (Some(now), None);
     }
 
@@ -248,6 +247,11 @@ impl Decision<'_> {
         if self.run.stages.iter().enumerate().any(has_begun) { Err(Refusal::Stale) } else { self.cancel(by, false) }
     }
 
+    fn hold(&mut self, stage: usize, status: Status, reason: Option<String>) {
+        let state = self.edit(stage);
+        (state.status, state.reason) = (status, reason);
+    }
+
     fn approve(&mut self, named: Option<usize>) -> Result<(), Refusal> {
         let blocked: Vec<usize> =
             (0..self.run.stages.len()).filter(|&stage| self.status(stage) == Status::Blocked).collect();
@@ -255,7 +259,7 @@ impl Decision<'_> {
             return Err(Refusal::NotBlocked);
         }
         self.run.unapproved = false;
-        blocked.into_iter().for_each(|stage| self.queue(stage, None));
+        blocked.into_iter().for_each(|stage| self.hold(stage, Status::Waiting, None));
         Ok(())
     }
 
@@ -309,6 +313,8 @@ impl Decision<'_> {
             upstream[stage] = self.upstream(stage, &upstream);
             if self.status(stage) == Status::Waiting && !upstream[stage].open {
                 match self.fate(stage, upstream[stage]) {
+                    // Even one that would be skipped, or a fork could pass by having every stage skipped.
+                    _ if self.run.unapproved => self.hold(stage, Status::Blocked, Some(HELD.into())),
                     None => self.queue(stage, None),
                     Some((status, reason)) => self.end(stage, status, Some(reason)),
                 }

@@ -95,12 +95,12 @@ impl Mirrors {
         Ok(listing.lines().filter_map(change).collect())
     }
 
-    /// The commits that descend from `from` and lead to the checkout's, oldest first.
+    /// The commits that the checkout has and `from` lacks, oldest first.
     pub async fn between(&self, from: &str, checkout: &Checkout) -> Vec<String> {
         let range = format!("{from}..{}", checkout.commit);
         let listing = self
             .git(&checkout.url)
-            .text(&["rev-list", "--reverse", "--topo-order", "--ancestry-path", "--max-count=10000", &range, "--"])
+            .text(&["rev-list", "--reverse", "--topo-order", "--max-count=10000", &range, "--"])
             .await;
         listing.unwrap_or_default().lines().map(String::from).collect()
     }

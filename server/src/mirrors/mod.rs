@@ -71,6 +71,11 @@ impl Mirrors {
 
     /// Fetches, then pins a branch, tag or commit as it stands now; by default the default branch.
     pub async fn pin(&self, remote: &Remote, wanted: Option<&str>) -> Result<Pin> {
+        let pin = self.pin_even_if_flawed(remote, wanted).await?;
+        pin.flaw.clone().map_or(Ok(pin), |flaw| Err(Error::Source(flaw)))
+    }
+
+    pub async fn pin_even_if_flawed(&self, remote: &Remote, wanted: Option<&str>) -> Result<Pin> {
         let (git_ref, root) = self.checkout(remote, wanted).await?;
         let (git, commit) = (self.git(&remote.url), root.commit.as_str());
         // A forge also serves the commits of forks. Only its branches and tags take the right to push.
@@ -83,13 +88,17 @@ impl Mirrors {
                 .is_empty();
         let mut allowed = None;
         if is_untrusted {
-            let trusted = Box::pin(self.pin(remote, None)).await?;
+            let trusted = Box::pin(self.pin_even_if_flawed(remote, None)).await?;
             allowed =
                 Some(trusted.submodules.into_iter().map(|submodule| submodule.checkout.url.key()).collect::<Vec<_>>());
         }
         let describe = ["log", "-1", "--no-show-signature", "--encoding=UTF-8", "--format=%aN%n%s%n%b", commit, "--"];
         let (about, submodules) =
-            tokio::try_join!(git.text(&describe), submodules::pin(self, remote, &root.commit, allowed.as_deref()))?;
+            tokio::join!(git.text(&describe), submodules::pin(self, remote, &root.commit, allowed.as_deref()));
+        let (about, (submodules, flaw)) = match submodules {
+            Err(Error::Source(flaw)) => (about?, (Vec::new(), Some(flaw))),
+            pinned => (about?, (pinned?, None)),
+        };
         let mut lines = about.lines().map(one_line);
         let (author, subject) = (lines.next().unwrap_or_default(), lines.next().unwrap_or_default());
         Ok(Pin {
@@ -99,6 +108,7 @@ impl Mirrors {
             root,
             submodules,
             is_untrusted,
+            flaw,
             asks_to_be_skipped: asks_to_be_skipped(&about),
             changes: Vec::new(),
         })

@@ -18,6 +18,7 @@ pub struct PipelineRecord {
     pub definition: Digest,
     /// Set if each run reads its definition from this path in the source.
     pub file: Option<String>,
+    /// Since when it has had its upstream pipelines. Their earlier runs do not start it.
     pub added_at: Timestamp,
     pub paused_by: Option<String>,
     /// The branch that is built when none is named, once the source has been looked at.
@@ -83,11 +84,17 @@ impl Tx {
         file: Option<&str>,
         now: Timestamp,
     ) -> Result<PipelineRecord> {
+        let mut added_at = now;
+        if let Some(known) = self.pipeline(&definition.name).await?
+            && self.plan(known.definition).await?.definition.upstream == definition.upstream
+        {
+            added_at = known.added_at;
+        }
         let digest = self.put_definition(definition).await?;
         let query = sql("INSERT INTO pipelines (name, definition, file, added_at) VALUES ($1, $2, $3, $4)
                          ON CONFLICT (name) DO UPDATE SET definition = $2, file = $3, added_at = $4 RETURNING *");
         let pipeline =
-            query.with(definition.name.as_str()).with(digest).with(file).with(now).one(self, pipeline).await?;
+            query.with(definition.name.as_str()).with(digest).with(file).with(added_at).one(self, pipeline).await?;
         self.redefined(&pipeline, definition, now).await.map(|()| pipeline)
     }
 

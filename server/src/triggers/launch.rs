@@ -6,7 +6,7 @@ use pipeline_core::git::Pin;
 use pipeline_core::ids::Digest;
 use pipeline_core::names;
 use pipeline_core::run::{Event, params_with};
-use pipeline_core::upstream::Upstream;
+use pipeline_core::upstream::{SharedCommit, Upstream};
 
 use super::upstream;
 use crate::access::Actor;
@@ -26,11 +26,12 @@ pub struct Launch<'a> {
 }
 
 pub enum Cause {
-    /// Someone is there to be told of a faulty file. For the others it makes a red run.
+    /// Someone is there to be told of a faulty commit. For the others it makes a red run.
     Person,
     /// The ref stood like this. If it no longer does, someone else has dealt with the push.
     Push(Option<Seen>),
-    Other,
+    Schedule,
+    Upstream,
 }
 
 /// A trigger by a person or a program. All of a pipeline's with the same `key` get the same run.
@@ -74,36 +75,42 @@ pub async fn materials(
     };
     let pin = pin(app, pipeline, source, wanted).await?;
     let main_ref = if wanted.is_none() { pin.git_ref.as_deref() } else { pipeline.main_ref.as_deref() };
-    let key = source.lineage_key(main_ref.unwrap_or_default());
-    match upstream.lineage.get(&key).filter(|commit| *commit != pin.root.commit.as_str()) {
-        None => Ok((Some(pin), upstream)),
-        // The upstream runs were built from this repository too, so their commit is the one to use.
-        Some(commit) if wanted.is_none() => {
-            let remote = secrets::remote(app, &pipeline.name, &source.git).await?;
-            Ok((Some(Pin { git_ref: pin.git_ref, ..app.mirrors.pin(&remote, Some(commit)).await? }), upstream))
-        }
-        Some(_) => Ok((
-            Some(pin.clone()),
-            upstream::latest(app, definition, &[(key, pin.root.commit.to_string())].into()).await?,
-        )),
+    let shared = source.commits_in(&upstream.lineage, main_ref.unwrap_or_default());
+    if wanted.is_some() {
+        let upstream = upstream::fitting(app, definition, &pin, upstream, &shared).await?;
+        return Ok((Some(pin), upstream));
     }
+    if upstream::covers(app, &shared, &pin).await {
+        return Ok((Some(pin), upstream));
+    }
+    // The branch has moved on in ways that the upstream runs have not seen, so their newest commit is the one to use.
+    let remote = secrets::remote(app, &pipeline.name, &source.git).await?;
+    let mut newest: Option<Pin> = None;
+    for SharedCommit { commit, .. } in &shared {
+        let other = app.mirrors.pin_even_if_flawed(&remote, Some(commit)).await?;
+        match &newest {
+            Some(known) if app.mirrors.between(known.root.commit.as_str(), &other.root).await.is_empty() => {}
+            _ => newest = Some(Pin { git_ref: pin.git_ref.clone(), ..other }),
+        }
+    }
+    Ok((newest, upstream))
 }
 
 async fn pin(app: &App, pipeline: &PipelineRecord, source: &Source, wanted: Option<&str>) -> Result<Pin> {
     let remote = secrets::remote(app, &pipeline.name, &source.git).await?;
-    match (app.mirrors.pin(&remote, wanted.or(source.first_branch())).await, &pipeline.file) {
+    match (app.mirrors.pin_even_if_flawed(&remote, wanted.or(source.first_branch())).await, &pipeline.file) {
         // The branch that the file named is gone. The file on the default branch may know better by now.
         (Err(Error::Source(_)), Some(file)) if wanted.is_none() && source.first_branch().is_some() => {
             let current =
                 pipelines::from_repository(app, &source.git, file, &app.mirrors.pin(&remote, None).await?).await?;
-            app.mirrors.pin(&remote, current.source.as_ref().and_then(Source::first_branch)).await
+            app.mirrors.pin_even_if_flawed(&remote, current.source.as_ref().and_then(Source::first_branch)).await
         }
         (pinned, _) => pinned,
     }
 }
 
 /// The definition at the run's commit, if the pipeline reads it there.
-async fn at_commit(
+pub async fn at_commit(
     app: &App,
     pipeline: &PipelineRecord,
     registered: &Definition,
@@ -123,18 +130,24 @@ async fn at_commit(
 pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
     let Launch { actor, pipeline, request, mut pin, mut upstream, idempotency, cause } = launch;
     let registered = app.store.read().await?.plan(pipeline.definition).await?;
-    let (current, broken) = match at_commit(app, pipeline, &registered.definition, pin.as_ref()).await {
-        Err(error @ (Error::InvalidPipeline(_) | Error::Invalid(_) | Error::TooLarge(_)))
-            if !matches!(cause, Cause::Person) =>
-        {
-            (None, Some(Definition::broken(&pipeline.name, error.detail())))
-        }
-        read => (read?, None),
+    let flaw = pin.as_ref().and_then(|pin| pin.flaw.clone());
+    let mut current = None;
+    let read = async {
+        current = at_commit(app, pipeline, &registered.definition, pin.as_ref()).await?;
+        let definition = current.as_ref().unwrap_or(&registered.definition);
+        Ok((params_with(definition, request.params.clone())?, definition.clone()))
     };
-    let is_broken = broken.is_some();
-    let mut definition = broken.or(current.clone()).unwrap_or_else(|| registered.definition.clone());
+    let broken = |stage, problem| (true, (Default::default(), Definition::broken(&pipeline.name, stage, problem)));
+    let (is_broken, (params, mut definition)) = match (flaw, read.await, &cause) {
+        (Some(flaw), _, Cause::Person) => return Err(Error::Source(flaw)),
+        (Some(flaw), ..) => broken("submodules", flaw),
+        (None, read, Cause::Person) => (false, read?),
+        (None, Err(error @ (Error::InvalidPipeline(_) | Error::Invalid(_) | Error::TooLarge(_))), _) => {
+            broken("pipeline-file", error.detail())
+        }
+        (None, read, _) => (false, read?),
+    };
     definition.tailor(pin.as_ref(), &upstream);
-    let params = if is_broken { Default::default() } else { params_with(&definition, request.params.clone())? };
 
     let git_ref = pin.as_ref().and_then(|pin| pin.git_ref.clone());
     let is_main = (request.git_ref.is_none() || (git_ref.is_some() && git_ref == pipeline.main_ref))
@@ -146,18 +159,25 @@ pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
         reports_status = request.to.is_none() && crate::outbox::forge_of(app, &mut db, &pipeline.name).await?.is_some();
         let before = db.runs_of_ref(pipeline, git_ref.as_deref(), 1).await?.pop().and_then(|run| run.identity.pin);
         drop(db);
-        let base =
-            before.map(|before| before.root.commit.to_string()).or(pipeline.main_ref.clone().filter(|_| !is_main));
+        let pushed_from = if let Cause::Push(Some(seen)) = &cause { Some(seen.commit.clone()) } else { None };
+        let base = before
+            .map(|before| before.root.commit.to_string())
+            .or(pipeline.main_ref.clone().filter(|_| !is_main))
+            .or(pushed_from.filter(|commit| commit != pin.root.commit.as_str()));
         pin.changes = app.mirrors.changes(&pin.root, base.as_deref()).await?;
-        upstream
-            .lineage
-            .insert(source.lineage_key(git_ref.as_deref().unwrap_or_default()), pin.root.commit.to_string());
+        let key = source.lineage_key(git_ref.as_deref().unwrap_or_default());
+        upstream.lineage.entry(key).or_insert(pin.root.commit.to_string());
     }
 
     let mut tx = app.store.write().await?;
     let number = tx.next_run_number(pipeline).await?;
     // Once more, now that the pipeline is locked. Returning gives the number back.
     if let Some(run) = made_before(&mut tx, pipeline, idempotency).await? {
+        return Ok(run);
+    }
+    if matches!(cause, Cause::Push(_) | Cause::Upstream)
+        && let Some(run) = upstream::run_already_made(&mut tx, pipeline, pin.as_ref(), &upstream).await?
+    {
         return Ok(run);
     }
     if let (Some(name), Some(pin)) = (&git_ref, &pin) {

@@ -9,7 +9,7 @@ pub mod pushes;
 mod schedules;
 pub mod upstream;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -41,11 +41,16 @@ struct Watcher {
     lanes: Lanes<Lane>,
     /// When each pipeline's source was last looked at. At the start none has been.
     polled: HashMap<i64, Instant>,
+    /// Pipelines that were seen paused. Each is looked at once it is resumed, even if it never polls.
+    owed_a_look: HashSet<i64>,
+    /// The open deliveries for which a look has been started.
+    tried: HashSet<i64>,
 }
 
 pub async fn watch(app: Arc<App>) {
     let mut news = app.store.subscribe(Topic::Triggers);
-    let mut watcher = Watcher { app: app.clone(), lanes: Lanes::new(), polled: HashMap::new() };
+    let (polled, owed_a_look, tried) = Default::default();
+    let mut watcher = Watcher { app: app.clone(), lanes: Lanes::new(), polled, owed_a_look, tried };
     loop {
         if let Err(error) = watcher.start_what_is_due().await {
             watcher.lanes.look_again_soon(&error);
@@ -64,24 +69,22 @@ impl Watcher {
         for (repository, delivery) in db.open_deliveries().await? {
             deliveries.entry(repository).or_default().push(delivery);
         }
+        self.tried.retain(|id| deliveries.values().flatten().any(|delivery| delivery.id == *id));
         let mut repositories: BTreeMap<String, Vec<(PipelineRecord, bool)>> =
             deliveries.keys().map(|place| (place.clone(), Vec::new())).collect();
 
         for pipeline in db.pipelines().await? {
             let plan = db.plan(pipeline.definition).await?;
             if pipeline.paused_by.is_some() {
-                // So that it is looked at as soon as it is resumed.
-                self.polled.remove(&pipeline.id);
+                self.owed_a_look.insert(pipeline.id);
             }
             if let Some(source) = &plan.definition.source {
                 let left = |every: Duration| {
                     self.polled.get(&pipeline.id).map_or(Duration::ZERO, |last| every.saturating_sub(last.elapsed()))
                 };
-                let is_due = source
-                    .poll
-                    .filter(|_| pipeline.paused_by.is_none())
-                    .map(left)
-                    .is_some_and(|left| self.lanes.is_due(left));
+                let is_due = pipeline.paused_by.is_none()
+                    && (self.owed_a_look.contains(&pipeline.id)
+                        || source.poll.map(left).is_some_and(|left| self.lanes.is_due(left)));
                 repositories.entry(source.git.place()).or_default().push((pipeline.clone(), is_due));
             }
 
@@ -103,19 +106,19 @@ impl Watcher {
 
         for (place, pipelines) in repositories {
             let (deliveries, lane) = (deliveries.remove(&place).unwrap_or_default(), Lane::Repository(place));
+            // Only the repeat of a look that failed waits out a pause. News and polls do not.
+            let has_cause = deliveries.iter().any(|delivery| !self.tried.contains(&delivery.id))
+                || pipelines.iter().any(|(_, is_due)| *is_due);
             // A delivery wakes every pipeline on the repository, and a look that failed is repeated for all.
             let are_all_due = !deliveries.is_empty() || self.lanes.has_failed(&lane);
-            let due: Vec<PipelineRecord> = pipelines
-                .into_iter()
-                .filter(|(_, is_due)| *is_due || are_all_due)
-                .map(|(pipeline, _)| pipeline)
-                .collect();
-            // News from the forge says that it is up, so it need not wait out a pause.
-            let has_news = deliveries.iter().any(|delivery| now().since(delivery.received_at) < Duration::from_secs(1));
-            if (are_all_due || !due.is_empty())
-                && (self.lanes.is_ready(&lane) || (has_news && !self.lanes.is_busy(&lane)))
-            {
-                self.polled.extend(due.iter().map(|pipeline| (pipeline.id, Instant::now())));
+            if (has_cause && !self.lanes.is_busy(&lane)) || (are_all_due && self.lanes.is_ready(&lane)) {
+                let due: Vec<PipelineRecord> =
+                    pipelines.into_iter().filter(|(_, is_due)| *is_due || are_all_due).map(|(it, _)| it).collect();
+                self.tried.extend(deliveries.iter().map(|delivery| delivery.id));
+                for pipeline in due.iter().filter(|pipeline| pipeline.paused_by.is_none()) {
+                    self.owed_a_look.remove(&pipeline.id);
+                    self.polled.insert(pipeline.id, Instant::now());
+                }
                 self.lanes.start(lane, pushes::look(app.clone(), due, deliveries));
             }
         }

@@ -43,7 +43,7 @@ pub async fn fire(app: Arc<App>, pipeline: PipelineRecord, Slot { at, scheduled 
                 let request = Trigger { params: scheduled.params.clone(), ..Trigger::default() };
                 launch(
                     &app,
-                    Launch { actor, pipeline: &pipeline, request, pin, upstream, idempotency, cause: Cause::Other },
+                    Launch { actor, pipeline: &pipeline, request, pin, upstream, idempotency, cause: Cause::Schedule },
                 )
                 .await?;
             }

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use pipeline_core::definition::Definition;
+use pipeline_core::git::Pin;
 use pipeline_core::ids::{Digest, RunName};
 use pipeline_core::names::listed;
-use pipeline_core::upstream::{self, Candidate, Lineage, Upstream};
+use pipeline_core::upstream::{self, Candidate, Lineage, SharedCommit, Upstream};
 
 use super::launch::{Cause, Launch, launch, materials};
 use crate::access::Actor;
@@ -52,9 +53,50 @@ pub async fn latest(app: &App, definition: &Definition, required: &Lineage) -> R
             (_, true) => {
                 format!("no passed runs of {} came from the same runs and commits", listed(&definition.upstream))
             }
-            (_, false) => format!("no passed runs of {} were built from that commit", listed(&definition.upstream)),
+            (_, false) => format!("{} has not passed on that commit on its main branch", listed(&definition.upstream)),
         })
     })
+}
+
+/// Whether upstream runs on these commits stand for the pinned one: it differs in nothing that they watch.
+pub async fn covers(app: &App, shared: &[SharedCommit], pin: &Pin) -> bool {
+    for SharedCommit { commit, watcher, .. } in shared.iter().filter(|it| it.commit != pin.root.commit.as_str()) {
+        let changed = app.mirrors.changed_paths(&pin.root, &format!("{commit}..{}", pin.root.commit)).await;
+        if !watcher.filters_paths()
+            || changed.ok().is_none_or(|paths| watcher.cares_for(paths.iter().map(String::as_str)))
+        {
+            return false;
+        }
+    }
+    true
+}
+
+/// The `newest` upstream runs if they stand for the pinned commit, or else those that were built from it.
+pub async fn fitting(
+    app: &App,
+    definition: &Definition,
+    pin: &Pin,
+    newest: Upstream,
+    shared: &[SharedCommit],
+) -> Result<Upstream> {
+    if covers(app, shared, pin).await {
+        return Ok(newest);
+    }
+    latest(app, definition, &shared.iter().map(|it| (it.key.clone(), pin.root.commit.to_string())).collect()).await
+}
+
+/// A push and an upstream run can both ask for the same run.
+pub async fn run_already_made(
+    db: &mut Db,
+    pipeline: &PipelineRecord,
+    pin: Option<&Pin>,
+    upstream: &Upstream,
+) -> Result<Option<RunRecord>> {
+    let last = if upstream.runs.is_empty() { None } else { db.last_fed_run(pipeline).await? };
+    let place = |pin: &Pin| (pin.git_ref.clone(), pin.root.commit.clone());
+    Ok(last.filter(|run| {
+        run.identity.upstream.runs == upstream.runs && run.identity.pin.as_ref().map(place) == pin.map(place)
+    }))
 }
 
 /// Upstream runs that the pipeline should run on and has not: none older than it last took, and
@@ -92,7 +134,7 @@ pub async fn feed(app: Arc<App>, pipeline: PipelineRecord, chosen: Upstream) -> 
             pin,
             upstream,
             idempotency,
-            cause: Cause::Other,
+            cause: Cause::Upstream,
         },
     )
     .await

@@ -1,15 +1,17 @@
 //! Compares a repository's refs with what each pipeline has seen, and builds those that have moved.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+mod outcomes;
 
-use pipeline_core::api::{Delivery, DeliveryOutcome, Trigger};
+use std::collections::BTreeMap;
+
+use pipeline_core::api::{Delivery, Trigger};
 use pipeline_core::definition::{Definition, Source};
 use pipeline_core::git::Pin;
 use pipeline_core::hooks::{Forge, Hint, is_pull_request};
 use pipeline_core::ids::RunName;
 
-use super::launch::{Cause, Launch, launch};
+pub use self::outcomes::look;
+use super::launch::{Cause, Launch, at_commit, launch};
 use super::upstream;
 use crate::access::Actor;
 use crate::app::App;
@@ -25,46 +27,6 @@ const PULL_REQUESTS_NOTED: &str = "pull requests";
 
 /// What came of a ref.
 type Done = Result<RunName, String>;
-
-/// Looks at one repository for these pipelines, and says on each delivery what came of it.
-pub async fn look(app: Arc<App>, pipelines: Vec<PipelineRecord>, deliveries: Vec<Delivery>) -> Result<()> {
-    let (mut outcomes, mut trouble) = (vec![Vec::new(); deliveries.len()], Ok(()));
-    for pipeline in &pipelines {
-        let outcome = |git_ref, done: Done| DeliveryOutcome {
-            pipeline: pipeline.name.clone(),
-            git_ref,
-            reason: done.clone().err(),
-            run: done.ok(),
-        };
-        let looked = match &pipeline.paused_by {
-            Some(by) => Err(Error::Conflict(format!("the pipeline was paused by {by}"))),
-            None => Look::at(&app, pipeline, &deliveries).await,
-        };
-        for (delivery, outcomes) in deliveries.iter().zip(&mut outcomes) {
-            match &looked {
-                Ok(look) => {
-                    outcomes.extend(look.told_of(delivery).into_iter().map(|(git_ref, done)| outcome(git_ref, done)))
-                }
-                Err(error) => outcomes.push(outcome(None, Err(error.to_string()))),
-            }
-        }
-        if pipeline.paused_by.is_none() {
-            let error = looked.map_or_else(Some, |look| look.trouble);
-            if pipeline.trouble != error.as_ref().map(Error::to_string) {
-                let mut tx = app.store.write().await?;
-                tx.set_trouble(pipeline, error.as_ref().map(Error::to_string)).await?;
-                tx.commit().await?;
-            }
-            trouble = trouble.and(error.map_or(Ok(()), Err));
-        }
-    }
-    for (delivery, outcomes) in deliveries.iter().zip(outcomes) {
-        let mut tx = app.store.write().await?;
-        tx.close_delivery(delivery.id, &outcomes).await?;
-        tx.commit().await?;
-    }
-    trouble
-}
 
 /// Notes the refs as they stand, if that has not been done, so that the next push is seen as one.
 pub async fn note_refs(
@@ -97,6 +59,28 @@ pub async fn note_refs(
     Ok(PipelineRecord { main_ref, ..pipeline.clone() })
 }
 
+async fn registered(app: &App, pipeline: &PipelineRecord) -> Result<(Definition, Source)> {
+    let definition = app.store.read().await?.plan(pipeline.definition).await?.definition.clone();
+    let source = definition.source.clone().ok_or_else(|| Error::internal("a pipeline without a source is watched"))?;
+    Ok((definition, source))
+}
+
+/// For a pipeline whose main branch is not there: takes up the default branch's file, if that has changed.
+async fn corrected(
+    app: &App,
+    pipeline: &PipelineRecord,
+    known: &Definition,
+    remote: &Remote,
+) -> Result<Option<PipelineRecord>> {
+    let read =
+        async { at_commit(app, pipeline, known, Some(&app.mirrors.pin_even_if_flawed(remote, None).await?)).await };
+    let Some(current) = read.await.ok().flatten().filter(|current| current != known) else { return Ok(None) };
+    let mut tx = app.store.write().await?;
+    tx.refresh_pipeline(pipeline, &current, crate::now()).await?;
+    let refreshed = tx.pipeline(&pipeline.name).await?;
+    tx.commit().await.map(|()| refreshed)
+}
+
 /// One look at the repository, for one pipeline.
 struct Look<'a> {
     app: &'a App,
@@ -116,23 +100,29 @@ struct Look<'a> {
 
 impl<'a> Look<'a> {
     async fn at(app: &'a App, pipeline: &PipelineRecord, deliveries: &[Delivery]) -> Result<Self> {
-        let definition = app.store.read().await?.plan(pipeline.definition).await?.definition.clone();
-        let source =
-            definition.source.clone().ok_or_else(|| Error::internal("a pipeline without a source is watched"))?;
+        let (definition, source) = registered(app, pipeline).await?;
         let remote = secrets::remote(app, &pipeline.name, &source.git).await?;
         let listing = app.mirrors.list(&remote, source.pull_requests).await?;
+        let lacking =
+            source.first_branch().filter(|branch| !listing.refs.contains_key(&format!("refs/heads/{branch}")));
+        if lacking.is_some()
+            && let Some(corrected) = corrected(app, pipeline, &definition, &remote).await?
+        {
+            return Box::pin(Self::at(app, &corrected, deliveries)).await;
+        }
+        let trouble = lacking.map(|branch| Error::Source(format!("the repository has no branch `{branch}`")));
         let pipeline = note_refs(app, pipeline, &source, &listing).await?;
         let seen = app.store.read().await?.seen_refs(&pipeline).await?;
-        let (aliases, done, trouble) = Default::default();
+        let (aliases, done) = Default::default();
         let mut look =
             Self { app, pipeline, definition, source, remote, refs: listing.refs, aliases, seen, done, trouble };
 
-        let mut hinted: BTreeMap<String, Vec<&str>> = BTreeMap::new();
+        let mut hinted: BTreeMap<String, Vec<String>> = BTreeMap::new();
         for (delivery, hint) in
             deliveries.iter().flat_map(|delivery| delivery.hints.iter().map(move |hint| (delivery, hint)))
         {
             match hint {
-                Hint::Moved { git_ref, after } => hinted.entry(git_ref.clone()).or_default().extend(after.as_deref()),
+                Hint::Moved { git_ref, after } => hinted.entry(git_ref.clone()).or_default().extend(after.clone()),
                 Hint::PullRequest { number, is_open: true, own_branch: Some(branch) }
                     if delivery.forge == Forge::Bitbucket =>
                 {
@@ -142,6 +132,10 @@ impl<'a> Look<'a> {
                         look.aliases.insert(name, branch);
                     }
                 }
+                Hint::PullRequest { number, is_open: true, .. } => {
+                    let name = delivery.forge.pull_request_ref(*number);
+                    hinted.entry(name.clone()).or_default().extend(look.refs.get(&name).cloned());
+                }
                 _ => {}
             }
         }
@@ -149,7 +143,7 @@ impl<'a> Look<'a> {
         Ok(look)
     }
 
-    async fn follow_all(&mut self, hinted: &BTreeMap<String, Vec<&str>>) -> Result<()> {
+    async fn follow_all(&mut self, hinted: &BTreeMap<String, Vec<String>>) -> Result<()> {
         let gone: Vec<String> = self
             .seen
             .keys()
@@ -165,7 +159,7 @@ impl<'a> Look<'a> {
             let is_news = self
                 .seen
                 .get(&name)
-                .is_none_or(|seen| seen.commit != head || (seen.verdict.is_none() && hints.contains(&head.as_str())));
+                .is_none_or(|seen| seen.commit != head || (seen.verdict.is_none() && hints.contains(&head)));
             if is_news && let Err(error) = self.follow(&name, &head, hints).await {
                 self.done.push((name, head, Err(error.to_string())));
                 self.trouble.get_or_insert(error);
@@ -195,7 +189,7 @@ impl<'a> Look<'a> {
         self.source.watches(name, self.pipeline.main_ref.as_deref().unwrap_or_default())
     }
 
-    async fn follow(&mut self, name: &str, head: &str, hints: &[&str]) -> Result<()> {
+    async fn follow(&mut self, name: &str, head: &str, hints: &[String]) -> Result<()> {
         if !self.watches(name) {
             return self.decline(name, head, "the pipeline's `source` does not take this ref").await;
         }
@@ -205,16 +199,19 @@ impl<'a> Look<'a> {
         if is_pull_request(name) && self.refs.iter().any(is_a_watched_branch) {
             return self.decline(name, head, "its commit is built as a branch").await;
         }
-        let pin = self.app.mirrors.pin(&self.remote, Some(self.aliases.get(name).map_or(name, String::as_str))).await?;
+        let pin = self
+            .app
+            .mirrors
+            .pin_even_if_flawed(&self.remote, Some(self.aliases.get(name).map_or(name, String::as_str)))
+            .await?;
         // Pushes that came quicker than we looked each get their run, if git confirms that the ref passed through them.
         let mut between = Vec::new();
-        if let Some(seen) = self.seen.get(name).filter(|_| hints.iter().any(|hint| *hint != pin.root.commit.as_str())) {
-            between = self.app.mirrors.between(&seen.commit, &pin.root).await;
+        let base = self.seen.get(name).map(|seen| &seen.commit).or(self.pipeline.main_ref.as_ref());
+        if let Some(base) = base.filter(|_| hints.iter().any(|hint| *hint != pin.root.commit.as_str())) {
+            between = self.app.mirrors.between(base, &pin.root).await;
         }
-        for commit in
-            between.iter().filter(|commit| hints.contains(&commit.as_str()) && *commit != pin.root.commit.as_str())
-        {
-            let earlier = self.app.mirrors.pin(&self.remote, Some(commit)).await?;
+        for commit in between.iter().filter(|commit| hints.contains(commit) && *commit != pin.root.commit.as_str()) {
+            let earlier = self.app.mirrors.pin_even_if_flawed(&self.remote, Some(commit)).await?;
             self.build(name, earlier).await?;
         }
         self.build(name, pin).await
@@ -234,16 +231,16 @@ impl<'a> Look<'a> {
         if self.source.filters_paths() && !is_tag && !self.touches_its_paths(name, &pin, before.as_ref()).await {
             return self.decline(name, &commit, "it changes none of the pipeline's `paths`").await;
         }
-        let upstream = match upstream::latest(app, &self.definition, &Default::default()).await {
+        let main_ref = self.pipeline.main_ref.as_deref().unwrap_or_default();
+        let fitting = async {
+            let newest = upstream::latest(app, &self.definition, &Default::default()).await?;
+            let shared = self.source.commits_in(&newest.lineage, main_ref);
+            upstream::fitting(app, &self.definition, &pin, newest, &shared).await
+        };
+        let upstream = match fitting.await {
             Err(Error::Conflict(why)) => return self.decline(name, &commit, &why).await,
             found => found?,
         };
-        if upstream
-            .lineage
-            .contains_key(&self.source.lineage_key(self.pipeline.main_ref.as_deref().unwrap_or_default()))
-        {
-            return self.decline(name, &commit, "it runs when its upstream pipelines have built the commit").await;
-        }
         let (actor, request) =
             (&Actor::on_its_own("push"), Trigger { git_ref: Some(name.into()), ..Trigger::default() });
         let pin = Some(Pin { git_ref: Some(name.into()), ..pin });
@@ -256,12 +253,16 @@ impl<'a> Look<'a> {
                 pin,
                 upstream,
                 idempotency: None,
-                cause: Cause::Push(before),
+                cause: Cause::Push(before.clone()),
             },
         )
         .await?;
-        self.seen
-            .extend(app.store.read().await?.seen_ref(&self.pipeline, name).await?.map(|seen| (name.to_owned(), seen)));
+        // `launch` has noted this, unless it found the run already made.
+        let seen = Seen { commit: commit.clone(), verdict: Some(format!("built as {}", run.identity.name)) };
+        if app.store.read().await?.seen_ref(&self.pipeline, name).await? == before {
+            self.note(name, Some(seen.clone())).await?;
+        }
+        self.seen.insert(name.into(), seen);
         self.done.push((name.into(), commit, Ok(run.identity.name)));
         Ok(())
     }
@@ -279,45 +280,5 @@ impl<'a> Look<'a> {
         let Ok(paths) = self.app.mirrors.changed_paths(&pin.root, &range).await else { return true };
         self.pipeline.file.as_ref().is_some_and(|file| paths.contains(file))
             || self.source.cares_for(paths.iter().map(String::as_str))
-    }
-
-    /// What to say on a delivery: one line for each of its hints, and one for each other run that this look started.
-    fn told_of(&self, delivery: &Delivery) -> Vec<(Option<String>, Done)> {
-        let of_ref = |name: &str, after: Option<&str>| {
-            let mut done = self.done.iter().filter(|(git_ref, ..)| git_ref == name);
-            let own = done.clone().find(|(_, commit, _)| Some(commit.as_str()) == after).or(done.next_back());
-            let unmoved = || match self.seen.get(name).filter(|_| self.refs.contains_key(name)) {
-                None => "the repository has no such ref".into(),
-                Some(Seen { verdict: None, .. }) => "the ref has not moved since the pipeline was added".into(),
-                Some(Seen { commit, verdict: Some(verdict) }) => {
-                    format!("the ref has not moved on from {commit:.8}: {verdict}")
-                }
-            };
-            (Some(name.to_owned()), own.map_or_else(|| Err(unmoved()), |(.., done)| done.clone()))
-        };
-        let of_hint = |hint: &Hint| match hint {
-            Hint::Moved { git_ref, after } => of_ref(git_ref, after.as_deref()),
-            Hint::Deleted { git_ref } if self.refs.contains_key(git_ref) => of_ref(git_ref, None),
-            Hint::Deleted { git_ref } => (Some(git_ref.clone()), Err("the ref was deleted".into())),
-            Hint::PullRequest { number, is_open, own_branch } => {
-                let name = delivery.forge.pull_request_ref(*number);
-                let reason = match () {
-                    () if !self.source.pull_requests => "the pipeline's `source` does not take pull requests",
-                    () if !is_open => "the pull request is closed",
-                    () if delivery.forge == Forge::Bitbucket && own_branch.is_none() => {
-                        "Bitbucket keeps a fork's commits in the fork, which is not fetched"
-                    }
-                    () => return of_ref(&name, None),
-                };
-                (Some(name), Err(reason.into()))
-            }
-            Hint::Ping => (None, Err("it is a ping".into())),
-            Hint::Other { event } => (None, Err(format!("the event `{event}` moves no ref"))),
-        };
-        let mut told: Vec<_> = delivery.hints.iter().map(of_hint).collect();
-        let named: BTreeSet<Option<String>> = told.iter().map(|(name, _)| name.clone()).collect();
-        let others = self.done.iter().filter(|(name, _, done)| done.is_ok() && !named.contains(&Some(name.clone())));
-        told.extend(others.map(|(name, _, done)| (Some(name.clone()), done.clone())));
-        told
     }
 }
