@@ -28,6 +28,8 @@ pub struct SharedCommit {
     pub commit: String,
     /// Has the paths that the pipeline which built it watches.
     pub watcher: Source,
+    /// It watches its own file too.
+    pub files: Vec<String>,
 }
 
 impl Source {
@@ -46,7 +48,7 @@ impl Source {
         let shared = |(key, commit): (&String, &String)| {
             let (paths, ignore_paths) = serde_json::from_str(key.strip_prefix(&prefix)?).ok()?;
             let watcher = Source { paths, ignore_paths, ..Source::default() };
-            Some(SharedCommit { key: key.clone(), commit: commit.clone(), watcher })
+            Some(SharedCommit { key: key.clone(), commit: commit.clone(), watcher, files: Vec::new() })
         };
         lineage.iter().filter_map(shared).collect()
     }

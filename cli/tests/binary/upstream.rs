@@ -125,6 +125,45 @@ stages: { a: { run: 'true' } }",
 }
 
 #[test]
+fn in_one_repository_a_commit_and_its_tag_wait_for_every_upstream_that_it_concerns() {
+    let server = Server::start();
+    let _runner = server.runner("one", &["--slots", "4"]);
+    let shop = Repository::new(&server, "shop");
+    let side = |name| {
+        format!(
+            "name: {name}\nsource: {{ paths: [{name}], poll: never }}\nstages: {{ a: {{ run: hold {name}-$PIPELINE_RUN }} }}"
+        )
+    };
+    let bottom = "source: { tags: [v1], poll: never }\ntriggers: [{ upstream: left }, { upstream: right }]
+stages: { a: { run: 'true' } }";
+    shop.push(&[("left.yml", &side("left")), ("right.yml", &side("right")), (".pipeline.yml", bottom)]);
+    for file in ["left.yml", "right.yml", ".pipeline.yml"] {
+        server.cli(&format!("add --repo shop.git --file {file}")).success();
+    }
+    let hook = Hook::of(&server);
+    let pass = |runs: &[&str]| {
+        for run in runs {
+            server.release(&run.replace('/', "-"));
+            assert_eq!(server.outcome(run), "passed = passed");
+        }
+    };
+    hook.pushed("heads/main", &shop.push(&[("left/a", ""), ("right/a", "")]));
+    pass(&["left/1", "right/1", "shop/1"]);
+
+    // For `right`, only its own file changes.
+    let commit = shop.push(&[("left/b", ""), ("right.yml", &format!("{}\n", side("right")))]);
+    shop.shell("git push -q origin HEAD:refs/tags/v1");
+    assert_has(&hook.pushed("tags/v1", &commit), "it waits");
+    pass(&["left/2"]);
+    server.cli("trigger shop").refused("not all of its upstream pipelines have passed");
+    pass(&["right/2", "shop/2", "shop/3"]);
+    let mut built: Vec<_> =
+        server.runs("shop").into_iter().skip(1).map(|run| (run.git_ref.unwrap(), run.upstream["right"])).collect();
+    built.sort();
+    assert_eq!(built, [("refs/heads/main".into(), 2), ("refs/tags/v1".into(), 2)]);
+}
+
+#[test]
 fn a_push_that_an_upstream_run_has_taken_along_is_not_built_again() {
     let server = Server::start();
     let _runner = server.runner("one", &[]);
@@ -132,10 +171,10 @@ fn a_push_that_an_upstream_run_has_taken_along_is_not_built_again() {
     shop.push(&[]);
     server.add("name: top\nstages: { a: { run: 'true' } }");
     server.add("source: { git: shop.git, poll: never }\ntriggers: [{ upstream: top }]\nstages: { a: { run: 'true' } }");
-    let commit = shop.push(&[]);
+    let [earlier, _] = [shop.push(&[]), shop.push(&[])];
     server.cli("trigger top").success();
     server.outcome("shop/1");
-    assert_eq!(Hook::of(&server).pushed("heads/main", &commit), "shop/1");
+    assert_has(&Hook::of(&server).pushed("heads/main", &earlier), "built as shop/1");
 }
 
 #[test]

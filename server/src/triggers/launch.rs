@@ -6,8 +6,9 @@ use pipeline_core::git::Pin;
 use pipeline_core::ids::Digest;
 use pipeline_core::names;
 use pipeline_core::run::{Event, params_with};
-use pipeline_core::upstream::{SharedCommit, Upstream};
+use pipeline_core::upstream::Upstream;
 
+use super::shared::Shared;
 use super::upstream;
 use crate::access::Actor;
 use crate::app::App;
@@ -75,25 +76,13 @@ pub async fn materials(
     };
     let pin = pin(app, pipeline, source, wanted).await?;
     let main_ref = if wanted.is_none() { pin.git_ref.as_deref() } else { pipeline.main_ref.as_deref() };
-    let shared = source.commits_in(&upstream.lineage, main_ref.unwrap_or_default());
+    let shared = Shared::find(app, source, main_ref.unwrap_or_default(), &upstream).await?;
     if wanted.is_some() {
-        let upstream = upstream::fitting(app, definition, &pin, upstream, &shared).await?;
+        let upstream = shared.runs_for(definition, &pin, upstream).await?;
         return Ok((Some(pin), upstream));
     }
-    if upstream::covers(app, &shared, &pin).await {
-        return Ok((Some(pin), upstream));
-    }
-    // The branch has moved on in ways that the upstream runs have not seen, so their newest commit is the one to use.
     let remote = secrets::remote(app, &pipeline.name, &source.git).await?;
-    let mut newest: Option<Pin> = None;
-    for SharedCommit { commit, .. } in &shared {
-        let other = app.mirrors.pin_even_if_flawed(&remote, Some(commit)).await?;
-        match &newest {
-            Some(known) if app.mirrors.between(known.root.commit.as_str(), &other.root).await.is_empty() => {}
-            _ => newest = Some(Pin { git_ref: pin.git_ref.clone(), ..other }),
-        }
-    }
-    Ok((newest, upstream))
+    Ok((Some(shared.commit(&remote, source, pipeline.file.clone(), pin).await?), upstream))
 }
 
 async fn pin(app: &App, pipeline: &PipelineRecord, source: &Source, wanted: Option<&str>) -> Result<Pin> {
@@ -169,6 +158,17 @@ pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
         upstream.lineage.entry(key).or_insert(pin.root.commit.to_string());
     }
 
+    // A fed run is also its commit's build, unless the ref is known to have gone further.
+    let mut overtakes = None;
+    if let (Cause::Upstream, Some(name), Some(pin)) = (&cause, &git_ref, &pin) {
+        let seen = app.store.read().await?.seen_ref(pipeline, name).await?;
+        if let Some(seen) = seen
+            && !app.mirrors.between(&seen.commit, &pin.root).await.is_empty()
+        {
+            overtakes = Some(seen);
+        }
+    }
+
     let mut tx = app.store.write().await?;
     let number = tx.next_run_number(pipeline).await?;
     // Once more, now that the pipeline is locked. Returning gives the number back.
@@ -181,20 +181,21 @@ pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
         return Ok(run);
     }
     if let (Some(name), Some(pin)) = (&git_ref, &pin) {
-        let is_plain = request.to.is_none() && request.params.is_empty();
-        match &cause {
-            Cause::Push(expected) if tx.seen_ref(pipeline, name).await? != *expected => {
+        let seen = tx.seen_ref(pipeline, name).await?;
+        let is_its_build = match &cause {
+            Cause::Push(expected) if seen != *expected => {
                 return Err(Error::Conflict(format!("{name} was built meanwhile")));
             }
-            // A plain run by hand is the commit's build, and a poll need not make another.
-            Cause::Push(_) | Cause::Person if is_plain => {
-                let seen = Seen {
-                    commit: pin.root.commit.to_string(),
-                    verdict: Some(format!("built as {}/{number}", pipeline.name)),
-                };
-                tx.see_ref(pipeline, name, Some(&seen)).await?;
+            // After a plain run by hand a poll need not make another.
+            Cause::Push(_) | Cause::Person => request.to.is_none() && request.params.is_empty(),
+            Cause::Upstream => {
+                seen.is_some_and(|seen| seen.commit == pin.root.commit.as_str() || Some(seen) == overtakes)
             }
-            _ => {}
+            Cause::Schedule => false,
+        };
+        if is_its_build {
+            let verdict = Some(format!("built as {}/{number}", pipeline.name));
+            tx.see_ref(pipeline, name, Some(&Seen { commit: pin.root.commit.to_string(), verdict })).await?;
         }
     }
     if let Some(current) = current.filter(|current| is_main && *current != registered.definition) {

@@ -7,11 +7,14 @@ pub mod hooks;
 pub mod launch;
 pub mod pushes;
 mod schedules;
+mod shared;
 pub mod upstream;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use pipeline_core::ids::Digest;
 
 use crate::app::App;
 use crate::error::Result;
@@ -41,16 +44,18 @@ struct Watcher {
     lanes: Lanes<Lane>,
     /// When each pipeline's source was last looked at. At the start none has been.
     polled: HashMap<i64, Instant>,
-    /// Pipelines that were seen paused. Each is looked at once it is resumed, even if it never polls.
+    /// Pipelines to look at as soon as they are not paused, even if they never poll.
     owed_a_look: HashSet<i64>,
     /// The open deliveries for which a look has been started.
     tried: HashSet<i64>,
+    /// The definition and the upstream runs that each pipeline was last offered. It may have turned them down.
+    offered: HashMap<i64, (Digest, Digest)>,
 }
 
 pub async fn watch(app: Arc<App>) {
     let mut news = app.store.subscribe(Topic::Triggers);
-    let (polled, owed_a_look, tried) = Default::default();
-    let mut watcher = Watcher { app: app.clone(), lanes: Lanes::new(), polled, owed_a_look, tried };
+    let (polled, owed_a_look, tried, offered) = Default::default();
+    let mut watcher = Watcher { app: app.clone(), lanes: Lanes::new(), polled, owed_a_look, tried, offered };
     loop {
         if let Err(error) = watcher.start_what_is_due().await {
             watcher.lanes.look_again_soon(&error);
@@ -98,8 +103,16 @@ impl Watcher {
 
             let lane = Lane::Downstream(pipeline.name.clone());
             if let Some(fresh) = upstream::fresh(&mut db, &pipeline, &plan.definition).await?
+                && let offer = (pipeline.definition, upstream::key(&fresh))
+                && (self.offered.get(&pipeline.id) != Some(&offer) || self.lanes.has_failed(&lane))
                 && self.lanes.is_ready(&lane)
             {
+                self.offered.insert(pipeline.id, offer);
+                // A tag may be waiting for these runs.
+                let main_ref = pipeline.main_ref.as_deref().unwrap_or_default();
+                if plan.definition.source.iter().any(|source| !source.commits_in(&fresh.lineage, main_ref).is_empty()) {
+                    self.owed_a_look.insert(pipeline.id);
+                }
                 self.lanes.start(lane, upstream::feed(app.clone(), pipeline, fresh));
             }
         }

@@ -7,7 +7,7 @@ use pipeline_core::definition::Definition;
 use pipeline_core::git::Pin;
 use pipeline_core::ids::{Digest, RunName};
 use pipeline_core::names::listed;
-use pipeline_core::upstream::{self, Candidate, Lineage, SharedCommit, Upstream};
+use pipeline_core::upstream::{self, Candidate, Lineage, Upstream};
 
 use super::launch::{Cause, Launch, launch, materials};
 use crate::access::Actor;
@@ -58,33 +58,6 @@ pub async fn latest(app: &App, definition: &Definition, required: &Lineage) -> R
     })
 }
 
-/// Whether upstream runs on these commits stand for the pinned one: it differs in nothing that they watch.
-pub async fn covers(app: &App, shared: &[SharedCommit], pin: &Pin) -> bool {
-    for SharedCommit { commit, watcher, .. } in shared.iter().filter(|it| it.commit != pin.root.commit.as_str()) {
-        let changed = app.mirrors.changed_paths(&pin.root, &format!("{commit}..{}", pin.root.commit)).await;
-        if !watcher.filters_paths()
-            || changed.ok().is_none_or(|paths| watcher.cares_for(paths.iter().map(String::as_str)))
-        {
-            return false;
-        }
-    }
-    true
-}
-
-/// The `newest` upstream runs if they stand for the pinned commit, or else those that were built from it.
-pub async fn fitting(
-    app: &App,
-    definition: &Definition,
-    pin: &Pin,
-    newest: Upstream,
-    shared: &[SharedCommit],
-) -> Result<Upstream> {
-    if covers(app, shared, pin).await {
-        return Ok(newest);
-    }
-    latest(app, definition, &shared.iter().map(|it| (it.key.clone(), pin.root.commit.to_string())).collect()).await
-}
-
 /// A push and an upstream run can both ask for the same run.
 pub async fn run_already_made(
     db: &mut Db,
@@ -117,13 +90,17 @@ pub async fn fresh(db: &mut Db, pipeline: &PipelineRecord, definition: &Definiti
     Ok(None)
 }
 
-fn key(upstream: &Upstream) -> Digest {
+pub fn key(upstream: &Upstream) -> Digest {
     Digest::of(format!("upstream {:?}", upstream.runs))
 }
 
 pub async fn feed(app: Arc<App>, pipeline: PipelineRecord, chosen: Upstream) -> Result<()> {
     let idempotency = Some(Idempotency { key: key(&chosen), request: key(&chosen) });
-    let (pin, upstream) = materials(&app, &pipeline, None, Some(chosen)).await?;
+    let (pin, upstream) = match materials(&app, &pipeline, None, Some(chosen)).await {
+        // One of them has yet to pass on the commit, and that will make another set.
+        Err(Error::Conflict(_)) => return Ok(()),
+        found => found?,
+    };
     let actor = &Actor::on_its_own("upstream");
     launch(
         &app,

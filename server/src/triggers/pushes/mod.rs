@@ -12,6 +12,7 @@ use pipeline_core::ids::RunName;
 
 pub use self::outcomes::look;
 use super::launch::{Cause, Launch, at_commit, launch};
+use super::shared::Shared;
 use super::upstream;
 use crate::access::Actor;
 use crate::app::App;
@@ -232,12 +233,17 @@ impl<'a> Look<'a> {
             return self.decline(name, &commit, "it changes none of the pipeline's `paths`").await;
         }
         let main_ref = self.pipeline.main_ref.as_deref().unwrap_or_default();
-        let fitting = async {
-            let newest = upstream::latest(app, &self.definition, &Default::default()).await?;
-            let shared = self.source.commits_in(&newest.lineage, main_ref);
-            upstream::fitting(app, &self.definition, &pin, newest, &shared).await
+        let newest = match upstream::latest(app, &self.definition, &Default::default()).await {
+            Err(Error::Conflict(why)) => return self.decline(name, &commit, &why).await,
+            found => found?,
         };
-        let upstream = match fitting.await {
+        let shared = Shared::find(app, &self.source, main_ref, &newest).await?;
+        let upstream = match shared.runs_for(&self.definition, &pin, newest).await {
+            // A tag that came with its commit is left undecided, and looked at again.
+            Err(Error::Conflict(why)) if name != main_ref && shared.is_still_to_come(main_ref, &pin).await => {
+                self.done.push((name.into(), commit, Err(format!("it waits, because {why}"))));
+                return Ok(());
+            }
             Err(Error::Conflict(why)) => return self.decline(name, &commit, &why).await,
             found => found?,
         };

@@ -1,0 +1,102 @@
+//! For a pipeline on the same repository as its upstream: which commit goes with which upstream runs.
+
+use pipeline_core::definition::{Definition, Source};
+use pipeline_core::git::Pin;
+use pipeline_core::upstream::{SharedCommit, Upstream};
+
+use super::upstream;
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::mirrors::Remote;
+
+/// The commits of the pipeline's main branch that went into some upstream runs. Often there are none.
+pub struct Shared<'a> {
+    app: &'a App,
+    commits: Vec<SharedCommit>,
+}
+
+impl<'a> Shared<'a> {
+    pub async fn find(app: &'a App, source: &Source, main_ref: &str, upstream: &Upstream) -> Result<Self> {
+        let mut commits = source.commits_in(&upstream.lineage, main_ref);
+        if !commits.is_empty() {
+            let mut db = app.store.read().await?;
+            for pipeline in db.pipelines().await?.into_iter().filter(|it| upstream.lineage.contains_key(&it.name)) {
+                let key =
+                    db.plan(pipeline.definition).await?.definition.source.as_ref().map(|it| it.lineage_key(main_ref));
+                let own = commits.iter_mut().find(|shared| Some(&shared.key) == key.as_ref());
+                own.into_iter().for_each(|shared| shared.files.extend(pipeline.file.clone()));
+            }
+        }
+        Ok(Self { app, commits })
+    }
+
+    /// Whether the pinned commit differs from the shared one in anything that is watched.
+    async fn differs(&self, SharedCommit { commit, watcher, files, .. }: &SharedCommit, pin: &Pin) -> bool {
+        if commit == pin.root.commit.as_str() || !watcher.filters_paths() {
+            return commit != pin.root.commit.as_str();
+        }
+        let changed = self.app.mirrors.changed_paths(&pin.root, &format!("{commit}..{}", pin.root.commit)).await;
+        changed.ok().is_none_or(|paths| {
+            files.iter().any(|file| paths.contains(file)) || watcher.cares_for(paths.iter().map(String::as_str))
+        })
+    }
+
+    /// Whether the upstream runs stand for this commit.
+    async fn covers(&self, pin: &Pin) -> bool {
+        for shared in &self.commits {
+            if self.differs(shared, pin).await {
+                return false;
+            }
+        }
+        true
+    }
+
+    /// Whether the commit has anything that `base` lacks.
+    async fn is_past(&self, base: &str, pin: &Pin) -> bool {
+        !self.app.mirrors.between(base, &pin.root).await.is_empty()
+    }
+
+    /// Whether the upstream has yet to get to this commit of the main branch.
+    pub async fn is_still_to_come(&self, main_ref: &str, pin: &Pin) -> bool {
+        for shared in &self.commits {
+            if self.differs(shared, pin).await && self.is_past(&shared.commit, pin).await {
+                return !self.is_past(main_ref, pin).await;
+            }
+        }
+        false
+    }
+
+    /// The `newest` upstream runs if they stand for the commit, or else those that were built from it.
+    pub async fn runs_for(&self, definition: &Definition, pin: &Pin, newest: Upstream) -> Result<Upstream> {
+        if self.covers(pin).await {
+            return Ok(newest);
+        }
+        let required = self.commits.iter().map(|shared| (shared.key.clone(), pin.root.commit.to_string()));
+        upstream::latest(self.app, definition, &required.collect()).await
+    }
+
+    /// The newest of the commits, or the branch's head if a push of that would be built on these runs.
+    pub async fn commit(&self, remote: &Remote, source: &Source, file: Option<String>, head: Pin) -> Result<Pin> {
+        let mut newest: Option<Pin> = None;
+        for SharedCommit { commit, .. } in &self.commits {
+            let other = self.app.mirrors.pin_even_if_flawed(remote, Some(commit)).await?;
+            match &newest {
+                Some(known) if !self.is_past(known.root.commit.as_str(), &other).await => {}
+                _ => newest = Some(Pin { git_ref: head.git_ref.clone(), ..other }),
+            }
+        }
+        let Some(newest) = newest else { return Ok(head) };
+        let (commit, files) = (newest.root.commit.to_string(), file.into_iter().collect());
+        let own = SharedCommit { key: String::new(), commit, watcher: source.clone(), files };
+        if !head.asks_to_be_skipped && self.differs(&own, &head).await && self.covers(&head).await {
+            Ok(head)
+        } else if self.covers(&newest).await {
+            Ok(newest)
+        } else {
+            Err(Error::Conflict(format!(
+                "not all of its upstream pipelines have passed on {}",
+                newest.root.commit.short()
+            )))
+        }
+    }
+}
