@@ -25,3 +25,7 @@ need_toolchain() {
   fi
   need build-essential:cc git:git
 }
+
+free_port() {
+  python3 -c 'import socket; s = socket.socket(); s.bind(("127.0.0.1", 0)); print(s.getsockname()[1])'
+}

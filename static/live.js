@@ -44,10 +44,14 @@ function swap(page) {
   document.title = page.title;
   const [old, fresh] = [document, page].map((root) => root.getElementById("live"));
   // An open question stays put until it is answered.
-  if (old.innerHTML === fresh.innerHTML || old.querySelector("details[open]")) return;
+  if (old.innerHTML === fresh.innerHTML || old.querySelector("details[open]") || isBeingAnswered(old)) return;
   const scrolled = [...old.querySelectorAll(".card")].map((card) => card.scrollLeft);
   old.replaceWith(fresh);
   fresh.querySelectorAll(".card").forEach((card, index) => (card.scrollLeft = scrolled[index] ?? 0));
+}
+
+function isBeingAnswered(root) {
+  return [...root.querySelectorAll("textarea")].some((field) => field.value || field === document.activeElement);
 }
 
 function appendLog(html) {

@@ -7,6 +7,7 @@ mod arguments;
 mod client;
 mod commands;
 mod failure;
+mod local_settings;
 mod progress;
 mod prompt;
 mod saved_login;

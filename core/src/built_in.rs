@@ -16,6 +16,8 @@ pub enum Kind {
     PuppetApply,
     Features,
     Destroy,
+    Migrate,
+    Render,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -149,8 +151,35 @@ const FEATURES: Shape = Fields(
     &[],
 );
 
+const MIGRATE: Shape = Fields(
+    &[
+        ("url", Text),
+        ("path", Text),
+        ("to", Text),
+        ("allow_late", Flag),
+        ("rehearse", Flag),
+        ("scratch_url", Text),
+        ("delimiter", Script),
+        ("delimiter_type", Choice(&["normal", "row"])),
+        ("table", Text),
+        ("changelog", Text),
+        ("delta_set", Text),
+    ],
+    &["url", "path"],
+);
+
+const RENDER: Shape = Fields(&[("template", Text), ("to", Text), ("host", Text)], &["template", "to"]);
+
 impl Kind {
-    pub const ALL: [Self; 5] = [Self::PuppetCheck, Self::Provision, Self::PuppetApply, Self::Features, Self::Destroy];
+    pub const ALL: [Self; 7] = [
+        Self::PuppetCheck,
+        Self::Provision,
+        Self::PuppetApply,
+        Self::Features,
+        Self::Destroy,
+        Self::Migrate,
+        Self::Render,
+    ];
 
     /// Its key in a pipeline file.
     pub fn key(self) -> &'static str {
@@ -160,6 +189,8 @@ impl Kind {
             Self::PuppetApply => "puppet_apply",
             Self::Features => "features",
             Self::Destroy => "destroy",
+            Self::Migrate => "migrate",
+            Self::Render => "render",
         }
     }
 
@@ -170,17 +201,29 @@ impl Kind {
             Self::PuppetApply => PUPPET_APPLY,
             Self::Features => FEATURES,
             Self::Destroy => Fields(&[("fleet", Fleet)], &["fleet"]),
+            Self::Migrate => MIGRATE,
+            Self::Render => RENDER,
         }
     }
 }
 
 impl BuiltIn {
     pub fn fleet(&self) -> Option<&str> {
-        self.arguments.get("fleet")?.as_str()
+        self.text("fleet")
+    }
+
+    /// An argument as it is written, with any `${NAME}` still in it.
+    pub fn text(&self, key: &str) -> Option<&str> {
+        self.arguments.get(key)?.as_str()
+    }
+
+    /// An argument with its variables filled in, if all of them are known.
+    pub fn filled(&self, key: &str, variables: &crate::Variables) -> Option<String> {
+        expand(self.text(key)?, &|name| variables.get(name).cloned()).ok()
     }
 
     pub fn title(&self) -> String {
-        let subject = self.fleet().or_else(|| self.arguments.get("path")?.as_str());
+        let subject = self.fleet().or(self.text("path")).or(self.text("template"));
         format!("{} {}", self.kind.key(), shortened(subject.unwrap_or_default())).trim_end().into()
     }
 }
@@ -205,21 +248,10 @@ impl Shape {
     }
 }
 
-/// `${NAME}` is a variable, and `$${` stands for `${` itself.
-fn expand(mut text: &str, variable: &dyn Fn(&str) -> Option<String>) -> Result<String, String> {
-    let mut expanded = String::new();
-    while let Some((before, after)) = text.split_once("${") {
-        if let Some(before) = before.strip_suffix('$') {
-            expanded.extend([before, "${"]);
-            text = after;
-            continue;
-        }
-        let (name, rest) = after.split_once('}').ok_or("`${` is never closed; write `$${` for those two characters")?;
-        let unset = || format!("the variable `{}` is not set; write `$${{` to keep `${{` as it is", shortened(name));
-        expanded.extend([before, &variable(name).ok_or_else(unset)?]);
-        text = rest;
-    }
-    Ok(expanded + text)
+fn expand(text: &str, variable: &dyn Fn(&str) -> Option<String>) -> Result<String, String> {
+    let unset =
+        |name: &str| format!("the variable `{}` is not set; write `$${{` to keep `${{` as it is", shortened(name));
+    crate::placeholders::fill(text, &mut |name| variable(name).ok_or_else(|| unset(name)))
 }
 
 /// Fills in variables, once, so that a value is never read as more template or as structure.

@@ -110,9 +110,15 @@ impl Plan {
     }
 
     pub fn position(&self, name: &str) -> Result<usize, UnknownStage> {
-        self.dag.position(name).ok_or_else(|| {
-            let help = names::suggest(name, "stages", self.definition.stages.iter().map(|stage| stage.name.as_str()));
-            UnknownStage(format!("`{}` has no stage `{}`; {help}", self.definition.name, names::shortened(name)))
+        self.dag.position(name).map_or_else(|| self.definition.position(name), Ok)
+    }
+}
+
+impl Definition {
+    pub fn position(&self, name: &str) -> Result<usize, UnknownStage> {
+        self.stages.iter().position(|stage| stage.name == name).ok_or_else(|| {
+            let help = names::suggest(name, "stages", self.stages.iter().map(|stage| stage.name.as_str()));
+            UnknownStage(format!("`{}` has no stage `{}`; {help}", self.name, names::shortened(name)))
         })
     }
 }

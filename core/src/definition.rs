@@ -8,11 +8,13 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::Variables;
-use crate::built_in::BuiltIn;
+use crate::built_in::{BuiltIn, Kind};
+use crate::environments::Rollback;
 use crate::git::GitUrl;
 use crate::ids::Digest;
 use crate::names::Unusable;
 use crate::schedule::Schedule;
+use crate::settings::{Declared, Settings};
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
 
@@ -33,6 +35,11 @@ pub struct Definition {
     /// The pipelines that feed it, by name.
     #[serde(default)]
     pub upstream: Vec<String>,
+    #[serde(default)]
+    pub settings: Option<Declared>,
+    /// Never from a file.
+    #[serde(default)]
+    pub rollback: Option<Rollback>,
     /// In the order of the file. A stage's place here is its position.
     pub stages: Vec<Stage>,
 }
@@ -134,6 +141,21 @@ pub struct Stage {
     pub fleets: Vec<String>,
     #[serde(default)]
     pub only: Option<Only>,
+    #[serde(default)]
+    pub environment: Option<String>,
+    #[serde(default)]
+    pub needs_approval: bool,
+    /// Whose settings it gets.
+    #[serde(default)]
+    pub application: Option<String>,
+    #[serde(default)]
+    pub host: Option<String>,
+    /// Never from a file: see [`Definition::pin_settings`].
+    #[serde(default)]
+    pub settings: Option<Settings>,
+    /// Never from a file: the environment whose secrets a clean-up has, though it deploys nothing.
+    #[serde(default)]
+    pub cleans_up: Option<String>,
     /// Never from a file: see [`Definition::tailor`].
     #[serde(default)]
     pub preset: Option<Preset>,
@@ -147,7 +169,31 @@ impl Stage {
 
     /// Whether running it twice could do harm, so that only a person may repeat it.
     pub fn has_side_effects(&self) -> bool {
-        self.retries == Some(0)
+        self.retries == Some(0) || self.environment.is_some() || self.built_in_steps(Kind::Migrate).next().is_some()
+    }
+
+    pub fn built_in_steps(&self, kind: Kind) -> impl Iterator<Item = &BuiltIn> {
+        self.steps.iter().filter_map(Step::built_in).filter(move |step| step.kind == kind)
+    }
+
+    /// Steps to run before a deployment's own, so that it does not stop halfway for want of a value.
+    pub fn template_checks(&self) -> impl Iterator<Item = Step> {
+        let is_late = |step: &&Step| step.built_in().is_none_or(|step| step.kind != Kind::Render);
+        let later = self.steps.iter().skip_while(move |step| !is_late(step)).filter(|_| self.environment.is_some());
+        later.filter_map(|step| {
+            let mut check = step.built_in().filter(|step| step.kind == Kind::Render)?.clone();
+            check.arguments["only_check"] = true.into();
+            Some(Step {
+                name: Some(format!("check {}", check.text("template")?)),
+                env: step.env.clone(),
+                action: Action::BuiltIn(check),
+            })
+        })
+    }
+
+    /// The environment whose secrets and fleets it may use.
+    pub fn acts_in(&self) -> Option<&str> {
+        self.environment.as_deref().or(self.cleans_up.as_deref())
     }
 }
 

@@ -71,10 +71,15 @@ impl Definition {
             if let Some(only) = stage.only.as_ref().filter(|only| !only.admits(git_ref)) {
                 stage.preset =
                     Some(Preset::Skipped(format!("only for {}", listed(only.branches.iter().chain(&only.tags)))));
-            } else if let Some(input) = stage.inputs.iter().find(is_missing) {
+            } else if let Some(input) = stage.inputs.iter().find(is_missing)
+                && stage.preset.is_none()
+            {
                 stage.preset = Some(Preset::Failed(format!("the upstream run has no artifact `{input}`")));
             }
             if pin.is_some_and(|pin| pin.is_untrusted) {
+                if stage.environment.is_some() {
+                    stage.preset = Some(Preset::Skipped("a commit from a fork deploys nowhere".into()));
+                }
                 stage.secrets.clear();
                 stage.runs_on.insert(UNTRUSTED.into());
             }

@@ -7,8 +7,8 @@ pub const MAX_NAME: usize = 100;
 /// The kernel refuses an argument or a variable of 128 KiB; this leaves room for its name.
 pub const MAX_VALUE: usize = 120 * 1024;
 
-/// The variables that every step is given, which nothing else may set.
-pub const BUILT_IN_VARIABLES: [&str; 7] = [
+/// The variables that steps are given, which nothing else may set.
+pub const BUILT_IN_VARIABLES: [&str; 9] = [
     "PIPELINE_NAME",
     "PIPELINE_RUN",
     "PIPELINE_STAGE",
@@ -16,6 +16,8 @@ pub const BUILT_IN_VARIABLES: [&str; 7] = [
     "PIPELINE_COMMIT",
     "PIPELINE_REF",
     "PIPELINE_OUTPUT",
+    "PIPELINE_ENVIRONMENT",
+    "PIPELINE_ROLLBACK",
 ];
 
 /// Everything but the unreserved characters of RFC 3986.
@@ -121,6 +123,12 @@ pub fn shortened(text: &str) -> String {
         short.push('…');
     }
     short
+}
+
+/// One spelling for `./db/`, `db/.` and `db`.
+pub fn folder_name(path: &str) -> String {
+    let parts: Vec<&str> = path.split('/').filter(|part| !matches!(*part, "" | ".")).collect();
+    format!("{}{}", if path.starts_with('/') { "/" } else { "" }, parts.join("/"))
 }
 
 /// A name as one segment of a URL's path.

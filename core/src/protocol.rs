@@ -15,6 +15,7 @@ use crate::ids::{AttemptId, Digest, RunName};
 use crate::lease::Lease;
 use crate::run::{Artifact, Status};
 use crate::secret::Secret;
+use crate::settings::Settings;
 
 /// Carries the protocol's version.
 pub const PREFIX: &str = "/runner/v1";
@@ -89,6 +90,9 @@ pub struct Assignment {
     pub inputs: Vec<Artifact>,
     /// The artifacts to save, with their paths.
     pub artifacts: BTreeMap<String, Vec<String>>,
+    /// For built-in steps, which may need them for any host.
+    #[serde(default)]
+    pub settings: Option<Settings>,
     /// Whether steps may ask things of the runner; see [`crate::desk`].
     pub has_desk: bool,
     /// Lines for the top of the log.

@@ -10,6 +10,7 @@ pub enum StepReport {
     Check(Check),
     Apply(Apply),
     Features(Features),
+    Migrate(crate::migrations::Schema),
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -9,7 +9,7 @@ use pipeline_core::lease::Lease;
 use pipeline_core::mask::Masker;
 use pipeline_core::protocol::{Assignment, Report, Verdict};
 use pipeline_core::time::{exact, rounded};
-use pipeline_core::{Variables, desk, outputs};
+use pipeline_core::{Variables, desk, outputs, settings};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
@@ -78,6 +78,9 @@ impl Attempt<'_> {
         let prepare = || {
             let masker = Masker::new(self.assignment.secrets.values()).map_err(std::io::Error::other)?;
             self.folder.create()?;
+            if let Some(settings) = &self.assignment.settings {
+                std::fs::write(self.folder.0.join(settings::FILE), serde_json::to_vec(settings)?)?;
+            }
             Spool::create(&self.folder.spool(), self.assignment.max_log_size, SharedMasker::new(masker))
         };
         let (mut log, shipper) = match prepare().map_err(Halt::cannot("make a workspace")) {

@@ -123,14 +123,15 @@ impl<'a> Desk<'a> {
         Ok(tenure.persist(|| tenure.calls.report(tenure.attempt, position, &masked)).await?)
     }
 
-    /// The three that are passed over are our own words, without which the report could not be read.
+    /// Those that are passed over are our own words, without which the report could not be read.
     fn mask_texts(&self, value: &mut Value) {
         match value {
             Value::String(text) => *text = self.masker.lock().text(text),
             Value::Array(items) => items.iter_mut().for_each(|item| self.mask_texts(item)),
             Value::Object(entries) => {
-                let texts =
-                    entries.iter_mut().filter(|(key, _)| !matches!(key.as_str(), "kind" | "severity" | "effect"));
+                let texts = entries.iter_mut().filter(|(key, _)| {
+                    !matches!(key.as_str(), "kind" | "severity" | "effect" | "state" | "applied_at")
+                });
                 texts.for_each(|(_, value)| self.mask_texts(value));
             }
             _ => {}

@@ -6,6 +6,7 @@ mod artifacts;
 mod blobs;
 pub mod config;
 mod data_folder;
+mod environments;
 mod error;
 mod fleets;
 mod http;

@@ -71,6 +71,7 @@ pub async fn run(app: &App, db: &mut Db, run: &RunRecord) -> Result<api::Run> {
         upstream: run.identity.upstream.runs.clone(),
         params: run.identity.params.clone(),
         to: run.state.target.map(|target| run.plan.stage(target).name.clone()),
+        rollback: run.plan.definition.rollback.clone(),
         triggered_by: run.triggered_by.clone(),
         created_at: run.created_at,
         finished_at: run.state.finished_at(),
@@ -84,11 +85,12 @@ fn stage(run: &RunRecord, position: usize, attempts: &[AttemptRecord], online: &
     let own = attempts[attempts.partition_point(|attempt| attempt.stage < position)..].iter();
     let attempts: Vec<api::Attempt> =
         own.take_while(|it| it.stage == position && it.number <= state.attempt).map(attempt).collect();
+    let runs_on = run.state.runs_on(&run.plan, position);
     let reason = match state.status {
         Status::Waiting => Some(run.state.waits_for(&run.plan, position)),
         Status::Queued => {
             let offered: Vec<_> = online.iter().map(|runner| &runner.labels).collect();
-            let why = why_unserved(&declared.runs_on, &offered).unwrap_or_else(|| "waits for a free slot".into());
+            let why = why_unserved(&runs_on, &offered).unwrap_or_else(|| "waits for a free slot".into());
             Some(state.reason.as_ref().map_or_else(|| why.clone(), |before| format!("{why}; {before}")))
         }
         Status::Running => state.cancelled_by.as_ref().map(|by| format!("stopping: cancelled by {by}")),
@@ -99,7 +101,10 @@ fn stage(run: &RunRecord, position: usize, attempts: &[AttemptRecord], online: &
         status: state.status,
         reason,
         needs: declared.needs.clone(),
-        runs_on: declared.runs_on.clone(),
+        runs_on,
+        environment: declared.environment.clone(),
+        awaits_approval: state.gate.awaits_approval,
+        approval: state.gate.approval.clone(),
         attempt: state.attempt,
         runner: attempts.last().filter(|_| state.started_at.is_some()).map(|attempt| attempt.runner.clone()),
         queued_at: state.queued_at,

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use pipeline_core::desk::{self, Request};
 use pipeline_core::reports::StepReport;
+use pipeline_core::settings::{self, Settings};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
@@ -47,6 +48,14 @@ impl Context {
 
     pub fn is_in_stage(&self) -> bool {
         self.desk.is_some()
+    }
+
+    /// The stage's. Without a stage there are none.
+    pub(crate) fn settings(&self) -> Result<Settings> {
+        match self.desk.as_ref().map(|folder| folder.join(settings::FILE)).filter(|file| file.exists()) {
+            Some(file) => Ok(serde_json::from_slice(&std::fs::read(file)?)?),
+            None => Ok(Settings::default()),
+        }
     }
 
     /// A private folder. In a stage the runner removes it, however the step ends.

@@ -1,4 +1,4 @@
-//! The built-in steps: Puppet, hosts and feature tests.
+//! The built-in steps: Puppet, hosts, feature tests, migrations and rendered files.
 //!
 //! They know no server. Each is also a subcommand, and runs the same there as in a stage. Progress
 //! goes to standard error. What outlives a step goes to the runner's desk, or without a runner to
@@ -12,11 +12,13 @@ macro_rules! tell {
 }
 
 mod context;
+pub mod db;
 mod error;
 pub mod features;
 pub mod hosts;
 mod http;
 pub mod puppet;
+pub mod render;
 mod tool;
 pub mod whirr;
 
@@ -55,6 +57,8 @@ async fn dispatch(context: &Context, step: &BuiltIn) -> Result {
         Kind::PuppetApply => puppet::apply::verdict(&puppet::apply::apply(context, &arguments(step)?).await?),
         Kind::Features => features::run(context, &arguments(step)?).await,
         Kind::Destroy => hosts::destroy(context, step.fleet().unwrap_or_default()).await,
+        Kind::Migrate => db::migrate(context, &arguments(step)?).await.map(|schema| tell!("{}", db::summary(&schema))),
+        Kind::Render => render::step(context, &arguments(step)?),
     }
 }
 

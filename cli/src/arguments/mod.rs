@@ -1,6 +1,7 @@
 //! The command line, as `--help` shows it.
 
 mod access;
+mod production;
 mod steps;
 mod triggers;
 
@@ -12,6 +13,7 @@ use pipeline_core::ids::RunName;
 
 pub use self::access::{Grant, Login, Scope, Secret, Token, User};
 
+pub use self::production::{Config, Database, Db, Decision, Env, EnvRules, Forwards, Rollback, SettingsPlace};
 pub use self::steps::{Apply, Features, FleetFile, Hosts, Puppet};
 
 pub use self::triggers::{Forge, Hook};
@@ -80,13 +82,28 @@ pub enum Command {
         #[arg(long)]
         wait: bool,
     },
-    /// Let a run from a fork go on
-    Approve {
+    /// Show what an approval would let out: commits, artifacts and pending migrations
+    Review {
         #[arg(value_name = "NAME/N")]
         run: RunName,
-        /// A stage that is blocked
+        /// [default: the stage that waits]
         stage: Option<String>,
+        #[command(flatten)]
+        format: Format,
     },
+    /// Let a stage through its gate, or a run from a fork go on
+    Approve(Decision),
+    /// Turn a stage away at its gate
+    Reject(Decision),
+    /// Make environments, see what is deployed where, freeze and roll back
+    #[command(subcommand)]
+    Env(Env),
+    /// Explain and compare layered settings
+    #[command(subcommand)]
+    Config(Config),
+    /// Migrate a database
+    #[command(subcommand)]
+    Db(Db),
     /// Stop all triggers of a pipeline; its runs under way go on
     Pause { name: String },
     /// Let a paused pipeline take triggers again, and build what was pushed meanwhile
@@ -201,7 +218,7 @@ pub struct Runner {
 /// What `run` and `trigger` can both be told.
 #[derive(Args)]
 pub struct Choices {
-    /// Set a parameter of the pipeline; may be repeated
+    /// Set a parameter or a setting of the pipeline; may be repeated
     #[arg(long = "param", value_name = "K=V", value_parser = key_and_value)]
     pub params: Vec<(String, String)>,
     /// Run only this stage and what it needs
@@ -224,6 +241,12 @@ pub struct Run {
     /// Keep each artifact in a folder of its name under this one
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
+    /// Your own settings, above all layers [default: local.properties or local.yml among them]
+    #[arg(long, value_name = "FILE")]
+    pub settings: Option<PathBuf>,
+    /// Run this stage although it needs an approval; may be repeated
+    #[arg(long, value_name = "STAGE")]
+    pub approve: Vec<String>,
     #[command(flatten)]
     pub choices: Choices,
 }

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use pipeline_core::Variables;
-use pipeline_core::api::{self, Run, SecretInfo, SetSecret};
+use pipeline_core::api::{self, EnvironmentState, Run, SecretInfo, SetEnvironment, SetSecret};
 use pipeline_core::built_in::Kind;
 use pipeline_core::dag::Dag;
-use pipeline_core::definition::{Definition, Source, Step};
+use pipeline_core::definition::{Definition, Preset, Source, Step, When};
 use pipeline_core::git::GitUrl;
 use pipeline_core::secret::Secret;
 use pipeline_runner::Signals;
@@ -21,7 +21,7 @@ use super::{processes, runs, steps};
 use crate::client::Client;
 use crate::failure::{Failure, NOT_PASSED, Result};
 use crate::signals::Interrupts;
-use crate::{arguments, progress, snapshot, terminal};
+use crate::{arguments, local_settings, progress, snapshot, terminal};
 
 pub async fn run(arguments: arguments::Run) -> Result {
     terminal::start_logging("error,pipeline=warn");
@@ -72,15 +72,19 @@ async fn run_in(
     arguments: &arguments::Run,
     interrupts: Interrupts,
 ) -> Result<Run> {
-    let secrets = secrets(&definition, arguments.choices.to.as_deref())?;
+    let tree = file.working_tree(&definition);
+    pass_gates(&mut definition, &arguments.approve)?;
+    match &mut definition.settings {
+        Some(declared) => declared.own = local_settings::own_layer(&tree, declared, arguments.settings.as_deref())?,
+        None if arguments.settings.is_some() => {
+            return Err(Failure::new("--settings needs `settings` in the pipeline file"));
+        }
+        None => {}
+    }
+    let secrets = secrets(&definition, &tree, &arguments.choices)?;
     // The scratch folder may lie inside the tree that is about to be copied.
     std::fs::write(scratch.join(".gitignore"), "*\n")?;
-    let folder = file.path.parent().unwrap_or(Path::new("/"));
-    let source = definition.source.as_ref().map(|source| source.git.starting_from(folder));
-    let local_source =
-        source.as_ref().and_then(GitUrl::local_path).map(Path::new).filter(|path| path.join(".git").exists());
     let copy = scratch.join("source.git");
-    let tree = snapshot::working_tree(local_source.unwrap_or(folder));
     snapshot::take(&tree, &copy)?;
     let local_run = LocalRun { pipeline: definition.name.clone(), process: std::process::id(), tree };
     definition.env.insert(LocalRun::VARIABLE.into(), serde_json::to_string(&local_run)?);
@@ -92,11 +96,16 @@ async fn run_in(
         Server::start(Config { data: scratch.join("data"), listen: "127.0.0.1:0".into(), ..Config::default() }).await?;
     server.add(&definition).await?;
     let client = Client(Connection::new(&server.url(), Some(server.admin_token()), None)?);
+    let withheld =
+        secrets.keys().cloned().chain(definition.stages.iter().flat_map(|stage| stage.secrets.clone())).collect();
+    for name in definition.stages.iter().filter_map(|stage| stage.environment.as_deref()) {
+        let rules = SetEnvironment { allow: [definition.name.clone()].into(), ..SetEnvironment::default() };
+        client.put::<EnvironmentState>(&api::environment_path(name), &rules).await?;
+    }
     for (name, value) in secrets {
         let path = format!("{}/secrets/{name}", api::pipeline_path(&definition.name));
         client.put::<SecretInfo>(&path, &SetSecret { value }).await?;
     }
-    let withheld = definition.stages.iter().flat_map(|stage| stage.secrets.clone()).collect();
     // This machine is the only one, so it offers whatever the stages ask for.
     let labels = definition.stages.iter().flat_map(|stage| stage.runs_on.clone()).collect();
     let signals = Signals::default();
@@ -113,18 +122,39 @@ async fn run_in(
     ended?.1
 }
 
+/// Nobody else is there to approve, so a stage with a gate runs only if the command line names it.
+fn pass_gates(definition: &mut Definition, approved: &[String]) -> Result {
+    approved.iter().try_for_each(|name| definition.position(name).map(drop)).map_err(Failure::new)?;
+    for stage in &mut definition.stages {
+        if std::mem::take(&mut stage.needs_approval) && !approved.contains(&stage.name) {
+            stage.preset =
+                Some(Preset::Skipped(format!("it needs an approval; give that with --approve {}", stage.name)));
+        }
+    }
+    Ok(())
+}
+
 /// With no server to hold them, secrets come from variables of the same names.
-fn secrets(definition: &Definition, target: Option<&str>) -> Result<BTreeMap<String, Secret>> {
+fn secrets(definition: &Definition, tree: &Path, choices: &arguments::Choices) -> Result<BTreeMap<String, Secret>> {
     let dag = Dag::new(&definition.stages);
-    let wanted: Vec<usize> = match target {
+    let mut wanted: Vec<usize> = match &choices.to {
         Some(target) => {
             dag.position(target).into_iter().flat_map(|stage| dag.ancestors(stage).chain([stage])).collect()
         }
         None => (0..definition.stages.len()).collect(),
     };
+    let is_skipped = |stage: usize| definition.stages[stage].preset.is_some();
+    wanted.retain(|&it| {
+        !is_skipped(it) && (definition.stages[it].when != When::Passed || !dag.ancestors(it).any(is_skipped))
+    });
     let mut secrets = BTreeMap::new();
     for stage in wanted.into_iter().map(|stage| &definition.stages[stage]) {
-        for name in &stage.secrets {
+        let mut names = stage.secrets.clone();
+        if let (Some(declared), Some(_)) = (&definition.settings, &stage.environment) {
+            let settings = local_settings::settings(tree, declared, definition.subject(stage))?;
+            names.extend(settings.with_params(&choices.params.iter().cloned().collect()).secrets());
+        }
+        for name in &names {
             let missing = || {
                 Failure::new(format!(
                     "`{}` needs the secret `{name}`; set a variable of that name, or stop earlier with --to",

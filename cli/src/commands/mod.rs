@@ -1,5 +1,9 @@
 //! One function for each command.
 
+mod config;
+mod db;
+mod environments;
+mod gates;
 mod hosts;
 mod local_run;
 mod login;
@@ -32,7 +36,12 @@ pub async fn run(command: Command) -> Result {
         }
         Command::Cancel { run, force, wait } => runs::cancel(&run, force, wait).await,
         Command::Retry { run, stage, wait } => runs::retry(&run, &stage, wait).await,
-        Command::Approve { run, stage } => runs::approve(&run, stage).await,
+        Command::Review { run, stage, format } => gates::review(&run, stage, format).await,
+        Command::Approve(decision) => gates::decide(decision, true).await,
+        Command::Reject(decision) => gates::decide(decision, false).await,
+        Command::Env(command) => environments::run(command).await,
+        Command::Config(command) => config::run(command).await,
+        Command::Db(command) => db::run(command).await,
         Command::Pause { name } => triggers::switch(&name, "pause").await,
         Command::Resume { name } => triggers::switch(&name, "resume").await,
         Command::Remove { name, yes } => triggers::remove(&name, yes).await,

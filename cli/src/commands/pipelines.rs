@@ -34,6 +34,15 @@ impl PipelineFile {
         read().map_err(Failure::cannot(format!("read {}", path.display())))
     }
 
+    /// The local repository that its `source` names, or else the one that it lies in.
+    pub fn working_tree(&self, definition: &Definition) -> PathBuf {
+        let folder = self.path.parent().unwrap_or(Path::new("/"));
+        let source = definition.source.as_ref().map(|source| source.git.starting_from(folder));
+        let local =
+            source.as_ref().and_then(GitUrl::local_path).map(Path::new).filter(|path| path.join(".git").exists());
+        crate::snapshot::working_tree(local.unwrap_or(folder))
+    }
+
     pub fn parse(&self) -> Result<Definition, Diagnostics> {
         language::parse(&self.shown, &language::default_name(&self.path), &self.bytes)
     }

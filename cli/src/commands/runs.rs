@@ -54,13 +54,6 @@ pub async fn cancel(name: &RunName, force: bool, wait: bool) -> Result {
     Ok(())
 }
 
-pub async fn approve(name: &RunName, stage: Option<String>) -> Result {
-    let run: Run =
-        Client::from_environment()?.post(&format!("{}/approve", api::run_path(name)), &api::Approve { stage }).await?;
-    say!("{name} is {}", run.status);
-    Ok(())
-}
-
 pub async fn retry(name: &RunName, stage: &str, wait: bool) -> Result {
     let client = Client::from_environment()?;
     let run = client.post(&format!("{}/retry", api::stage_path(name, stage)), &serde_json::json!({})).await?;

@@ -111,6 +111,7 @@ fn run(run: Run) {
         .iter()
         .skip(1)
         .for_each(|change| say!("  and {} {} ({})", change.commit.short(), change.subject, change.author));
+    run.rollback.iter().for_each(|it| say!("Rolls {} back to {}/{}", it.environment, run.pipeline, it.to));
     run.upstream.iter().for_each(|(name, number)| say!("Fed by {name}/{number}"));
     for (name, value) in &run.params {
         say!("Parameter {name}={value}");
@@ -118,6 +119,7 @@ fn run(run: Run) {
     say!("");
     let row = |stage: &api::Stage| {
         let attempt = (stage.attempt > 1).then(|| format!("attempt {}", stage.attempt));
+        let approval = stage.approval.as_ref().filter(|approval| approval.is_given).map(ToString::to_string);
         let built =
             stage.artifacts.iter().map(|artifact| format!("built {} {}", artifact.name, artifact.digest.short()));
         [
@@ -125,7 +127,7 @@ fn run(run: Run) {
             terminal::status(stage.status),
             stage.duration(now()).map(rounded).unwrap_or_default(),
             stage.runner.clone().unwrap_or_default(),
-            attempt.into_iter().chain(stage.reason.clone()).chain(built).collect::<Vec<_>>().join("; "),
+            attempt.into_iter().chain(approval).chain(stage.reason.clone()).chain(built).collect::<Vec<_>>().join("; "),
         ]
     };
     say_table(["STAGE", "STATUS", "TIME", "RUNNER", "DETAILS"], run.stages.iter().map(row));

@@ -22,13 +22,14 @@ const RULES: [(&str, &str); 9] = [
         "any person",
         "GET /, GET /events, GET /fleets, GET /api/v1/fleets,
          POST /logout, GET /api/v1/pipelines, GET /api/v1/whoami, POST /api/v1/logout,
-         PUT /api/v1/password",
+         PUT /api/v1/password, GET /environments, GET ENV, POST ENV/freeze, POST ENV/unfreeze, POST ENV/rollback,
+         GET /api/v1/environments, GET /api/v1ENV, POST /api/v1ENV/freeze, POST /api/v1ENV/unfreeze, POST /api/v1ENV/rollback",
     ),
     (
         "viewer of shop",
         "GET PIPELINE, GET RUN, GET RUN/events, GET STAGE, GET STAGE/events, GET /api/v1PIPELINE, GET /api/v1PIPELINE/runs,
          GET /api/v1RUN, GET /api/v1STAGE/log, GET /api/v1STAGE/reports, GET /api/v1RUN/artifacts/{name},
-         GET PIPELINE/deliveries, GET /api/v1PIPELINE/deliveries",
+         GET PIPELINE/deliveries, GET /api/v1PIPELINE/deliveries, GET /api/v1STAGE/review, GET /api/v1STAGE/settings",
     ),
     (
         "operator of shop",
@@ -36,7 +37,7 @@ const RULES: [(&str, &str); 9] = [
          POST /api/v1PIPELINE/runs, POST /api/v1RUN/cancel, POST /api/v1STAGE/retry,
          POST PIPELINE/fleets/{id}/destroy, POST /api/v1PIPELINE/fleets/{id}/destroy,
          POST PIPELINE/pause, POST PIPELINE/resume, POST RUN/approve,
-         POST /api/v1PIPELINE/pause, POST /api/v1PIPELINE/resume, POST /api/v1RUN/approve",
+         POST /api/v1PIPELINE/pause, POST /api/v1PIPELINE/resume, POST /api/v1RUN/approve, POST /api/v1RUN/reject",
     ),
     ("admin of shop", "GET /api/v1PIPELINE/secrets, PUT /api/v1PIPELINE/secrets/{name}, DELETE /api/v1PIPELINE/secrets/{name},
          POST /api/v1PIPELINE/fleets/{id}/access, DELETE /api/v1PIPELINE/fleets/{id}, POST /api/v1PIPELINE/hook"),
@@ -48,7 +49,8 @@ const RULES: [(&str, &str); 9] = [
          GET /api/v1/users, POST /api/v1/users, DELETE /api/v1/users/{name}, POST /api/v1/users/{name}/grants,
          PUT /api/v1/users/{name}/password, GET /api/v1/environments/{environment}/secrets,
          PUT /api/v1/environments/{environment}/secrets/{name}, DELETE /api/v1/environments/{environment}/secrets/{name},
-         PUT /api/v1PIPELINE/forge, DELETE /api/v1PIPELINE/forge, DELETE /api/v1PIPELINE",
+         PUT /api/v1PIPELINE/forge, DELETE /api/v1PIPELINE/forge, DELETE /api/v1PIPELINE,
+         PUT /api/v1ENV, DELETE /api/v1ENV",
     ),
     (
         "runner",
@@ -74,6 +76,7 @@ const CALLERS: [(&str, &str); 8] = [
 fn rules() -> Vec<(&'static str, String)> {
     let spelt_out = |route: &str| {
         let route = route.trim().replace("STAGE", "RUN/stages/{name}").replace("RUN", "PIPELINE/runs/{number}");
+        let route = route.replace("ENV", "/environments/{environment}");
         route.replace("PIPELINE", "/pipelines/{pipeline}").replace("ATTEMPT", "/runner/v1/attempts/{attempt}")
     };
     RULES.iter().flat_map(|(rule, routes)| routes.split(',').map(move |route| (*rule, spelt_out(route)))).collect()

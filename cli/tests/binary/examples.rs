@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use rustix::process::Signal;
+use serde_json::json;
 
 use crate::harness::{BINARY, Containers, Repository, Request, Sandbox, Server, assert_has, project, wait_for};
 
@@ -131,4 +132,67 @@ fn on_two_runners_the_puppet_example_passes_and_each_kind_of_fault_turns_its_own
     let runners: BTreeSet<_> =
         server.status("puppet-web/1").stages.into_iter().filter_map(|stage| stage.runner).collect();
     assert_eq!(runners.len(), 2);
+}
+
+#[test]
+fn the_guestbook_goes_through_staging_and_a_gate_to_production_and_is_rolled_back() {
+    let server = Server::start();
+    let clone = fresh_clone(&server);
+    server.cli("add clone/pipelines/guestbook/pipeline.yml").success();
+    server.cli("env create staging --pipeline guestbook").success();
+    server.cli("env create production --pipeline guestbook --branch main --approval").success();
+    server.set_secret("SIGNING_KEY", "--environment production", "the-real-signing-key");
+    let _runner = server.runner("one", &[]);
+    let current = |environment: &str| server.json(&format!("env show {environment}"))["current"][0].take();
+    let front_page = || server.shell("sites/production/current/guestbook");
+    let has_likes = || server.shell("sqlite3 sites/production/guestbook.db .tables").contains("likes");
+    let to_the_gate = |run: &str| {
+        server.cli(&format!("trigger guestbook --param sites={}", server.path("sites").display())).success();
+        server.await_reason(run, "migrate-production", "waits for an approval");
+        server.json(&format!("review {run}"))
+    };
+
+    let first = clone.shell("git rev-parse HEAD");
+    assert_eq!(
+        to_the_gate("guestbook/1")["migrations"][0]["scripts"],
+        json!(["1_entries.sql", "2_guests.sql", "R__front_page.sql"])
+    );
+    assert!(!server.path("sites/production").exists());
+    server.cli("approve guestbook/1 migrate-production --wait").success();
+    assert_eq!(front_page(), format!("Guestbook, version {first}\nA guest: Welcome; sign below."));
+    let digest = server.stage("guestbook/1", "build").artifacts[0].digest.to_string();
+    assert_eq!(
+        [&current("staging")["artifacts"][0]["digest"], &current("production")["artifacts"][0]["digest"]],
+        [&digest; 2]
+    );
+    assert_has(&server.read("sites/production/current/guestbook.conf"), "the-real-signing-key");
+
+    let second = clone.push(&[
+        ("pipelines/guestbook/db/3_likes.sql", "CREATE TABLE likes (entry INTEGER);\n--//@UNDO\nDROP TABLE likes;"),
+        ("pipelines/guestbook/config/applications/guestbook.yml", "title: Visitors"),
+    ]);
+    let review = to_the_gate("guestbook/2");
+    assert_eq!((&review["commits"][0]["commit"], review["commits"].as_array().unwrap().len()), (&json!(second), 1));
+    assert_eq!(review["migrations"][0]["scripts"], json!(["3_likes.sql"]));
+    assert_has(&server.page("/pipelines/guestbook/runs/2"), "<code>3_likes.sql</code>");
+    server.cli("approve guestbook/2 --wait").success();
+    assert_has(&front_page(), &format!("Visitors, version {second}"));
+
+    assert_has(
+        &server.cli("env rollback production --wait").exits(0).stderr,
+        "the schema is ahead of that run by `3_likes.sql`",
+    );
+    assert_has(&front_page(), &format!("Guestbook, version {first}"));
+    let back = current("production");
+    assert_eq!(
+        (&back["number"], &back["rollback_to"], &back["artifacts"][0]["digest"]),
+        (&json!(3), &json!(1), &json!(digest))
+    );
+    assert_eq!(server.outcome("guestbook/3"), "passed passed = passed");
+    assert!(has_likes());
+    assert_has(&server.page("/environments/production"), "The schema is ahead");
+
+    server.cli("env rollback production --to 1 --undo-migrations --wait").success();
+    assert!(!has_likes());
+    assert_eq!(server.json("env show production")["schemas"][0]["ahead"], json!([]));
 }

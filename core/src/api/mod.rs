@@ -1,6 +1,7 @@
 //! The JSON of the public API, under `/api/v1`. Fields may be added, never changed or removed.
 
 mod access;
+mod environments;
 mod triggers;
 
 use std::collections::BTreeMap;
@@ -9,16 +10,18 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use self::access::*;
+pub use self::environments::*;
 pub use self::triggers::*;
 use crate::Variables;
 use crate::definition::Labels;
 use crate::diagnostic::Diagnostic;
+use crate::environments::Rollback;
 use crate::fleet::Fleet;
 use crate::git::{Change, GitUrl, ObjectId};
 use crate::ids::RunName;
 use crate::names::in_url;
 use crate::reports::StepReport;
-use crate::run::{Artifact, Status};
+use crate::run::{Approval, Artifact, Status};
 use crate::secret::Secret;
 use crate::time::Timestamp;
 
@@ -61,6 +64,7 @@ pub struct ErrorBody {
 #[serde(default, deny_unknown_fields)]
 pub struct Approve {
     pub stage: Option<String>,
+    pub reason: Option<String>,
 }
 
 /// Give `text`, or `repo`.
@@ -157,6 +161,7 @@ pub struct Run {
     pub upstream: BTreeMap<String, i64>,
     pub params: Variables,
     pub to: Option<String>,
+    pub rollback: Option<Rollback>,
     pub triggered_by: String,
     pub created_at: Timestamp,
     pub finished_at: Option<Timestamp>,
@@ -203,6 +208,9 @@ pub struct Stage {
     pub reason: Option<String>,
     pub needs: Vec<String>,
     pub runs_on: Labels,
+    pub environment: Option<String>,
+    pub awaits_approval: bool,
+    pub approval: Option<Approval>,
     /// The number of the latest attempt; 0 before the first.
     pub attempt: u32,
     /// The runner of the attempt that `status` speaks of.

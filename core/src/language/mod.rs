@@ -3,6 +3,7 @@
 mod arguments;
 mod pipeline;
 mod reader;
+mod settings;
 mod stage;
 mod triggers;
 mod wiring;
@@ -13,6 +14,7 @@ use std::path::Path;
 use crate::built_in::{BuiltIn, Kind, Shape};
 use crate::definition::Definition;
 use crate::diagnostic::{Diagnostics, Problem};
+use crate::settings::Entry;
 use crate::{names, text};
 
 pub const MAX_FILE_SIZE: usize = 2 * 1024 * 1024;
@@ -33,6 +35,25 @@ pub fn parse_step(file: &str, kind: Kind, bytes: &[u8]) -> Result<BuiltIn, Diagn
 /// Reads any YAML file of the given shape, with the same limits and diagnostics.
 pub fn parse_data(file: &str, shape: Shape, bytes: &[u8]) -> Result<serde_json::Value, Diagnostics> {
     read(file, bytes, |reader, root| arguments::shaped(reader, root, shape))
+}
+
+/// Reads one layer of settings, as YAML or as properties by the ending of its name.
+pub fn parse_settings(file: &str, bytes: &[u8]) -> Result<Vec<Entry>, Diagnostics> {
+    let (mut reader, mut found) = (reader::Reader::default(), Vec::new());
+    let text = match decode(file, bytes) {
+        // The one format whose legacy code page is known.
+        Err(_) if !is_yaml(Path::new(file)) && bytes.len() <= MAX_FILE_SIZE && !bytes.contains(&0) => {
+            decode(file, bytes.iter().copied().map(char::from).collect::<String>().as_bytes())?
+        }
+        decoded => decoded?,
+    };
+    match is_yaml(Path::new(file)).then(|| yaml::load(&text, &mut reader.problems)) {
+        Some(Ok(root)) => settings::from_yaml(&mut reader, &root, "", &mut found),
+        Some(Err(fatal)) => reader.problems.push(fatal),
+        None => settings::from_properties(&mut reader, &text, &mut found),
+    }
+    let entries = settings::entries(&mut reader, &text, found);
+    if reader.problems.is_empty() { Ok(entries) } else { Err(Diagnostics::locate(file, &text, reader.problems)) }
 }
 
 fn read<T>(

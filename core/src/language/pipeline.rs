@@ -2,11 +2,11 @@
 
 use super::reader::Reader;
 use super::yaml::{Node, Value};
-use super::{stage, triggers, wiring};
+use super::{settings, stage, triggers, wiring};
 use crate::definition::Definition;
 use crate::names;
 
-const KEYS: [&str; 6] = ["name", "source", "triggers", "params", "env", "stages"];
+const KEYS: [&str; 7] = ["name", "source", "triggers", "params", "env", "settings", "stages"];
 const EXAMPLE: &str = "stages: { build: { run: make } }";
 
 pub fn read(reader: &mut Reader, root: &Node, default_name: &str) -> Definition {
@@ -35,6 +35,8 @@ pub fn read(reader: &mut Reader, root: &Node, default_name: &str) -> Definition 
         schedules,
         upstream,
         env: reader.variables(fields.get("env")),
+        settings: fields.get("settings").and_then(|node| settings::declared(reader, node)),
+        rollback: None,
         stages,
     }
 }

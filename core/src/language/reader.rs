@@ -126,6 +126,13 @@ impl Reader {
         None
     }
 
+    /// `what` is "an environment".
+    pub fn name(&mut self, node: Option<&Node>, what: &str) -> Option<String> {
+        let name = self.word(node?, &format!("the name of {what}"))?;
+        self.check(&name.span, names::check_name(what, &name.text));
+        Some(name.text)
+    }
+
     /// A list of words without repeats. One word stands for a list of one.
     pub fn words(&mut self, node: Option<&Node>, what: &str) -> Vec<Word> {
         let mut words: Vec<Word> = items(node).iter().filter_map(|item| self.word(item, what)).collect();

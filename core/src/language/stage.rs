@@ -12,7 +12,7 @@ use crate::definition::{Action, DEFAULT_TIMEOUT, Only, Stage, Step, When, glob};
 use crate::diagnostic::Span;
 use crate::names::{self, shortened};
 
-const KEYS: [&str; 13] = [
+const KEYS: [&str; 17] = [
     "needs",
     "run",
     "steps",
@@ -26,6 +26,10 @@ const KEYS: [&str; 13] = [
     "secrets",
     "fleets",
     "only",
+    "environment",
+    "approval",
+    "application",
+    "host",
 ];
 const MAX_RETRIES: u32 = 100;
 
@@ -74,7 +78,15 @@ pub fn read(reader: &mut Reader, entry: &Entry) -> (Stage, Mentions) {
         secrets: texts(&secrets),
         fleets: texts(&fleets),
         only: fields.get("only").map(|node| only(reader, node)),
-        preset: None,
+        environment: reader.name(fields.get("environment"), "an environment"),
+        needs_approval: reader
+            .parsed(fields.get("approval"), "a value of `approval`", "write `required`, or remove the key", |text| {
+                (text == "required").then_some(())
+            })
+            .is_some(),
+        application: reader.name(fields.get("application"), "an application"),
+        host: reader.name(fields.get("host"), "a host"),
+        ..Stage::default()
     };
     (stage, Mentions { place: entry.key_span.clone(), needs, inputs, artifacts: artifact_names })
 }
@@ -172,17 +184,17 @@ fn artifacts(reader: &mut Reader, node: Option<&Node>) -> (BTreeMap<String, Vec<
             );
         }
         let paths = reader.words(Some(value), "a path");
-        paths.iter().for_each(|path| check_path(reader, path));
+        paths.iter().for_each(|path| check_path(reader, &path.span, &path.text));
         ((key.to_string(), texts(&paths)), Word { text: key.to_string(), span: key_span.clone() })
     };
     entries.into_iter().map(read).unzip()
 }
 
-fn check_path(reader: &mut Reader, path: &Word) {
-    if path.text.starts_with('/') || path.text.split('/').any(|part| part == "..") {
-        let message = format!("`{}` leads outside the workspace", shortened(&path.text));
-        reader.report(&path.span, message, "give a path from the top of the workspace, without `..`");
-    } else if let Err(error) = glob(&path.text) {
-        reader.report(&path.span, format!("invalid pattern: {}", error.kind()), "write it like `dist/**/*.js`");
+pub fn check_path(reader: &mut Reader, span: &Span, path: &str) {
+    if path.starts_with('/') || path.split('/').any(|part| part == "..") {
+        let message = format!("`{}` leads outside the workspace", shortened(path));
+        reader.report(span, message, "give a path from the top of the workspace, without `..`");
+    } else if let Err(error) = glob(path) {
+        reader.report(span, format!("invalid pattern: {}", error.kind()), "write it like `dist/**/*.js`");
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Outcome, Products, RunState, StageState, Status};
+use super::{Answer, Approval, Gate, Outcome, Products, RunState, StageState, Status};
 use crate::dag::Plan;
 use crate::definition::{Preset, When};
 use crate::time::Timestamp;
@@ -39,9 +39,15 @@ pub enum Event {
     Superseded {
         by: String,
     },
-    /// Lets the whole run go on. A stage, if one is named, must be blocked.
-    Approve {
+    /// A person's word on a gate, or on the whole run of a fork. Without a stage there must be one gate.
+    Approval {
         stage: Option<usize>,
+        approval: Approval,
+    },
+    /// An environment's word on a stage that has asked to enter it.
+    Answered {
+        stage: usize,
+        answer: Answer,
     },
     Retry {
         stage: usize,
@@ -67,6 +73,8 @@ pub enum Refusal {
     OutputsBuiltIn { stage: String, builder: String },
     #[error("nothing here waits for an approval")]
     NotBlocked,
+    #[error("{0} wait for approvals; name one")]
+    SeveralGates(String),
     #[error("`{0}` follows this stage and is running; wait for it, or cancel the run first")]
     FollowerRunning(String),
 }
@@ -105,7 +113,8 @@ impl RunState {
             Event::CannotStart { stage, queued_at, reason } => decision.give_up(stage, queued_at, reason),
             Event::Cancel { by, force } => decision.cancel(&by, force),
             Event::Superseded { by } => decision.supersede(&by),
-            Event::Approve { stage } => decision.approve(stage),
+            Event::Approval { stage, approval } => decision.take_approval(stage, approval),
+            Event::Answered { stage, answer } => decision.take_answer(stage, answer),
             Event::Retry { stage } => decision.retry(stage),
         }?;
         decision.advance();
@@ -121,15 +130,15 @@ fn not_needed(plan: &Plan, target: usize) -> String {
     format!("not needed for `{}`", plan.stage(target).name)
 }
 
-struct Decision<'a> {
-    plan: &'a Plan,
-    run: &'a mut RunState,
+pub(super) struct Decision<'a> {
+    pub plan: &'a Plan,
+    pub run: &'a mut RunState,
     now: Timestamp,
     changed: BTreeSet<usize>,
 }
 
 impl Decision<'_> {
-    fn status(&self, stage: usize) -> Status {
+    pub fn status(&self, stage: usize) -> Status {
         self.run.stages[stage].status
     }
 
@@ -137,23 +146,25 @@ impl Decision<'_> {
         self.plan.stage(stage).name.clone()
     }
 
-    fn edit(&mut self, stage: usize) -> &mut StageState {
+    pub fn edit(&mut self, stage: usize) -> &mut StageState {
         self.changed.insert(stage);
         &mut self.run.stages[stage]
     }
 
-    fn queue(&mut self, stage: usize, reason: Option<String>) {
+    pub fn queue(&mut self, stage: usize, reason: Option<String>) {
         let now = self.now;
         let state = self.edit(stage);
         (state.status, state.reason) = (Status::Queued, reason);
         (state.queued_at, state.started_at) = (Some(now), None);
+        state.gate.leave();
     }
 
-    fn end(&mut self, stage: usize, status: Status, reason: Option<String>) {
+    pub fn end(&mut self, stage: usize, status: Status, reason: Option<String>) {
         let now = self.now;
         let state = self.edit(stage);
         (state.status, state.reason) = (status, reason);
         (state.cancelled_by, state.finished_at) = (None, Some(now));
+        state.gate.leave();
     }
 
     fn claim(&mut self, stage: usize) -> Result<(), Refusal> {
@@ -217,7 +228,7 @@ impl Decision<'_> {
         Ok(())
     }
 
-    fn cancel(&mut self, by: &str, force: bool) -> Result<(), Refusal> {
+    pub fn cancel(&mut self, by: &str, force: bool) -> Result<(), Refusal> {
         if self.run.status().is_finished() {
             return Err(Refusal::Ended(self.run.status()));
         }
@@ -247,20 +258,9 @@ impl Decision<'_> {
         if self.run.stages.iter().enumerate().any(has_begun) { Err(Refusal::Stale) } else { self.cancel(by, false) }
     }
 
-    fn hold(&mut self, stage: usize, status: Status, reason: Option<String>) {
+    pub fn hold(&mut self, stage: usize, status: Status, reason: Option<String>) {
         let state = self.edit(stage);
         (state.status, state.reason) = (status, reason);
-    }
-
-    fn approve(&mut self, named: Option<usize>) -> Result<(), Refusal> {
-        let blocked: Vec<usize> =
-            (0..self.run.stages.len()).filter(|&stage| self.status(stage) == Status::Blocked).collect();
-        if blocked.is_empty() || named.is_some_and(|stage| !blocked.contains(&stage)) {
-            return Err(Refusal::NotBlocked);
-        }
-        self.run.unapproved = false;
-        blocked.into_iter().for_each(|stage| self.hold(stage, Status::Waiting, None));
-        Ok(())
     }
 
     fn retry(&mut self, stage: usize) -> Result<(), Refusal> {
@@ -296,12 +296,15 @@ impl Decision<'_> {
                 return Err(Refusal::OutputsBuiltIn { stage: self.name(source), builder: self.name(builder) });
             }
         }
-        for stage in again {
-            let state = self.edit(stage);
+        for follower in again {
+            let state = self.edit(follower);
+            // What follows may now be handed other outputs than those that were approved.
+            let approval = state.gate.approval.take().filter(|approval| approval.is_given && follower == stage);
             // Outputs may describe the artifacts, so the two are kept or dropped together.
             let products =
                 if state.products.artifacts.is_empty() { Products::default() } else { state.products.clone() };
-            *state = StageState { attempt: state.attempt, products, ..StageState::default() };
+            let gate = Gate { approval, ..Gate::default() };
+            *state = StageState { attempt: state.attempt, products, gate, ..StageState::default() };
         }
         Ok(())
     }
@@ -311,11 +314,12 @@ impl Decision<'_> {
         let mut upstream = vec![Upstream::default(); self.run.stages.len()];
         for &stage in self.plan.order() {
             upstream[stage] = self.upstream(stage, &upstream);
-            if self.status(stage) == Status::Waiting && !upstream[stage].open {
+            if self.status(stage) == Status::Waiting && !upstream[stage].open && !self.run.stages[stage].gate.is_at_door
+            {
                 match self.fate(stage, upstream[stage]) {
                     // Even one that would be skipped, or a fork could pass by having every stage skipped.
                     _ if self.run.unapproved => self.hold(stage, Status::Blocked, Some(HELD.into())),
-                    None => self.queue(stage, None),
+                    None => self.let_go(stage),
                     Some((status, reason)) => self.end(stage, status, Some(reason)),
                 }
             }

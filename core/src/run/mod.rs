@@ -4,6 +4,7 @@
 //! which stages changed; the server stores those in the transaction that recorded the event.
 
 mod decide;
+mod gates;
 mod handover;
 mod queue;
 mod status;
@@ -11,12 +12,15 @@ mod status;
 use serde::{Deserialize, Serialize};
 
 pub use decide::{Event, MAX_REPEATS, Refusal};
+pub(crate) use gates::AWAITS_APPROVAL;
+pub use gates::{Answer, Approval, Gate};
 pub use handover::{Identity, params_with};
 pub use queue::{can_take, why_unserved};
 pub use status::Status;
 
 use crate::Variables;
 use crate::dag::Plan;
+use crate::definition::Labels;
 use crate::ids::Digest;
 use crate::names::listed;
 use crate::time::Timestamp;
@@ -75,6 +79,7 @@ pub struct StageState {
     /// Set while a running attempt is being stopped.
     pub cancelled_by: Option<String>,
     pub products: Products,
+    pub gate: Gate,
     pub queued_at: Option<Timestamp>,
     pub started_at: Option<Timestamp>,
     pub finished_at: Option<Timestamp>,
@@ -107,12 +112,21 @@ impl RunState {
         }
     }
 
+    /// What a runner must offer to take the stage.
+    pub fn runs_on(&self, plan: &Plan, stage: usize) -> Labels {
+        &plan.stage(stage).runs_on | &self.stages[stage].gate.labels
+    }
+
     pub fn finished_at(&self) -> Option<Timestamp> {
         self.stages.iter().filter_map(|stage| stage.finished_at).max().filter(|_| self.status().is_finished())
     }
 
     /// Why a waiting stage has not been queued.
     pub fn waits_for(&self, plan: &Plan, stage: usize) -> String {
+        if self.stages[stage].gate.is_at_door {
+            let environment = plan.stage(stage).environment.as_deref().unwrap_or_default();
+            return self.stages[stage].reason.clone().unwrap_or_else(|| format!("waits for `{environment}`"));
+        }
         let open = |&other: &usize| !self.stages[other].status.is_finished();
         let mut awaited: Vec<usize> = plan.dag.needs(stage).filter(open).collect();
         if awaited.is_empty() {

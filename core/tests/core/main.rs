@@ -1,8 +1,10 @@
+mod environments;
 mod formats;
 mod language;
 mod masking;
 mod schedules;
 mod scheduling;
+mod settings;
 mod simulation;
 
 use pipeline_core::dag::Plan;

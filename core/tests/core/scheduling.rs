@@ -179,7 +179,7 @@ fn a_stage_sees_the_outputs_of_its_ancestors_only() {
     story.start("b").end("b", outputs(&[("D", "b")])).start("c");
     let params = params_with(&story.plan.definition, Variables::new()).unwrap();
     let identity = Identity { name: "shop/7".parse().unwrap(), pin: None, params, upstream: Default::default() };
-    let variables = story.run.variables(&story.plan, &identity, 3);
+    let variables = story.run.variables(&story.plan, &identity, 3, &|_| None);
     let seen = ["A", "B", "C", "D", "E", "PIPELINE_RUN", "PIPELINE_ATTEMPT"].map(|name| variables[name].as_str());
     assert_eq!(seen, ["env", "param", "a", "b", "stage", "7", "1"]);
 }

@@ -66,8 +66,10 @@ async fn start(mut tx: Tx, actor: &Actor, mut record: FleetRecord) -> Result<Run
             env: provision.map(|step| step.env.clone()).unwrap_or_default(),
             action: Action::BuiltIn(destroy),
         }],
-        env: origin.state.variables(&origin.plan, &origin.identity, record.origin.stage),
-        runs_on: maker.runs_on.clone(),
+        env: origin.state.variables(&origin.plan, &origin.identity, record.origin.stage, &|_| None),
+        runs_on: origin.state.runs_on(&origin.plan, record.origin.stage),
+        settings: maker.settings.clone(),
+        cleans_up: maker.environment.clone(),
         secrets: maker.secrets.clone(),
         timeout: TIMEOUT,
         ..Stage::default()

@@ -55,6 +55,15 @@ async fn user(db: &mut Db, holder: Holder, name: &str) -> Result<User> {
     }
     let pipeline = run.identity.name.pipeline;
     let fleet = db.fleet_named(&pipeline, run.id, name).await?;
+    // A kept fleet is part of its environment, and must not be a way round that one's gate.
+    if let Some(record) = fleet.as_ref().filter(|record| record.fleet.kept) {
+        let made_in = db.run_by_id(record.origin.run).await?.plan.stage(record.origin.stage).environment.clone();
+        if let Some(environment) = made_in.filter(|it| Some(it.as_str()) != run.plan.stage(attempt.stage).acts_in()) {
+            return Err(Error::Forbidden(format!(
+                "the fleet `{name}` belongs to `{environment}`; give this stage that `environment`"
+            )));
+        }
+    }
     Ok(User { stage: StageId { run: run.id, stage: attempt.stage }, pipeline, fleet })
 }
 

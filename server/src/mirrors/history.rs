@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use pipeline_core::git::{Change, Checkout};
 use pipeline_core::hooks::is_pull_request;
+use pipeline_core::people::{Commit, Person};
 
 use super::{Mirrors, Remote};
 use crate::error::Result;
@@ -67,32 +68,58 @@ impl Mirrors {
     }
 
     /// The commits that `base` lacks, newest first. Without a base that git knows, the commit alone.
-    pub async fn changes(&self, checkout: &Checkout, base: Option<&str>) -> Result<Vec<Change>> {
+    pub async fn commits(&self, checkout: &Checkout, base: Option<&str>, limit: usize) -> Result<Vec<Commit>> {
         let (git, commit) = (self.git(&checkout.url), checkout.commit.as_str());
+        let mailmap = format!("mailmap.blob={commit}:.mailmap");
         let log = async |count: usize, range: &str| {
+            let format = "--format=%H%x1f%aN%x1f%aE%x1f%(trailers:key=Co-authored-by,valueonly,unfold)%x1f%s";
+            let count = format!("-{}", count.min(i32::MAX as usize));
             git.text(&[
+                "-c",
+                &mailmap,
                 "log",
+                "-z",
                 "--no-show-signature",
                 "--encoding=UTF-8",
-                "--format=%H%x00%aN%x00%s",
-                &format!("-{count}"),
+                format,
+                &count,
                 range,
                 "--",
             ])
             .await
         };
-        let since_base =
-            if let Some(base) = base { log(MAX_CHANGES, &format!("{base}..{commit}")).await.ok() } else { None };
+        let since_base = if let Some(base) = base { log(limit, &format!("{base}..{commit}")).await.ok() } else { None };
         let listing = if let Some(listing) = since_base { listing } else { log(1, commit).await? };
-        let change = |line: &str| {
-            let [commit, author, subject] = line.splitn(3, '\0').collect::<Vec<_>>()[..] else { return None };
-            Some(Change {
+        let read = |record: &str| {
+            let [commit, name, email, others, subject] = record.splitn(5, '\x1f').collect::<Vec<_>>()[..] else {
+                return None;
+            };
+            Some(Commit {
                 commit: commit.to_owned().try_into().ok()?,
-                author: one_line(author),
                 subject: one_line(subject),
+                author: Person { name: one_line(name), email: one_line(email) },
+                co_authors: others.lines().filter_map(|line| Person::parse(&one_line(line))).collect(),
             })
         };
-        Ok(listing.lines().filter_map(change).collect())
+        let mut commits: Vec<Commit> = listing.split_terminator('\0').filter_map(read).collect();
+        // Git maps authors by itself, and trailers only when asked.
+        let contacts: String =
+            commits.iter().flat_map(|it| &it.co_authors).map(|person| format!("{person}\n")).collect();
+        if !contacts.is_empty() {
+            let mapped = git.bytes(&["-c", &mailmap, "check-mailmap", "--stdin"], &contacts).await?;
+            for (person, line) in
+                commits.iter_mut().flat_map(|it| &mut it.co_authors).zip(String::from_utf8_lossy(&mapped).lines())
+            {
+                *person = Person::parse(&one_line(line)).unwrap_or(person.clone());
+            }
+        }
+        Ok(commits)
+    }
+
+    /// The same, in brief.
+    pub async fn changes(&self, checkout: &Checkout, base: Option<&str>) -> Result<Vec<Change>> {
+        let brief = |it: Commit| Change { commit: it.commit, author: it.author.name, subject: it.subject };
+        Ok(self.commits(checkout, base, MAX_CHANGES).await?.into_iter().map(brief).collect())
     }
 
     /// The commits that the checkout has and `from` lacks, oldest first.

@@ -2,6 +2,7 @@
 //! it at the source, and give runners their checkouts.
 
 mod fetch;
+mod files;
 mod git;
 mod history;
 mod submodules;
@@ -15,8 +16,6 @@ use futures_util::{Stream, StreamExt, stream};
 use pipeline_core::filters::asks_to_be_skipped;
 use pipeline_core::git::{Checkout, GitUrl, ObjectId, Pin};
 use pipeline_core::ids::Digest;
-use pipeline_core::language::MAX_FILE_SIZE;
-use pipeline_core::names::shortened;
 use pipeline_core::secret::Secret;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::{Mutex, OwnedMutexGuard};
@@ -139,17 +138,6 @@ impl Mirrors {
         let keep: String = tips.iter().map(|tip| format!("update refs/pinned/{tip} {tip}\n")).collect();
         git.bytes(&["update-ref", "--stdin"], &keep).await?;
         Ok((git_ref, checkout))
-    }
-
-    /// A pipeline file at a pinned commit.
-    pub async fn read_file(&self, checkout: &Checkout, path: &str) -> Result<Vec<u8>> {
-        let git = self.git(&checkout.url);
-        let place = format!("`{}` at commit {}", shortened(path), checkout.commit.short());
-        match git.look_up(&[format!("{}:{path}", checkout.commit)]).await?.pop().flatten() {
-            Some((blob, size)) if size <= MAX_FILE_SIZE => git.bytes(&["cat-file", "blob", blob.as_str()], "").await,
-            Some(_) => Err(Error::TooLarge(format!("{place} is larger than the limit of {} MiB", MAX_FILE_SIZE >> 20))),
-            None => Err(Error::Invalid(format!("there is no {place}; commit it, or name another file with --file"))),
-        }
     }
 
     /// A pack of the checkout's history, less what can be reached from `have`.

@@ -37,15 +37,14 @@ pub async fn remove(app: &App, actor: &Actor, name: &str) -> Result<()> {
     if let Some(record) = tx.fleets().await?.into_iter().find(|record| record.pipeline == names::owner(name)) {
         return refuse(format!("destroy its fleet {} first", record.entry().full_name()));
     }
+    crate::environments::forget_pipeline(&mut tx, name).await?;
     for doomed in [Some(pipeline), tx.pipeline(&names::cleanup_of(name)).await?].into_iter().flatten() {
         if !tx.remove_pipeline(&doomed).await? {
             return refuse("a run of it has not ended; pause it, then wait or cancel that".into());
         }
     }
     for scope in [Scope::Pipeline(name.into()), Scope::Source(name.into())].map(|scope| scope.to_string()) {
-        for secret in tx.secrets(&scope).await? {
-            tx.remove_secret(&scope, &secret.info.name).await?;
-        }
+        tx.remove_secrets(&scope).await?;
     }
     tx.commit_as(actor, "pipeline.remove", name).await
 }

@@ -7,7 +7,7 @@ use pipeline_core::git::Pin;
 use pipeline_core::ids::Digest;
 use pipeline_core::names::{self, listed};
 use pipeline_core::protocol::{Assignment, Claim, Claimed, Runner, Welcome};
-use pipeline_core::run::Outcome;
+use pipeline_core::run::{Outcome, can_take};
 use pipeline_core::secret::Secret;
 
 use crate::access::{Actor, tokens};
@@ -94,8 +94,12 @@ async fn assign(
     let (mut assignments, now) = (Vec::new(), now());
     for queued in work {
         let run = tx.lock_run(queued.run).await?;
+        // Its environment may have asked for other labels since the queue was read.
+        if !can_take(&claim.runner.labels, &run.state.runs_on(&run.plan, queued.stage)) {
+            continue;
+        }
         let (plan, pipeline) = (run.plan.clone(), run.identity.name.pipeline.clone());
-        match secrets::for_stage(app, tx, &pipeline, &plan.stage(queued.stage).secrets).await? {
+        match secrets::for_stage(app, tx, &pipeline, plan.stage(queued.stage)).await? {
             Ok(secrets) => {
                 if let Some(attempt) = tx.start_attempt(queued, session, claim, now, now + app.config.lease.0).await? {
                     assignments.push(assignment(app, tx.lock_run(attempt.run).await?, &attempt, secrets));
@@ -117,9 +121,7 @@ async fn assign_again(app: &App, session: Digest, claim: &Claim, given: Vec<Atte
         };
         tx.runner_called(&claim.runner, session, claim.free > 0, now()).await?;
         let run = tx.run_by_id(attempt.run).await?;
-        match secrets::for_stage(app, &mut tx, &run.identity.name.pipeline, &run.plan.stage(attempt.stage).secrets)
-            .await?
-        {
+        match secrets::for_stage(app, &mut tx, &run.identity.name.pipeline, run.plan.stage(attempt.stage)).await? {
             Ok(secrets) => assignments.push(assignment(app, &run, &attempt, secrets)),
             Err(reason) => tx.end_attempt(&attempt, Outcome::Errored(reason).into(), now()).await?,
         }
@@ -130,7 +132,8 @@ async fn assign_again(app: &App, session: Digest, claim: &Claim, given: Vec<Atte
 
 fn assignment(app: &App, run: &RunRecord, attempt: &AttemptRecord, secrets: BTreeMap<String, Secret>) -> Assignment {
     let stage = run.plan.stage(attempt.stage);
-    let unbuilt = stage.inputs.iter().filter(|input| run.state.artifact(input).is_none() && !input.contains('/'));
+    let inputs = run.state.inputs(&run.plan, &run.identity, attempt.stage);
+    let unbuilt = stage.inputs.iter().filter(|name| inputs.iter().all(|input| input.name != **name));
     let mut notes: Vec<String> =
         unbuilt.map(|input| format!("Input `{input}` was not built, so this stage runs without it")).collect();
     let kept = &run.state.stages[attempt.stage].products.artifacts;
@@ -143,11 +146,14 @@ fn assignment(app: &App, run: &RunRecord, attempt: &AttemptRecord, secrets: BTre
         stage: stage.name.clone(),
         attempt: attempt.number,
         pin: run.identity.pin.clone().map(|pin| Pin { changes: Vec::new(), ..pin }),
-        steps: stage.steps.clone(),
-        variables: run.state.variables(&run.plan, &run.identity, attempt.stage),
+        steps: stage.template_checks().chain(stage.steps.clone()).collect(),
+        variables: run
+            .state
+            .variables(&run.plan, &run.identity, attempt.stage, &|name| secrets.get(name).map(|it| it.expose().into())),
+        settings: stage.settings.clone(),
         secrets,
         timeout: stage.timeout,
-        inputs: run.state.inputs(&run.plan, &run.identity, attempt.stage),
+        inputs,
         artifacts: if kept.is_empty() { stage.artifacts.clone() } else { Default::default() },
         has_desk: !stage.fleets.is_empty() || stage.steps.iter().any(|step| step.built_in().is_some()),
         notes,

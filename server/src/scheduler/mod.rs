@@ -57,15 +57,6 @@ pub async fn cancel(app: &App, actor: &Actor, name: &RunName, force: bool) -> Re
     Ok(run)
 }
 
-pub async fn approve(app: &App, actor: &Actor, name: &RunName, stage: Option<&str>) -> Result<RunRecord> {
-    let run = find_run(&mut app.store.read().await?, actor, name).await?;
-    let event = Event::Approve { stage: stage.map(|stage| run.plan.position(stage)).transpose()? };
-    let mut tx = app.store.write().await?;
-    let run = tx.apply(run.id, event, now()).await?.clone();
-    tx.commit_as(actor, "run.approve", name).await?;
-    Ok(run)
-}
-
 pub async fn retry(app: &App, actor: &Actor, name: &RunName, stage: &str) -> Result<RunRecord> {
     let run = find_run(&mut app.store.read().await?, actor, name).await?;
     let event = Event::Retry { stage: run.plan.position(stage)? };

@@ -7,6 +7,7 @@ use std::fmt;
 
 pub use keyring::Keyring;
 use pipeline_core::api::{Rotated, SecretInfo};
+use pipeline_core::definition::Stage;
 use pipeline_core::git::GitUrl;
 use pipeline_core::names::{self, shortened};
 use pipeline_core::secret::Secret;
@@ -127,25 +128,42 @@ pub async fn read(app: &App, db: &mut Db, scope: &Scope, name: &str) -> Result<O
     Ok(stored.and_then(|secret| app.keyring.unseal(&place(&scope, name), &secret.sealed)))
 }
 
+/// The secrets with these names, or which is not set. An environment's hide the pipeline's.
+pub async fn sealed_for(
+    db: &mut Db,
+    pipeline: &str,
+    environment: Option<&str>,
+    wanted: &[String],
+) -> Result<Result<Vec<SecretRecord>, String>> {
+    let own = Scope::Pipeline(names::owner(pipeline).into());
+    let scopes: Vec<Scope> = environment.map(|name| Scope::Environment(name.into())).into_iter().chain([own]).collect();
+    let mut stored = Vec::new();
+    for scope in scopes.iter().filter(|_| !wanted.is_empty()) {
+        stored.extend(db.secrets(&scope.to_string()).await?);
+    }
+    let find = |name: &String| {
+        let unset =
+            || format!("the secret `{name}` is not set; run `pipeline secret set {name} --{}`, then retry", scopes[0]);
+        stored.iter().find(|secret| secret.info.name == *name).cloned().ok_or_else(unset)
+    };
+    Ok(wanted.iter().map(find).collect())
+}
+
 /// The values that a stage names, or why it cannot have them.
 pub async fn for_stage(
     app: &App,
     db: &mut Db,
     pipeline: &str,
-    wanted: &[String],
+    stage: &Stage,
 ) -> Result<Result<BTreeMap<String, Secret>, String>> {
-    let pipeline = names::owner(pipeline);
-    let scope = Scope::Pipeline(pipeline.into()).to_string();
-    let stored = if wanted.is_empty() { Vec::new() } else { db.secrets(&scope).await? };
-    let value = |name: &String| {
-        let set_it = format!("`pipeline secret set {name} --pipeline {pipeline}`");
-        let secret = stored.iter().find(|secret| secret.info.name == *name);
-        let secret = secret.ok_or_else(|| format!("the secret `{name}` is not set; run {set_it}, then retry"))?;
-        let lost =
-            || format!("the server's key does not open the secret `{name}`; restore the key file, or run {set_it}");
-        Ok((name.clone(), app.keyring.unseal(&place(&scope, name), &secret.sealed).ok_or_else(lost)?))
+    let open = |SecretRecord { scope, info: SecretInfo { name, .. }, sealed }| {
+        let set_it = format!("`pipeline secret set {name} --{scope}`");
+        let lost = format!("the server's key does not open the secret `{name}`; restore the key file, or run {set_it}");
+        app.keyring.unseal(&place(&scope, &name), &sealed).map(|value| (name, value)).ok_or(lost)
     };
-    Ok(wanted.iter().map(value).collect())
+    Ok(sealed_for(db, pipeline, stage.acts_in(), &stage.secrets)
+        .await?
+        .and_then(|all| all.into_iter().map(open).collect()))
 }
 
 /// Keeps what it takes to fetch a pipeline's source sealed. The caller holds [`Keyring::sealing`].

@@ -17,6 +17,8 @@ pub enum Topic {
     /// A delivery came, a pipeline changed, or a run that feeds others passed.
     Triggers,
     Outbox,
+    /// An environment changed, or a stage that deploys to one.
+    Environments,
     Run(RunId),
     /// A running stage of the run is to be stopped.
     Cancel(RunId),

@@ -1,10 +1,11 @@
 //! The database: the only truth, and the queue. One set of queries serves SQLite and PostgreSQL.
 //!
 //! Reads are methods of [`Db`], and writes of [`Tx`]. On PostgreSQL a transaction locks rows in
-//! this order: attempt, fleet, pipeline, runner, runs by rising id. SQLite has one writer at a time.
+//! this order: attempt, fleet, environments, pipeline, runner, runs by rising id. SQLite has one writer at a time.
 
 mod attempts;
 mod audit;
+mod environments;
 mod fleets;
 mod hints;
 mod logins;
@@ -32,6 +33,7 @@ use sqlx::pool::PoolConnection;
 use sqlx::{Any, AnyConnection, AnyPool, Transaction};
 
 pub use attempts::{AttemptRecord, Ending, Holder};
+pub use environments::{DeploymentRecord, EnvironmentRecord};
 pub use fleets::{FleetRecord, StageId};
 pub use hints::{Subscription, Topic};
 pub use logins::{LoginKind, LoginRecord};

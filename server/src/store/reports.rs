@@ -16,6 +16,14 @@ impl Db {
             .await
     }
 
+    /// Of all its attempts, the earliest first.
+    pub async fn reports_of_run(&mut self, run: RunId) -> Result<Vec<StepReport>> {
+        sql("SELECT body FROM reports JOIN attempts ON attempts.id = attempt_id WHERE run_id = $1 ORDER BY attempt_id, reports.position")
+            .with(run)
+            .all(self, |row| row.json("body"))
+            .await
+    }
+
     pub async fn shared_file(&mut self, run: RunId, key: Digest) -> Result<Option<Artifact>> {
         let file = |row: &Row| {
             Ok(Artifact { name: "shared modules".into(), digest: row.get("digest")?, size: row.get("size")? })
@@ -35,6 +43,13 @@ impl Tx {
         .run(self)
         .await
         .map(drop)
+    }
+
+    pub async fn copy_shared_files(&mut self, from: RunId, to: RunId) -> Result<()> {
+        let query = sql(
+            "INSERT INTO shared_files (run_id, key, digest, size) SELECT $2, key, digest, size FROM shared_files WHERE run_id = $1",
+        );
+        query.with(from).with(to).run(self).await.map(drop)
     }
 
     /// The first one under a key stays.

@@ -1,12 +1,13 @@
 //! Runs and their stages. A run changes only through [`Tx::apply`].
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use pipeline_core::Variables;
 use pipeline_core::dag::Plan;
 use pipeline_core::git::Pin;
 use pipeline_core::ids::{Digest, RunId, RunName};
-use pipeline_core::run::{Event, Identity, RunState, StageState, Status};
+use pipeline_core::run::{Artifact, Event, Gate, Identity, RunState, StageState, Status};
 use pipeline_core::time::Timestamp;
 use pipeline_core::upstream::Upstream;
 
@@ -25,6 +26,13 @@ pub struct RunRecord {
     pub state: RunState,
     feeds: bool,
     reports_status: bool,
+}
+
+impl RunRecord {
+    /// An artifact that a rollback has from the run that it deploys again.
+    pub fn handed_down(&self, name: &str) -> Option<&Artifact> {
+        self.identity.upstream.artifacts.iter().find(|artifact| artifact.name == name && !name.contains('/'))
+    }
 }
 
 #[derive(Default)]
@@ -65,6 +73,7 @@ fn stage(row: &Row) -> Result<StageState> {
         errors: row.get("errors")?,
         cancelled_by: row.optional("cancelled_by")?,
         products: row.json("products")?,
+        gate: row.json::<Option<_>>("gate")?.unwrap_or_default(),
         queued_at: row.optional("queued_at")?,
         started_at: row.optional("started_at")?,
         finished_at: row.optional("finished_at")?,
@@ -164,6 +173,7 @@ impl Db {
 
 impl Tx {
     pub async fn create_run(&mut self, pipeline: &PipelineRecord, new: NewRun, now: Timestamp) -> Result<RunRecord> {
+        let plan = self.plan(new.definition).await?;
         let id = sql("INSERT INTO runs (pipeline_id, number, revision, definition, pin, params, target, triggered_by,
                                created_at, idempotency_key, request, git_ref, upstream, feeds, reports_status)
              VALUES ($1, $2, 1, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14) RETURNING id")
@@ -177,13 +187,13 @@ impl Tx {
         .with(now)
         .with(new.idempotency.map(|idempotency| idempotency.key))
         .with(new.idempotency.map(|idempotency| idempotency.request))
-        .with(new.pin.as_ref().and_then(|pin| pin.git_ref.as_deref()))
+        // A rollback is no run of its ref: nothing counts its commits or cancels it for a push.
+        .with(new.pin.as_ref().and_then(|pin| pin.git_ref.as_deref()).filter(|_| plan.definition.rollback.is_none()))
         .with(json(&new.upstream)?)
         .with(new.feeds)
         .with(new.reports_status)
         .one(self, |row| row.get("id"))
         .await?;
-        let plan = self.plan(new.definition).await?;
         let name = RunName { pipeline: pipeline.name.clone(), number: new.number };
         let run = RunRecord {
             id,
@@ -196,7 +206,7 @@ impl Tx {
             reports_status: new.reports_status,
             plan,
         };
-        self.save_stages(&run, 0..run.state.stages.len()).await?;
+        self.save_stages(&run, 0..run.state.stages.len(), now).await?;
         self.save_status(&run, now).await?;
         self.runs.insert(id, run.clone());
         Ok(run)
@@ -214,7 +224,7 @@ impl Tx {
         let before = run.state.status();
         let decided = run.state.apply(&run.plan, event, now);
         if let Ok(changed) = &decided {
-            self.save_stages(&run, changed.iter().copied()).await?;
+            self.save_stages(&run, changed.iter().copied(), now).await?;
             if run.state.status() != before {
                 self.save_status(&run, now).await?;
             }
@@ -261,18 +271,25 @@ impl Tx {
         self.post_letter(&name.pipeline, &Message::CommitStatus(status), now).await
     }
 
-    async fn save_stages(&mut self, run: &RunRecord, positions: impl Iterator<Item = usize>) -> Result<()> {
+    async fn save_stages(
+        &mut self,
+        run: &RunRecord,
+        positions: impl Iterator<Item = usize>,
+        now: Timestamp,
+    ) -> Result<()> {
+        let mut environments = BTreeSet::new();
         for position in positions {
-            let stage = &run.state.stages[position];
+            let (stage, environment) = (&run.state.stages[position], run.plan.stage(position).environment.as_deref());
+            environments.extend(environment);
             sql("INSERT INTO stages (run_id, position, runs_on, status, reason, attempt, failures, errors, cancelled_by,
-                                     products, queued_at, started_at, finished_at)
-                 VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)
+                                     products, queued_at, started_at, finished_at, gate, asks_for)
+                 VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)
                  ON CONFLICT (run_id, position) DO UPDATE SET
-                     status = $4, reason = $5, attempt = $6, failures = $7, errors = $8, cancelled_by = $9,
-                     products = $10, queued_at = $11, started_at = $12, finished_at = $13")
+                     runs_on = $3, status = $4, reason = $5, attempt = $6, failures = $7, errors = $8, cancelled_by = $9,
+                     products = $10, queued_at = $11, started_at = $12, finished_at = $13, gate = $14, asks_for = $15")
             .with(run.id)
             .with(position)
-            .with(json(&run.plan.stage(position).runs_on)?)
+            .with(json(&run.state.runs_on(&run.plan, position))?)
             .with(stage.status)
             .with(stage.reason.as_deref())
             .with(stage.attempt)
@@ -283,6 +300,8 @@ impl Tx {
             .with(stage.queued_at)
             .with(stage.started_at)
             .with(stage.finished_at)
+            .with((stage.gate != Gate::default()).then(|| json(&stage.gate)).transpose()?)
+            .with(environment.filter(|_| stage.gate.is_at_door || stage.status == Status::Queued))
             .run(self)
             .await?;
             if stage.status == Status::Queued {
@@ -291,6 +310,9 @@ impl Tx {
             if stage.cancelled_by.is_some() {
                 self.announce(Topic::Cancel(run.id));
             }
+        }
+        for environment in environments {
+            self.note_deployment(run, environment, now).await?;
         }
         self.announce(Topic::Run(run.id));
         self.announce(Topic::Anything);

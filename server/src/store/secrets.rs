@@ -52,6 +52,10 @@ impl Tx {
         .map(drop)
     }
 
+    pub async fn remove_secrets(&mut self, scope: &str) -> Result<()> {
+        sql("DELETE FROM secrets WHERE scope = $1").with(scope).run(self).await.map(drop)
+    }
+
     pub async fn remove_secret(&mut self, scope: &str, name: &str) -> Result<Option<SecretRecord>> {
         sql("DELETE FROM secrets WHERE scope = $1 AND name = $2 RETURNING *")
             .with(scope)

@@ -1,8 +1,9 @@
 //! Creates a run, with its commit, definition, parameters and upstream runs pinned.
 
+use pipeline_core::Variables;
 use pipeline_core::api::Trigger;
 use pipeline_core::definition::{Definition, Source};
-use pipeline_core::git::Pin;
+use pipeline_core::git::{Change, Pin};
 use pipeline_core::ids::Digest;
 use pipeline_core::names;
 use pipeline_core::run::{Event, params_with};
@@ -13,6 +14,7 @@ use super::upstream;
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
+use crate::mirrors::Remote;
 use crate::store::{Db, Idempotency, NewRun, PipelineRecord, RunRecord, Seen, Tx};
 use crate::{now, pipelines, secrets};
 
@@ -74,25 +76,30 @@ pub async fn materials(
         let has_none = |_| Err(Error::Invalid(format!("`{}` has no source, so it has no ref to build", pipeline.name)));
         return wanted.map_or(Ok((None, upstream)), has_none);
     };
-    let pin = pin(app, pipeline, source, wanted).await?;
+    let remote = secrets::remote(app, &pipeline.name, &source.git).await?;
+    let pin = pin(app, pipeline, &remote, source, wanted).await?;
     let main_ref = if wanted.is_none() { pin.git_ref.as_deref() } else { pipeline.main_ref.as_deref() };
     let shared = Shared::find(app, source, main_ref.unwrap_or_default(), &upstream).await?;
     if wanted.is_some() {
         let upstream = shared.runs_for(definition, &pin, upstream).await?;
         return Ok((Some(pin), upstream));
     }
-    let remote = secrets::remote(app, &pipeline.name, &source.git).await?;
     Ok((Some(shared.commit(&remote, source, pipeline.file.clone(), pin).await?), upstream))
 }
 
-async fn pin(app: &App, pipeline: &PipelineRecord, source: &Source, wanted: Option<&str>) -> Result<Pin> {
-    let remote = secrets::remote(app, &pipeline.name, &source.git).await?;
-    match (app.mirrors.pin_even_if_flawed(&remote, wanted.or(source.first_branch())).await, &pipeline.file) {
+async fn pin(
+    app: &App,
+    pipeline: &PipelineRecord,
+    remote: &Remote,
+    source: &Source,
+    wanted: Option<&str>,
+) -> Result<Pin> {
+    match (app.mirrors.pin_even_if_flawed(remote, wanted.or(source.first_branch())).await, &pipeline.file) {
         // The branch that the file named is gone. The file on the default branch may know better by now.
         (Err(Error::Source(_)), Some(file)) if wanted.is_none() && source.first_branch().is_some() => {
             let current =
-                pipelines::from_repository(app, &source.git, file, &app.mirrors.pin(&remote, None).await?).await?;
-            app.mirrors.pin_even_if_flawed(&remote, current.source.as_ref().and_then(Source::first_branch)).await
+                pipelines::from_repository(app, &source.git, file, &app.mirrors.pin(remote, None).await?).await?;
+            app.mirrors.pin_even_if_flawed(remote, current.source.as_ref().and_then(Source::first_branch)).await
         }
         (pinned, _) => pinned,
     }
@@ -116,63 +123,141 @@ pub async fn at_commit(
     Ok(Some(Definition { name: pipeline.name.clone(), ..definition }))
 }
 
-pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
-    let Launch { actor, pipeline, request, mut pin, mut upstream, idempotency, cause } = launch;
-    let registered = app.store.read().await?.plan(pipeline.definition).await?;
-    let flaw = pin.as_ref().and_then(|pin| pin.flaw.clone());
-    let mut current = None;
-    let read = async {
-        current = at_commit(app, pipeline, &registered.definition, pin.as_ref()).await?;
-        let definition = current.as_ref().unwrap_or(&registered.definition);
-        Ok((params_with(definition, request.params.clone())?, definition.clone()))
-    };
-    let broken = |stage, problem| (true, (Default::default(), Definition::broken(&pipeline.name, stage, problem)));
-    let (is_broken, (params, mut definition)) = match (flaw, read.await, &cause) {
-        (Some(flaw), _, Cause::Person) => return Err(Error::Source(flaw)),
-        (Some(flaw), ..) => broken("submodules", flaw),
-        (None, read, Cause::Person) => (false, read?),
-        (None, Err(error @ (Error::InvalidPipeline(_) | Error::Invalid(_) | Error::TooLarge(_))), _) => {
-            broken("pipeline-file", error.detail())
-        }
-        (None, read, _) => (false, read?),
-    };
-    definition.tailor(pin.as_ref(), &upstream);
+/// What a run is to do, settled for its commit.
+pub struct Prepared {
+    pub definition: Definition,
+    pub params: Variables,
+    /// The file as the commit has it, if the pipeline reads it there.
+    current: Option<Definition>,
+    /// The commit cannot be built, and `definition` only says why.
+    pub is_broken: bool,
+}
 
-    let git_ref = pin.as_ref().and_then(|pin| pin.git_ref.clone());
-    let is_main = (request.git_ref.is_none() || (git_ref.is_some() && git_ref == pipeline.main_ref))
-        && pin.as_ref().is_none_or(|pin| !pin.is_untrusted);
+/// If it `is_asked_for`, someone is there to be told of a faulty commit.
+pub async fn prepare(
+    app: &App,
+    pipeline: &PipelineRecord,
+    (pin, upstream): (Option<&Pin>, &Upstream),
+    given: &Variables,
+    is_asked_for: bool,
+) -> Result<Prepared> {
+    let registered = app.store.read().await?.plan(pipeline.definition).await?;
+    let read = async {
+        let current = at_commit(app, pipeline, &registered.definition, pin).await?;
+        let mut definition = current.as_ref().unwrap_or(&registered.definition).clone();
+        pin_settings(app, &mut definition, pin, given).await?;
+        Ok(Prepared { params: params_with(&definition, given.clone())?, definition, current, is_broken: false })
+    };
+    let broken = |stage, problem| {
+        let definition = Definition::broken(&pipeline.name, stage, problem);
+        Prepared { definition, params: Variables::new(), current: None, is_broken: true }
+    };
+    let mut prepared = match pin.and_then(|pin| pin.flaw.clone()) {
+        Some(flaw) if is_asked_for => return Err(Error::Source(flaw)),
+        Some(flaw) => broken("submodules", flaw),
+        None => match read.await {
+            Err(error @ (Error::InvalidPipeline(_) | Error::Invalid(_) | Error::TooLarge(_))) if !is_asked_for => {
+                broken("pipeline-file", error.detail())
+            }
+            read => read?,
+        },
+    };
+    prepared.definition.tailor(pin, upstream);
+    Ok(prepared)
+}
+
+async fn pin_settings(app: &App, definition: &mut Definition, pin: Option<&Pin>, given: &Variables) -> Result<()> {
+    let mut files = None;
+    if let (Some(declared), Some(pin)) = (&definition.settings, pin) {
+        let paths: Vec<String> =
+            app.mirrors.list_folder(&pin.root, &declared.path).await?.iter().map(|it| declared.inside(it)).collect();
+        let wanted = definition.files_for_settings(&paths.iter().map(String::as_str).collect::<Vec<_>>());
+        files = Some(app.mirrors.read_files(&pin.root, wanted).await?).filter(|_| !paths.is_empty());
+    }
+    definition.pin_settings(files.as_ref(), given);
+    Ok(())
+}
+
+impl Launch<'_> {
+    fn git_ref(&self) -> Option<&str> {
+        self.pin.as_ref()?.git_ref.as_deref()
+    }
+
+    fn is_untrusted(&self) -> bool {
+        self.pin.as_ref().is_some_and(|pin| pin.is_untrusted)
+    }
+
+    fn is_main(&self) -> bool {
+        let names_it = self.git_ref().is_some() && self.git_ref() == self.pipeline.main_ref.as_deref();
+        (self.request.git_ref.is_none() || names_it) && !self.is_untrusted()
+    }
+
+    async fn changes(&self, app: &App, pin: &Pin) -> Result<Vec<Change>> {
+        let before = app.store.read().await?.runs_of_ref(self.pipeline, self.git_ref(), 1).await?.pop();
+        let pushed_from = if let Cause::Push(Some(seen)) = &self.cause { Some(seen.commit.clone()) } else { None };
+        let base = before
+            .and_then(|run| Some(run.identity.pin?.root.commit.to_string()))
+            .or(self.pipeline.main_ref.clone().filter(|_| !self.is_main()))
+            .or(pushed_from.filter(|commit| commit != pin.root.commit.as_str()));
+        app.mirrors.changes(&pin.root, base.as_deref()).await
+    }
+
+    /// The ref as it was last seen, if this is a fed run of a later commit.
+    async fn overtaken(&self, app: &App) -> Result<Option<Seen>> {
+        let (Cause::Upstream, Some(name), Some(pin)) = (&self.cause, self.git_ref(), &self.pin) else {
+            return Ok(None);
+        };
+        let Some(seen) = app.store.read().await?.seen_ref(self.pipeline, name).await? else { return Ok(None) };
+        Ok((!app.mirrors.between(&seen.commit, &pin.root).await.is_empty()).then_some(seen))
+    }
+
+    /// Marks the ref as built, if this run is its commit's build.
+    async fn mark_ref(&self, tx: &mut Tx, number: i64, overtaken: Option<Seen>) -> Result<()> {
+        let (Some(name), Some(pin)) = (self.git_ref(), &self.pin) else { return Ok(()) };
+        let seen = tx.seen_ref(self.pipeline, name).await?;
+        let is_its_build = match &self.cause {
+            Cause::Push(expected) if seen != *expected => {
+                return Err(Error::Conflict(format!("{name} was built meanwhile")));
+            }
+            // After a plain run by hand a poll need not make another.
+            Cause::Push(_) | Cause::Person => self.request.to.is_none() && self.request.params.is_empty(),
+            // Unless the ref is known to have gone further.
+            Cause::Upstream => {
+                seen.is_some_and(|seen| seen.commit == pin.root.commit.as_str() || Some(seen) == overtaken)
+            }
+            Cause::Schedule => false,
+        };
+        if is_its_build {
+            let verdict = Some(format!("built as {}/{number}", self.pipeline.name));
+            tx.see_ref(self.pipeline, name, Some(&Seen { commit: pin.root.commit.to_string(), verdict })).await?;
+        }
+        Ok(())
+    }
+}
+
+pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
+    let Launch { actor, pipeline, request, idempotency, cause, .. } = &launch;
+    let (mut pin, mut upstream) = (launch.pin.clone(), launch.upstream.clone());
+    let is_asked_for = matches!(cause, Cause::Person);
+    let Prepared { definition, params, current, is_broken } =
+        prepare(app, pipeline, (pin.as_ref(), &upstream), &request.params, is_asked_for).await?;
+    let target = request.to.as_ref().map(|stage| position_of(&definition, stage)).transpose()?;
+    let registered = app.store.read().await?.plan(pipeline.definition).await?;
     let source = registered.definition.source.as_ref();
     let mut reports_status = false;
     if let (Some(pin), Some(source)) = (&mut pin, source) {
-        let mut db = app.store.read().await?;
-        reports_status = request.to.is_none() && crate::outbox::forge_of(app, &mut db, &pipeline.name).await?.is_some();
-        let before = db.runs_of_ref(pipeline, git_ref.as_deref(), 1).await?.pop().and_then(|run| run.identity.pin);
-        drop(db);
-        let pushed_from = if let Cause::Push(Some(seen)) = &cause { Some(seen.commit.clone()) } else { None };
-        let base = before
-            .map(|before| before.root.commit.to_string())
-            .or(pipeline.main_ref.clone().filter(|_| !is_main))
-            .or(pushed_from.filter(|commit| commit != pin.root.commit.as_str()));
-        pin.changes = app.mirrors.changes(&pin.root, base.as_deref()).await?;
-        let key = source.lineage_key(git_ref.as_deref().unwrap_or_default());
+        reports_status = target.is_none()
+            && crate::outbox::forge_of(app, &mut app.store.read().await?, &pipeline.name).await?.is_some();
+        pin.changes = launch.changes(app, pin).await?;
+        let key = source.lineage_key(launch.git_ref().unwrap_or_default());
         upstream.lineage.entry(key).or_insert(pin.root.commit.to_string());
     }
-
-    // A fed run is also its commit's build, unless the ref is known to have gone further.
-    let mut overtakes = None;
-    if let (Cause::Upstream, Some(name), Some(pin)) = (&cause, &git_ref, &pin) {
-        let seen = app.store.read().await?.seen_ref(pipeline, name).await?;
-        if let Some(seen) = seen
-            && !app.mirrors.between(&seen.commit, &pin.root).await.is_empty()
-        {
-            overtakes = Some(seen);
-        }
-    }
+    let overtaken = launch.overtaken(app).await?;
 
     let mut tx = app.store.write().await?;
     let number = tx.next_run_number(pipeline).await?;
     // Once more, now that the pipeline is locked. Returning gives the number back.
-    if let Some(run) = made_before(&mut tx, pipeline, idempotency).await? {
+    if let Some(run) = made_before(&mut tx, pipeline, *idempotency).await? {
         return Ok(run);
     }
     if matches!(cause, Cause::Push(_) | Cause::Upstream)
@@ -180,43 +265,27 @@ pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
     {
         return Ok(run);
     }
-    if let (Some(name), Some(pin)) = (&git_ref, &pin) {
-        let seen = tx.seen_ref(pipeline, name).await?;
-        let is_its_build = match &cause {
-            Cause::Push(expected) if seen != *expected => {
-                return Err(Error::Conflict(format!("{name} was built meanwhile")));
-            }
-            // After a plain run by hand a poll need not make another.
-            Cause::Push(_) | Cause::Person => request.to.is_none() && request.params.is_empty(),
-            Cause::Upstream => {
-                seen.is_some_and(|seen| seen.commit == pin.root.commit.as_str() || Some(seen) == overtakes)
-            }
-            Cause::Schedule => false,
-        };
-        if is_its_build {
-            let verdict = Some(format!("built as {}/{number}", pipeline.name));
-            tx.see_ref(pipeline, name, Some(&Seen { commit: pin.root.commit.to_string(), verdict })).await?;
-        }
-    }
-    if let Some(current) = current.filter(|current| is_main && *current != registered.definition) {
+    launch.mark_ref(&mut tx, number, overtaken).await?;
+    if let Some(current) = current.filter(|current| launch.is_main() && *current != registered.definition) {
         tx.refresh_pipeline(pipeline, &current, now()).await?;
     }
-    let digest =
-        if definition == registered.definition { pipeline.definition } else { tx.put_definition(&definition).await? };
-    let target = request.to.map(|stage| position_of(&definition, &stage)).transpose()?;
     upstream.lineage.insert(pipeline.name.clone(), number.to_string());
     let new = NewRun {
         number,
-        definition: digest,
-        unapproved: !matches!(cause, Cause::Person) && !is_broken && pin.as_ref().is_some_and(|pin| pin.is_untrusted),
-        feeds: is_main && target.is_none(),
+        definition: if definition == registered.definition {
+            pipeline.definition
+        } else {
+            tx.put_definition(&definition).await?
+        },
+        unapproved: !is_asked_for && !is_broken && launch.is_untrusted(),
+        feeds: launch.is_main() && target.is_none(),
         triggered_by: actor.name.clone(),
+        idempotency: *idempotency,
         pin,
         params,
         target,
         upstream,
         reports_status,
-        idempotency,
     };
     let run = tx.create_run(pipeline, new, now()).await?;
     if matches!(cause, Cause::Push(_)) && source.is_some_and(|source| source.cancel_older) {
@@ -227,8 +296,7 @@ pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
 }
 
 fn position_of(definition: &Definition, stage: &str) -> Result<usize> {
-    let plan = pipeline_core::dag::Plan::new(definition.clone()).map_err(Error::internal)?;
-    plan.position(stage).map_err(|error| Error::Invalid(error.to_string()))
+    definition.position(stage).map_err(|error| Error::Invalid(error.to_string()))
 }
 
 async fn cancel_older(tx: &mut Tx, pipeline: &PipelineRecord, newer: &RunRecord) -> Result<()> {

@@ -1,5 +1,6 @@
 //! Starts real processes in a scratch folder, and ends them when the test ends.
 
+mod database;
 mod forge;
 mod http;
 mod outside;
@@ -12,6 +13,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+pub use database::{Database, Kind};
 pub use forge::Hook;
 pub use http::Request;
 pub use outside::{Containers, corpus, docker, serve_http};

@@ -164,6 +164,32 @@ impl Server {
         format!("{} = {}", stages.join(" "), run.status)
     }
 
+    /// Waits until the stage's reason has these words.
+    #[track_caller]
+    pub fn await_reason(&self, run: &str, stage: &str, words: &str) -> Stage {
+        wait_for(words, || {
+            Some(self.stage(run, stage)).filter(|it| it.reason.as_ref().is_some_and(|it| it.contains(words)))
+        })
+    }
+
+    #[track_caller]
+    pub fn json(&self, line: &str) -> serde_json::Value {
+        serde_json::from_str(&self.cli(&format!("{line} --json")).success()).unwrap()
+    }
+
+    /// `scope` is `--pipeline shop`.
+    #[track_caller]
+    pub fn set_secret(&self, name: &str, scope: &str, value: &str) {
+        let arguments: Vec<&str> = ["secret", "set", name].into_iter().chain(scope.split(' ')).collect();
+        self.run_with_input(&mut self.client(&arguments), value).success();
+    }
+
+    /// As the admin sees it.
+    #[track_caller]
+    pub fn page(&self, path: &str) -> String {
+        self.request("GET", path).token(ADMIN_TOKEN).send().expect(200).text
+    }
+
     #[track_caller]
     pub fn reason(&self, run: &str, stage: &str) -> String {
         self.stage(run, stage).reason.unwrap_or_default()

@@ -1,6 +1,7 @@
 //! The public API.
 
 mod access;
+mod environments;
 mod fleets;
 mod logs;
 mod pipelines;
@@ -41,6 +42,19 @@ pub fn add_routes(table: &mut Table) {
         table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/log", Pipeline(Viewer), logs::show);
         table.get("/pipelines/{pipeline}/runs/{number}/artifacts/{name}", Pipeline(Viewer), runs::artifact);
         table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/reports", Pipeline(Viewer), runs::reports);
+        table.post("/pipelines/{pipeline}/runs/{number}/reject", Pipeline(Operator), runs::reject);
+        table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/review", Pipeline(Viewer), runs::review);
+        table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/settings", Pipeline(Viewer), runs::settings);
+
+        // Who may see, freeze and roll back depends on the pipelines that deploy there.
+        table.get("/environments", Person, environments::list);
+        table.get("/environments/{environment}", Person, environments::show);
+        table.put("/environments/{environment}", Server(Admin), environments::set);
+        table.delete("/environments/{environment}", Server(Admin), environments::remove);
+        table.post("/environments/{environment}/freeze", Person, environments::freeze);
+        table.post("/environments/{environment}/unfreeze", Person, environments::unfreeze);
+        table.post("/environments/{environment}/rollback", Person, environments::rollback);
+
         table.get("/fleets", Person, fleets::list);
         table.post("/pipelines/{pipeline}/fleets/{id}/destroy", Pipeline(Operator), fleets::destroy);
         table.post("/pipelines/{pipeline}/fleets/{id}/access", Pipeline(Admin), fleets::access);

@@ -14,6 +14,7 @@ use serde::Deserialize;
 use super::PATIENCE;
 use crate::access::Actor;
 use crate::app::App;
+use crate::environments::gates;
 use crate::error::{Error, Result};
 use crate::http::extract::{InRun, Paging, Payload};
 use crate::store::{RunRecord, Topic};
@@ -86,7 +87,37 @@ pub async fn approve(
     Path(name): Path<RunName>,
     Payload(approve): Payload<api::Approve>,
 ) -> Result<Json<Run>> {
-    view(&app, &scheduler::approve(&app, &actor, &name, approve.stage.as_deref()).await?).await
+    view(&app, &gates::decide(&app, &actor, &name, approve, true).await?).await
+}
+
+pub async fn reject(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<RunName>,
+    Payload(reject): Payload<api::Approve>,
+) -> Result<Json<Run>> {
+    view(&app, &gates::decide(&app, &actor, &name, reject, false).await?).await
+}
+
+pub async fn review(State(app): State<Arc<App>>, actor: Actor, Path(stage): Path<InRun>) -> Result<Json<api::Review>> {
+    let run = scheduler::find_run(&mut app.store.read().await?, &actor, &stage.run()).await?;
+    gates::review(&app, &run, run.plan.position(&stage.name)?).await.map(Json)
+}
+
+#[derive(Deserialize)]
+pub struct OnHost {
+    host: Option<String>,
+}
+
+pub async fn settings(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(stage): Path<InRun>,
+    Query(OnHost { host }): Query<OnHost>,
+) -> Result<Json<api::ExplainedSettings>> {
+    let run = scheduler::find_run(&mut app.store.read().await?, &actor, &stage.run()).await?;
+    let settings = run.plan.stage(run.plan.position(&stage.name)?).settings.as_ref();
+    Ok(Json(api::ExplainedSettings { settings: settings.map(|it| it.explain(host.as_deref())).unwrap_or_default() }))
 }
 
 pub async fn retry(State(app): State<Arc<App>>, actor: Actor, Path(stage): Path<InRun>) -> Result<Json<Run>> {
@@ -119,7 +150,7 @@ pub async fn artifact(
     let mut db = app.store.read().await?;
     let run = scheduler::find_run(&mut db, &actor, &wanted.run()).await?;
     let artifact = match junit_stage(&wanted.name) {
-        None => run.state.artifact(&wanted.name).cloned(),
+        None => run.state.artifact(&wanted.name).or(run.handed_down(&wanted.name)).cloned(),
         Some(stage) => {
             let attempt = scheduler::find_attempt(&mut db, &actor, &wanted.run(), stage, which.attempt).await?;
             db.uploads(attempt.id).await?.into_iter().find(|upload| upload.name == wanted.name)

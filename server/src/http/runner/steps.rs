@@ -77,5 +77,11 @@ pub async fn report(
     let mut tx = app.store.write().await?;
     let attempt = tx.hold(session.holding(attempt), now() + app.config.lease.0).await?;
     tx.put_report(&attempt, position.into(), &report).await?;
+    if let StepReport::Migrate(schema) = &report {
+        let run = tx.run_by_id(attempt.run).await?;
+        if let Some(environment) = &run.plan.stage(attempt.stage).environment {
+            tx.put_schema(environment, &run.identity.name.pipeline, schema).await?;
+        }
+    }
     tx.commit().await.map(|()| StatusCode::NO_CONTENT)
 }

@@ -10,13 +10,14 @@ use pipeline_core::ids::RunName;
 
 use crate::access::Actor;
 use crate::app::App;
+use crate::environments::gates;
 use crate::error::Result;
 use crate::http::extract::InRun;
 use crate::store::RunRecord;
 use crate::triggers::launch;
 use crate::{fleets, scheduler};
 
-fn show(app: &App, run: &RunRecord) -> Redirect {
+pub fn show(app: &App, run: &RunRecord) -> Redirect {
     Redirect::to(&format!("{}{}", app.config.base(), api::run_path(&run.identity.name)))
 }
 
@@ -53,8 +54,20 @@ pub async fn destroy_fleet(
     Ok(show(&app, &fleets::cleanup::destroy(&app, &actor, &pipeline, &id).await?))
 }
 
-pub async fn approve(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<RunName>) -> Result<Redirect> {
-    Ok(show(&app, &scheduler::approve(&app, &actor, &name, None).await?))
+#[derive(serde::Deserialize)]
+pub struct Verdict {
+    stage: Option<String>,
+    reason: Option<String>,
+    reject: Option<String>,
+}
+
+pub async fn approve(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<RunName>,
+    Form(Verdict { stage, reason, reject }): Form<Verdict>,
+) -> Result<Redirect> {
+    Ok(show(&app, &gates::decide(&app, &actor, &name, api::Approve { stage, reason }, reject.is_none()).await?))
 }
 
 async fn set_paused(app: &App, actor: &Actor, name: &str, is_paused: bool) -> Result<Redirect> {

@@ -51,8 +51,16 @@ impl Frame {
         format!("{}{}", self.base, api::pipeline_path(pipeline))
     }
 
+    pub fn environment_link(&self, environment: &str) -> String {
+        format!("{}{}", self.base, api::environment_path(environment))
+    }
+
+    pub fn link_to(&self, run: &RunName) -> String {
+        format!("{}{}", self.base, api::run_path(run))
+    }
+
     pub fn run_link(&self, run: &Run) -> String {
-        format!("{}{}", self.base, api::run_path(&run.name()))
+        self.link_to(&run.name())
     }
 
     pub fn stage_link(&self, run: &Run, stage: &str) -> String {

@@ -3,6 +3,7 @@
 mod actions;
 pub mod cookie;
 pub mod csrf;
+mod environments;
 mod frame;
 mod graph;
 mod live;
@@ -32,6 +33,11 @@ pub fn add_routes(table: &mut Table) {
     table.post("/pipelines/{pipeline}/pause", Pipeline(Operator), actions::pause);
     table.post("/pipelines/{pipeline}/resume", Pipeline(Operator), actions::resume);
     table.post("/pipelines/{pipeline}/runs/{number}/approve", Pipeline(Operator), actions::approve);
+    table.get("/environments", Person, environments::list);
+    table.get("/environments/{environment}", Person, environments::page);
+    table.post("/environments/{environment}/freeze", Person, environments::freeze);
+    table.post("/environments/{environment}/unfreeze", Person, environments::unfreeze);
+    table.post("/environments/{environment}/rollback", Person, environments::rollback);
     table.get("/events", Person, live::changes);
     table.get("/pipelines/{pipeline}", Pipeline(Viewer), pages::pipeline);
     table.post("/pipelines/{pipeline}/runs", Pipeline(Operator), actions::trigger);

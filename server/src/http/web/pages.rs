@@ -8,10 +8,11 @@ use axum::extract::{Path, Query, State};
 use axum::response::Html;
 use futures_util::TryStreamExt;
 use pipeline_core::access::Role;
-use pipeline_core::api::{Deliveries, FleetEntry, Pipeline, Run, Runner, Runs, Stage};
+use pipeline_core::api::{Deliveries, FleetEntry, Pipeline, Review, Run, Runner, Runs, Stage};
 use pipeline_core::fleet::FleetState;
 use pipeline_core::ids::RunName;
 use pipeline_core::reports::{Effect, Severity, StepReport};
+use pipeline_core::settings::Explained;
 use serde::Deserialize;
 
 use super::frame::{Frame, render};
@@ -19,13 +20,14 @@ use super::graph::Graph;
 use super::log_html::Cursor;
 use crate::access::Actor;
 use crate::app::App;
+use crate::environments::gates;
 use crate::error::Result;
 use crate::http::extract::InRun;
-use crate::store::AttemptRecord;
+use crate::store::{AttemptRecord, RunRecord};
 use crate::triggers::hooks;
 use crate::{logs, pipelines, scheduler, views};
 
-const ROWS_PER_PAGE: usize = 30;
+pub const ROWS_PER_PAGE: usize = 30;
 
 /// How much of a log a page shows at once. A browser copes with this at any line length.
 const LOG_WINDOW: u64 = 256 * 1024;
@@ -64,7 +66,7 @@ struct PipelinePage {
 
 #[derive(Deserialize)]
 pub struct Older {
-    before: Option<i64>,
+    pub before: Option<i64>,
 }
 
 pub async fn pipeline(
@@ -105,6 +107,25 @@ struct RunPage {
     frame: Frame,
     graph: Graph,
     run: Run,
+    gates: Vec<OpenGate>,
+}
+
+struct OpenGate {
+    review: Review,
+    /// Why the reader may not approve it.
+    refusal: Option<String>,
+}
+
+async fn open_gates(app: &App, actor: &Actor, run: &RunRecord) -> Result<Vec<OpenGate>> {
+    let mut open: Vec<OpenGate> = Vec::new();
+    for stage in (0..run.state.stages.len()).filter(|&stage| run.state.stages[stage].gate.awaits_approval) {
+        let declared = run.plan.stage(stage);
+        if declared.needs_approval || open.iter().all(|gate| gate.review.environment != declared.environment) {
+            let refusal = gates::check_may_decide(app, actor, run, stage, true).await.err().map(|it| it.to_string());
+            open.push(OpenGate { review: gates::review(app, run, stage).await?, refusal });
+        }
+    }
+    Ok(open)
 }
 
 pub async fn run(
@@ -115,7 +136,9 @@ pub async fn run(
 ) -> Result<Html<String>> {
     let mut db = app.store.read().await?;
     let record = scheduler::find_run(&mut db, &actor, &name).await?;
-    render(&RunPage { frame, graph: Graph::of(&record.plan), run: views::run(&app, &mut db, &record).await? })
+    let run = views::run(&app, &mut db, &record).await?;
+    drop(db);
+    render(&RunPage { frame, graph: Graph::of(&record.plan), run, gates: open_gates(&app, &actor, &record).await? })
 }
 
 #[derive(Template)]
@@ -125,6 +148,7 @@ struct StagePage<'a> {
     run: &'a Run,
     stage: &'a Stage,
     reports: Vec<StepReport>,
+    settings: Vec<Explained>,
     log: Option<LogWindow>,
 }
 
@@ -156,7 +180,9 @@ pub async fn stage(
     let mut db = app.store.read().await?;
     let record = scheduler::find_run(&mut db, &actor, &path.run()).await?;
     let run = views::run(&app, &mut db, &record).await?;
-    let stage = &run.stages[record.plan.position(&path.name)?];
+    let position = record.plan.position(&path.name)?;
+    let stage = &run.stages[position];
+    let settings = record.plan.stage(position).settings.as_ref().map(|it| it.explain(None)).unwrap_or_default();
     let mut reports = Vec::new();
     let log = if stage.attempt > 0 {
         let attempt = scheduler::find_attempt(&mut db, &actor, &path.run(), &path.name, window.attempt).await?;
@@ -166,7 +192,7 @@ pub async fn stage(
     } else {
         None
     };
-    render(&StagePage { frame, run: &run, stage, reports, log })
+    render(&StagePage { frame, run: &run, stage, reports, settings, log })
 }
 
 async fn log_window(app: &Arc<App>, attempt: &AttemptRecord, until: Option<u64>) -> Result<LogWindow> {

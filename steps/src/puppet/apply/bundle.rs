@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use pipeline_core::desk;
 use pipeline_core::fleet::{Fleet, FleetAccess, Host};
+use pipeline_core::settings::Settings;
 use serde_json::{Value, json};
 use tar::{Builder, HeaderMode};
 use tempfile::TempDir;
@@ -49,7 +50,8 @@ impl Bundle {
         let own_manifest = own_manifest(options)?;
 
         let fleet = &access.fleet;
-        let has_data = !declared.parameters.is_empty() || declared.style != Style::Mixed;
+        let settings = context.settings()?;
+        let has_data = !declared.parameters.is_empty() || declared.style != Style::Mixed || !settings.layers.is_empty();
         let mut own = BTreeMap::new();
         for host in hosts {
             let mut tar = Builder::new(Vec::new());
@@ -61,7 +63,9 @@ impl Bundle {
             let exports = declared.variables.iter().map(|(name, value)| format!("export {name}={}\n", quoted(value)));
             archive::add_text(&mut tar, "variables.sh", &exports.collect::<String>())?;
             archive::add_text(&mut tar, "hiera.yaml", HIERA)?;
-            archive::add_text(&mut tar, "data.json", &data(fleet, &declared.parameters, declared.style).to_string())?;
+            let mut data = data(fleet, &declared.parameters, declared.style);
+            add_settings(&mut data, &settings, host)?;
+            archive::add_text(&mut tar, "data.json", &data.to_string())?;
             if own_manifest.is_none() {
                 if host.roles.is_empty() && declared.style == Style::Mixed {
                     return Err(Error::Refused(format!(
@@ -220,4 +224,28 @@ fn data(fleet: &Fleet, parameters: &Parameters, style: Style) -> Value {
     let layout =
         peers.iter().filter(|_| style != Style::Mixed).map(|(role, addresses)| (role.to_string(), json!(addresses)));
     layout.chain(values).collect()
+}
+
+/// The host's own settings, below the step's `parameters`. Hiera reads `db.host` as `host` within `db`.
+fn add_settings(data: &mut Value, settings: &Settings, host: &Host) -> Result {
+    let is_deployment = std::env::var_os("PIPELINE_ENVIRONMENT").is_some();
+    'settings: for (key, value) in settings.on(Some(&host.name), &|name| std::env::var(name).ok()).all() {
+        let value = match value {
+            Ok(value) => site::in_hiera(&value),
+            Err(problem) if is_deployment => return Err(Error::Failed(problem).of(&host.name)),
+            Err(_) => continue,
+        };
+        let mut place = &mut *data;
+        for part in key.split('.') {
+            if !place.is_object() && !place.is_null() {
+                tell!("Hiera does not get `{key}`, because a shorter key has a value of its own");
+                continue 'settings;
+            }
+            place = &mut place[part];
+        }
+        if place.is_null() {
+            *place = value;
+        }
+    }
+    Ok(())
 }

@@ -1,0 +1,61 @@
+//! `review`, `approve` and `reject`.
+
+use pipeline_core::api::{self, Review, Run};
+use pipeline_core::git::Change;
+use pipeline_core::ids::RunName;
+
+use super::status::show;
+use crate::arguments::{Decision, Format};
+use crate::client::Client;
+use crate::failure::{Failure, Result};
+use crate::progress;
+
+pub async fn review(name: &RunName, stage: Option<String>, format: Format) -> Result {
+    let client = Client::from_environment()?;
+    let waiting =
+        client.run(name).await?.stages.into_iter().find(|stage| stage.awaits_approval).map(|stage| stage.name);
+    let stage =
+        stage.or(waiting).ok_or_else(|| Failure::new(format!("no stage of {name} waits at a gate; name one")))?;
+    let review = client.get(&format!("{}/review", api::stage_path(name, &stage))).await?;
+    show(review, format, |review| say!("{}", in_words(name, &review)))
+}
+
+fn in_words(run: &RunName, review: &Review) -> String {
+    let mut lines = vec![format!("{run} {}", review.stage)];
+    if let Some(environment) = &review.environment {
+        let current = review.replaces.as_ref().map_or("nothing yet".into(), |current| current.run().to_string());
+        lines[0] += &format!(" deploys to {environment}, which has {current}");
+    }
+    let mut section = |title: &str, items: Vec<String>| {
+        lines.extend((!items.is_empty()).then(|| format!("{title}:\n  {}", items.join("\n  "))));
+    };
+    let commit = |change: &Change| format!("{} {} ({})", change.commit.short(), change.subject, change.author);
+    section("Commits that go out", review.commits.iter().map(commit).collect());
+    section("Commits that it takes back", review.removed_commits.iter().map(commit).collect());
+    section("Artifacts", review.artifacts.iter().map(|it| format!("{} {}", it.name, it.digest.short())).collect());
+    section("Parameters", review.params.iter().map(|(name, value)| format!("{name}={value}")).collect());
+    for folder in &review.migrations {
+        let doubt = if folder.is_database_known { "" } else { " (no run has migrated this database yet)" };
+        let scripts = match folder.scripts.clone() {
+            None => vec!["not known yet".into()],
+            Some(scripts) if scripts.is_empty() => vec!["none".into()],
+            Some(scripts) => scripts,
+        };
+        section(&format!("Pending migrations in {}{doubt}", folder.path), scripts);
+    }
+    lines.join("\n")
+}
+
+pub async fn decide(Decision { run: name, stage, reason, wait }: Decision, is_given: bool) -> Result {
+    let (client, verb) = (Client::from_environment()?, if is_given { "approve" } else { "reject" });
+    let waiting = client.run(&name).await?.stages.into_iter();
+    let mut waiting = waiting.filter(|it| it.awaits_approval && stage.as_ref().is_none_or(|named| *named == it.name));
+    let mut review = None;
+    if let Some(gate) = waiting.next().filter(|_| is_given) {
+        review = client.get::<Review>(&format!("{}/review", api::stage_path(&name, &gate.name))).await.ok();
+    }
+    let run: Run = client.post(&format!("{}/{verb}", api::run_path(&name)), &api::Approve { stage, reason }).await?;
+    review.iter().for_each(|review| tell!("{}", in_words(&name, review)));
+    say!("{name} is {}", if is_given { "approved" } else { "rejected" });
+    if wait { progress::conclude(&progress::follow(&client, run, false).await?, false) } else { Ok(()) }
+}

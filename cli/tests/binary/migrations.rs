@@ -1,0 +1,363 @@
+//! `pipeline db`, on SQLite, PostgreSQL and MariaDB.
+
+use crate::harness::{Database, Kind, assert_has, assert_lacks, wait_until};
+
+const LOG: (&str, &str) =
+    ("1_log.sql", "CREATE TABLE log (n INTEGER, what VARCHAR(200));\n--//@UNDO\nDROP TABLE log;\n");
+
+fn logs(what: &str) -> String {
+    format!("INSERT INTO log SELECT count(*), '{what}' FROM log;\n")
+}
+
+fn logged(db: &Database) -> String {
+    db.sql("SELECT what FROM log ORDER BY n")
+}
+
+#[test]
+fn scripts_of_every_naming_run_once_in_numeric_order_and_strays_are_reported() {
+    for db in Database::of_each_kind() {
+        db.scripts(&[
+            LOG,
+            ("10 ten.sql", &logs("10")),
+            ("009_nine.up.sql", &logs("9")),
+            ("009_nine.down.sql", "DELETE FROM log WHERE what = '9'"),
+            ("V1.10__later.sql", &logs("1.10")),
+            ("flyway/V1_9__sooner.sql", &logs("1.9")),
+            ("R__again.sql", &logs("R")),
+            ("seed.sql", "boom"),
+            ("4_x.sql.save", "boom"),
+            ("old/5_x.sql", "boom"),
+            ("README.md", "boom"),
+        ]);
+        db.db("migrate --to 9").success();
+        assert_eq!(logged(&db), "1.9 1.10 9");
+        let second = db.db("migrate").exits(0);
+        ["seed.sql", "4_x.sql.save", "old/5_x.sql"]
+            .iter()
+            .for_each(|name| assert_has(&second.stderr, &format!("{name} is passed over")));
+        assert_lacks(&second.stderr, "README");
+        db.db("migrate").success();
+        db.scripts(&[("R__again.sql", &logs("R2"))]);
+        db.db("migrate").success();
+        assert_eq!(logged(&db), "1.9 1.10 9 10 R R2");
+
+        db.scripts(&[("V10.0__twin.sql", "boom"), ("11_next.sql", &logs("11"))]);
+        assert_has(&db.db("migrate").exits(1).stderr, "10 ten.sql and V10.0__twin.sql both have the number 10");
+        assert_lacks(&logged(&db), "11");
+    }
+}
+
+#[test]
+fn an_edit_or_a_late_number_stops_everything_but_another_encoding_does_not() {
+    for db in Database::of_each_kind() {
+        let text = "-- Zoë's\nINSERT INTO log VALUES (0,\n'é\\\\;');\n";
+        db.scripts(&[LOG, ("5_five.sql", text)]);
+        db.db("migrate").success();
+        let crlf = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+        for saved in [crlf.clone().into_bytes(), crlf.encode_utf16().flat_map(u16::to_le_bytes).collect()] {
+            db.write("db/5_five.sql", saved);
+            assert_eq!(db.states(), "1 applied, 5 applied");
+        }
+
+        db.scripts(&[("5_five.sql", "SELECT 1"), ("3_late.sql", &logs("3")), ("6_six.sql", &logs("6"))]);
+        let refused = db.db("migrate").exits(1).stderr;
+        assert_has(&refused, "5_five.sql was edited");
+        assert_has(&refused, "3_late.sql is late");
+        db.db("status").exits(1);
+        assert_eq!(db.states(), "1 applied, 3 late, 5 edited, 6 pending");
+        db.db("resolve 5 --applied").success();
+        db.db("migrate --allow-late").success();
+        assert_eq!(logged(&db), if db.kind == Kind::MySql { r"é\; 3 6" } else { r"é\\; 3 6" });
+    }
+}
+
+#[test]
+fn a_failure_names_script_and_line_and_commits_nothing_or_is_marked_half_applied() {
+    for db in Database::of_each_kind() {
+        db.scripts(&[LOG, ("2_data.sql", &format!("{}\n-- a; b\nINSERT INTO nowhere VALUES (1);\n", logs("2")))]);
+        let failed = db.db("migrate").exits(1).stderr;
+        assert_has(&failed, "2_data.sql:4: ");
+        assert_has(&failed, "nowhere");
+        assert_eq!((db.states(), logged(&db)), ("1 applied, 2 pending".into(), "".into()));
+
+        db.scripts(&[("2_data.sql", "CREATE TABLE\nbad (id INTEGER,,);")]);
+        assert_has(
+            &db.db("migrate").exits(1).stderr,
+            if db.kind == Kind::Sqlite { "2_data.sql:1: " } else { "2_data.sql:2: " },
+        );
+        assert_eq!(db.states(), "1 applied, 2 pending");
+
+        db.scripts(&[("2_data.sql", "BEGIN;\nCREATE TABLE half (id INTEGER);\nDROP TABLE nowhere;\nCOMMIT;\n")]);
+        db.db("migrate").exits(1);
+        assert_eq!(db.has_table("half"), db.kind == Kind::MySql);
+        db.scripts(&[("2_data.sql", "BEGIN;\nCREATE TABLE half (id INTEGER);\nCOMMIT;\n")]);
+        if db.kind == Kind::MySql {
+            assert_eq!(db.states(), "1 applied, 2 half-applied");
+            assert_has(&db.db("migrate").exits(1).stderr, "failed at 2_data.sql:3");
+            db.sql("DROP TABLE half");
+            db.db("resolve 2_data.sql --pending").success();
+        }
+        db.db("migrate").success();
+        assert_eq!((db.states().as_str(), db.has_table("half")), ("1 applied, 2 applied", true));
+    }
+}
+
+const POSTGRES: &str = r#"
+/* outer /* inner; */ still; */
+CREATE FUNCTION shout() RETURNS trigger AS $body$
+BEGIN NEW.what := upper(NEW.what) || $$;$$; RETURN NEW; END;
+$body$ LANGUAGE plpgsql;
+CREATE TRIGGER "a;b" BEFORE INSERT ON log FOR EACH ROW EXECUTE FUNCTION shout();
+CREATE FUNCTION one(n int) RETURNS int LANGUAGE sql BEGIN ATOMIC SELECT 0; SELECT CASE WHEN n > 0 THEN $1 END; END;
+CREATE TABLE other (id int); CREATE RULE two AS ON INSERT TO other DO ALSO (SELECT 1; SELECT 2);
+INSERT INTO log VALUES (one(1), E'it\'s; -- fine');
+COPY log (n, what) FROM stdin;
+2	cop;ied
+\.
+CREATE TYPE mood AS ENUM ('ok');
+SELECT pg_catalog.set_config('search_path', '', false)
+"#;
+
+const MYSQL: &str = r#"
+# a comment; with a semicolon
+CREATE TRIGGER shout BEFORE INSERT ON log FOR EACH ROW BEGIN
+  IF NEW.n > 0 THEN SET NEW.what = CONCAT(UPPER(NEW.what), IF(1, ';', '')); END IF;
+  CASE WHEN 1 THEN SET @end = 1; END CASE;
+END;
+CREATE TRIGGER bare BEFORE UPDATE ON log FOR EACH ROW IF NEW.n > 0 THEN IF 1 THEN SET NEW.n = 1; END IF; END IF;
+DELIMITER $$
+CREATE PROCEDURE `a;b`() BEGIN INSERT INTO log VALUES (3--1-3, 'it\'s; -- fine'); SELECT 1; END$$
+DELIMITER ;
+CALL `a;b`();
+/*!40101 INSERT INTO log VALUES (1 + (1 || 0), "cop;ied") */
+"#;
+
+const SQLITE: &str = r#"
+CREATE TRIGGER [a;b] AFTER INSERT ON log BEGIN
+  UPDATE log SET what = CASE WHEN 1 THEN upper(what) || ';' END WHERE rowid = NEW.rowid; SELECT 1;
+END;
+INSERT INTO log VALUES (1, 'it''s; -- fine'); INSERT INTO log VALUES (2, 'cop;ied') -- the end;
+"#;
+
+fn real_sql(db: &Database) {
+    let (script, outside) = match db.kind {
+        Kind::Postgres => (
+            POSTGRES,
+            "CREATE INDEX CONCURRENTLY by_n ON log (n); ALTER TYPE mood ADD VALUE 'new'; SELECT 'new'::mood;",
+        ),
+        Kind::MySql => (MYSQL, "LOCK TABLES log WRITE; UNLOCK TABLES; OPTIMIZE TABLE log;"),
+        Kind::Sqlite => (SQLITE, "PRAGMA journal_mode = WAL; VACUUM;"),
+    };
+    db.scripts(&[
+        LOG,
+        ("2_real.sql", script),
+        ("3_outside.sql", outside),
+        ("4_it's.sql", "DELETE FROM log WHERE n = 7"),
+    ]);
+}
+
+#[test]
+fn real_sql_runs_as_written() {
+    for db in Database::of_each_kind() {
+        real_sql(&db);
+        db.db("migrate").success();
+        assert_eq!(logged(&db), "IT'S; -- FINE; COP;IED;");
+        if db.kind == Kind::Postgres {
+            db.scripts(&[("5_commits.sql", "DO $$ BEGIN DELETE FROM log; COMMIT; END $$")]);
+            db.db("migrate").success();
+            assert_eq!(logged(&db), "");
+        }
+        db.scripts(&[
+            ("6_fine.sql", "CREATE TABLE fine (id INTEGER)"),
+            ("7_open.sql", "SELECT 1;\nSELECT 'never closed;\n"),
+        ]);
+        assert_has(&db.db("migrate").exits(1).stderr, "7_open.sql:2: this quote is never closed");
+        assert!(!db.has_table("fine"));
+    }
+}
+
+#[test]
+fn a_plan_changes_nothing_and_does_the_same_in_the_databases_own_client() {
+    for db in Database::of_each_kind() {
+        real_sql(&db);
+        db.scripts(&[(
+            "5_drop.sql",
+            "SELECT 'DROP TABLE x';\nALTER TABLE log ADD COLUMN spare INTEGER;\nALTER TABLE log DROP COLUMN spare;",
+        )]);
+        let plan = db.db("plan").exits(0);
+        let flagged: Vec<&str> = plan.stderr.lines().filter(|line| line.contains("destructive:")).collect();
+        assert_eq!(flagged, ["4_it's.sql:1: destructive: deletes rows", "5_drop.sql:3: destructive: drops a column"]);
+        assert!(!db.path("app.db").exists() && !db.has_table("pipeline_migrations"));
+        db.sql(&plan.stdout);
+        assert_eq!(logged(&db), "IT'S; -- FINE; COP;IED;");
+        assert_eq!(db.states(), "1 applied, 2 applied, 3 applied, 4 applied, 5 applied");
+    }
+}
+
+#[test]
+fn a_delimiter_can_end_a_line_or_be_one() {
+    for db in Database::of_each_kind() {
+        db.scripts(&[(
+            "1_log.sql",
+            "CREATE TABLE log (n INTEGER, what VARCHAR(200))\nGO\nINSERT INTO log VALUES (4\n/ 2, 'a\nGO\n')\n  GO \n",
+        )]);
+        db.db("migrate --delimiter GO --delimiter-type row").success();
+        db.scripts(&[("2_more.sql", "INSERT INTO log VALUES (6 / 2, 'b') /\nINSERT INTO log VALUES (4, 'c')/")]);
+        db.db("migrate --delimiter /").success();
+        assert_eq!(logged(&db), "a GO  b c");
+    }
+}
+
+#[test]
+fn rebuilding_an_sqlite_table_keeps_the_rows_that_refer_to_it() {
+    let db = Database::new(Kind::Sqlite).unwrap();
+    let rebuild = |kept: &str| {
+        format!(
+            "PRAGMA foreign_keys = OFF; BEGIN TRANSACTION; CREATE TABLE new (id INTEGER PRIMARY KEY, more TEXT);
+             INSERT INTO new (id) SELECT id FROM parent WHERE {kept}; DROP TABLE parent; ALTER TABLE new RENAME TO parent;
+             PRAGMA foreign_key_check; COMMIT; PRAGMA foreign_keys = ON;"
+        )
+    };
+    let tables =
+        "PRAGMA foreign_keys = ON; CREATE TABLE parent (id INTEGER PRIMARY KEY); INSERT INTO parent VALUES (1), (2);
+                  CREATE TABLE child (parent REFERENCES parent ON DELETE CASCADE); INSERT INTO child VALUES (1), (2);
+                  DELETE FROM parent WHERE id = 2;";
+    db.scripts(&[("1_tables.sql", tables), ("2_rebuild.sql", &rebuild("0"))]);
+    assert_has(&db.db("migrate").exits(1).stderr, "2_rebuild.sql:3: a foreign key is broken");
+    db.scripts(&[("2_rebuild.sql", &rebuild("1"))]);
+    db.db("migrate").success();
+    assert_eq!(db.sql("SELECT * FROM child; SELECT count(more), count(*) FROM parent"), "1 0|1");
+}
+
+#[test]
+fn a_dbdeploy_changelog_is_taken_over_and_stays_the_truth_for_dbdeploy() {
+    let new = "change_number BIGINT NOT NULL PRIMARY KEY, complete_dt TIMESTAMP NOT NULL";
+    let old = "change_number BIGINT NOT NULL, complete_dt TIMESTAMP NULL, delta_set VARCHAR(10) NOT NULL DEFAULT 'Main', start_dt TIMESTAMP NULL";
+    for (columns, db) in
+        [new, old].into_iter().flat_map(|columns| Database::of_each_kind().map(move |db| (columns, db)))
+    {
+        let by_dbdeploy = |n: u8| {
+            db.sql(&format!("INSERT INTO changelog (change_number, complete_dt, applied_by, description) VALUES ({n}, CURRENT_TIMESTAMP, 'dba', '{n}.sql')"))
+        };
+        db.sql(&format!(
+            "CREATE TABLE changelog ({columns}, applied_by VARCHAR(100) NOT NULL, description VARCHAR(500) NOT NULL);"
+        ));
+        db.sql(LOG.1.split("--").next().unwrap());
+        by_dbdeploy(1);
+        db.scripts(&[LOG, ("2_two.sql", &format!("{}--//@UNDO\nDELETE FROM log", logs("2")))]);
+        db.db("migrate").success();
+        assert_eq!(
+            db.sql("SELECT change_number, description FROM changelog WHERE complete_dt IS NOT NULL ORDER BY 1"),
+            "1|1.sql 2|2_two.sql"
+        );
+
+        db.sql("DELETE FROM changelog WHERE change_number = 2");
+        assert_eq!(db.states(), "1 applied, 2 pending");
+        by_dbdeploy(2);
+        db.db("rollback").success();
+        assert_eq!(db.sql("SELECT change_number FROM changelog"), "1");
+        db.scripts(&[(LOG.0, "SELECT 1")]);
+        assert_eq!(db.states(), "1 edited, 2 pending");
+    }
+}
+
+#[test]
+fn baseline_adopts_a_database_and_rollback_undoes_all_or_nothing() {
+    for db in Database::of_each_kind() {
+        db.sql(
+            "CREATE TABLE log (n INTEGER, what VARCHAR(200)); CREATE TABLE flyway_schema_history (version INTEGER);",
+        );
+        db.scripts(&[("V1__log.sql", "boom"), ("2_two.up.sql", &logs("2")), ("2_two.down.sql", &logs("-2"))]);
+        db.scripts(&[("V3__three.sql", &logs("3")), ("U3__three.sql", &logs("-3"))]);
+        assert_has(&db.db("migrate").exits(1).stderr, "Flyway has migrated this database");
+        db.db("baseline --to 1").success();
+        db.db("migrate").success();
+        assert_has(&db.db("baseline").exits(2).stderr, "has a record already");
+
+        assert_has(&db.db("rollback --to 0").exits(1).stderr, "V1__log.sql has no undo, so nothing was undone");
+        assert_has(&db.db("plan --undo").success(), "'-3'");
+        db.shell("rm db/?3*");
+        db.db("rollback --to 1").success();
+        assert_eq!((logged(&db), db.states()), ("2 3 -3 -2".into(), "1 applied, 2 pending".into()));
+
+        db.scripts(&[("4_slip.sql", "SELECT 1;\n-- //@undo\nDROP TABLE log;")]);
+        assert_has(&db.db("migrate").exits(1).stderr, "4_slip.sql:2: write the undo marker as `--//@UNDO`");
+    }
+}
+
+#[test]
+fn ten_migrators_at_once_apply_each_script_once() {
+    for db in Database::of_each_kind() {
+        db.scripts(&[LOG]);
+        (2..=30).for_each(|n| db.scripts(&[(&format!("{n}_more.sql"), &logs("x"))]));
+        if db.kind == Kind::Postgres {
+            db.scripts(&[("31_index.sql", "CREATE INDEX CONCURRENTLY by_n ON log (n)")]);
+        }
+        let migrators: Vec<_> = (0..10).map(|_| db.spawn(&mut db.db_command("migrate"))).collect();
+        migrators.into_iter().for_each(|mut migrator| drop(migrator.wait().success()));
+        assert_eq!(db.sql("SELECT count(*) FROM log"), "29");
+    }
+}
+
+#[test]
+fn a_killed_migrator_leaves_no_lock_and_no_half_of_its_script() {
+    for db in Database::of_each_kind() {
+        let endless = match db.kind {
+            Kind::Sqlite => "WITH RECURSIVE n(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM n) SELECT count(*) FROM n",
+            Kind::Postgres => "SELECT pg_sleep(3600)",
+            Kind::MySql => "SELECT SLEEP(3600)",
+        };
+        db.scripts(&[LOG, ("2_slow.sql", &format!("{}{endless}", logs("slow")))]);
+        let mut first = db.spawn(&mut db.db_command("migrate"));
+        wait_until("the slow script", || match db.kind {
+            Kind::Sqlite => first.stderr().contains("Applied 1_log.sql") && db.path("app.db-journal").exists(),
+            Kind::Postgres => {
+                db.sql("SELECT query FROM pg_stat_activity WHERE datname = current_database()").contains(endless)
+            }
+            Kind::MySql => {
+                db.sql("SELECT info FROM information_schema.processlist WHERE db = DATABASE()").contains(endless)
+            }
+        });
+        db.scripts(&[("2_slow.sql", &logs("quick"))]);
+        let mut second = db.spawn(&mut db.db_command("migrate"));
+        wait_until("the second to wait", || second.stderr().contains("Waiting for another migration"));
+        first.kill();
+        second.wait().success();
+        assert_eq!(logged(&db), "quick");
+    }
+}
+
+#[test]
+fn a_rehearsal_finds_a_broken_undo_before_the_real_database_is_touched() {
+    for db in Database::of_each_kind() {
+        db.scripts(&[LOG]);
+        db.db("migrate").success();
+        let with_undo = |undo: &str| {
+            let up = "ALTER TABLE log ADD COLUMN more INTEGER DEFAULT 3; CREATE INDEX by_n ON log (n); CREATE VIEW few AS SELECT n FROM log;";
+            db.scripts(&[("2_more.sql", &format!("{up}\n--//@UNDO\nDROP VIEW few; {undo}"))]);
+            db.db("migrate --rehearse")
+        };
+        let drop_index = if db.kind == Kind::MySql { "DROP INDEX by_n ON log;" } else { "DROP INDEX by_n;" };
+        assert_has(&with_undo("DROP TABLE nowhere").exits(1).stderr, "the undo of 2_more.sql is broken: 2_more.sql:3");
+        let forgetful = with_undo(drop_index).exits(1).stderr;
+        assert_has(&forgetful, "the undo of 2_more.sql does not restore the schema");
+        assert_has(&forgetful, "extra: column log.more");
+        assert_has(&with_undo("ALTER TABLE log DROP COLUMN more").exits(1).stderr, "by_n");
+        assert_has(
+            &with_undo("DROP DATABASE other").exits(1).stderr,
+            "2_more.sql:3: this reaches beyond its own database",
+        );
+        assert_eq!(db.states(), "1 applied, 2 pending");
+        with_undo(&format!("{drop_index} ALTER TABLE log DROP COLUMN more")).success();
+        assert_eq!(db.states(), "1 applied, 2 applied");
+    }
+}
+
+#[test]
+fn a_bad_url_is_refused_without_its_password() {
+    let db = Database::new(Kind::Sqlite).unwrap();
+    for url in ["postgres://me:hunter22@127.0.0.1:1/shop", "mysql://me:hunter22/x@127.0.0.1:1/shop", "jdbc:hunter22"] {
+        let refused = db.run(&mut db.pipeline(&["db", "migrate", "--path", "db", "--url", url])).exits(2);
+        assert_lacks(&refused.stderr, "hunter22");
+    }
+}

@@ -1,0 +1,182 @@
+//! Which run may enter which environment now.
+//!
+//! A run takes at once all the locks that it needs before it can give the first back. So a holder
+//! never waits for a lock, and there can be no deadlock.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::Environment;
+use crate::dag::Plan;
+use crate::definition::When;
+use crate::ids::RunName;
+use crate::run::{AWAITS_APPROVAL, Answer, Identity, RunState, Status};
+
+/// The run that holds each environment.
+pub type Locks = BTreeMap<String, RunName>;
+
+/// A run that holds a lock or asks for one, and what the server knows of it in each environment.
+pub struct Visitor<'a> {
+    pub plan: &'a Plan,
+    pub identity: &'a Identity,
+    pub state: &'a RunState,
+    /// The newer run that has been there.
+    pub overtaken_by: BTreeMap<String, RunName>,
+    /// Why some stage could not start there, such as a secret that is not set.
+    pub lacks: BTreeMap<String, String>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Change {
+    Release { environment: String, run: RunName },
+    Lock { environment: String, run: RunName },
+    Answer { run: RunName, stage: usize, answer: Answer },
+}
+
+/// The next changes, or none if all is as it should be. `visitors` come oldest first.
+///
+/// Releases come alone, because they change which runs have been overtaken.
+pub fn decide(environments: &BTreeMap<String, Environment>, locks: &Locks, visitors: &[Visitor<'_>]) -> Vec<Change> {
+    let (mut doors, mut changes) = (Doors { environments, locks: locks.clone() }, Vec::new());
+    for visitor in visitors {
+        let (run, needed) = (&visitor.identity.name, doors.needed_by(visitor));
+        let spare = locks.iter().filter(|(name, holder)| *holder == run && !needed.contains(name.as_str()));
+        changes.extend(spare.map(|(name, _)| Change::Release { environment: name.clone(), run: run.clone() }));
+    }
+    if !changes.is_empty() {
+        return changes;
+    }
+    let (rollbacks, others): (Vec<_>, Vec<_>) = visitors.iter().partition(|it| it.plan.definition.rollback.is_some());
+    for visitor in rollbacks.into_iter().chain(others) {
+        let run = &visitor.identity.name;
+        for (stage, state) in visitor.state.stages.iter().enumerate() {
+            let Some(name) = visitor.plan.stage(stage).environment.as_deref() else { continue };
+            if !state.gate.is_at_door && (state.status != Status::Queued || doors.is_inside(visitor, name)) {
+                continue;
+            }
+            let answer = doors.answer(visitor, stage, name);
+            let is_known = match &answer {
+                Answer::Enter(labels) => state.status == Status::Queued && state.gate.labels == *labels,
+                Answer::Wait(why) | Answer::AwaitApproval(why) | Answer::Frozen(why) => {
+                    state.reason.as_ref() == Some(why)
+                }
+                Answer::Skip(_) | Answer::Refuse(_) => false,
+            };
+            for name in doors.all_for(visitor, name).into_iter().filter(|_| matches!(answer, Answer::Enter(_))) {
+                if doors.locks.insert(name.into(), run.clone()).is_none() {
+                    changes.push(Change::Lock { environment: name.into(), run: run.clone() });
+                }
+            }
+            changes.extend((!is_known).then(|| Change::Answer { run: run.clone(), stage, answer }));
+        }
+    }
+    changes
+}
+
+struct Doors<'a> {
+    environments: &'a BTreeMap<String, Environment>,
+    locks: Locks,
+}
+
+impl Doors<'_> {
+    /// It holds the lock, and has run something there.
+    fn is_inside(&self, visitor: &Visitor<'_>, name: &str) -> bool {
+        self.locks.get(name) == Some(&visitor.identity.name)
+            && visitor.state.stages_in(visitor.plan, name).any(|state| state.started_at.is_some() || state.failures > 0)
+    }
+
+    fn other_holder(&self, visitor: &Visitor<'_>, name: &str) -> Option<&RunName> {
+        self.locks.get(name).filter(|holder| **holder != visitor.identity.name)
+    }
+
+    /// The environment, and each in which the run must do something before it can finish in that one.
+    fn all_for<'v>(&self, visitor: &Visitor<'v>, name: &'v str) -> BTreeSet<&'v str> {
+        let is_open = |stage: &usize| !visitor.state.stages[*stage].status.is_finished();
+        let (mut all, mut unseen) = (BTreeSet::from([name]), vec![name]);
+        while let Some(name) = unseen.pop() {
+            let before = visitor.plan.stages_in(name).filter(is_open).flat_map(|it| visitor.plan.dag.ancestors(it));
+            let others = before.filter(is_open).filter_map(|stage| visitor.plan.stage(stage).environment.as_deref());
+            unseen.extend(others.filter(|other| self.permission(visitor, other).is_ok() && all.insert(other)));
+        }
+        all
+    }
+
+    fn needed_by<'v>(&self, visitor: &Visitor<'v>) -> BTreeSet<&'v str> {
+        let mut needed = BTreeSet::new();
+        for name in visitor.plan.environments() {
+            let any =
+                |holds: fn(Status) -> bool| visitor.state.stages_in(visitor.plan, name).any(|it| holds(it.status));
+            let all = self.all_for(visitor, name);
+            // A retry can make a holder need another lock after all. Then it steps out, and asks for both.
+            let is_stuck = all.iter().any(|other| self.other_holder(visitor, other).is_some());
+            if any(|status| matches!(status, Status::Queued | Status::Running))
+                || (any(|status| !status.is_finished()) && self.is_inside(visitor, name) && !is_stuck)
+            {
+                needed.extend(all);
+            }
+        }
+        needed
+    }
+
+    fn permission(&self, visitor: &Visitor<'_>, name: &str) -> Result<&Environment, Answer> {
+        let pipeline = &visitor.identity.name.pipeline;
+        let refuse = |problem: String| {
+            Answer::Refuse(format!(
+                "{problem}; an admin can run `pipeline env create {name} --pipeline {pipeline}`, then retry"
+            ))
+        };
+        let environment =
+            self.environments.get(name).ok_or_else(|| refuse(format!("there is no environment `{name}`")))?;
+        if !environment.rules.pipelines.contains(pipeline) {
+            return Err(refuse(format!("`{pipeline}` may not deploy to `{name}`")));
+        }
+        if !environment.rules.admits(visitor.identity.pin.as_ref().and_then(|pin| pin.git_ref.as_deref())) {
+            return Err(Answer::Skip(format!("`{name}` takes only {}", environment.rules.refs())));
+        }
+        Ok(environment)
+    }
+
+    fn answer<'v>(&self, visitor: &Visitor<'v>, stage: usize, name: &'v str) -> Answer {
+        let Environment { rules, frozen, .. } = match self.permission(visitor, name) {
+            Ok(environment) => environment,
+            Err(answer) => return answer,
+        };
+        let (plan, declared) = (visitor.plan, visitor.plan.stage(stage));
+        let own = || visitor.state.stages_in(plan, name);
+        if !self.is_inside(visitor, name) {
+            if let Some(newer) = visitor.overtaken_by.get(name) {
+                return Answer::Skip(format!("a newer run, {newer}, has been deployed to `{name}`"));
+            }
+            let follows_own =
+                plan.dag.ancestors(stage).any(|other| plan.stage(other).environment == declared.environment);
+            if declared.when != When::Passed && follows_own && own().all(|state| state.attempt == 0) {
+                return Answer::Skip(format!("this run has done nothing in `{name}`"));
+            }
+            if let Some(lack) = visitor.lacks.get(name) {
+                return Answer::Refuse(lack.clone());
+            }
+        }
+        // Any of the run's approvals there opens the environment's gate. A stage's own needs its own.
+        let is_approved = own().any(|state| state.gate.is_approved())
+            || plan.definition.rollback.as_ref().is_some_and(|rollback| rollback.approval.is_some())
+            || self.is_inside(visitor, name);
+        if (declared.needs_approval && !visitor.state.stages[stage].gate.is_approved())
+            || (rules.has_gate() && !is_approved)
+        {
+            return Answer::AwaitApproval(format!("{AWAITS_APPROVAL} {}", rules.approvers_in_words()));
+        }
+        if let Some(freeze) =
+            frozen.as_ref().filter(|freeze| !self.is_inside(visitor, name) && !is_exempt(plan, freeze))
+        {
+            return Answer::Frozen(format!("`{name}` is {freeze}"));
+        }
+        match self.all_for(visitor, name).into_iter().find_map(|name| Some((name, self.other_holder(visitor, name)?))) {
+            Some((name, holder)) => Answer::Wait(format!("waits for `{name}`, which {holder} holds")),
+            None => Answer::Enter(rules.runs_on.clone()),
+        }
+    }
+}
+
+/// A rollback can be let through the freeze that stood when it was asked for.
+fn is_exempt(plan: &Plan, freeze: &super::Freeze) -> bool {
+    plan.definition.rollback.as_ref().is_some_and(|rollback| rollback.despite == Some(freeze.at))
+}

@@ -1,0 +1,59 @@
+//! A rollback is a new run of an earlier one's stages for one environment, with all else handed to it.
+
+use serde::{Deserialize, Serialize};
+
+use crate::built_in::Kind;
+use crate::dag::Plan;
+use crate::definition::{Action, Definition, Stage};
+use crate::run::{Approval, Identity, RunState};
+use crate::time::Timestamp;
+use crate::upstream::Upstream;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Rollback {
+    pub environment: String,
+    /// The number of the run whose artifacts and settings go out again.
+    pub to: i64,
+    pub undoes_migrations: bool,
+    /// Asking for it counts as one, from someone who may approve.
+    pub approval: Option<Approval>,
+    /// The time of the freeze that does not hold it.
+    pub despite: Option<Timestamp>,
+}
+
+impl Rollback {
+    /// What the new run is made of. It builds nothing: every artifact comes as from upstream.
+    pub fn of(self, plan: &Plan, identity: &Identity, earlier: &RunState) -> (Definition, Upstream) {
+        let is_there = |stage: &usize| plan.stage(*stage).environment.as_ref() == Some(&self.environment);
+        let again = |position: usize| {
+            let mut stage =
+                Stage { needs_approval: false, artifacts: Default::default(), ..plan.stage(position).clone() };
+            let before: Vec<usize> = plan.dag.ancestors(position).filter(is_there).collect();
+            let is_nearest =
+                |&&need: &&usize| !before.iter().any(|&other| plan.dag.ancestors(other).any(|it| it == need));
+            stage.needs = before.iter().filter(is_nearest).map(|&need| plan.stage(need).name.clone()).collect();
+            // A stage that runs again makes its outputs again, unless they describe its artifacts.
+            let mut outputs = crate::Variables::new();
+            for &other in plan.order().iter().filter(|&&other| plan.dag.ancestors(position).any(|it| it == other)) {
+                let products = &earlier.stages[other].products;
+                match is_there(&other) && products.artifacts.is_empty() {
+                    true => outputs.retain(|name, _| !products.outputs.contains_key(name)),
+                    false => outputs.extend(products.outputs.clone()),
+                }
+            }
+            stage.env = outputs.into_iter().chain(stage.env).collect();
+            for step in &mut stage.steps {
+                if let Action::BuiltIn(step) = &mut step.action
+                    && step.kind == Kind::Migrate
+                {
+                    step.arguments["undo_missing"] = self.undoes_migrations.into();
+                }
+            }
+            stage
+        };
+        let stages = plan.stages_in(&self.environment).map(again).collect();
+        let mut upstream = identity.upstream.clone();
+        upstream.artifacts.extend(earlier.stages.iter().flat_map(|stage| stage.products.artifacts.clone()));
+        (Definition { stages, rollback: Some(self), ..plan.definition.clone() }, upstream)
+    }
+}

@@ -1,0 +1,56 @@
+//! Who wrote a commit.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::git::ObjectId;
+
+/// As the repository's `.mailmap` names them.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Person {
+    pub name: String,
+    pub email: String,
+}
+
+impl Person {
+    /// `Name <address>`
+    pub fn parse(text: &str) -> Option<Self> {
+        let (name, rest) = text.split_once('<')?;
+        let email = rest.split_once('>')?.0.trim();
+        (!email.is_empty() && !email.contains('<'))
+            .then(|| Self { name: name.replace('>', "").trim().into(), email: email.into() })
+    }
+
+    /// Whether a user's name is this person's name, address, or the part of that before the `@`.
+    pub fn is_known_as(&self, user: &str) -> bool {
+        let letters =
+            |text: &str| text.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect::<String>();
+        let local = self.email.split('@').next().unwrap_or_default();
+        // GitHub's private addresses are `ID+NAME@…`, and others add `+TAG`.
+        [&self.name, &self.email, local]
+            .into_iter()
+            .chain(local.split('+'))
+            .any(|known| letters(known) == letters(user))
+    }
+}
+
+impl fmt::Display for Person {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} <{}>", self.name, self.email)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Commit {
+    pub commit: ObjectId,
+    pub subject: String,
+    pub author: Person,
+    pub co_authors: Vec<Person>,
+}
+
+impl Commit {
+    pub fn people(&self) -> impl Iterator<Item = &Person> {
+        [&self.author].into_iter().chain(&self.co_authors)
+    }
+}

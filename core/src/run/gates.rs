@@ -1,0 +1,154 @@
+//! What stands between a stage whose needs have passed and the queue: an approval, and its environment.
+
+use serde::{Deserialize, Serialize};
+
+use super::decide::Decision;
+use super::{Refusal, RunState, Status};
+use crate::dag::Plan;
+use crate::definition::Labels;
+use crate::names::listed;
+use crate::time::Timestamp;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Gate {
+    /// It has asked to enter its environment, and has not been let in.
+    pub is_at_door: bool,
+    pub awaits_approval: bool,
+    pub approval: Option<Approval>,
+    /// What its environment asks of runners.
+    pub labels: Labels,
+}
+
+impl Gate {
+    pub(super) fn leave(&mut self) {
+        (self.is_at_door, self.awaits_approval) = (false, false);
+    }
+
+    pub fn is_approved(&self) -> bool {
+        self.approval.as_ref().is_some_and(|approval| approval.is_given)
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Approval {
+    /// `false` is a rejection.
+    #[serde(rename = "approved")]
+    pub is_given: bool,
+    pub by: String,
+    pub at: Timestamp,
+    pub reason: Option<String>,
+}
+
+impl std::fmt::Display for Approval {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} by {}", if self.is_given { "approved" } else { "rejected" }, self.by)?;
+        self.reason.iter().try_for_each(|reason| write!(f, ": {reason}"))
+    }
+}
+
+/// The text says why.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Answer {
+    Enter(Labels),
+    /// For the lock.
+    Wait(String),
+    AwaitApproval(String),
+    Frozen(String),
+    Skip(String),
+    Refuse(String),
+}
+
+pub(crate) const AWAITS_APPROVAL: &str = "waits for an approval";
+
+impl RunState {
+    /// The stage that an approval is for: the named one, or the only one that waits for any.
+    pub fn gate(&self, plan: &Plan, named: Option<usize>) -> Result<usize, Refusal> {
+        let is_meant = |stage: &usize| self.stages[*stage].gate.awaits_approval && named.is_none_or(|it| it == *stage);
+        let gates: Vec<usize> = (0..self.stages.len()).filter(is_meant).collect();
+        let first = *gates.first().ok_or(Refusal::NotBlocked)?;
+        match gates.iter().all(|&other| shares_gate(plan, first, other)) {
+            true => Ok(first),
+            false => Err(Refusal::SeveralGates(listed(gates.iter().map(|&stage| &plan.stage(stage).name)))),
+        }
+    }
+}
+
+/// An environment's gate is one for the whole run. A stage's own is for that stage.
+fn shares_gate(plan: &Plan, stage: usize, other: usize) -> bool {
+    let (one, two) = (plan.stage(stage), plan.stage(other));
+    stage == other || (one.environment.is_some() && one.environment == two.environment && !two.needs_approval)
+}
+
+impl Decision<'_> {
+    /// For a stage that nothing before it holds back.
+    pub fn let_go(&mut self, stage: usize) {
+        let declared = self.plan.stage(stage);
+        let awaits_approval = declared.needs_approval && !self.run.stages[stage].gate.is_approved();
+        match (awaits_approval, &declared.environment) {
+            (false, None) => return self.queue(stage, None),
+            (false, Some(_)) => self.hold(stage, Status::Waiting, None),
+            (true, _) => self.hold(stage, Status::Blocked, Some(AWAITS_APPROVAL.into())),
+        }
+        let gate = &mut self.edit(stage).gate;
+        (gate.is_at_door, gate.awaits_approval) = (declared.environment.is_some(), awaits_approval);
+    }
+
+    pub fn take_approval(&mut self, named: Option<usize>, approval: Approval) -> Result<(), Refusal> {
+        if self.run.unapproved {
+            return self.vouch_for_fork(named, &approval);
+        }
+        let gate = self.run.gate(self.plan, named)?;
+        for stage in 0..self.run.stages.len() {
+            if self.run.stages[stage].gate.awaits_approval && shares_gate(self.plan, gate, stage) {
+                self.edit(stage).gate.approval = Some(approval.clone());
+                match approval.is_given {
+                    true => self.let_go(stage),
+                    false => self.end(stage, Status::Cancelled, Some(approval.to_string())),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn vouch_for_fork(&mut self, named: Option<usize>, approval: &Approval) -> Result<(), Refusal> {
+        let blocked: Vec<usize> =
+            (0..self.run.stages.len()).filter(|&stage| self.status(stage) == Status::Blocked).collect();
+        if blocked.is_empty() || named.is_some_and(|stage| !blocked.contains(&stage)) {
+            return Err(Refusal::NotBlocked);
+        }
+        if !approval.is_given {
+            return self.cancel(&approval.to_string().replacen("rejected by ", "", 1), true);
+        }
+        self.run.unapproved = false;
+        blocked.into_iter().for_each(|stage| self.hold(stage, Status::Waiting, None));
+        Ok(())
+    }
+
+    /// A stage that is queued can still be called back.
+    pub fn take_answer(&mut self, stage: usize, answer: Answer) -> Result<(), Refusal> {
+        if !self.run.stages[stage].gate.is_at_door && self.status(stage) != Status::Queued {
+            return Err(Refusal::Stale);
+        }
+        let (status, awaits_approval, reason) = match answer {
+            Answer::Enter(labels) => {
+                self.edit(stage).gate.labels = labels;
+                self.queue(stage, None);
+                return Ok(());
+            }
+            Answer::Wait(reason) => (Status::Waiting, false, reason),
+            Answer::AwaitApproval(reason) => (Status::Blocked, true, reason),
+            Answer::Frozen(reason) => (Status::Blocked, false, reason),
+            Answer::Skip(reason) => (Status::Skipped, false, reason),
+            Answer::Refuse(reason) => (Status::Errored, false, reason),
+        };
+        if status.is_finished() {
+            self.end(stage, status, Some(reason));
+        } else {
+            self.hold(stage, status, Some(reason));
+            let state = self.edit(stage);
+            (state.gate.is_at_door, state.gate.awaits_approval, state.queued_at) = (true, awaits_approval, None);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,46 @@
+//! The templates of the `render` step.
+
+use super::{Values, as_text};
+use crate::names::{in_url, shortened};
+use crate::placeholders;
+
+const FILTERS: &str = "`json`, `xml`, `shell`, `url` and `properties`";
+
+/// `${name}` is a setting, or else a variable. `${name|filter}` is the same, made fit for a format.
+pub fn render(
+    file: &str,
+    text: &str,
+    values: &Values<'_>,
+    variable: &dyn Fn(&str) -> Option<String>,
+) -> Result<String, String> {
+    let mut value = |placeholder: &str| {
+        let (name, filter) =
+            placeholder.split_once('|').map_or((placeholder, None), |(name, filter)| (name, Some(filter.trim())));
+        let unknown = || format!("no layer sets `{}`; write `$${{` to keep `${{` as it is", shortened(name));
+        let value =
+            values.get(name.trim()).or_else(|| Some(Ok(variable(name.trim())?.into()))).ok_or_else(unknown)??;
+        let text = as_text(&value);
+        match filter {
+            None => Ok(text),
+            Some("json") => Ok(value.to_string()),
+            Some("xml") => Ok(escape(&text, |c| "<>&'\"\n\r\t".contains(c).then(|| format!("&#{};", c as u32)))),
+            Some("shell") => Ok(format!("'{}'", text.replace('\'', r"'\''"))),
+            Some("url") => Ok(in_url(&text)),
+            Some("properties") => Ok(escape(&text, |c| match c {
+                '\\' => Some(r"\\".into()),
+                '!'..='~' => None,
+                ' ' if !text.starts_with(' ') => None,
+                _ => Some(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")).collect()),
+            })),
+            Some(other) => Err(format!("there is no filter `{}`; the filters are {FILTERS}", shortened(other))),
+        }
+    };
+    let line = |(index, line): (usize, &str)| {
+        placeholders::fill(line, &mut value).map_err(|problem| format!("{file}:{}: {problem}", index + 1))
+    };
+    text.split_inclusive('\n').enumerate().map(line).collect()
+}
+
+fn escape(text: &str, escaped: impl Fn(char) -> Option<String>) -> String {
+    text.chars().map(|c| escaped(c).unwrap_or(c.into())).collect()
+}

@@ -1,0 +1,4 @@
+title: Guestbook (staging)
+site: ${sites}/staging
+signing:
+  key: only-for-staging

@@ -1,0 +1,4 @@
+ALTER TABLE entries ADD COLUMN guest TEXT NOT NULL DEFAULT 'A guest';
+
+--//@UNDO
+ALTER TABLE entries DROP COLUMN guest;

@@ -1,0 +1,150 @@
+//! Approving and rejecting, and what an approver is shown.
+
+use pipeline_core::api::{Approve, PendingMigrations, Review};
+use pipeline_core::built_in::{BuiltIn, Kind};
+use pipeline_core::environments::Rules;
+use pipeline_core::ids::RunName;
+use pipeline_core::migrations::{Listing, Schema, ScriptId, Version, checksum};
+use pipeline_core::names::folder_name;
+use pipeline_core::run::{Approval, Event};
+
+use super::view::{self, schemas_of};
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::now;
+use crate::scheduler::find_run;
+use crate::store::{DeploymentRecord, RunRecord};
+
+pub async fn decide(app: &App, actor: &Actor, name: &RunName, request: Approve, is_given: bool) -> Result<RunRecord> {
+    let run = find_run(&mut app.store.read().await?, actor, name).await?;
+    let mut stage = request.stage.map(|stage| run.plan.position(&stage)).transpose()?;
+    let mut subject = name.to_string();
+    if !run.state.unapproved {
+        let gate = *stage.insert(run.state.gate(&run.plan, stage)?);
+        check_may_decide(app, actor, &run, gate, is_given).await?;
+        subject += &format!(" {}", run.plan.stage(gate).name);
+    }
+    let approval = Approval { is_given, by: actor.name.clone(), at: now(), reason: super::reason(request.reason)? };
+    let subject = super::with_reason(subject, approval.reason.as_deref());
+    let mut tx = app.store.write().await?;
+    let run = tx.apply(run.id, Event::Approval { stage, approval }, now()).await?.clone();
+    tx.commit_as(actor, if is_given { "run.approve" } else { "run.reject" }, subject).await?;
+    Ok(run)
+}
+
+/// Beyond the role that the route asks for.
+pub async fn check_may_decide(app: &App, actor: &Actor, run: &RunRecord, stage: usize, is_given: bool) -> Result<()> {
+    let Some(name) = &run.plan.stage(stage).environment else { return Ok(()) };
+    let rules: Rules =
+        app.store.read().await?.environment(name).await?.map(|it| it.environment.rules).unwrap_or_default();
+    let refuse = |why: &str| {
+        Err(Error::Forbidden(format!(
+            "`{name}` is approved {}, and `{}` {why}",
+            rules.approvers_in_words(),
+            actor.name
+        )))
+    };
+    if !rules.is_approver(&actor.name) {
+        return refuse("is not among them");
+    }
+    if !is_given || !rules.not_author || run.plan.definition.rollback.is_some() {
+        return Ok(());
+    }
+    if run.triggered_by == actor.name {
+        return refuse("triggered this run");
+    }
+    let Some(pin) = &run.identity.pin else { return Ok(()) };
+    let base = replaced(app, run, name).await?.and_then(|(_, run)| run.identity.pin).map(|pin| pin.root.commit);
+    let commits = app.mirrors.commits(&pin.root, base.as_ref().map(|commit| commit.as_str()), usize::MAX).await?;
+    match commits.iter().find(|commit| commit.people().any(|person| person.is_known_as(&actor.name))) {
+        Some(own) => refuse(&format!("wrote {}", own.commit.short())),
+        None => Ok(()),
+    }
+}
+
+async fn replaced(app: &App, run: &RunRecord, environment: &str) -> Result<Option<(DeploymentRecord, RunRecord)>> {
+    let mut db = app.store.read().await?;
+    match db.passed_deployment(environment, &run.identity.name.pipeline, 0..=i64::MAX).await? {
+        Some(current) => db.run_by_id(current.run).await.map(|run| Some((current, run))),
+        None => Ok(None),
+    }
+}
+
+pub async fn review(app: &App, run: &RunRecord, stage: usize) -> Result<Review> {
+    let (declared, pin) = (run.plan.stage(stage), run.identity.pin.as_ref());
+    let together = declared.environment.as_ref().map_or(vec![stage], |name| run.plan.stages_in(name).collect());
+    let mut review = Review {
+        stage: declared.name.clone(),
+        environment: declared.environment.clone(),
+        replaces: None,
+        commits: pin.map(|pin| pin.changes.clone()).unwrap_or_default(),
+        removed_commits: Vec::new(),
+        artifacts: view::inputs(run, together.iter().copied()),
+        params: run.identity.params.clone(),
+        migrations: Vec::new(),
+    };
+    let mut schemas = Vec::new();
+    if let Some(name) = &declared.environment {
+        schemas = app.store.read().await?.schemas(name).await?;
+        if let Some((current, earlier)) = replaced(app, run, name).await? {
+            if let (Some(new), Some(old)) = (pin, &earlier.identity.pin) {
+                review.commits = app.mirrors.changes(&new.root, Some(old.root.commit.as_str())).await?;
+                review.removed_commits = app.mirrors.changes(&old.root, Some(new.root.commit.as_str())).await?;
+            }
+            review.replaces = Some(view::deployment(&current, &earlier));
+        }
+    }
+    for stage in together {
+        let variables = run.state.variables(&run.plan, &run.identity, stage, &|_| None);
+        for step in run.plan.stage(stage).built_in_steps(Kind::Migrate) {
+            let path =
+                folder_name(&step.filled("path", &variables).unwrap_or(step.text("path").unwrap_or_default().into()));
+            let known = schemas
+                .iter()
+                .find(|(pipeline, schema)| *pipeline == run.identity.name.pipeline && schema.path == path);
+            let scripts = scripts_in(app, run, &path)
+                .await?
+                .map(|all| pending(all, known.map(|(_, schema)| schema), step, &variables));
+            review.migrations.push(PendingMigrations { path, scripts, is_database_known: known.is_some() });
+        }
+    }
+    Ok(review)
+}
+
+/// Each with its name, and if it is repeatable its checksum.
+type Scripts = Vec<(ScriptId, String, Option<String>)>;
+
+/// From the commit. A folder that comes in an artifact is known once an earlier stage has used it.
+async fn scripts_in(app: &App, run: &RunRecord, path: &str) -> Result<Option<Scripts>> {
+    if let Some(pin) = &run.identity.pin {
+        let Listing { scripts, .. } = Listing::of(app.mirrors.list_folder(&pin.root, path).await?);
+        let whole = |name: &String| folder_name(&format!("./{path}/{name}"));
+        let repeatable = scripts.iter().filter(|(id, _)| id.version().is_none()).map(|(_, name)| whole(name));
+        let files = app.mirrors.read_files(&pin.root, repeatable.collect()).await.unwrap_or_default();
+        let checksum_of = |name: &String| Some(checksum(&pipeline_core::text::decode(files.get(&whole(name))?).ok()?));
+        if !scripts.is_empty() {
+            return Ok(Some(scripts.iter().map(|(id, name)| (id.clone(), name.clone(), checksum_of(name))).collect()));
+        }
+    }
+    let seen = schemas_of(&mut app.store.read().await?, run.id).await?.remove(path);
+    Ok(seen.map(|schema| schema.in_folder().map(|it| (it.id.clone(), it.name.clone(), it.checksum.clone())).collect()))
+}
+
+fn pending(
+    scripts: Scripts,
+    database: Option<&Schema>,
+    step: &BuiltIn,
+    variables: &pipeline_core::Variables,
+) -> Vec<String> {
+    let last = step.filled("to", variables).and_then(|text| Version::parse(&text));
+    let is_past_last = |id: &ScriptId| id.version().zip(last.as_ref()).is_some_and(|(own, last)| own > last);
+    let is_there = |id: &ScriptId, checksum: &Option<String>| {
+        let mut there = database.into_iter().flat_map(|schema| &schema.scripts);
+        there.any(|it| {
+            it.id == *id && if id.version().is_some() { it.state.is_in_database() } else { it.checksum == *checksum }
+        })
+    };
+    let wanted = scripts.into_iter().take_while(|(id, ..)| !is_past_last(id));
+    wanted.filter(|(id, _, checksum)| !is_there(id, checksum)).map(|(_, name, _)| name).collect()
+}

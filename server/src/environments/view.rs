@@ -1,0 +1,135 @@
+//! What is where.
+
+use std::collections::BTreeMap;
+
+use pipeline_core::access::Role;
+use pipeline_core::api::{Deployment, EnvironmentState, SchemaState, Waiting};
+use pipeline_core::ids::RunId;
+use pipeline_core::migrations::{Schema, ScriptState};
+use pipeline_core::reports::StepReport;
+use pipeline_core::run::{Artifact, Status};
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::Result;
+use crate::store::{Db, DeploymentRecord, EnvironmentRecord, RunRecord};
+
+pub async fn list(app: &App, actor: &Actor) -> Result<Vec<EnvironmentState>> {
+    let (mut db, mut states) = (app.store.read().await?, Vec::new());
+    for record in db.environments().await?.into_iter().filter(|it| actor.has_in(&it.environment, Role::Viewer)) {
+        states.push(state(&mut db, actor, record).await?);
+    }
+    Ok(states)
+}
+
+pub async fn show(app: &App, actor: &Actor, name: &str, before: Option<i64>, limit: usize) -> Result<EnvironmentState> {
+    let mut db = app.store.read().await?;
+    let record = super::find(&mut db, actor, name).await?;
+    let page = db.deployments(name, before, limit).await?;
+    let next = page.last().map(|oldest| oldest.id).filter(|_| page.len() == limit);
+    Ok(EnvironmentState {
+        history: deployments(&mut db, actor, &page).await?,
+        next,
+        ..state(&mut db, actor, record).await?
+    })
+}
+
+async fn state(db: &mut Db, actor: &Actor, record: EnvironmentRecord) -> Result<EnvironmentState> {
+    let name = record.environment.name.as_str();
+    let (current, mut failed) = (db.last_deployments(name, true).await?, db.last_deployments(name, false).await?);
+    failed.retain(|last| last.status.is_finished() && last.status != Status::Passed);
+    let mut schemas = Vec::new();
+    for (pipeline, schema) in db.schemas(name).await?.into_iter().filter(|(pipeline, _)| actor.sees(pipeline)) {
+        let mut ahead = Vec::new();
+        // A deployment that is under way has a right to be ahead.
+        if let Some(current) =
+            current.iter().find(|it| it.pipeline == pipeline && record.holder.is_none_or(|run| run == it.run))
+        {
+            ahead = schema.ahead_of(schemas_of(db, current.run).await?.get(&schema.path));
+        }
+        let half_applied =
+            schema.scripts.iter().find(|it| it.state == ScriptState::HalfApplied).map(|it| it.name.clone());
+        schemas.push(SchemaState {
+            pipeline,
+            at: schema.latest().map(|it| it.name.clone()),
+            path: schema.path,
+            ahead,
+            half_applied,
+        });
+    }
+    let mut locked_by = None;
+    if let Some(holder) = record.holder {
+        let run = db.run_by_id(holder).await?;
+        // The lock goes back a moment after the last stage has ended.
+        let is_done = run.state.deployment(&run.plan, name).is_finished();
+        locked_by = Some(run.identity.name).filter(|_| !is_done);
+    }
+    Ok(EnvironmentState {
+        current: deployments(db, actor, &current).await?,
+        failed_since: deployments(db, actor, &failed).await?,
+        waiting: waiting(db, actor, name).await?,
+        environment: record.environment,
+        history: Vec::new(),
+        next: None,
+        locked_by,
+        schemas,
+    })
+}
+
+async fn waiting(db: &mut Db, actor: &Actor, name: &str) -> Result<Vec<Waiting>> {
+    let mut waiting = Vec::new();
+    for id in db.runs_at_doors(Some(name)).await? {
+        let run = db.run_by_id(id).await?;
+        let stage = run.plan.stages_in(name).find(|&stage| run.state.stages[stage].gate.is_at_door);
+        waiting.extend(stage.filter(|_| actor.sees(&run.identity.name.pipeline)).map(|stage| Waiting {
+            run: run.identity.name.clone(),
+            stage: run.plan.stage(stage).name.clone(),
+            status: run.state.stages[stage].status,
+            reason: run.state.waits_for(&run.plan, stage),
+            awaits_approval: run.state.stages[stage].gate.awaits_approval,
+        }));
+    }
+    Ok(waiting)
+}
+
+async fn deployments(db: &mut Db, actor: &Actor, records: &[DeploymentRecord]) -> Result<Vec<Deployment>> {
+    let mut views = Vec::new();
+    for record in records.iter().filter(|record| actor.sees(&record.pipeline)) {
+        views.push(deployment(record, &db.run_by_id(record.run).await?));
+    }
+    Ok(views)
+}
+
+pub fn deployment(record: &DeploymentRecord, run: &RunRecord) -> Deployment {
+    let (pin, name) = (run.identity.pin.as_ref(), &record.environment);
+    let given = run.state.stages_in(&run.plan, name).find_map(|stage| stage.gate.approval.clone());
+    Deployment {
+        id: record.id,
+        environment: name.clone(),
+        pipeline: record.pipeline.clone(),
+        number: record.number,
+        status: record.status,
+        rollback_to: record.rollback_to,
+        commit: pin.map(|pin| pin.root.commit.clone()),
+        subject: pin.map(|pin| pin.subject.clone()),
+        author: pin.map(|pin| pin.author.clone()),
+        artifacts: inputs(run, run.plan.stages_in(name)),
+        triggered_by: run.triggered_by.clone(),
+        approval: given.or_else(|| run.plan.definition.rollback.as_ref()?.approval.clone()),
+        started_at: record.started_at,
+        finished_at: record.finished_at,
+    }
+}
+
+/// Of all the stages together, by name.
+pub fn inputs(run: &RunRecord, stages: impl Iterator<Item = usize>) -> Vec<Artifact> {
+    let all = stages.flat_map(|stage| run.state.inputs(&run.plan, &run.identity, stage));
+    all.map(|input| (input.name.clone(), input)).collect::<BTreeMap<_, _>>().into_values().collect()
+}
+
+/// The last that the run's `migrate` steps have told of each folder.
+pub async fn schemas_of(db: &mut Db, run: RunId) -> Result<BTreeMap<String, Schema>> {
+    let schema =
+        |report| if let StepReport::Migrate(schema) = report { Some((schema.path.clone(), schema)) } else { None };
+    Ok(db.reports_of_run(run).await?.into_iter().filter_map(schema).collect())
+}

@@ -1,0 +1,73 @@
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use pipeline_core::api::{AskRollback, EnvironmentState, Environments, Reason, RolledBack, SetEnvironment};
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::environments::{self, view};
+use crate::error::Result;
+use crate::http::extract::{Paging, Payload};
+use crate::views;
+
+type Shown = Result<Json<EnvironmentState>>;
+
+async fn shown(app: &App, actor: &Actor, name: &str) -> Shown {
+    view::show(app, actor, name, None, 0).await.map(Json)
+}
+
+pub async fn list(State(app): State<Arc<App>>, actor: Actor) -> Result<Json<Environments>> {
+    Ok(Json(Environments { environments: view::list(&app, &actor).await? }))
+}
+
+pub async fn show(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<String>,
+    Query(paging): Query<Paging>,
+) -> Shown {
+    view::show(&app, &actor, &name, paging.before, paging.limit()).await.map(Json)
+}
+
+pub async fn set(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<String>,
+    Payload(request): Payload<SetEnvironment>,
+) -> Shown {
+    environments::set(&app, &actor, &name, request).await?;
+    shown(&app, &actor, &name).await
+}
+
+pub async fn remove(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Shown {
+    let last_seen = shown(&app, &actor, &name).await?;
+    environments::remove(&app, &actor, &name).await.map(|()| last_seen)
+}
+
+pub async fn freeze(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<String>,
+    Payload(given): Payload<Reason>,
+) -> Shown {
+    environments::freeze(&app, &actor, &name, given.reason).await?;
+    shown(&app, &actor, &name).await
+}
+
+pub async fn unfreeze(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Shown {
+    environments::unfreeze(&app, &actor, &name).await?;
+    shown(&app, &actor, &name).await
+}
+
+pub async fn rollback(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<String>,
+    Payload(request): Payload<AskRollback>,
+) -> Result<(StatusCode, Json<RolledBack>)> {
+    let (run, schema_ahead) = environments::rollback::start(&app, &actor, &name, request).await?;
+    let run = views::run(&app, &mut app.store.read().await?, &run).await?;
+    Ok((StatusCode::CREATED, Json(RolledBack { run, schema_ahead })))
+}

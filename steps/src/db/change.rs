@@ -1,0 +1,211 @@
+//! One script in one direction, together with its record: as it is run, and as `plan` prints it.
+
+use super::connection::{Connection, Fault};
+use super::dialect::harm;
+use super::history::{Entry, History};
+use super::scripts::Sql;
+use super::statements::{Delimiter, Statement};
+use super::{Destructive, Dialect};
+use crate::{Error, Result};
+
+/// PostgreSQL's ways of saying that something cannot be done in a transaction.
+const NEEDS_NO_TRANSACTION: [&str; 3] = ["25001", "2D000", "55P04"];
+
+pub struct Change {
+    pub entry: Entry,
+    pub is_undo: bool,
+    file: String,
+    pub statements: Vec<Statement>,
+    /// Whether one transaction can hold all of it. MySQL's may end by itself, which the record allows for.
+    is_atomic: bool,
+}
+
+fn begins(statement: &Statement) -> bool {
+    (statement.starts_with(&["BEGIN"]) && !statement.has("ATOMIC")) || statement.starts_with(&["START", "TRANSACTION"])
+}
+
+fn ends(statement: &Statement) -> bool {
+    statement.starts_with_any(&["COMMIT", "END", "ROLLBACK", "ABORT"]) && !statement.has("TO")
+}
+
+fn sets_up(statement: &Statement) -> bool {
+    statement.starts_with_any(&["SET", "RESET", "PRAGMA"])
+}
+
+/// Whether the script has no transaction of its own, or one around all its work.
+fn fits_one_transaction(statements: &[Statement]) -> bool {
+    let mut work: Vec<&Statement> = statements.iter().filter(|statement| !sets_up(statement)).collect();
+    work.pop_if(|last| last.starts_with_any(&["COMMIT", "END"]));
+    let hides_a_commit = |statement: &Statement| statement.words.windows(2).any(|pair| pair == [";", "COMMIT"]);
+    work.iter().enumerate().all(|(at, it)| !ends(it) && !hides_a_commit(it) && (at == 0 || !begins(it)))
+}
+
+impl Change {
+    pub fn new(entry: Entry, sql: &Sql, is_undo: bool, dialect: Dialect, delimiter: &Delimiter) -> Result<Self> {
+        let statements = sql.statements(dialect, delimiter)?;
+        let is_refused = |at: usize| dialect.refuses_in_transaction(&statements[at], &statements[at + 1..]);
+        let is_atomic =
+            !sql.forbids_transaction() && fits_one_transaction(&statements) && !(0..statements.len()).any(is_refused);
+        Ok(Self { entry, is_undo, file: sql.file.clone(), statements, is_atomic })
+    }
+
+    pub fn place(&self, statement: &Statement) -> String {
+        format!("{}:{}", self.file, statement.line)
+    }
+
+    pub fn destructive(&self) -> impl Iterator<Item = Destructive> {
+        self.statements.iter().filter_map(|statement| {
+            Some(Destructive { script: self.file.clone(), line: statement.line, harm: harm(statement)? })
+        })
+    }
+
+    /// What stands for the script until it is known to be whole.
+    fn marker(&self, history: &History, how: &str) -> Vec<String> {
+        let trouble = Some(format!("{} {how}", if self.is_undo { "its undo" } else { "it" }));
+        history.recording(&Entry { trouble, ..self.entry.clone() })
+    }
+
+    /// The statements before the transaction, and those in it. In it, SQLite would ignore some pragmas.
+    fn parts(&self, is_atomic: bool) -> (&[Statement], impl Iterator<Item = &Statement>) {
+        let leading = self.statements.iter().take_while(|it| it.starts_with(&["PRAGMA"])).count();
+        let (before, rest) = self.statements.split_at(leading);
+        (before, rest.iter().filter(move |statement| !is_atomic || !(begins(statement) || ends(statement))))
+    }
+
+    fn opening(&self, history: &History, dialect: Dialect, is_atomic: bool) -> Vec<String> {
+        let begin = match dialect {
+            // The script's own may choose an isolation level.
+            Dialect::Postgres => {
+                self.statements.iter().find(|it| is_atomic && begins(it)).map_or("BEGIN", |it| &it.text)
+            }
+            Dialect::MySql => "START TRANSACTION",
+            Dialect::Sqlite => "BEGIN IMMEDIATE",
+        };
+        // On MySQL the first statement that cannot be rolled back commits the marker with it.
+        let marker =
+            if is_atomic && dialect != Dialect::MySql { Vec::new() } else { self.marker(history, "was cut off") };
+        [begin.into()].into_iter().chain(marker).chain((!is_atomic).then(|| "COMMIT".into())).collect()
+    }
+
+    /// It also leaves the session as the next script would find a new one.
+    fn closing(&self, history: &History, dialect: Dialect, is_atomic: bool) -> Vec<String> {
+        let left_open = self.statements.iter().rfind(|it| begins(it) || ends(it)).is_some_and(begins);
+        let mut sql: Vec<String> = Vec::new();
+        sql.extend((!is_atomic && !left_open).then(|| "BEGIN".into()));
+        sql.extend((dialect == Dialect::Postgres).then(|| "RESET ROLE; RESET ALL".into()));
+        sql.extend(if self.is_undo { history.forgetting(&self.entry.id) } else { history.recording(&self.entry) });
+        sql.push("COMMIT".into());
+        match dialect {
+            Dialect::MySql if self.statements.iter().any(|it| it.starts_with_any(&["USE", "SET"])) => {
+                sql.push(format!(
+                    "USE {}; SET foreign_key_checks = DEFAULT, autocommit = 1",
+                    dialect.name(&history.schema)
+                ));
+            }
+            Dialect::Sqlite if self.statements.iter().any(sets_up) => sql.push("PRAGMA foreign_keys = OFF".into()),
+            _ => {}
+        }
+        sql
+    }
+
+    /// For the database's own client.
+    pub fn printed(&self, history: &History, dialect: Dialect) -> String {
+        let own = |statement: &Statement| {
+            let flag = harm(statement).map(|harm| format!("-- DESTRUCTIVE: {harm}\n")).unwrap_or_default();
+            match &statement.rows {
+                Some(rows) => format!("{};\n{rows}\\.\n", statement.text),
+                None if dialect == Dialect::MySql && statement.text.contains(';') => {
+                    format!("{flag}DELIMITER ;;;\n{}\n;;;\nDELIMITER ;\n", statement.text.trim_end_matches(';'))
+                }
+                None => format!("{flag}{};\n", statement.text.trim_end_matches(';')),
+            }
+        };
+        let ours = |sql: Vec<String>| sql.iter().map(|sql| format!("{sql};\n")).collect::<String>();
+        let (before, within) = self.parts(self.is_atomic);
+        format!(
+            "-- {}{}\n{}{}{}{}",
+            if self.is_undo { "Undo of " } else { "" },
+            pipeline_core::names::shortened(&self.entry.name),
+            before.iter().map(own).collect::<String>(),
+            ours(self.opening(history, dialect, self.is_atomic)),
+            within.map(own).collect::<String>(),
+            ours(self.closing(history, dialect, self.is_atomic)),
+        )
+    }
+
+    /// `previous` is the script's entry as it stands.
+    pub async fn run(&self, db: &mut Connection, history: &History, previous: Option<&Entry>) -> Result {
+        let mut is_atomic = self.is_atomic;
+        loop {
+            let Err((statement, fault)) = self.attempt(db, history, is_atomic).await else { return Ok(()) };
+            let undone = db.run("ROLLBACK").await;
+            let is_postgres = db.dialect() == Dialect::Postgres;
+            if is_atomic && is_postgres && NEEDS_NO_TRANSACTION.iter().any(|code| fault.code.as_deref() == Some(code)) {
+                tell!("{} cannot run in a transaction, so it runs without one", self.file);
+                is_atomic = false;
+                continue;
+            }
+            let place = statement.map_or(self.file.clone(), |it| format!("{}:{}", self.file, it.line + fault.lines_in));
+            let failure = format!("{place}: {}", fault.message);
+            let is_whole = match db.dialect() {
+                Dialect::MySql => undone.is_ok() && self.left_nothing(db, history, statement).await?,
+                _ => is_atomic,
+            };
+            let record = match (is_whole, previous) {
+                (true, _) if db.dialect() != Dialect::MySql => Vec::new(),
+                (true, Some(previous)) => history.recording(previous),
+                (true, None) => history.forgetting(&self.entry.id),
+                (false, _) => self.marker(history, &format!("failed at {failure}")),
+            };
+            // If the connection is gone, the marker stays as it is.
+            let is_recorded =
+                record.is_empty() || db.run(&format!("BEGIN; {}; COMMIT", record.join("; "))).await.is_ok();
+            return Err(Error::Failed(match is_whole && is_recorded {
+                true => failure,
+                false => format!("{failure}\n{}", how_to_resolve(&self.entry)),
+            }));
+        }
+    }
+
+    async fn attempt(
+        &self,
+        db: &mut Connection,
+        history: &History,
+        is_atomic: bool,
+    ) -> Result<(), (Option<&Statement>, Fault)> {
+        let (dialect, (before, within)) = (db.dialect(), self.parts(is_atomic));
+        for statement in before {
+            db.execute(statement).await.map_err(|fault| (Some(statement), fault))?;
+        }
+        db.run(&self.opening(history, dialect, is_atomic).join("; ")).await.map_err(|fault| (None, fault))?;
+        for statement in within {
+            db.execute(statement).await.map_err(|fault| (Some(statement), fault))?;
+        }
+        db.run(&self.closing(history, dialect, is_atomic).join("; ")).await.map_err(|fault| (None, fault))
+    }
+
+    /// Whether MySQL is as it was before, just after a `ROLLBACK`.
+    async fn left_nothing(&self, db: &mut Connection, history: &History, failed: Option<&Statement>) -> Result<bool> {
+        // The warning says that some table has no transactions.
+        if db.rows("SHOW WARNINGS").await?.iter().any(|warning| warning[1] == "1196") {
+            return Ok(false);
+        }
+        let first = self.statements.iter().find(|it| !sets_up(it) && !begins(it));
+        if failed.is_some_and(|it| {
+            Some(it) == first
+                && !it.starts_with(&["CALL"])
+                && (!it.has(";") || it.has("BEGIN") && it.starts_with(&["CREATE"]))
+        }) {
+            return Ok(true);
+        }
+        Ok(history.read(db).await?.get(&self.entry.id).is_none_or(|entry| entry.trouble.is_none()))
+    }
+}
+
+pub fn how_to_resolve(entry: &Entry) -> String {
+    format!(
+        "{} is half-applied, and no script runs until that is resolved. Finish it or take it back by hand, \
+         then say which with `pipeline db resolve {} --applied` or `--pending`",
+        entry.name, entry.id
+    )
+}

@@ -1,0 +1,213 @@
+//! The record that a database keeps of its scripts: our table, and dbdeploy's where there is one.
+
+use std::collections::BTreeMap;
+
+use pipeline_core::migrations::{ScriptId, Version};
+use pipeline_core::time::Timestamp;
+
+use super::connection::Connection;
+use super::{Dialect, Options};
+use crate::{Error, Result};
+
+const TABLE: &str = "pipeline_migrations";
+
+#[derive(Debug, Clone)]
+pub struct Entry {
+    pub id: ScriptId,
+    pub name: String,
+    /// `None` if dbdeploy applied it.
+    pub checksum: Option<String>,
+    /// Why it ran only in part.
+    pub trouble: Option<String>,
+    /// Kept so that it can be undone from a commit that has no such script.
+    pub undo: Option<String>,
+    pub applied_at: Option<Timestamp>,
+    pub applied_by: String,
+    /// Whether both tables have it, as far as it belongs in both.
+    pub is_complete: bool,
+}
+
+/// Where the tables are. Their names are whole, since a script may change the search path.
+pub struct History {
+    dialect: Dialect,
+    /// The schema, or in MySQL the database.
+    pub schema: String,
+    pub table: String,
+    pub exists: bool,
+    changelog: Option<Changelog>,
+}
+
+struct Changelog {
+    table: String,
+    /// dbdeploy 2 has these, and a time of starting.
+    delta_set: Option<String>,
+}
+
+impl History {
+    pub async fn find(db: &mut Connection, options: &Options) -> Result<Self> {
+        let dialect = db.dialect();
+        let current = match dialect {
+            Dialect::Postgres => "SELECT current_schema()",
+            Dialect::MySql => "SELECT DATABASE()",
+            Dialect::Sqlite => "SELECT 'main'",
+        };
+        let schema = db.column(current).await?.pop().filter(|schema| !schema.is_empty());
+        let schema = schema.ok_or_else(|| Error::Refused("no schema of the user's search path exists".into()))?;
+        let mut history = Self { dialect, schema, table: String::new(), exists: false, changelog: None };
+        let name = options.table.as_deref().unwrap_or(TABLE);
+        let columns;
+        (history.table, columns) = history.look_up(db, name).await?;
+        history.exists = !columns.is_empty();
+        if history.exists && !columns.iter().any(|column| column == "in_changelog") {
+            return Err(Error::Refused(format!(
+                "the table `{name}` is not a record of migrations; choose another with `table`"
+            )));
+        }
+
+        // A second set of scripts has a table of its own, and the usual changelog is not about those.
+        let Some(name) = options.changelog.as_deref().or(options.table.is_none().then_some("changelog")) else {
+            return Ok(history);
+        };
+        let (table, columns) = history.look_up(db, name).await?;
+        let has = |name: &str| columns.iter().any(|column| column.eq_ignore_ascii_case(name));
+        if has("change_number") {
+            let delta_set = has("delta_set").then(|| dialect.literal(options.delta_set.as_deref().unwrap_or("Main")));
+            history.changelog = Some(Changelog { table, delta_set });
+        } else if options.changelog.is_some() {
+            return Err(Error::Refused(format!("the database has no dbdeploy table `{name}`")));
+        }
+        Ok(history)
+    }
+
+    /// The table's whole name and its columns, of which it has none if it is not there.
+    pub async fn look_up(&self, db: &mut Connection, name: &str) -> Result<(String, Vec<String>)> {
+        let (dialect, (schema, name)) = (self.dialect, name.split_once('.').unwrap_or((&self.schema, name)));
+        let (schema_text, name_text) = (dialect.literal(schema), dialect.literal(name));
+        let place = match dialect {
+            // A script may have made a schema that now comes first in the search path.
+            Dialect::Postgres if schema == self.schema => "= ANY (current_schemas(false))".into(),
+            _ => format!("= {schema_text}"),
+        };
+        let query = match dialect {
+            Dialect::Sqlite => format!("SELECT 'main', {name_text}, name FROM pragma_table_info({name_text})"),
+            _ => format!(
+                "SELECT table_schema, table_name, column_name FROM information_schema.columns
+                 WHERE table_schema {place} AND lower(table_name) = lower({name_text})
+                 ORDER BY table_schema <> {schema_text}, table_schema"
+            ),
+        };
+        let found = db.rows(&query).await?;
+        let (schema, name) = found.first().map_or((schema, name), |row| (&row[0], &row[1]));
+        Ok((
+            format!("{}.{}", dialect.name(schema), dialect.name(name)),
+            found.iter().map(|row| row[2].clone()).collect(),
+        ))
+    }
+
+    pub fn creation(&self) -> String {
+        let (key, text, rest) = match self.dialect {
+            Dialect::MySql => {
+                ("VARCHAR(190)", "LONGTEXT", " ENGINE=InnoDB DEFAULT CHARSET=utf8mb4 COLLATE=utf8mb4_bin")
+            }
+            _ => ("TEXT", "TEXT", ""),
+        };
+        format!(
+            "CREATE TABLE {} (\n  version {key} PRIMARY KEY,\n  script TEXT NOT NULL,\n  checksum TEXT NOT NULL,\n  \
+             trouble TEXT,\n  undo_sql {text},\n  in_changelog INTEGER NOT NULL,\n  applied_at BIGINT NOT NULL,\n  \
+             applied_by TEXT NOT NULL\n){rest}",
+            self.table
+        )
+    }
+
+    /// For a script that both tables can hold, dbdeploy's decides: it may have been used since.
+    pub async fn read(&self, db: &mut Connection) -> Result<BTreeMap<ScriptId, Entry>> {
+        let mut entries = BTreeMap::new();
+        if let Some(Changelog { table, delta_set }) = &self.changelog {
+            let among = delta_set.as_ref().map(|set| format!(" WHERE delta_set = {set}")).unwrap_or_default();
+            let columns = "change_number, description, applied_by, complete_dt";
+            for row in db.rows(&format!("SELECT {columns} FROM {table}{among}")).await? {
+                let Ok([number, name, applied_by, completed]) = <[String; 4]>::try_from(row) else { continue };
+                let Some(id) = Version::parse(&number).map(ScriptId::Numbered) else { continue };
+                let trouble = completed.is_empty().then(|| "dbdeploy started it and did not finish".into());
+                let (checksum, undo, applied_at, is_complete) = Default::default();
+                entries.insert(
+                    id.clone(),
+                    Entry { id, name, checksum, trouble, undo, applied_at, applied_by, is_complete },
+                );
+            }
+        }
+        if !self.exists {
+            return Ok(entries);
+        }
+        let columns = "version, script, checksum, trouble, undo_sql, in_changelog, applied_at, applied_by";
+        for row in db.rows(&format!("SELECT {columns} FROM {}", self.table)).await? {
+            let Ok([id, name, checksum, trouble, undo, was_shared, at, applied_by]) = <[String; 8]>::try_from(row)
+            else {
+                continue;
+            };
+            let (id, given) = (ScriptId::from(id), |text: String| Some(text).filter(|text| !text.is_empty()));
+            let is_complete = self.in_changelog(&id).is_none() || entries.contains_key(&id);
+            if is_complete || was_shared == "0" {
+                let (checksum, trouble, undo) = (given(checksum), given(trouble), given(undo));
+                let applied_at = at.parse().ok().map(Timestamp);
+                entries.insert(
+                    id.clone(),
+                    Entry { id, name, checksum, trouble, undo, applied_at, applied_by, is_complete },
+                );
+            }
+        }
+        Ok(entries)
+    }
+
+    fn in_changelog(&self, id: &ScriptId) -> Option<(&Changelog, i64)> {
+        Some((self.changelog.as_ref()?, id.version()?.to_string().parse().ok()?))
+    }
+
+    fn forget_own(&self, id: &ScriptId) -> String {
+        format!("DELETE FROM {} WHERE version = {}", self.table, self.dialect.literal(&id.to_string()))
+    }
+
+    pub fn forgetting(&self, id: &ScriptId) -> Vec<String> {
+        let shared = self.in_changelog(id).map(|(Changelog { table, delta_set }, number)| {
+            let among = delta_set.as_ref().map(|set| format!(" AND delta_set = {set}")).unwrap_or_default();
+            format!("DELETE FROM {table} WHERE change_number = {number}{among}")
+        });
+        [self.forget_own(id)].into_iter().chain(shared).collect()
+    }
+
+    /// Replaces the entry in our table. A whole script is added to dbdeploy's, unless that has it.
+    pub fn recording(&self, entry: &Entry) -> Vec<String> {
+        let (dialect, shared) = (self.dialect, self.in_changelog(&entry.id).filter(|_| entry.trouble.is_none()));
+        let text = |text: Option<&str>| text.map_or("NULL".into(), |text| dialect.literal(text));
+        let values = [
+            text(Some(&entry.id.to_string())),
+            text(Some(&entry.name)),
+            text(Some(entry.checksum.as_deref().unwrap_or_default())),
+            text(entry.trouble.as_deref()),
+            text(entry.undo.as_deref()),
+            u8::from(shared.is_some()).to_string(),
+            entry.applied_at.map_or(dialect.now().into(), |at| at.0.to_string()),
+            if entry.applied_by.is_empty() { dialect.user().into() } else { text(Some(&entry.applied_by)) },
+        ];
+        let mut sql =
+            vec![self.forget_own(&entry.id), format!("INSERT INTO {} VALUES ({})", self.table, values.join(", "))];
+        if let Some((Changelog { table, delta_set }, number)) = shared {
+            let (mut columns, mut old_values, mut own) = ("", String::new(), format!("change_number = {number}"));
+            if let Some(set) = delta_set {
+                (columns, old_values) = (", delta_set, start_dt", format!(", {set}, CURRENT_TIMESTAMP"));
+                own += &format!(" AND delta_set = {set}");
+                sql.push(format!(
+                    "UPDATE {table} SET complete_dt = CURRENT_TIMESTAMP WHERE {own} AND complete_dt IS NULL"
+                ));
+            }
+            let from = if dialect == Dialect::MySql { " FROM DUAL" } else { "" };
+            sql.push(format!(
+                "INSERT INTO {table} (change_number, complete_dt, applied_by, description{columns}) \
+                 SELECT {number}, CURRENT_TIMESTAMP, {}, {}{old_values}{from} WHERE NOT EXISTS (SELECT 1 FROM {table} WHERE {own})",
+                dialect.user(),
+                dialect.literal(&entry.name),
+            ));
+        }
+        sql
+    }
+}
