@@ -344,7 +344,7 @@ fn a_rehearsal_finds_a_broken_undo_before_the_real_database_is_touched() {
         assert_has(&forgetful, "extra: column log.more");
         assert_has(&with_undo("ALTER TABLE log DROP COLUMN more").exits(1).stderr, "by_n");
         assert_has(
-            &with_undo("DROP DATABASE other").exits(1).stderr,
+            &with_undo(if db.kind == Kind::Sqlite { "ATTACH 'x' AS x" } else { "DROP DATABASE other" }).exits(1).stderr,
             "2_more.sql:3: this reaches beyond its own database",
         );
         assert_eq!(db.states(), "1 applied, 2 pending");
@@ -360,4 +360,68 @@ fn a_bad_url_is_refused_without_its_password() {
         let refused = db.run(&mut db.pipeline(&["db", "migrate", "--path", "db", "--url", url])).exits(2);
         assert_lacks(&refused.stderr, "hunter22");
     }
+}
+
+#[test]
+fn a_script_leaves_nothing_in_the_session_for_the_next() {
+    for db in Database::of_each_kind() {
+        let more = if db.kind == Kind::MySql { "; /*!40101 SET NAMES latin1 */" } else { "" };
+        db.scripts(&[LOG, ("2_shadow.sql", &format!("CREATE TEMPORARY TABLE log (n INTEGER, what TEXT){more}"))]);
+        db.scripts(&[("3_after.sql", "INSERT INTO log VALUES (0, 'é')")]);
+        db.db("migrate").success();
+        assert_eq!(logged(&db), "é");
+    }
+}
+
+#[test]
+fn nothing_is_applied_twice_by_a_stale_plan_or_for_want_of_the_record() {
+    for db in Database::of_each_kind() {
+        db.scripts(&[LOG]);
+        db.db("migrate").success();
+        db.scripts(&[("2_two.sql", &format!("{}-- migrate:down\nDROP TABLE log", logs("2")))]);
+        let plan = db.db("plan").success();
+        db.db("migrate").success();
+        assert_ne!(db.try_sql(&plan).stderr, "");
+        assert_eq!((logged(&db).as_str(), db.states().as_str()), ("2", "1 applied, 2 applied"));
+        if db.kind == Kind::Postgres {
+            db.sql(&format!(
+                "CREATE SCHEMA app; ALTER DATABASE {} SET search_path = app",
+                db.url.rsplit('/').next().unwrap()
+            ));
+            assert_has(&db.db("migrate").exits(2).stderr, "the record is in the schema public");
+            assert_has(&db.db("migrate --table public.pipeline_migrations").success(), "with none pending");
+        }
+    }
+}
+
+#[test]
+fn foreign_keys_that_a_script_switches_off_halfway_are_off() {
+    let db = Database::new(Kind::Sqlite).unwrap();
+    let script = "PRAGMA foreign_keys = ON; CREATE TABLE p (id INTEGER PRIMARY KEY); CREATE TABLE c (p REFERENCES p ON DELETE CASCADE);
+                  INSERT INTO p VALUES (1), (2); INSERT INTO c VALUES (1), (2); DELETE FROM p WHERE id = 2;
+                  PRAGMA foreign_keys = OFF; DROP TABLE p;";
+    db.scripts(&[("1_both.sql", script)]);
+    db.db("migrate").success();
+    assert_eq!(db.sql("SELECT * FROM c"), "1");
+}
+
+#[test]
+fn what_mysql_cannot_take_back_is_half_applied_and_a_rehearsal_stays_out_of_other_databases() {
+    let Some(db) = Database::new(Kind::MySql) else { return };
+    db.sql("CREATE TABLE plain (n INTEGER PRIMARY KEY) ENGINE = MyISAM; CREATE TABLE doomed (n INTEGER)");
+    for script in [
+        "INSERT INTO plain VALUES (1), (1)",
+        "LOCK TABLES plain WRITE; INSERT INTO plain VALUES (2), (2)",
+        "DROP TABLE doomed, nowhere",
+    ] {
+        db.scripts(&[("1_partly.sql", script)]);
+        assert_has(&db.db("migrate").exits(1).stderr, "1_partly.sql:1: ");
+        assert_eq!(db.states(), "1 half-applied", "{script}");
+        db.db("resolve 1 --pending").success();
+    }
+    db.scripts(&[("1_partly.sql", "DROP TABLE IF EXISTS `mysql`.nothing")]);
+    assert_has(
+        &db.db(&format!("plan --rehearse --scratch-url {}", db.url)).exits(1).stderr,
+        "reaches beyond its own database",
+    );
 }

@@ -40,12 +40,28 @@ fn fits_one_transaction(statements: &[Statement]) -> bool {
     work.iter().enumerate().all(|(at, it)| !ends(it) && !hides_a_commit(it) && (at == 0 || !begins(it)))
 }
 
+/// Whether SQLite's foreign keys are the same for all its work. In a transaction they cannot be switched.
+fn has_one_kind_of_keys(statements: &[Statement]) -> bool {
+    let (mut are_on, mut at_start) = (false, None);
+    statements.iter().all(|it| {
+        if it.starts_with(&["PRAGMA", "FOREIGN_KEYS"]) && it.text.contains(['=', '(']) {
+            are_on = !["OFF", "0", "NO", "FALSE"]
+                .iter()
+                .any(|word| it.text.rsplit(['=', '(']).next().unwrap_or_default().to_uppercase().contains(word));
+        }
+        let first = if it.starts_with(&["PRAGMA"]) { are_on } else { *at_start.get_or_insert(are_on) };
+        first == are_on || it.starts_with_any(&["CREATE", "SELECT", "COMMIT", "END"])
+    })
+}
+
 impl Change {
     pub fn new(entry: Entry, sql: &Sql, is_undo: bool, dialect: Dialect, delimiter: &Delimiter) -> Result<Self> {
         let statements = sql.statements(dialect, delimiter)?;
         let is_refused = |at: usize| dialect.refuses_in_transaction(&statements[at], &statements[at + 1..]);
-        let is_atomic =
-            !sql.forbids_transaction() && fits_one_transaction(&statements) && !(0..statements.len()).any(is_refused);
+        let is_atomic = !sql.forbids_transaction()
+            && fits_one_transaction(&statements)
+            && has_one_kind_of_keys(&statements)
+            && !(0..statements.len()).any(is_refused);
         Ok(Self { entry, is_undo, file: sql.file.clone(), statements, is_atomic })
     }
 
@@ -66,10 +82,19 @@ impl Change {
     }
 
     /// The statements before the transaction, and those in it. In it, SQLite would ignore some pragmas.
-    fn parts(&self, is_atomic: bool) -> (&[Statement], impl Iterator<Item = &Statement>) {
-        let leading = self.statements.iter().take_while(|it| it.starts_with(&["PRAGMA"])).count();
-        let (before, rest) = self.statements.split_at(leading);
-        (before, rest.iter().filter(move |statement| !is_atomic || !(begins(statement) || ends(statement))))
+    fn parts(&self, is_atomic: bool) -> (Vec<&Statement>, impl Iterator<Item = &Statement>) {
+        let (leading, rest) =
+            self.statements.split_at(self.statements.iter().take_while(|it| it.starts_with(&["PRAGMA"])).count());
+        let belongs_inside =
+            |it: &&Statement| ["USER_VERSION", "APPLICATION_ID", "DEFER_FOREIGN_KEYS"].iter().any(|name| it.has(name));
+        let (inside, before): (Vec<_>, Vec<_>) = leading.iter().partition(belongs_inside);
+        (
+            before,
+            inside
+                .into_iter()
+                .chain(rest)
+                .filter(move |statement| !is_atomic || !(begins(statement) || ends(statement))),
+        )
     }
 
     fn opening(&self, history: &History, dialect: Dialect, is_atomic: bool) -> Vec<String> {
@@ -84,28 +109,49 @@ impl Change {
         // On MySQL the first statement that cannot be rolled back commits the marker with it.
         let marker =
             if is_atomic && dialect != Dialect::MySql { Vec::new() } else { self.marker(history, "was cut off") };
-        [begin.into()].into_iter().chain(marker).chain((!is_atomic).then(|| "COMMIT".into())).collect()
+        let commit = (!is_atomic || history.has_plain_tables).then(|| "COMMIT".into());
+        let again = (is_atomic && history.has_plain_tables).then(|| begin.into());
+        [begin.into()].into_iter().chain(marker).chain(commit).chain(again).collect()
     }
 
     /// It also leaves the session as the next script would find a new one.
     fn closing(&self, history: &History, dialect: Dialect, is_atomic: bool) -> Vec<String> {
         let left_open = self.statements.iter().rfind(|it| begins(it) || ends(it)).is_some_and(begins);
         let mut sql: Vec<String> = Vec::new();
+        if dialect == Dialect::MySql && self.marks_session(dialect) {
+            sql.push(format!("UNLOCK TABLES; USE {}; SET NAMES utf8mb4", dialect.name(&history.schema)));
+            sql.push(
+                "SET sql_mode = DEFAULT, foreign_key_checks = DEFAULT, unique_checks = DEFAULT, time_zone = DEFAULT"
+                    .into(),
+            );
+        }
         sql.extend((!is_atomic && !left_open).then(|| "BEGIN".into()));
-        sql.extend((dialect == Dialect::Postgres).then(|| "RESET ROLE; RESET ALL".into()));
+        let is_plain = |it: &Statement| {
+            it.starts_with_any(&["CREATE", "ALTER", "DROP", "INSERT", "UPDATE", "DELETE"])
+                && !it.has("TEMP")
+                && !it.has("TEMPORARY")
+        };
+        let needs_reset = dialect == Dialect::Postgres && !self.statements.iter().all(is_plain);
+        sql.extend(needs_reset.then(|| "RESET SESSION AUTHORIZATION; RESET ROLE; RESET ALL".into()));
         sql.extend(if self.is_undo { history.forgetting(&self.entry.id) } else { history.recording(&self.entry) });
         sql.push("COMMIT".into());
-        match dialect {
-            Dialect::MySql if self.statements.iter().any(|it| it.starts_with_any(&["USE", "SET"])) => {
-                sql.push(format!(
-                    "USE {}; SET foreign_key_checks = DEFAULT, autocommit = 1",
-                    dialect.name(&history.schema)
-                ));
-            }
-            Dialect::Sqlite if self.statements.iter().any(sets_up) => sql.push("PRAGMA foreign_keys = OFF".into()),
-            _ => {}
-        }
+        sql.extend(needs_reset.then(|| "DISCARD TEMP".into()));
+        sql.extend(
+            (dialect == Dialect::Sqlite && self.marks_session(dialect)).then(|| "PRAGMA foreign_keys = OFF".into()),
+        );
         sql
+    }
+
+    /// Whether it leaves more in the session than SQL can take back. PostgreSQL can take back all.
+    pub fn marks_session(&self, dialect: Dialect) -> bool {
+        let marks = |it: &Statement| {
+            sets_up(it)
+                || it.starts_with_any(&["USE", "LOCK", "ATTACH"])
+                || it.text.contains("/*!")
+                || it.has("TEMP")
+                || it.has("TEMPORARY")
+        };
+        dialect != Dialect::Postgres && self.statements.iter().any(marks)
     }
 
     /// For the database's own client.
@@ -114,6 +160,11 @@ impl Change {
             let flag = harm(statement).map(|harm| format!("-- DESTRUCTIVE: {harm}\n")).unwrap_or_default();
             match &statement.rows {
                 Some(rows) => format!("{};\n{rows}\\.\n", statement.text),
+                // The client would print the broken keys and go on.
+                None if statement.starts_with(&["PRAGMA", "FOREIGN_KEY_CHECK"]) => {
+                    "CREATE TEMP TABLE foreign_keys (broken CHECK (broken = 0));\n\
+                     INSERT INTO temp.foreign_keys SELECT count(*) FROM pragma_foreign_key_check;\nDROP TABLE temp.foreign_keys;\n".into()
+                }
                 None if dialect == Dialect::MySql && statement.text.contains(';') => {
                     format!("{flag}DELIMITER ;;;\n{}\n;;;\nDELIMITER ;\n", statement.text.trim_end_matches(';'))
                 }
@@ -122,12 +173,18 @@ impl Change {
         };
         let ours = |sql: Vec<String>| sql.iter().map(|sql| format!("{sql};\n")).collect::<String>();
         let (before, within) = self.parts(self.is_atomic);
+        let mut opening = self.opening(history, dialect, self.is_atomic);
+        if !self.is_undo && self.entry.id.version().is_some() {
+            // A bare insert, which fails if the script has been applied since the plan was made.
+            opening.retain(|sql| !sql.contains(&history.table));
+            opening.splice(1..1, self.marker(history, "was cut off").pop());
+        }
         format!(
             "-- {}{}\n{}{}{}{}",
             if self.is_undo { "Undo of " } else { "" },
             pipeline_core::names::shortened(&self.entry.name),
-            before.iter().map(own).collect::<String>(),
-            ours(self.opening(history, dialect, self.is_atomic)),
+            before.into_iter().map(own).collect::<String>(),
+            ours(opening),
             within.map(own).collect::<String>(),
             ours(self.closing(history, dialect, self.is_atomic)),
         )
@@ -148,7 +205,7 @@ impl Change {
             let place = statement.map_or(self.file.clone(), |it| format!("{}:{}", self.file, it.line + fault.lines_in));
             let failure = format!("{place}: {}", fault.message);
             let is_whole = match db.dialect() {
-                Dialect::MySql => undone.is_ok() && self.left_nothing(db, history, statement).await?,
+                Dialect::MySql => undone.is_ok() && self.left_nothing(db, history, statement).await.unwrap_or(false),
                 _ => is_atomic,
             };
             let record = match (is_whole, previous) {
@@ -187,15 +244,20 @@ impl Change {
     /// Whether MySQL is as it was before, just after a `ROLLBACK`.
     async fn left_nothing(&self, db: &mut Connection, history: &History, failed: Option<&Statement>) -> Result<bool> {
         // The warning says that some table has no transactions.
-        if db.rows("SHOW WARNINGS").await?.iter().any(|warning| warning[1] == "1196") {
+        let has_kept_rows = db.rows("SHOW WARNINGS").await?.iter().any(|warning| warning[1] == "1196");
+        db.run("UNLOCK TABLES").await?;
+        if has_kept_rows {
             return Ok(false);
         }
+        let is_several = |it: &Statement| {
+            it.starts_with(&["CALL"])
+                || (it.starts_with(&["DROP"]) && it.text.contains(','))
+                || (it.has(";") && !it.starts_with(&["CREATE"]))
+        };
+        let is_data =
+            |it: &Statement| it.starts_with_any(&["INSERT", "UPDATE", "DELETE", "REPLACE", "SELECT"]) && !it.has(";");
         let first = self.statements.iter().find(|it| !sets_up(it) && !begins(it));
-        if failed.is_some_and(|it| {
-            Some(it) == first
-                && !it.starts_with(&["CALL"])
-                && (!it.has(";") || it.has("BEGIN") && it.starts_with(&["CREATE"]))
-        }) {
+        if failed.is_some_and(|it| Some(it) == first && !is_several(it)) || self.statements.iter().all(is_data) {
             return Ok(true);
         }
         Ok(history.read(db).await?.get(&self.entry.id).is_none_or(|entry| entry.trouble.is_none()))

@@ -33,7 +33,17 @@ impl Address {
         };
         match url.split_once(':') {
             Some(("postgres" | "postgresql", _)) => {
-                let options: PgConnectOptions = url.parse().map_err(malformed)?;
+                let mut options: PgConnectOptions = url.parse().map_err(malformed)?;
+                // Other tools' names for it, which the driver would pass over.
+                let given = url::Url::parse(url)
+                    .ok()
+                    .into_iter()
+                    .flat_map(|url| url.query_pairs().into_owned().collect::<Vec<_>>());
+                for (_, path) in
+                    given.filter(|(key, _)| ["currentSchema", "schema", "search_path"].contains(&key.as_str()))
+                {
+                    options = options.options([("search_path", path)]);
+                }
                 Ok(Self::Postgres(options.application_name("pipeline").disable_statement_logging().into()))
             }
             Some(("mysql" | "mariadb", _)) => {
@@ -220,8 +230,11 @@ impl Connection {
     ///
     /// It is tried again and again, because a session that waits for it on PostgreSQL would hold up
     /// the holder's `CREATE INDEX CONCURRENTLY`.
-    pub async fn lock(&mut self, name: &str) -> Result {
-        let (key, mut pause) = (Digest::of(name).to_string(), Duration::ZERO);
+    pub async fn lock(&mut self) -> Result {
+        // PostgreSQL's locks belong to one database, and MySQL's to the whole server.
+        let database = if let Address::MySql(it) = &self.address { it.get_database() } else { None };
+        let (key, mut pause) =
+            (Digest::of(format!("migrations of {}", database.unwrap_or_default())).to_string(), Duration::ZERO);
         while !self.try_lock(&key).await? {
             if pause.is_zero() {
                 tell!("Waiting for another migration of this database");
@@ -246,6 +259,13 @@ impl Connection {
             }
         };
         Ok(self.column(&sql).await? == ["1"])
+    }
+
+    /// A new session in the place of this one, with the lock.
+    pub async fn renew(&mut self) -> Result {
+        let fresh = Self { locked_file: self.locked_file.take(), ..Self::open(&self.address, true).await? };
+        std::mem::replace(self, fresh).close().await;
+        self.lock().await
     }
 
     pub async fn close(self) {

@@ -70,12 +70,30 @@ impl Dialect {
     }
 }
 
+/// Every word, also those in brackets and strings, where a block of code may hide.
+fn all_words(statement: &Statement) -> Vec<String> {
+    let code =
+        statement.text.lines().map(|line| line.split("--").next().unwrap_or_default().replace([';', ')'], " ; "));
+    let code = code.collect::<Vec<_>>().join(" ").to_uppercase();
+    code.split(|c: char| !c.is_alphanumeric() && !"_;".contains(c))
+        .filter(|it| !it.is_empty())
+        .map(String::from)
+        .collect()
+}
+
 /// What the statement may lose or break, for a person to look at.
 pub fn harm(statement: &Statement) -> Option<&'static str> {
-    let mut words: Vec<&str> = statement.words.iter().map(String::as_str).collect();
-    if statement.starts_with(&["WITH"]) {
-        words.drain(..words.iter().position(|word| matches!(*word, "DELETE" | "UPDATE" | "INSERT" | "SELECT"))?);
+    if statement.starts_with_any(&["WITH", "DO"]) {
+        let words = all_words(statement);
+        let words: Vec<&str> = words.iter().map(String::as_str).collect();
+        let starts = |part: &[&str], at: usize| {
+            at == 0 || ["AS", "BEGIN", "THEN", "ELSE", "LOOP", "EXECUTE"].contains(&part[at - 1])
+        };
+        return words
+            .split(|word| *word == ";")
+            .find_map(|part| (0..part.len()).filter(|&at| starts(part, at)).find_map(|at| harm_of(&part[at..])));
     }
+    let words: Vec<&str> = statement.words.iter().map(String::as_str).collect();
     // With a delimiter of the script's own, this may be several statements.
     let is_routine = statement.starts_with(&["CREATE"]) && statement.has("BEGIN");
     words.split(|word| *word == ";").take(if is_routine { 1 } else { usize::MAX }).find_map(harm_of)
@@ -83,9 +101,12 @@ pub fn harm(statement: &Statement) -> Option<&'static str> {
 
 fn harm_of(words: &[&str]) -> Option<&'static str> {
     let has = |word| words.contains(&word);
-    let keeps_data = |what: &str| {
-        ["CONSTRAINT", "INDEX", "KEY", "FOREIGN", "PRIMARY", "CHECK", "DEFAULT", "NOT", "IDENTITY", "EXPRESSION"]
-            .contains(&what)
+    let keeps_data = |what: &[&str]| {
+        matches!(
+            what,
+            ["DEFAULT" | "IDENTITY" | "EXPRESSION", ..]
+                | ["CONSTRAINT" | "INDEX" | "KEY" | "FOREIGN" | "PRIMARY" | "CHECK" | "NOT", _, ..]
+        )
     };
     match words {
         ["DROP", "TABLE", ..] | ["CREATE", "OR", "REPLACE", "TABLE", ..] => Some("drops a table"),
@@ -96,32 +117,47 @@ fn harm_of(words: &[&str]) -> Option<&'static str> {
         ["DELETE", ..] => Some(if has("WHERE") { "deletes rows" } else { "deletes every row" }),
         ["UPDATE", ..] if !has("WHERE") => Some("overwrites every row"),
         ["RENAME", ..] => Some("renames what running code may use"),
-        ["ALTER", "TABLE", _, changes @ ..] => changes.windows(2).enumerate().find_map(|(at, pair)| match pair {
-            ["DROP" | "TRUNCATE", "PARTITION"] => Some("drops a partition"),
-            ["DROP", what] if !keeps_data(what) => Some("drops a column"),
-            ["MODIFY" | "CHANGE", _] => Some("changes a column's type"),
-            ["TYPE", _] if changes[at.saturating_sub(4)..at].contains(&"ALTER") => Some("changes a column's type"),
-            ["RENAME", what] if !keeps_data(what) => Some("renames what running code may use"),
+        ["ALTER", "TABLE", _, changes @ ..] => (0..changes.len()).find_map(|at| match &changes[at..] {
+            ["DROP" | "TRUNCATE", "PARTITION", ..] => Some("drops a partition"),
+            ["DROP", what @ ..] if !keeps_data(what) => Some("drops a column"),
+            ["MODIFY" | "CHANGE", _, ..]
+            | ["SET", "DATA", "TYPE", ..]
+            | ["ALTER", _, "TYPE", _, ..]
+            | ["ALTER", "COLUMN", _, "TYPE", ..] => Some("changes a column's type"),
+            ["RENAME", what @ ..] if !keeps_data(what) => Some("renames what running code may use"),
             _ => None,
         }),
         _ => None,
     }
 }
 
-/// Whether it would reach past a scratch database to the rest of the server.
-pub fn reaches_server(statement: &Statement, real_database: Option<&str>) -> bool {
-    let second = statement.words.get(1).map_or("", String::as_str);
-    let names_it = |name: &str| {
-        [format!("{name}."), format!("`{name}`.")].iter().any(|it| {
-            statement
-                .text
-                .match_indices(it)
-                .any(|(at, _)| !statement.text[..at].ends_with(|c: char| c.is_alphanumeric() || c == '_'))
-        })
+/// Whether it would reach past a scratch database. `others` are those that MySQL lets a statement name.
+pub fn reaches_server(dialect: Dialect, statement: &Statement, others: &[String]) -> bool {
+    let text = statement.text.to_lowercase().replace('`', "");
+    let names = |name: &String| {
+        let is_word_start = |at: usize| !text[..at].ends_with(|c: char| c.is_alphanumeric() || "_.@".contains(c));
+        text.match_indices(&format!("{}.", name.to_lowercase())).any(|(at, _)| is_word_start(at))
     };
-    statement.starts_with_any(&["USE", "ATTACH"])
-        || statement.starts_with(&["SET", "GLOBAL"])
-        || (statement.starts_with_any(&["CREATE", "ALTER", "DROP"])
-            && matches!(second, "ROLE" | "USER" | "GROUP" | "DATABASE" | "TABLESPACE" | "SYSTEM" | "SUBSCRIPTION"))
-        || real_database.is_some_and(names_it)
+    let is_data = statement.starts_with_any(&["INSERT", "COPY", "COMMENT"]);
+    let is_shared = |pair: &[String]| match (pair[0].as_str(), pair[1].as_str()) {
+        (
+            "CREATE" | "ALTER" | "DROP",
+            "ROLE" | "USER" | "GROUP" | "DATABASE" | "TABLESPACE" | "SYSTEM" | "SUBSCRIPTION",
+        ) => true,
+        ("CREATE" | "ALTER" | "DROP", "SCHEMA") => dialect == Dialect::MySql,
+        ("SET", "GLOBAL" | "PERSIST" | "PASSWORD") => dialect == Dialect::MySql && statement.starts_with(&["SET"]),
+        ("ON", "DATABASE" | "TABLESPACE") => true,
+        (first, _) => first.starts_with("DBLINK"),
+    };
+    let grants_on_server =
+        statement.starts_with_any(&["GRANT", "REVOKE"]) && (dialect == Dialect::MySql || !statement.has("ON"));
+    match dialect {
+        Dialect::Sqlite => statement.starts_with(&["ATTACH"]),
+        _ => {
+            statement.starts_with(&["USE"])
+                || grants_on_server
+                || others.iter().any(names)
+                || (!is_data && all_words(statement).windows(2).any(is_shared))
+        }
+    }
 }

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use pipeline_core::migrations::{ScriptId, Version};
+use pipeline_core::names::listed;
 use pipeline_core::time::Timestamp;
 
-use super::connection::Connection;
+use super::connection::{Address, Connection};
 use super::{Dialect, Options};
 use crate::{Error, Result};
 
@@ -34,6 +35,8 @@ pub struct History {
     pub schema: String,
     pub table: String,
     pub exists: bool,
+    /// Whether some table, such as one of MyISAM, would keep what a transaction that ends badly has written.
+    pub has_plain_tables: bool,
     changelog: Option<Changelog>,
 }
 
@@ -53,7 +56,11 @@ impl History {
         };
         let schema = db.column(current).await?.pop().filter(|schema| !schema.is_empty());
         let schema = schema.ok_or_else(|| Error::Refused("no schema of the user's search path exists".into()))?;
-        let mut history = Self { dialect, schema, table: String::new(), exists: false, changelog: None };
+        let plain = "SELECT 1 FROM information_schema.tables JOIN information_schema.engines USING (engine)
+                     WHERE table_schema = DATABASE() AND transactions <> 'YES' LIMIT 1";
+        let has_plain_tables = dialect == Dialect::MySql && !db.rows(plain).await?.is_empty();
+        let mut history =
+            Self { dialect, schema, table: String::new(), exists: false, has_plain_tables, changelog: None };
         let name = options.table.as_deref().unwrap_or(TABLE);
         let columns;
         (history.table, columns) = history.look_up(db, name).await?;
@@ -64,36 +71,75 @@ impl History {
             )));
         }
 
-        // A second set of scripts has a table of its own, and the usual changelog is not about those.
-        let Some(name) = options.changelog.as_deref().or(options.table.is_none().then_some("changelog")) else {
-            return Ok(history);
-        };
-        let (table, columns) = history.look_up(db, name).await?;
-        let has = |name: &str| columns.iter().any(|column| column.eq_ignore_ascii_case(name));
-        if has("change_number") {
-            let delta_set = has("delta_set").then(|| dialect.literal(options.delta_set.as_deref().unwrap_or("Main")));
-            history.changelog = Some(Changelog { table, delta_set });
-        } else if options.changelog.is_some() {
-            return Err(Error::Refused(format!("the database has no dbdeploy table `{name}`")));
+        if !history.exists {
+            history.check_not_elsewhere(db, name).await?;
         }
+        history.changelog = history.find_changelog(db, options).await?;
         Ok(history)
+    }
+
+    /// Taking the database for a new one would apply every script a second time.
+    async fn check_not_elsewhere(&self, db: &mut Connection, name: &str) -> Result {
+        let Address::Postgres(address) = &db.address else { return Ok(()) };
+        if address.get_options().is_some_and(|options| options.contains("search_path")) {
+            return Ok(());
+        }
+        let sql =
+            format!("SELECT relnamespace::regnamespace FROM pg_class WHERE relname = {}", self.dialect.literal(name));
+        db.column(&sql).await?.first().map_or(Ok(()), |schema| {
+            Err(Error::Refused(format!(
+                "the record is in the schema {schema}, which is not on this user's search path; \
+                 say which is meant with `table`, as in `{schema}.{name}`"
+            )))
+        })
+    }
+
+    async fn find_changelog(&self, db: &mut Connection, options: &Options) -> Result<Option<Changelog>> {
+        let name = options.changelog.as_deref().unwrap_or("changelog");
+        let (table, columns) = self.look_up(db, name).await?;
+        let has = |name: &str| columns.iter().any(|column| column.eq_ignore_ascii_case(name));
+        match (has("change_number"), options.changelog.as_deref(), &options.table) {
+            (_, Some("none"), _) | (false, None, _) => return Ok(None),
+            (false, Some(_), _) => return Err(Error::Refused(format!("the database has no dbdeploy table `{name}`"))),
+            (true, None, Some(_)) => {
+                return Err(Error::Refused(
+                    "dbdeploy's table may be about these scripts or about others; set `changelog` to `changelog` or to `none`".into(),
+                ));
+            }
+            _ if !has("delta_set") => return Ok(Some(Changelog { table, delta_set: None })),
+            _ => {}
+        }
+        let sets = db.column(&format!("SELECT DISTINCT delta_set FROM {table}")).await?;
+        if options.delta_set.is_none() && !sets.is_empty() && !sets.iter().any(|set| set == "Main") {
+            return Err(Error::Refused(format!(
+                "dbdeploy's table has the sets {}; name one with `delta_set`",
+                listed(sets)
+            )));
+        }
+        Ok(Some(Changelog {
+            table,
+            delta_set: Some(self.dialect.literal(options.delta_set.as_deref().unwrap_or("Main"))),
+        }))
     }
 
     /// The table's whole name and its columns, of which it has none if it is not there.
     pub async fn look_up(&self, db: &mut Connection, name: &str) -> Result<(String, Vec<String>)> {
+        let is_bare = !name.contains('.');
         let (dialect, (schema, name)) = (self.dialect, name.split_once('.').unwrap_or((&self.schema, name)));
         let (schema_text, name_text) = (dialect.literal(schema), dialect.literal(name));
-        let place = match dialect {
-            // A script may have made a schema that now comes first in the search path.
-            Dialect::Postgres if schema == self.schema => "= ANY (current_schemas(false))".into(),
-            _ => format!("= {schema_text}"),
-        };
         let query = match dialect {
             Dialect::Sqlite => format!("SELECT 'main', {name_text}, name FROM pragma_table_info({name_text})"),
-            _ => format!(
+            Dialect::MySql => format!(
                 "SELECT table_schema, table_name, column_name FROM information_schema.columns
-                 WHERE table_schema {place} AND lower(table_name) = lower({name_text})
-                 ORDER BY table_schema <> {schema_text}, table_schema"
+                 WHERE table_schema = {schema_text} AND lower(table_name) = lower({name_text})"
+            ),
+            // A script may have made a schema that now comes first in the search path. And
+            // `information_schema` would hide a table that the user may not read.
+            Dialect::Postgres => format!(
+                "SELECT nspname, relname, attname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
+                 JOIN pg_attribute ON attrelid = pg_class.oid WHERE lower(relname) = lower({name_text})
+                 AND (nspname = {schema_text} OR ({is_bare} AND nspname = ANY (current_schemas(false))))
+                 ORDER BY nspname <> {schema_text}, nspname"
             ),
         };
         let found = db.rows(&query).await?;

@@ -38,9 +38,7 @@ impl<'a> Migrator<'a> {
             std::mem::replace(&mut db, watched).close().await;
         }
         if will_write {
-            // PostgreSQL's locks belong to one database, and MySQL's to the whole server.
-            let database = if let Address::MySql(it) = address { it.get_database() } else { None };
-            db.lock(&format!("migrations of {}", database.unwrap_or_default())).await?;
+            db.lock().await?;
         }
         let history = History::find(&mut db, options).await?;
         let done = Schema {
@@ -95,10 +93,14 @@ impl<'a> Migrator<'a> {
         }
     }
 
+    pub async fn is_flyways(&mut self) -> Result<bool> {
+        Ok(self.entries.is_empty() && !self.history.look_up(&mut self.db, "flyway_schema_history").await?.1.is_empty())
+    }
+
     /// The scripts to apply, in order, or all that forbids it.
     pub async fn pending(&mut self) -> Result<Vec<&'a Script>> {
         self.check_whole()?;
-        if self.entries.is_empty() && !self.history.look_up(&mut self.db, "flyway_schema_history").await?.1.is_empty() {
+        if self.is_flyways().await? {
             return Err(Error::Failed(
                 "Flyway has migrated this database; say how far with `pipeline db baseline --to VERSION`".into(),
             ));
@@ -133,8 +135,7 @@ impl<'a> Migrator<'a> {
             name: script.up.file.clone(),
             checksum: Some(script.checksum.clone()),
             trouble: None,
-            // Empty text would read as no undo at all.
-            undo: script.undo.as_ref().map(|undo| format!("{}\n", undo.text.trim_end())),
+            undo: script.undo.as_ref().map(|undo| undo.text.clone()),
             applied_at: None,
             applied_by: String::new(),
             is_complete: true,
@@ -200,12 +201,33 @@ impl<'a> Migrator<'a> {
         self.write(entries.iter().flat_map(|entry| self.history.recording(entry)).collect()).await
     }
 
+    /// The next script gets a session that this one has left no mark on.
+    pub async fn run(&mut self, change: &Change) -> Result {
+        change.run(&mut self.db, &self.history, self.entries.get(&change.entry.id)).await?;
+        if change.marks_session(self.db.dialect()) {
+            // The lock is free for a moment, in which another migrator may go on.
+            self.db.renew().await?;
+            self.entries = self.history.read(&mut self.db).await?;
+            self.check_whole()?;
+        }
+        Ok(())
+    }
+
     pub async fn carry_out(&mut self, changes: &[Change]) -> Result {
         self.record(&self.adoptions()).await?;
         let mut ran = Ok(());
         for change in changes {
             let (started, name) = (Instant::now(), change.entry.name.clone());
-            ran = change.run(&mut self.db, &self.history, self.entries.get(&change.entry.id)).await;
+            let recorded = self.entries.get(&change.entry.id);
+            let is_done = if change.is_undo {
+                recorded.is_none()
+            } else {
+                recorded.is_some_and(|it| it.checksum == change.entry.checksum)
+            };
+            if is_done {
+                continue;
+            }
+            ran = self.run(change).await;
             if ran.is_err() {
                 break;
             }

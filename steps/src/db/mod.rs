@@ -195,6 +195,11 @@ pub async fn baseline(context: &Context, options: &Options) -> Result<Schema> {
             )));
         }
         let last = options.last()?;
+        if last.is_none() && migrator.is_flyways().await? {
+            return Err(Error::Refused(
+                "Flyway has migrated this database; give the version that it has reached with --to".into(),
+            ));
+        }
         let is_wanted = |id: &ScriptId| id.version().is_some_and(|own| last.as_ref().is_none_or(|last| own <= last));
         let entries: Vec<_> =
             migrator.folder.scripts.values().filter(|it| is_wanted(&it.id)).map(Migrator::entry_for).collect();

@@ -25,10 +25,6 @@ pub async fn rehearse(context: &Context, real: &mut Migrator<'_>, pending: &[&Sc
     let earlier: Vec<Change> = earlier.map(|script| real.applying(script)).collect::<Result<_>>()?;
     let tried: Vec<(Change, Option<Change>)> =
         pending.iter().map(|script| both_ways(real, script)).collect::<Result<_>>()?;
-    if server.is_none() {
-        check_contained(real, earlier.iter().chain(tried.iter().flat_map(|(up, undo)| [up].into_iter().chain(undo))))?;
-    }
-
     let (files, mut other) = (context.scratch()?, None);
     let name = format!("pipeline_rehearsal_{}", Digest::of(real.db.address.to_string()).short());
     let remove = format!("DROP DATABASE IF EXISTS {name}");
@@ -38,6 +34,17 @@ pub async fn rehearse(context: &Context, real: &mut Migrator<'_>, pending: &[&Sc
     };
     if let Some(server) = server.as_ref().filter(|_| dialect != Dialect::Sqlite) {
         other = Some(Connection::open(server, true).await?);
+    }
+    let is_beside = match &mut other {
+        Some(other) => identity(other).await? == identity(&mut real.db).await?,
+        None => true,
+    };
+    if is_beside {
+        check_contained(
+            &mut real.db,
+            earlier.iter().chain(tried.iter().flat_map(|(up, undo)| [up].into_iter().chain(undo))),
+        )
+        .await?;
     }
     let maker = other.as_mut().unwrap_or(&mut real.db);
     if dialect != Dialect::Sqlite {
@@ -77,10 +84,23 @@ fn both_ways(real: &Migrator<'_>, script: &Script) -> Result<(Change, Option<Cha
     Ok((real.applying(script)?, undo.map(|undo| real.change(Migrator::entry_for(script), undo, true)).transpose()?))
 }
 
-fn check_contained<'a>(real: &Migrator<'_>, changes: impl Iterator<Item = &'a Change>) -> Result {
-    let database = (real.db.dialect() == Dialect::MySql).then_some(real.history.schema.as_str());
+/// Tells one server from another, by whatever address it is reached.
+async fn identity(db: &mut Connection) -> Result<Vec<Vec<String>>> {
+    let sql = if db.dialect() == Dialect::MySql {
+        "SELECT @@hostname, @@port, @@datadir"
+    } else {
+        "SELECT pg_postmaster_start_time()"
+    };
+    Ok(db.rows(sql).await?)
+}
+
+async fn check_contained<'a>(db: &mut Connection, changes: impl Iterator<Item = &'a Change>) -> Result {
+    let dialect = db.dialect();
+    let mut others = if dialect == Dialect::MySql { db.column("SHOW DATABASES").await? } else { Vec::new() };
+    others.retain(|name| name != "information_schema");
     for change in changes {
-        if let Some(statement) = change.statements.iter().find(|statement| reaches_server(statement, database)) {
+        if let Some(statement) = change.statements.iter().find(|statement| reaches_server(dialect, statement, &others))
+        {
             return Err(Error::Failed(format!(
                 "{}: this reaches beyond its own database, so it cannot be rehearsed beside the real one; \
                  name a throwaway server in `scratch_url`",
@@ -93,7 +113,6 @@ fn check_contained<'a>(real: &Migrator<'_>, changes: impl Iterator<Item = &'a Ch
 
 async fn play(scratch: &mut Migrator<'_>, earlier: &[Change], tried: &[(Change, Option<Change>)]) -> Result {
     scratch.write(Vec::new()).await?;
-    let Migrator { db, history, .. } = scratch;
     // How to resolve a half-applied script is of no use for a database that is about to go.
     let brief = |error: Error| {
         Error::Failed(
@@ -101,27 +120,25 @@ async fn play(scratch: &mut Migrator<'_>, earlier: &[Change], tried: &[(Change, 
         )
     };
     for change in earlier {
-        change
-            .run(db, history, None)
+        scratch
+            .run(change)
             .await
             .map_err(|error| brief(error).of("the applied scripts do not build the schema from nothing"))?;
     }
     for (up, undo) in tried {
         let Some(undo) = undo else {
-            up.run(db, history, None).await.map_err(brief)?;
+            scratch.run(up).await.map_err(brief)?;
             continue;
         };
         let name = &up.entry.name;
-        let before = catalog::read(db).await?;
-        up.run(db, history, None).await.map_err(brief)?;
-        let after = catalog::read(db).await?;
-        undo.run(db, history, None).await.map_err(|error| brief(error).of(format!("the undo of {name} is broken")))?;
-        compare(&before, &catalog::read(db).await?)
+        let before = catalog::read(&mut scratch.db).await?;
+        scratch.run(up).await.map_err(brief)?;
+        let after = catalog::read(&mut scratch.db).await?;
+        scratch.run(undo).await.map_err(|error| brief(error).of(format!("the undo of {name} is broken")))?;
+        compare(&before, &catalog::read(&mut scratch.db).await?)
             .map_err(|it| it.of(format!("the undo of {name} does not restore the schema")))?;
-        up.run(db, history, None)
-            .await
-            .map_err(|error| brief(error).of(format!("{name} cannot run again after its undo")))?;
-        compare(&after, &catalog::read(db).await?)
+        scratch.run(up).await.map_err(|error| brief(error).of(format!("{name} cannot run again after its undo")))?;
+        compare(&after, &catalog::read(&mut scratch.db).await?)
             .map_err(|it| it.of(format!("{name} makes another schema after its undo")))?;
     }
     Ok(())

@@ -12,6 +12,9 @@ use crate::{Error, Result};
 const MAX_SCRIPT: u64 = 256 << 20;
 const UNDO: &str = "--//@UNDO";
 
+/// Their scripts have names like ours, and their undo must not run as part of the script.
+const OTHER_TOOLS_UNDO: [&str; 3] = ["-- +goose Down", "-- +migrate Down", "-- migrate:down"];
+
 pub struct Script {
     pub id: ScriptId,
     pub checksum: String,
@@ -77,6 +80,8 @@ impl Folder {
                 ((up, None), Some(other)) => (up, Some(read(folder, other)?)),
                 (parts, None) => parts,
             };
+            // One that is to do nothing says so in a comment.
+            let undo = undo.filter(|undo| !undo.text.trim().is_empty());
             scripts.insert(id.clone(), Script { id, checksum, up, undo });
         }
         Ok(Self { scripts, warnings })
@@ -100,13 +105,13 @@ fn read(folder: &Path, file: &str) -> Result<Sql> {
 fn cut(whole: Sql) -> Result<(Sql, Option<Sql>)> {
     let mut start = 0;
     for (index, line) in whole.text.split_inclusive('\n').enumerate() {
-        if line.trim() == UNDO {
+        if line.trim() == UNDO || OTHER_TOOLS_UNDO.contains(&line.trim()) {
             let undo = Sql { file: whole.file.clone(), line: index + 2, text: whole.text[start + line.len()..].into() };
             return Ok((Sql { text: whole.text[..start].into(), ..whole }, Some(undo)));
         }
-        let letters =
-            || line.chars().filter(|c| !c.is_whitespace() && !matches!(c, '/' | '-')).take(5).collect::<String>();
-        if line.trim_start().starts_with("--") && letters().eq_ignore_ascii_case("@undo") {
+        let comment = line.split_once("--").map(|(_, comment)| comment.to_lowercase().replace([' ', '\t', '-'], ""));
+        let lookalikes = ["@undo", "/@undo", "//@undo", "//undo", "+goosedown", "+migratedown", "migrate:down"];
+        if comment.is_some_and(|comment| lookalikes.iter().any(|it| comment.starts_with(it))) {
             return Err(Error::Failed(format!(
                 "{}:{}: write the undo marker as `{UNDO}`, alone on its line",
                 whole.file,

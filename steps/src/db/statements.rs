@@ -267,6 +267,12 @@ impl<'a> Splitter<'a> {
             return;
         }
         let previous = self.words.last().map_or("", String::as_str);
+        // MySQL lets a column be called `end`.
+        if self.text[..self.at].trim_end().ends_with(',') && word != "CASE"
+            || matches!((previous, word), ("SET" | "SELECT" | "WHERE" | "AND" | "OR" | "BY", "BEGIN" | "END"))
+        {
+            return;
+        }
         let is_routine = || {
             let mut head = self
                 .words
