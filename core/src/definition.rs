@@ -8,11 +8,14 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::Variables;
+use crate::breaks::Escalation;
+use crate::breaks::bisect::Allowance;
 use crate::built_in::{BuiltIn, Kind};
 use crate::environments::Rollback;
 use crate::git::GitUrl;
 use crate::ids::Digest;
 use crate::names::Unusable;
+use crate::run::Budget;
 use crate::schedule::Schedule;
 use crate::settings::{Declared, Settings};
 
@@ -37,6 +40,16 @@ pub struct Definition {
     pub upstream: Vec<String>,
     #[serde(default)]
     pub settings: Option<Declared>,
+    #[serde(default)]
+    pub budget: Option<Budget>,
+    /// Without one, the culprits get a mail if the server can send any.
+    #[serde(default)]
+    pub escalation: Option<Escalation>,
+    #[serde(default)]
+    pub bisect: Allowance,
+    /// The pipelines whose ladders may trigger it.
+    #[serde(default)]
+    pub answers_breaks_of: Vec<String>,
     /// Never from a file.
     #[serde(default)]
     pub rollback: Option<Rollback>,
@@ -145,6 +158,10 @@ pub struct Stage {
     pub environment: Option<String>,
     #[serde(default)]
     pub needs_approval: bool,
+    #[serde(default)]
+    pub reports: crate::reports::Declared,
+    #[serde(default)]
+    pub budget: Option<Budget>,
     /// Whose settings it gets.
     #[serde(default)]
     pub application: Option<String>,

@@ -33,7 +33,7 @@ pub enum Request {
     Recall { key: Digest, to: PathBuf },
     /// `()`. The first file offered under a key stays the run's.
     Offer { key: Digest, from: PathBuf },
-    /// `()`. The files in `junit` are kept, whether or not the stage passes.
+    /// `bool`: whether `junit` has failures, all of them quarantined. Its files are kept either way.
     Report { report: StepReport, junit: Option<PathBuf> },
     /// `()`. Hides this in the log from now on.
     Mask(Secret),

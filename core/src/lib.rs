@@ -2,7 +2,9 @@
 //! move a run forward, and the types that cross the wire.
 
 pub mod access;
+pub mod access_log;
 pub mod api;
+pub mod breaks;
 pub mod built_in;
 pub mod dag;
 pub mod definition;
@@ -14,6 +16,7 @@ pub mod fleet;
 pub mod git;
 pub mod hooks;
 pub mod ids;
+pub mod junit;
 pub mod language;
 pub mod lease;
 pub mod log;

@@ -168,6 +168,7 @@ fn forms(whole: &str) -> Vec<String> {
     let in_shell_quotes = secret.replace('\'', r"'\''");
     let mut forms =
         vec![secret.into(), in_shell_quotes, json.into(), in_ascii.replace('/', r"\/"), in_ascii, safe_in_html];
+    forms.push(crate::properties::escaped(secret));
 
     for (double, single) in [("\"", "'"), ("&quot;", "'"), ("&quot;", "&apos;"), ("&quot;", "&#39;")] {
         let in_xml = secret.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");

@@ -69,6 +69,21 @@ pub fn check_label(label: &str) -> Result<(), Unusable> {
 
 /// No name that a file can give holds `~`.
 const CLEANUP: &str = "~cleanup";
+const TRIALS: &str = "~bisect";
+
+/// The pipeline in which the server tries another's commits.
+pub fn trials_of(pipeline: &str) -> String {
+    format!("{pipeline}{TRIALS}")
+}
+
+pub fn is_trials(pipeline: &str) -> bool {
+    pipeline.ends_with(TRIALS)
+}
+
+/// Whether the server has made it, and alone starts its runs.
+pub fn is_internal(pipeline: &str) -> bool {
+    owner(pipeline) != pipeline
+}
 
 /// The pipeline in which the server destroys another's fleets.
 pub fn cleanup_of(pipeline: &str) -> String {
@@ -79,9 +94,9 @@ pub fn is_cleanup(pipeline: &str) -> bool {
     pipeline.ends_with(CLEANUP)
 }
 
-/// The pipeline whose roles and secrets apply: for a clean-up, the one that it serves.
+/// The pipeline whose roles and secrets apply: for one of the server's own, the one that it serves.
 pub fn owner(pipeline: &str) -> &str {
-    pipeline.strip_suffix(CLEANUP).unwrap_or(pipeline)
+    pipeline.trim_end_matches(CLEANUP).trim_end_matches(TRIALS)
 }
 
 /// The nearest valid name to any text, such as a file's stem.

@@ -44,6 +44,7 @@ impl fmt::Display for Person {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Commit {
     pub commit: ObjectId,
+    pub parents: Vec<ObjectId>,
     pub subject: String,
     pub author: Person,
     pub co_authors: Vec<Person>,

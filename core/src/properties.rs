@@ -70,3 +70,13 @@ pub fn bad_escape(span: Span) -> Problem {
         help: "write `\\\\` for a backslash".into(),
     }
 }
+
+/// Fit to be a value, in any encoding.
+pub fn escaped(text: &str) -> String {
+    let escape = |c: char| match c {
+        '\\' => r"\\".into(),
+        ' '..='~' => c.to_string(),
+        _ => c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")).collect(),
+    };
+    text.chars().map(escape).collect()
+}

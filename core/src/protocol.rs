@@ -34,6 +34,12 @@ pub fn can_be_log_tail(text: &str) -> bool {
     text.len() <= MAX_LOG_TAIL && !text.contains('\0')
 }
 
+/// `PUT /attempts/{id}/tests/{batch}` carries at most this many cases.
+pub const CASES_PER_BATCH: usize = 400;
+
+/// For one attempt.
+pub const MAX_CASES: usize = 200_000;
+
 /// Room past the log limit for the notes that say why the log ends.
 pub const LOG_LIMIT_SLACK: u64 = 1024 * 1024;
 
@@ -90,6 +96,11 @@ pub struct Assignment {
     pub inputs: Vec<Artifact>,
     /// The artifacts to save, with their paths.
     pub artifacts: BTreeMap<String, Vec<String>>,
+    #[serde(default)]
+    pub reports: crate::reports::Declared,
+    /// The ids of the tests whose failure fails no step.
+    #[serde(default)]
+    pub quarantined: Vec<String>,
     /// For built-in steps, which may need them for any host.
     #[serde(default)]
     pub settings: Option<Settings>,

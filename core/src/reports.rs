@@ -10,6 +10,11 @@ pub enum StepReport {
     Check(Check),
     Apply(Apply),
     Features(Features),
+    Traffic(crate::access_log::Traffic),
+    /// A report that the stage names and that could not be read.
+    Unread {
+        problem: String,
+    },
     Migrate(crate::migrations::Schema),
 }
 
@@ -120,4 +125,12 @@ pub fn junit_stage(name: &str) -> Option<&str> {
     name.split_once("~junit")
         .filter(|(_, number)| number.len() < 4 && number.bytes().all(|b| b.is_ascii_digit()))
         .map(|(stage, _)| stage)
+}
+
+/// The files that a stage hands in, as paths and patterns.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Declared {
+    pub junit: Vec<String>,
+    pub access_log: Vec<String>,
 }

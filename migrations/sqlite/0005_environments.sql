@@ -17,6 +17,8 @@ CREATE TABLE deployments (
     number BIGINT NOT NULL,
     rollback_to BIGINT, -- a run's number
     status TEXT NOT NULL,
+    approval TEXT, -- JSON
+    products TEXT, -- JSON: those of each stage, as they were at its end
     started_at BIGINT NOT NULL,
     finished_at BIGINT
 );

@@ -2,7 +2,7 @@
 
 use std::io::Read;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use pipeline_core::definition::Action;
 use pipeline_core::lease::Lease;
@@ -13,7 +13,6 @@ use pipeline_core::{Variables, desk, outputs, settings};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
-use crate::artifacts;
 use crate::calls::Calls;
 use crate::checkout::Repositories;
 use crate::claims::Signals;
@@ -23,6 +22,7 @@ use crate::spool::{SharedMasker, Spool};
 use crate::supervisor::{Exit, Job, Supervisor, Supervisors};
 use crate::tenure::Tenure;
 use crate::work_folder::{AttemptFolder, WorkFolder, remove_tree};
+use crate::{artifacts, reports};
 
 /// What all of a runner's attempts share.
 pub struct Surroundings {
@@ -109,10 +109,19 @@ impl Attempt<'_> {
 
         // It stays open while the steps are being stopped, since that is when they clean up.
         let desk = Desk::open(self, log.masker())?;
-        tokio::select! {
-            ran = self.supervise(&desk, log) => ran?,
+        let ran = tokio::select! {
+            ran = self.supervise(&desk, log) => ran,
             never = desk.serve() => match never {},
+        };
+        if !matches!(ran, Ok(()) | Err(Halt::Failed { .. })) {
+            return ran.map(|()| Variables::new());
         }
+        let handed_in = tokio::select! {
+            biased;
+            handed_in = reports::hand_in(self, &desk, log) => handed_in,
+            halt = self.tenure.halted() => Err(halt),
+        };
+        ran.and(handed_in)?;
         let outputs = self.outputs(log)?;
         tokio::select! {
             biased;
@@ -166,10 +175,15 @@ impl Attempt<'_> {
                 }
             };
             let job = Job { program: program.into(), arguments, variables };
+            let began = self.clock_for_reports();
             let exit = supervisor.run(job, log).await?;
             log.end_output()?;
             let (how, exit_code) = match exit {
                 Exit::Code(0) => continue,
+                Exit::Code(1..=125) if step.built_in().is_none() && reports::is_excused(self, began, log).await? => {
+                    log.note("Only quarantined tests failed, so the stage goes on")?;
+                    continue;
+                }
                 Exit::Code(code) => (format!("exited with code {code}"), Some(code)),
                 Exit::Signal(signal) => (format!("was killed by signal {signal}"), None),
             };
@@ -179,6 +193,13 @@ impl Attempt<'_> {
             });
         }
         Ok(())
+    }
+
+    /// The time that a file written now would have. The system's own clock runs a little ahead of that.
+    fn clock_for_reports(&self) -> SystemTime {
+        let mark = self.folder.0.join("clock");
+        let written = || std::fs::write(&mark, "now").and_then(|()| mark.metadata()?.modified()).ok();
+        (!self.assignment.quarantined.is_empty()).then(written).flatten().unwrap_or_else(SystemTime::now)
     }
 
     fn outputs(&self, log: &mut Spool) -> Result<Variables, Halt> {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use pipeline_core::fleet::{FleetAccess, FoundFleet};
 use pipeline_core::ids::{AttemptId, Digest};
+use pipeline_core::junit::Case;
 use pipeline_core::lease::Lease;
 use pipeline_core::names::in_url;
 use pipeline_core::protocol::{self, Claim, Claimed, Heartbeat, PackRequest, Renewed, Report, Runner, Welcome};
@@ -118,6 +119,11 @@ impl Calls {
         let request =
             self.request(Method::DELETE, &format!("/attempts/{attempt}/fleets/{}/{}", in_url(name), in_url(id)));
         self.connection.send(request.timeout(TIMEOUT)).await.map(drop)
+    }
+
+    pub async fn put_tests(&self, attempt: AttemptId, batch: usize, cases: &[Case]) -> Result<(), CallError> {
+        let request = self.request(Method::PUT, &format!("/attempts/{attempt}/tests/{batch}"));
+        self.connection.send(request.json(cases).timeout(time_to_send(4 << 20))).await.map(drop)
     }
 
     pub async fn report(

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use pipeline_core::desk::{self, Request};
 use pipeline_core::ids::{Digest, Digester};
+use pipeline_core::junit::Case;
 use pipeline_core::names::in_url;
 use pipeline_core::reports::{StepReport, junit_name};
 use reqwest::StatusCode;
@@ -17,11 +18,11 @@ use serde_json::{Value, to_value};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
-use crate::artifacts;
 use crate::attempt::Attempt;
 use crate::halt::{Halt, blocking};
 use crate::http::CallError;
 use crate::spool::SharedMasker;
+use crate::{artifacts, reports};
 
 const MAX_REQUEST: u64 = 64 << 20;
 
@@ -40,6 +41,7 @@ struct Told {
     reason: Option<String>,
     reports: usize,
     junit_folders: usize,
+    cases: Vec<Case>,
 }
 
 impl<'a> Desk<'a> {
@@ -109,14 +111,29 @@ impl<'a> Desk<'a> {
         })
     }
 
-    async fn report(&self, mut report: StepReport, junit: Option<&Path>) -> Answer<()> {
-        let tenure = self.attempt.tenure;
+    async fn report(&self, mut report: StepReport, junit: Option<&Path>) -> Answer<bool> {
+        let mut is_excused = false;
         if let (StepReport::Features(features), Some(folder)) = (&mut report, junit) {
             let earlier = self.told(|told| count(&mut told.junit_folders));
             let name = junit_name(&self.attempt.assignment.stage, earlier);
             self.keep_junit(&name, folder).await.map_err(|halt| halt.note())?;
             features.junit = Some(name);
+            let found = reports::junit_cases(folder.into(), vec![".".into()], None, &self.masker)
+                .await
+                .map_err(|halt| halt.note())?;
+            is_excused = found.is_excused(&self.attempt.assignment.quarantined);
+            self.told(|told| told.cases.extend(found.cases));
         }
+        self.send(report).await.map(|()| is_excused)
+    }
+
+    /// The scenarios that `features` steps have run.
+    pub fn take_cases(&self) -> Vec<Case> {
+        self.told(|told| std::mem::take(&mut told.cases))
+    }
+
+    pub async fn send(&self, report: StepReport) -> Answer<()> {
+        let tenure = self.attempt.tenure;
         let mut masked = to_value(report)?;
         self.mask_texts(&mut masked);
         let position = self.told(|told| count(&mut told.reports));
@@ -130,7 +147,7 @@ impl<'a> Desk<'a> {
             Value::Array(items) => items.iter_mut().for_each(|item| self.mask_texts(item)),
             Value::Object(entries) => {
                 let texts = entries.iter_mut().filter(|(key, _)| {
-                    !matches!(key.as_str(), "kind" | "severity" | "effect" | "state" | "applied_at")
+                    !matches!(key.as_str(), "kind" | "severity" | "effect" | "state" | "applied_at" | "at")
                 });
                 texts.for_each(|(_, value)| self.mask_texts(value));
             }

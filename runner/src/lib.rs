@@ -11,6 +11,7 @@ mod claims;
 mod desk;
 mod halt;
 pub mod http;
+mod reports;
 mod spool;
 pub mod supervisor;
 mod tenure;

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use pipeline_core::breaks::Recipient;
 use pipeline_core::definition::Labels;
 use pipeline_core::lease::Lease;
 use pipeline_core::secret::Secret;
@@ -36,6 +37,12 @@ pub struct Config {
     pub anonymous_read: bool,
     /// Without it, `secret-key` in the data folder.
     pub secret_key_file: Option<PathBuf>,
+    pub mail: Option<Mail>,
+    /// The hosts to which a pipeline file may have messages posted.
+    pub notify_allow: Vec<String>,
+    /// Who hears when the machinery fails.
+    pub operators: Vec<Recipient>,
+    pub pagerduty_url: String,
     /// Used in place of the one in the data folder.
     #[serde(skip)]
     pub admin_token: Option<Secret>,
@@ -48,6 +55,32 @@ pub struct Limits {
     pub log_size: ByteSize,
     pub artifact_size: ByteSize,
     pub stages: usize,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Mail {
+    pub host: String,
+    pub port: Option<u16>,
+    #[serde(default)]
+    pub security: Security,
+    pub user: Option<String>,
+    pub password: Option<Secret>,
+    pub from: String,
+    /// Trusted besides the system's certificates.
+    pub ca_file: Option<PathBuf>,
+    /// The only ones that get mail. Empty means any.
+    #[serde(default)]
+    pub domains: Vec<String>,
+}
+
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Security {
+    #[default]
+    Starttls,
+    Tls,
+    None,
 }
 
 /// PEM files.
@@ -76,6 +109,10 @@ impl Default for Config {
             trusted_proxies: Vec::new(),
             anonymous_read: false,
             secret_key_file: None,
+            mail: None,
+            notify_allow: Vec::new(),
+            operators: Vec::new(),
+            pagerduty_url: "https://events.pagerduty.com/v2/enqueue".into(),
             admin_token: None,
         }
     }
@@ -114,7 +151,12 @@ impl Config {
         })?;
         config.check().map_err(bad)?;
         let folder = file.parent().unwrap_or(Path::new(""));
-        let own = [Some(&mut config.data), config.pipelines.as_mut(), config.secret_key_file.as_mut()];
+        let own = [
+            Some(&mut config.data),
+            config.pipelines.as_mut(),
+            config.secret_key_file.as_mut(),
+            config.mail.as_mut().and_then(|mail| mail.ca_file.as_mut()),
+        ];
         for path in
             own.into_iter().flatten().chain(config.tls.iter_mut().flat_map(|tls| [&mut tls.certificate, &mut tls.key]))
         {
@@ -139,6 +181,14 @@ impl Config {
         }
         if !(1..=24 * 3600).contains(&self.lease.0.as_secs()) {
             return Err("`lease` must be from 1s to 24h".into());
+        }
+        if let Some(mail) = &self.mail {
+            mail.from
+                .parse::<lettre::message::Mailbox>()
+                .map_err(|_| "`mail.from` is not an address, or `Name <address>`")?;
+            if mail.user.is_some() != mail.password.is_some() {
+                return Err("`mail.user` and `mail.password` go together".into());
+            }
         }
         if self.queue_timeout < Duration::from_secs(1) {
             return Err("`queue_timeout` must be at least 1s".into());

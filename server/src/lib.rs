@@ -4,6 +4,7 @@ mod access;
 mod app;
 mod artifacts;
 mod blobs;
+mod breaks;
 pub mod config;
 mod data_folder;
 mod environments;
@@ -19,6 +20,7 @@ mod scheduler;
 mod secrets;
 mod server;
 pub mod store;
+mod test_results;
 mod triggers;
 mod views;
 

@@ -19,7 +19,7 @@ use crate::data_folder::DataFolder;
 use crate::mirrors::Mirrors;
 use crate::secrets::Keyring;
 use crate::store::{self, Store};
-use crate::{Error, environments, http, outbox, pipelines, scheduler, triggers};
+use crate::{Error, breaks, environments, http, outbox, pipelines, scheduler, triggers};
 
 /// How long requests that are under way get to finish at a stop.
 const STOP_GRACE: Duration = Duration::from_secs(5);
@@ -104,6 +104,7 @@ impl Server {
         tasks.spawn(scheduler::sweep(app.clone()));
         tasks.spawn(triggers::watch(app.clone()));
         tasks.spawn(environments::keep(app.clone()));
+        tasks.spawn(breaks::tend(app.clone()));
         tasks.spawn(outbox::deliver(app.clone()));
         tasks.spawn(http::serve(app.clone(), listener, tls));
         Ok(Self { app, address, folder, admin_token, runner_token, tasks })

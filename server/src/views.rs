@@ -1,6 +1,7 @@
 //! Turns stored records into what the API and the pages show.
 
 use pipeline_core::api;
+use pipeline_core::names::is_trials;
 use pipeline_core::run::{Status, why_unserved};
 
 use crate::access::Actor;
@@ -12,7 +13,9 @@ use crate::{now, outbox};
 pub async fn pipelines(app: &App, actor: &Actor) -> Result<Vec<api::Pipeline>> {
     let mut db = app.store.read().await?;
     let mut views = Vec::new();
-    for record in db.pipelines().await?.into_iter().filter(|record| actor.sees(&record.name)) {
+    for record in
+        db.pipelines().await?.into_iter().filter(|record| actor.sees(&record.name) && !is_trials(&record.name))
+    {
         views.push(pipeline(app, &mut db, record).await?);
     }
     Ok(views)
@@ -23,6 +26,7 @@ pub async fn pipeline(app: &App, db: &mut Db, record: PipelineRecord) -> Result<
     Ok(api::Pipeline {
         last_run: runs(app, db, &record, None, 1).await?.runs.pop(),
         forge: outbox::forge_state(app, db, &record.name).await?,
+        warnings: outbox::channels::warnings(&app.config, definition),
         paused_by: record.paused_by,
         trouble: record.trouble,
         upstream: definition.upstream.clone(),
@@ -56,7 +60,10 @@ pub async fn run(app: &App, db: &mut Db, run: &RunRecord) -> Result<api::Run> {
     let mut online = if has(|stage| stage.status == Status::Queued) { db.runners().await? } else { Vec::new() };
     online.retain(|runner| is_online(app, runner));
     let pin = run.identity.pin.as_ref();
+    let (path, used) = run.state.critical_path(&run.plan, now());
     Ok(api::Run {
+        budget: run.plan.definition.budget.map(|budget| api::BudgetUse::new(budget.limit, used)),
+        critical_path: path.into_iter().map(|stage| run.plan.stage(stage).name.clone()).collect(),
         pipeline: run.identity.name.pipeline.clone(),
         number: run.identity.name.number,
         status: run.state.status(),
@@ -103,6 +110,7 @@ fn stage(run: &RunRecord, position: usize, attempts: &[AttemptRecord], online: &
         needs: declared.needs.clone(),
         runs_on,
         environment: declared.environment.clone(),
+        budget: declared.budget.map(|budget| api::BudgetUse::new(budget.limit, run.state.work_time(position, now()))),
         awaits_approval: state.gate.awaits_approval,
         approval: state.gate.approval.clone(),
         attempt: state.attempt,

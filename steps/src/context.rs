@@ -95,6 +95,6 @@ impl Context {
     }
 
     pub(crate) async fn report(&self, report: StepReport) -> Result {
-        self.tell(Request::Report { report, junit: None }).await
+        self.ask::<bool>(Request::Report { report, junit: None }).await.map(drop)
     }
 }

@@ -1,6 +1,7 @@
 //! The command line, as `--help` shows it.
 
 mod access;
+mod breaks;
 mod production;
 mod steps;
 mod triggers;
@@ -13,6 +14,7 @@ use pipeline_core::ids::RunName;
 
 pub use self::access::{Grant, Login, Scope, Secret, Token, User};
 
+pub use self::breaks::{Break, Notify, Report, Tests};
 pub use self::production::{Config, Database, Db, Decision, Env, EnvRules, Forwards, Rollback, SettingsPlace};
 pub use self::steps::{Apply, Features, FleetFile, Hosts, Puppet};
 
@@ -104,6 +106,18 @@ pub enum Command {
     /// Migrate a database
     #[command(subcommand)]
     Db(Db),
+    /// See what is broken and by whom, claim it, or override a stopped line
+    #[command(subcommand)]
+    Break(Break),
+    /// Show test results, list flaky tests, and quarantine them
+    #[command(subcommand)]
+    Tests(Tests),
+    /// Read a report here, with no server
+    #[command(subcommand)]
+    Report(Report),
+    /// Check the channels that tell of breaks
+    #[command(subcommand)]
+    Notify(Notify),
     /// Stop all triggers of a pipeline; its runs under way go on
     Pause { name: String },
     /// Let a paused pipeline take triggers again, and build what was pushed meanwhile
@@ -188,6 +202,9 @@ pub struct Server {
     /// cores and at least 4, but 0 when listening beyond loopback]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(..=1024))]
     pub local_slots: Option<u32>,
+    /// Let pipeline files have messages posted to this HOST, HOST:PORT or *.DOMAIN; may be repeated
+    #[arg(long, value_name = "HOST", value_parser = host)]
+    pub notify_allow: Vec<String>,
     /// A TOML file with these and further settings; flags win over it
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
@@ -229,6 +246,10 @@ pub struct Choices {
     pub verbose: bool,
     #[command(flatten)]
     pub format: Format,
+}
+
+fn host(text: &str) -> Result<String, &'static str> {
+    if text.is_empty() || text.contains(['/', ' ']) { Err("give a host, not a URL") } else { Ok(text.into()) }
 }
 
 fn key_and_value(text: &str) -> Result<(String, String), &'static str> {

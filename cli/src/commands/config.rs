@@ -1,6 +1,6 @@
 //! `config`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use console::style;
@@ -75,11 +75,14 @@ fn settings(place: &SettingsPlace, environment: Option<&str>, stage: Option<&str
     let settings = local_settings::settings(&tree, &declared, subject)?;
     // A misspelt name would show the general settings, as if all were well.
     if let Some(name) = environment.filter(|name| settings.layers.iter().all(|layer| !layer.file.contains(name))) {
-        let known: Vec<&str> = definition.stages.iter().filter_map(|stage| stage.environment.as_deref()).collect();
-        if !known.contains(&name) {
+        let paths = local_settings::paths(&tree, &declared)?;
+        let in_files = paths.iter().filter_map(|path| path.split_once("environments/")?.1.split(['/', '.']).next());
+        let known: BTreeSet<&str> =
+            definition.stages.iter().filter_map(|stage| stage.environment.as_deref()).chain(in_files).collect();
+        if !known.contains(name) {
             return Err(Failure::new(format!(
                 "no layer and no stage names the environment `{name}`; {}",
-                suggest(name, "environments of its stages", known)
+                suggest(name, "environments", known)
             )));
         }
     }

@@ -30,6 +30,18 @@ fn in_words(run: &RunName, review: &Review) -> String {
         lines.extend((!items.is_empty()).then(|| format!("{title}:\n  {}", items.join("\n  "))));
     };
     let commit = |change: &Change| format!("{} {} ({})", change.commit.short(), change.subject, change.author);
+    if let Some(rollback) = &review.rollback {
+        section(
+            &format!("A rollback to {}/{}", run.pipeline, rollback.to),
+            vec![rollback.reason.clone().unwrap_or("no reason was given".into())],
+        );
+        let title = if rollback.undoes_migrations {
+            "Migrations that it undoes"
+        } else {
+            "Migrations that stay, although that run lacks them"
+        };
+        section(title, rollback.schema_ahead.clone());
+    }
     section("Commits that go out", review.commits.iter().map(commit).collect());
     section("Commits that it takes back", review.removed_commits.iter().map(commit).collect());
     section("Artifacts", review.artifacts.iter().map(|it| format!("{} {}", it.name, it.digest.short())).collect());

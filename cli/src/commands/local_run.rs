@@ -90,7 +90,7 @@ async fn run_in(
     definition.env.insert(LocalRun::VARIABLE.into(), serde_json::to_string(&local_run)?);
     definition.source = Some(Source { poll: None, ..Source::new(GitUrl::new(copy.to_string_lossy())) });
     // Nothing starts it but this command. A stage that needs an upstream artifact fails, and says so.
-    (definition.schedules, definition.upstream) = Default::default();
+    (definition.schedules, definition.upstream, definition.escalation) = Default::default();
 
     let server =
         Server::start(Config { data: scratch.join("data"), listen: "127.0.0.1:0".into(), ..Config::default() }).await?;

@@ -1,5 +1,6 @@
 //! One function for each command.
 
+mod breaks;
 mod config;
 mod db;
 mod environments;
@@ -8,8 +9,10 @@ mod hosts;
 mod local_run;
 mod login;
 mod logs;
+mod notify;
 mod pipelines;
 mod processes;
+mod reports;
 mod runs;
 mod secrets;
 mod status;
@@ -42,6 +45,10 @@ pub async fn run(command: Command) -> Result {
         Command::Env(command) => environments::run(command).await,
         Command::Config(command) => config::run(command).await,
         Command::Db(command) => db::run(command).await,
+        Command::Break(command) => breaks::run(command).await,
+        Command::Tests(command) => reports::tests(command).await,
+        Command::Report(command) => reports::report(command),
+        Command::Notify(command) => notify::run(command).await,
         Command::Pause { name } => triggers::switch(&name, "pause").await,
         Command::Resume { name } => triggers::switch(&name, "resume").await,
         Command::Remove { name, yes } => triggers::remove(&name, yes).await,

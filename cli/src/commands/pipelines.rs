@@ -115,6 +115,7 @@ pub async fn add(arguments: Add) -> Result {
         }
     };
     let pipeline: Pipeline = Client::from_environment()?.post("/pipelines", &request).await?;
+    pipeline.warnings.iter().for_each(|warning| tell!("warning: {warning}"));
     if arguments.format.json {
         return say_json(&pipeline);
     }

@@ -35,6 +35,7 @@ pub async fn server(arguments: arguments::Server) -> Result {
         database: arguments.database.filter(|url| !url.is_empty()).map(Into::into).or(file.database),
         pipelines: arguments.pipelines.or(file.pipelines),
         local_slots: arguments.local_slots.or(file.local_slots),
+        notify_allow: [arguments.notify_allow, file.notify_allow].concat(),
         admin_token: variable("PIPELINE_ADMIN_TOKEN").map(Into::into),
         ..file
     };

@@ -6,6 +6,7 @@ use pipeline_core::time::rounded;
 use crate::arguments::Format;
 use crate::client::Client;
 use crate::failure::{Failure, Result};
+use crate::progress;
 use crate::terminal::{self, now, say_json, say_table};
 
 pub async fn status(what: Option<&str>, format: Format) -> Result {
@@ -116,6 +117,7 @@ fn run(run: Run) {
     for (name, value) in &run.params {
         say!("Parameter {name}={value}");
     }
+    progress::budget_lines(&run).iter().for_each(|line| say!("{}", console::style(line).yellow()));
     say!("");
     let row = |stage: &api::Stage| {
         let attempt = (stage.attempt > 1).then(|| format!("attempt {}", stage.attempt));

@@ -74,8 +74,24 @@ pub async fn follow(client: &Client, mut run: Run, with_logs: bool) -> Result<Ru
     Ok(run)
 }
 
+/// What is over its budget, and the critical path. Nothing if all is within.
+pub fn budget_lines(run: &Run) -> Vec<String> {
+    let stages = run.stages.iter().map(|stage| (stage.name.as_str(), stage.budget));
+    let over = [("The run", run.budget)]
+        .into_iter()
+        .chain(stages)
+        .filter_map(|(name, budget)| Some(format!("! {name} took {}", budget.filter(|it| it.over)?)));
+    let time = |time: Option<Duration>| rounded(time.unwrap_or_default());
+    let link = |it: &Stage| {
+        format!("{} {} (queued {})", it.name, time(it.duration(terminal::now())), time(it.queue_time(terminal::now())))
+    };
+    let path = || format!("  Critical path: {}", run.critical_stages().map(link).collect::<Vec<_>>().join(" → "));
+    over.chain(run.is_over_budget().then(path)).collect()
+}
+
 /// Prints the result, and turns it into the exit code.
 pub fn conclude(run: &Run, json: bool) -> Result {
+    budget_lines(run).iter().for_each(|line| tell!("{}", style(line).yellow().for_stderr()));
     if json {
         say_json(run)?;
     } else {

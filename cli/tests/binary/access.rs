@@ -16,20 +16,24 @@ const RULES: [(&str, &str); 9] = [
     (
         "anyone",
         "GET /healthz, GET /login, POST /login, POST /api/v1/login,
-         GET /static/style.css, GET /static/live.js, GET /static/icon.svg",
+         GET /breaks/{id}/confirm, POST /breaks/{id}/confirm, GET /static/style.css, GET /static/live.js, GET /static/icon.svg",
     ),
     (
         "any person",
         "GET /, GET /events, GET /fleets, GET /api/v1/fleets,
          POST /logout, GET /api/v1/pipelines, GET /api/v1/whoami, POST /api/v1/logout,
          PUT /api/v1/password, GET /environments, GET ENV, POST ENV/freeze, POST ENV/unfreeze, POST ENV/rollback,
-         GET /api/v1/environments, GET /api/v1ENV, POST /api/v1ENV/freeze, POST /api/v1ENV/unfreeze, POST /api/v1ENV/rollback",
+         GET /api/v1/environments, GET /api/v1ENV, POST /api/v1ENV/freeze, POST /api/v1ENV/unfreeze, POST /api/v1ENV/rollback,
+         GET /breaks, GET /breaks/{id}, POST /breaks/{id}/claim, POST /breaks/{id}/release, POST /breaks/{id}/override,
+         GET /api/v1/breaks, GET /api/v1/breaks/{id}, POST /api/v1/breaks/{id}/claim, POST /api/v1/breaks/{id}/release,
+         POST /api/v1/breaks/{id}/override",
     ),
     (
         "viewer of shop",
         "GET PIPELINE, GET RUN, GET RUN/events, GET STAGE, GET STAGE/events, GET /api/v1PIPELINE, GET /api/v1PIPELINE/runs,
          GET /api/v1RUN, GET /api/v1STAGE/log, GET /api/v1STAGE/reports, GET /api/v1RUN/artifacts/{name},
-         GET PIPELINE/deliveries, GET /api/v1PIPELINE/deliveries, GET /api/v1STAGE/review, GET /api/v1STAGE/settings",
+         GET PIPELINE/deliveries, GET /api/v1PIPELINE/deliveries, GET /api/v1STAGE/review, GET /api/v1STAGE/settings,
+         GET PIPELINE/tests, GET /api/v1PIPELINE/tests, GET /api/v1STAGE/tests, GET /api/v1PIPELINE/notifications",
     ),
     (
         "operator of shop",
@@ -37,10 +41,12 @@ const RULES: [(&str, &str); 9] = [
          POST /api/v1PIPELINE/runs, POST /api/v1RUN/cancel, POST /api/v1STAGE/retry,
          POST PIPELINE/fleets/{id}/destroy, POST /api/v1PIPELINE/fleets/{id}/destroy,
          POST PIPELINE/pause, POST PIPELINE/resume, POST RUN/approve,
-         POST /api/v1PIPELINE/pause, POST /api/v1PIPELINE/resume, POST /api/v1RUN/approve, POST /api/v1RUN/reject",
+         POST /api/v1PIPELINE/pause, POST /api/v1PIPELINE/resume, POST /api/v1RUN/approve, POST /api/v1RUN/reject,
+         POST PIPELINE/quarantine, POST /api/v1PIPELINE/quarantine",
     ),
     ("admin of shop", "GET /api/v1PIPELINE/secrets, PUT /api/v1PIPELINE/secrets/{name}, DELETE /api/v1PIPELINE/secrets/{name},
-         POST /api/v1PIPELINE/fleets/{id}/access, DELETE /api/v1PIPELINE/fleets/{id}, POST /api/v1PIPELINE/hook"),
+         POST /api/v1PIPELINE/fleets/{id}/access, DELETE /api/v1PIPELINE/fleets/{id}, POST /api/v1PIPELINE/hook,
+         POST /api/v1PIPELINE/notifications/test, POST /api/v1PIPELINE/notifications/key"),
     ("viewer", "GET /api/v1/runners"),
     (
         "admin",
@@ -57,7 +63,7 @@ const RULES: [(&str, &str); 9] = [
         "POST /runner/v1/hello, POST /runner/v1/claim, POST ATTEMPT/heartbeat, POST ATTEMPT/checkouts/{index},
          GET ATTEMPT/inputs/{name}, PUT ATTEMPT/artifacts/{name}, PUT ATTEMPT/log, POST ATTEMPT/finish,
          GET ATTEMPT/fleets/{name}, PUT ATTEMPT/fleets, DELETE ATTEMPT/fleets/{name}/{id},
-         GET ATTEMPT/shared/{key}, PUT ATTEMPT/shared/{key}, PUT ATTEMPT/reports/{position}",
+         GET ATTEMPT/shared/{key}, PUT ATTEMPT/shared/{key}, PUT ATTEMPT/reports/{position}, PUT ATTEMPT/tests/{batch}",
     ),
 ];
 
@@ -315,12 +321,7 @@ fn a_runner_reaches_only_its_own_attempt_and_cannot_talk_it_green() {
 #[test]
 fn runners_and_the_command_line_work_over_tls_and_trust_only_the_given_authority() {
     let sandbox = Sandbox::new();
-    sandbox.shell(
-        "new='openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2'
-         $new -subj /CN=authority -keyout ca.key -out ca.pem
-         $new -subj /CN=server -keyout key.pem -out cert.pem -CA ca.pem -CAkey ca.key \
-              -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
-    );
+    sandbox.make_certificates();
     let config = "listen = '127.0.0.1:0'\ntls = { certificate = 'cert.pem', key = 'key.pem' }";
     let server = Server::of_program(sandbox, crate::harness::BINARY, config, &[]);
     let url = format!("https://{}", server.address);

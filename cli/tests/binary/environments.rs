@@ -252,6 +252,31 @@ fn a_rollback_builds_nothing_steps_further_back_each_time_and_obeys_the_gate() {
 }
 
 #[test]
+fn a_retry_from_before_a_deployment_is_a_new_visit_and_changes_no_record() {
+    let yaml = "stages:\n  version: { environment: test, run: 'echo TAG=$PIPELINE_RUN.$PIPELINE_ATTEMPT >> $PIPELINE_OUTPUT' }\n  \
+                backup: { environment: live, run: 'true' }\n  deploy: { needs: [version, backup], environment: live, run: 'echo $TAG >> $T/live' }\n  \
+                after: { needs: deploy, environment: test, run: 'true' }";
+    let (server, _runner) = shop(yaml, " --approval");
+    server.cli("env create test --pipeline shop").success();
+    let deploy = |run: &str| {
+        server.cli("trigger shop").success();
+        server.await_reason(run, "deploy", "waits for `backup`");
+        server.await_reason(run, "backup", "approval");
+        server.cli(&format!("approve {run} -m first --wait")).success();
+    };
+    deploy("shop/1");
+    server.cli("retry shop/1 version").success();
+    server.await_reason("shop/1", "deploy", "waits for an approval");
+    server.cli("reject shop/1").success();
+    assert_eq!(server.json("env show live")["current"][0]["approval"]["reason"], "first");
+    deploy("shop/2");
+    server.cli("env rollback live --wait").success();
+    server.cli("retry shop/2 version --wait").success();
+    assert_has(&server.reason("shop/2", "deploy"), "a newer run, shop/3");
+    assert_eq!(live(&server), "1.1 2.1 1.1");
+}
+
+#[test]
 fn a_deployment_whose_runner_is_lost_is_not_repeated_unasked() {
     let (server, mut runner) = shop("stages:\n  deploy: { environment: live, run: hold deploy }", "");
     server.cli("trigger shop").success();

@@ -2,7 +2,10 @@
 
 mod access;
 mod artifacts;
+mod bisects;
+mod breaks;
 mod browser;
+mod channels;
 mod chaos;
 mod commands;
 mod ec2;
@@ -20,6 +23,7 @@ mod pages;
 mod puppet_apply;
 mod puppet_check;
 mod pushes;
+mod reports;
 mod runs;
 mod schedules;
 mod secrets;

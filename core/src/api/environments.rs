@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Run;
 use crate::Variables;
 use crate::definition::Labels;
-use crate::environments::{Environment, Rules};
+use crate::environments::{Environment, Rollback, Rules};
 use crate::git::{Change, ObjectId};
 use crate::ids::RunName;
 use crate::names::in_url;
@@ -168,6 +168,7 @@ pub struct Review {
     pub artifacts: Vec<Artifact>,
     pub params: Variables,
     pub migrations: Vec<PendingMigrations>,
+    pub rollback: Option<Rollback>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

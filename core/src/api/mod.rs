@@ -1,6 +1,7 @@
 //! The JSON of the public API, under `/api/v1`. Fields may be added, never changed or removed.
 
 mod access;
+mod breaks;
 mod environments;
 mod triggers;
 
@@ -10,6 +11,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 pub use self::access::*;
+pub use self::breaks::*;
 pub use self::environments::*;
 pub use self::triggers::*;
 use crate::Variables;
@@ -102,6 +104,8 @@ pub struct Pipeline {
     pub upstream: Vec<String>,
     pub next_scheduled: Option<Timestamp>,
     pub forge: Option<ForgeState>,
+    /// What its ladder names and the server will not deliver to.
+    pub warnings: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -162,6 +166,9 @@ pub struct Run {
     pub params: Variables,
     pub to: Option<String>,
     pub rollback: Option<Rollback>,
+    pub budget: Option<BudgetUse>,
+    /// The chain of stages that has taken longest.
+    pub critical_path: Vec<String>,
     pub triggered_by: String,
     pub created_at: Timestamp,
     pub finished_at: Option<Timestamp>,
@@ -181,6 +188,14 @@ impl Run {
     pub fn short_ref(&self) -> Option<&str> {
         let full = self.git_ref.as_deref()?;
         full.strip_prefix("refs/heads/").or(full.strip_prefix("refs/tags/")).or(Some(full))
+    }
+
+    pub fn is_over_budget(&self) -> bool {
+        self.budget.is_some_and(|budget| budget.over) || self.stages.iter().any(Stage::is_over_budget)
+    }
+
+    pub fn critical_stages(&self) -> impl Iterator<Item = &Stage> {
+        self.critical_path.iter().filter_map(|name| self.stages.iter().find(|stage| stage.name == *name))
     }
 
     pub fn link_to(&self, change: &Change) -> Option<String> {
@@ -211,6 +226,7 @@ pub struct Stage {
     pub environment: Option<String>,
     pub awaits_approval: bool,
     pub approval: Option<Approval>,
+    pub budget: Option<BudgetUse>,
     /// The number of the latest attempt; 0 before the first.
     pub attempt: u32,
     /// The runner of the attempt that `status` speaks of.
@@ -225,6 +241,15 @@ pub struct Stage {
 }
 
 impl Stage {
+    pub fn is_over_budget(&self) -> bool {
+        self.budget.is_some_and(|budget| budget.over)
+    }
+
+    /// From being queued until a runner took it.
+    pub fn queue_time(&self, now: Timestamp) -> Option<Duration> {
+        Some(self.started_at.or(self.finished_at).unwrap_or(now).since(self.queued_at?))
+    }
+
     pub fn duration(&self, now: Timestamp) -> Option<Duration> {
         Some(self.finished_at.unwrap_or(now).since(self.started_at?))
     }

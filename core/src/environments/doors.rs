@@ -23,6 +23,10 @@ pub struct Visitor<'a> {
     pub overtaken_by: BTreeMap<String, RunName>,
     /// Why some stage could not start there, such as a secret that is not set.
     pub lacks: BTreeMap<String, String>,
+    /// Why the line is stopped for this run.
+    pub stopped: Option<String>,
+    /// Its stages that have an open break. The way to them stays open, or no fix could be seen to work.
+    pub broken: Vec<usize>,
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -56,7 +60,7 @@ pub fn decide(environments: &BTreeMap<String, Environment>, locks: &Locks, visit
             let answer = doors.answer(visitor, stage, name);
             let is_known = match &answer {
                 Answer::Enter(labels) => state.status == Status::Queued && state.gate.labels == *labels,
-                Answer::Wait(why) | Answer::AwaitApproval(why) | Answer::Frozen(why) => {
+                Answer::Wait(why) | Answer::AwaitApproval(why) | Answer::Held(why) => {
                     state.reason.as_ref() == Some(why)
                 }
                 Answer::Skip(_) | Answer::Refuse(_) => false,
@@ -81,7 +85,10 @@ impl Doors<'_> {
     /// It holds the lock, and has run something there.
     fn is_inside(&self, visitor: &Visitor<'_>, name: &str) -> bool {
         self.locks.get(name) == Some(&visitor.identity.name)
-            && visitor.state.stages_in(visitor.plan, name).any(|state| state.started_at.is_some() || state.failures > 0)
+            && visitor
+                .state
+                .stages_in(visitor.plan, name)
+                .any(|state| !state.gate.is_past && (state.started_at.is_some() || state.failures > 0))
     }
 
     fn other_holder(&self, visitor: &Visitor<'_>, name: &str) -> Option<&RunName> {
@@ -130,7 +137,9 @@ impl Doors<'_> {
             return Err(refuse(format!("`{pipeline}` may not deploy to `{name}`")));
         }
         if !environment.rules.admits(visitor.identity.pin.as_ref().and_then(|pin| pin.git_ref.as_deref())) {
-            return Err(Answer::Skip(format!("`{name}` takes only {}", environment.rules.refs())));
+            let is_bare = visitor.identity.pin.as_ref().is_none_or(|pin| pin.git_ref.is_none());
+            let more = if is_bare { ", and this run is of no branch or tag" } else { "" };
+            return Err(Answer::Skip(format!("`{name}` takes only {}{more}", environment.rules.refs())));
         }
         Ok(environment)
     }
@@ -148,7 +157,9 @@ impl Doors<'_> {
             }
             let follows_own =
                 plan.dag.ancestors(stage).any(|other| plan.stage(other).environment == declared.environment);
-            if declared.when != When::Passed && follows_own && own().all(|state| state.attempt == 0) {
+            let is_called_off = own().any(|state| state.status == Status::Cancelled);
+            if declared.when != When::Passed && (follows_own || is_called_off) && own().all(|state| state.attempt == 0)
+            {
                 return Answer::Skip(format!("this run has done nothing in `{name}`"));
             }
             if let Some(lack) = visitor.lacks.get(name) {
@@ -167,7 +178,12 @@ impl Doors<'_> {
         if let Some(freeze) =
             frozen.as_ref().filter(|freeze| !self.is_inside(visitor, name) && !is_exempt(plan, freeze))
         {
-            return Answer::Frozen(format!("`{name}` is {freeze}"));
+            return Answer::Held(format!("`{name}` is {freeze}"));
+        }
+        let leads_to_fix =
+            || visitor.broken.iter().any(|&it| it == stage || plan.dag.ancestors(it).any(|other| other == stage));
+        if let Some(why) = visitor.stopped.as_ref().filter(|_| !self.is_inside(visitor, name) && !leads_to_fix()) {
+            return Answer::Held(why.clone());
         }
         match self.all_for(visitor, name).into_iter().find_map(|name| Some((name, self.other_holder(visitor, name)?))) {
             Some((name, holder)) => Answer::Wait(format!("waits for `{name}`, which {holder} holds")),

@@ -125,9 +125,11 @@ impl RunState {
         };
         let is_whole =
             plan.stages_in(environment).filter(is_owed).all(|stage| self.stages[stage].status == Status::Passed);
+        // Such as one that undoes the deployment after a failed smoke test.
+        let follows_failure = |stage: usize| plan.dag.ancestors(stage).any(|other| self.stages[other].status.is_red());
         if any(|status| !status.is_finished()) {
             Status::Running
-        } else if any(Status::is_red) || (!is_whole && self.stages.iter().any(|state| state.status.is_red())) {
+        } else if any(Status::is_red) || plan.stages_in(environment).any(follows_failure) {
             Status::Failed
         } else if is_whole {
             Status::Passed

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::built_in::Kind;
 use crate::dag::Plan;
 use crate::definition::{Action, Definition, Stage};
-use crate::run::{Approval, Identity, RunState};
+use crate::run::{Approval, Identity, Products};
 use crate::time::Timestamp;
 use crate::upstream::Upstream;
 
@@ -15,6 +15,9 @@ pub struct Rollback {
     /// The number of the run whose artifacts and settings go out again.
     pub to: i64,
     pub undoes_migrations: bool,
+    /// The scripts that the databases had and that run lacks, when it was asked for.
+    pub schema_ahead: Vec<String>,
+    pub reason: Option<String>,
     /// Asking for it counts as one, from someone who may approve.
     pub approval: Option<Approval>,
     /// The time of the freeze that does not hold it.
@@ -23,7 +26,9 @@ pub struct Rollback {
 
 impl Rollback {
     /// What the new run is made of. It builds nothing: every artifact comes as from upstream.
-    pub fn of(self, plan: &Plan, identity: &Identity, earlier: &RunState) -> (Definition, Upstream) {
+    ///
+    /// `earlier` is what each stage had made when it was deployed. A retry may have changed that since.
+    pub fn of(self, plan: &Plan, identity: &Identity, earlier: &[Products]) -> (Definition, Upstream) {
         let is_there = |stage: &usize| plan.stage(*stage).environment.as_ref() == Some(&self.environment);
         let again = |position: usize| {
             let mut stage =
@@ -35,7 +40,7 @@ impl Rollback {
             // A stage that runs again makes its outputs again, unless they describe its artifacts.
             let mut outputs = crate::Variables::new();
             for &other in plan.order().iter().filter(|&&other| plan.dag.ancestors(position).any(|it| it == other)) {
-                let products = &earlier.stages[other].products;
+                let products = &earlier[other];
                 match is_there(&other) && products.artifacts.is_empty() {
                     true => outputs.retain(|name, _| !products.outputs.contains_key(name)),
                     false => outputs.extend(products.outputs.clone()),
@@ -53,7 +58,7 @@ impl Rollback {
         };
         let stages = plan.stages_in(&self.environment).map(again).collect();
         let mut upstream = identity.upstream.clone();
-        upstream.artifacts.extend(earlier.stages.iter().flat_map(|stage| stage.products.artifacts.clone()));
+        upstream.artifacts.extend(earlier.iter().flat_map(|products| products.artifacts.clone()));
         (Definition { stages, rollback: Some(self), ..plan.definition.clone() }, upstream)
     }
 }

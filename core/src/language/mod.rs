@@ -1,6 +1,7 @@
 //! The pipeline language: from the bytes of a file to a [`Definition`], or to all that is wrong.
 
 mod arguments;
+mod breaks;
 mod pipeline;
 mod reader;
 mod settings;

@@ -2,11 +2,12 @@
 
 use super::reader::Reader;
 use super::yaml::{Node, Value};
-use super::{settings, stage, triggers, wiring};
+use super::{breaks, settings, stage, triggers, wiring};
 use crate::definition::Definition;
 use crate::names;
 
-const KEYS: [&str; 7] = ["name", "source", "triggers", "params", "env", "settings", "stages"];
+const KEYS: [&str; 10] =
+    ["name", "source", "triggers", "params", "env", "settings", "budget", "stages", "escalation", "bisect"];
 const EXAMPLE: &str = "stages: { build: { run: make } }";
 
 pub fn read(reader: &mut Reader, root: &Node, default_name: &str) -> Definition {
@@ -25,7 +26,7 @@ pub fn read(reader: &mut Reader, root: &Node, default_name: &str) -> Definition 
     }
     let (stages, mentions): (Vec<_>, Vec<_>) = entries.into_iter().map(|entry| stage::read(reader, entry)).unzip();
     let params = reader.variables(fields.get("params"));
-    let (schedules, upstream) = triggers::triggers(reader, fields.get("triggers"), &params);
+    let (schedules, upstream, answers_breaks_of) = triggers::triggers(reader, fields.get("triggers"), &params);
     wiring::check(reader, &stages, &mentions, &upstream);
 
     Definition {
@@ -36,6 +37,10 @@ pub fn read(reader: &mut Reader, root: &Node, default_name: &str) -> Definition 
         upstream,
         env: reader.variables(fields.get("env")),
         settings: fields.get("settings").and_then(|node| settings::declared(reader, node)),
+        budget: breaks::budget(reader, fields.get("budget")),
+        escalation: fields.get("escalation").map(|node| breaks::escalation(reader, node)),
+        bisect: breaks::bisect(reader, fields.get("bisect")),
+        answers_breaks_of,
         rollback: None,
         stages,
     }

@@ -12,7 +12,7 @@ use crate::definition::{Action, DEFAULT_TIMEOUT, Only, Stage, Step, When, glob};
 use crate::diagnostic::Span;
 use crate::names::{self, shortened};
 
-const KEYS: [&str; 17] = [
+const KEYS: [&str; 19] = [
     "needs",
     "run",
     "steps",
@@ -30,6 +30,8 @@ const KEYS: [&str; 17] = [
     "approval",
     "application",
     "host",
+    "reports",
+    "budget",
 ];
 const MAX_RETRIES: u32 = 100;
 
@@ -86,6 +88,8 @@ pub fn read(reader: &mut Reader, entry: &Entry) -> (Stage, Mentions) {
             .is_some(),
         application: reader.name(fields.get("application"), "an application"),
         host: reader.name(fields.get("host"), "a host"),
+        reports: fields.get("reports").map(|node| reports(reader, node)).unwrap_or_default(),
+        budget: super::breaks::budget(reader, fields.get("budget")),
         ..Stage::default()
     };
     (stage, Mentions { place: entry.key_span.clone(), needs, inputs, artifacts: artifact_names })
@@ -103,6 +107,16 @@ fn only(reader: &mut Reader, node: &Node) -> Only {
         reader.report(&node.span, "this stage would never run", "give `branches` or `tags`");
     }
     only
+}
+
+fn reports(reader: &mut Reader, node: &Node) -> crate::reports::Declared {
+    let fields = reader.fields(node, &["junit", "access_log"], "reports: { junit: \"reports/*.xml\" }");
+    let mut paths = |key| {
+        let paths = reader.words(fields.get(key), "a path");
+        paths.iter().for_each(|path| check_path(reader, &path.span, &path.text));
+        texts(&paths)
+    };
+    crate::reports::Declared { junit: paths("junit"), access_log: paths("access_log") }
 }
 
 fn when(reader: &mut Reader, fields: &Fields<'_>) -> When {

@@ -59,32 +59,38 @@ pub fn source(reader: &mut Reader, node: &Node) -> Option<Source> {
     })
 }
 
-/// The schedules, and the upstream pipelines.
-pub fn triggers(reader: &mut Reader, node: Option<&Node>, declared: &Variables) -> (Vec<Scheduled>, Vec<String>) {
-    let (mut schedules, mut upstream) = (Vec::new(), Vec::new());
+/// The schedules, the upstream pipelines, and those whose breaks may start it.
+pub fn triggers(
+    reader: &mut Reader,
+    node: Option<&Node>,
+    declared: &Variables,
+) -> (Vec<Scheduled>, Vec<String>, Vec<String>) {
+    let (mut schedules, mut upstream, mut broken) = (Vec::new(), Vec::new(), Vec::new());
     for item in items(node) {
         let problems = reader.problems.len();
-        let fields = reader.fields(item, &["cron", "timezone", "params", "upstream"], "{ cron: \"@daily\" }");
+        let fields = reader.fields(item, &["cron", "timezone", "params", "upstream", "breaks"], "{ cron: \"@daily\" }");
         let is_schedule = ["cron", "timezone", "params"].iter().any(|key| fields.get(key).is_some());
-        match (fields.get("cron"), fields.get("upstream")) {
-            (Some(cron), None) => schedules.extend(scheduled(reader, cron, &fields, declared)),
-            (None, Some(node)) if !is_schedule => {
-                for name in reader.words(Some(node), "the name of a pipeline") {
-                    reader.check(&name.span, names::check_name("a pipeline", &name.text));
-                    upstream.push(name.text);
-                }
-            }
+        match (fields.get("cron"), fields.get("upstream"), fields.get("breaks")) {
+            (Some(cron), None, None) => schedules.extend(scheduled(reader, cron, &fields, declared)),
+            (None, Some(node), None) if !is_schedule => upstream.extend(pipelines(reader, node)),
+            (None, None, Some(node)) if !is_schedule => broken.extend(pipelines(reader, node)),
             _ if reader.problems.len() > problems => {}
             _ => reader.report(
                 &item.span,
-                "a trigger has either `cron` or `upstream`",
+                "a trigger has one of `cron`, `upstream` and `breaks`",
                 "write each as an item of its own",
             ),
         }
     }
     upstream.sort();
     upstream.dedup();
-    (schedules, upstream)
+    (schedules, upstream, broken)
+}
+
+fn pipelines(reader: &mut Reader, node: &Node) -> Vec<String> {
+    let names = reader.words(Some(node), "the name of a pipeline");
+    names.iter().for_each(|name| reader.check(&name.span, names::check_name("a pipeline", &name.text)));
+    names.into_iter().map(|name| name.text).collect()
 }
 
 fn scheduled(reader: &mut Reader, cron: &Node, fields: &Fields<'_>, declared: &Variables) -> Option<Scheduled> {

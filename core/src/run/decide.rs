@@ -296,6 +296,7 @@ impl Decision<'_> {
                 return Err(Refusal::OutputsBuiltIn { stage: self.name(source), builder: self.name(builder) });
             }
         }
+        self.end_visits(stage, &again);
         for follower in again {
             let state = self.edit(follower);
             // What follows may now be handed other outputs than those that were approved.

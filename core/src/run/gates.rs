@@ -1,5 +1,7 @@
 //! What stands between a stage whose needs have passed and the queue: an approval, and its environment.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::decide::Decision;
@@ -16,6 +18,8 @@ pub struct Gate {
     pub is_at_door: bool,
     pub awaits_approval: bool,
     pub approval: Option<Approval>,
+    /// It ran before a retry that has the run enter its environment anew.
+    pub is_past: bool,
     /// What its environment asks of runners.
     pub labels: Labels,
 }
@@ -54,7 +58,8 @@ pub enum Answer {
     /// For the lock.
     Wait(String),
     AwaitApproval(String),
-    Frozen(String),
+    /// By a freeze, or a stopped line.
+    Held(String),
     Skip(String),
     Refuse(String),
 }
@@ -92,6 +97,23 @@ impl Decision<'_> {
         }
         let gate = &mut self.edit(stage).gate;
         (gate.is_at_door, gate.awaits_approval) = (declared.environment.is_some(), awaits_approval);
+    }
+
+    /// For a retry of `stage` that is about to reset those in `again`. What a run has done in an
+    /// environment opens no door for its next visit, and an approval is for what the approver saw.
+    pub fn end_visits(&mut self, stage: usize, again: &BTreeSet<usize>) {
+        for name in self.plan.environments() {
+            let is_finished = |other: usize| self.status(other).is_finished();
+            let comes_from_outside = self.plan.stage(stage).environment.as_deref() != Some(name);
+            let repeats_some = self.plan.stages_in(name).any(|other| again.contains(&other) && is_finished(other));
+            if repeats_some && (comes_from_outside || self.plan.stages_in(name).all(is_finished)) {
+                for other in self.plan.stages_in(name).filter(|&other| is_finished(other)).collect::<Vec<_>>() {
+                    let gate = &mut self.edit(other).gate;
+                    gate.is_past = true;
+                    gate.approval.take_if(|_| comes_from_outside);
+                }
+            }
+        }
     }
 
     pub fn take_approval(&mut self, named: Option<usize>, approval: Approval) -> Result<(), Refusal> {
@@ -138,7 +160,7 @@ impl Decision<'_> {
             }
             Answer::Wait(reason) => (Status::Waiting, false, reason),
             Answer::AwaitApproval(reason) => (Status::Blocked, true, reason),
-            Answer::Frozen(reason) => (Status::Blocked, false, reason),
+            Answer::Held(reason) => (Status::Blocked, false, reason),
             Answer::Skip(reason) => (Status::Skipped, false, reason),
             Answer::Refuse(reason) => (Status::Errored, false, reason),
         };

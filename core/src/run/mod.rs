@@ -8,6 +8,7 @@ mod gates;
 mod handover;
 mod queue;
 mod status;
+mod timing;
 
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +18,7 @@ pub use gates::{Answer, Approval, Gate};
 pub use handover::{Identity, params_with};
 pub use queue::{can_take, why_unserved};
 pub use status::Status;
+pub use timing::Budget;
 
 use crate::Variables;
 use crate::dag::Plan;

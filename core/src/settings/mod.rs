@@ -188,9 +188,9 @@ impl Settings {
         values.given.iter().filter_map(explain).collect()
     }
 
-    /// The first value that is missing. One that only hosts have is missing only where a host lacks it.
-    pub fn problem(&self) -> Option<String> {
-        let has_hosts = self.host.is_none() && self.hosts().len() > 1;
+    /// The first value that is missing. Where the deployment goes `host_by_host`, only hosts need them all.
+    pub fn problem(&self, host_by_host: bool) -> Option<String> {
+        let has_hosts = host_by_host && self.host.is_none() && self.hosts().len() > 1;
         let hosts = self.hosts().into_iter().filter(|host| if has_hosts { host.is_some() } else { host.is_none() });
         hosts.into_iter().find_map(|host| {
             let problem = self.on(host, &stand_in).all().find_map(|(_, value)| value.err())?;

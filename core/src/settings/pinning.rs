@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::{Files, Settings, Subject, canonical, render, stand_in};
 use crate::Variables;
 use crate::built_in::{BuiltIn, Kind};
-use crate::definition::{Definition, Preset, Stage};
+use crate::definition::{Definition, Preset, Stage, Step};
 
 impl Definition {
     pub fn subject<'a>(&'a self, stage: &'a Stage) -> Subject<'a> {
@@ -37,7 +37,7 @@ impl Definition {
             let read = read.map(|settings| settings.with_params(given));
             let problem = match (&read, files) {
                 (Err(problem), _) => Some(problem.clone()),
-                (Ok(settings), Some(files)) if stage.environment.is_some() => missing(stage, settings, files),
+                (Ok(settings), Some(files)) if stage.environment.is_some() => self.missing(stage, settings, files),
                 _ => None,
             };
             let stage = &mut self.stages[position];
@@ -75,14 +75,21 @@ fn templates(stage: &Stage) -> impl Iterator<Item = (&str, &BuiltIn)> {
     steps.filter_map(move |step| Some((step.text("template").filter(is_plain)?.trim_start_matches("./"), step)))
 }
 
-fn missing(stage: &Stage, settings: &Settings, files: &Files) -> Option<String> {
-    // A name in capitals may be an output, which is known only when the stage starts.
-    let variable = |name: &str| (name == canonical(name)).then(String::new);
-    let in_template = |(path, step): (&str, &BuiltIn)| {
-        let host = step.text("host");
-        let text =
-            crate::text::decode(files.get(path)?).ok().filter(|_| !host.is_some_and(|host| host.contains("${")))?;
-        render(path, &text, &settings.on(host, &stand_in), &variable).err()
-    };
-    settings.problem().or_else(|| templates(stage).find_map(in_template))
+impl Definition {
+    fn missing(&self, stage: &Stage, settings: &Settings, files: &Files) -> Option<String> {
+        // A name in capitals may be an output, which is known only when the stage starts.
+        let variable = |name: &str| (name == canonical(name)).then(String::new);
+        let in_template = |(path, step): (&str, &BuiltIn)| {
+            let host = step.text("host");
+            let text =
+                crate::text::decode(files.get(path)?).ok().filter(|_| !host.is_some_and(|host| host.contains("${")))?;
+            render(path, &text, &settings.on(host, &stand_in), &variable).err()
+        };
+        let names_hosts = |other: &Stage| {
+            let mut steps = other.steps.iter().filter_map(Step::built_in);
+            other.host.is_some() || steps.any(|step| step.kind == Kind::PuppetApply || step.text("host").is_some())
+        };
+        let host_by_host = self.stages.iter().any(|other| other.environment == stage.environment && names_hosts(other));
+        settings.problem(host_by_host).or_else(|| templates(stage).find_map(in_template))
+    }
 }

@@ -2,7 +2,7 @@
 
 use super::{Values, as_text};
 use crate::names::{in_url, shortened};
-use crate::placeholders;
+use crate::{placeholders, properties};
 
 const FILTERS: &str = "`json`, `xml`, `shell`, `url` and `properties`";
 
@@ -23,15 +23,14 @@ pub fn render(
         match filter {
             None => Ok(text),
             Some("json") => Ok(value.to_string()),
-            Some("xml") => Ok(escape(&text, |c| "<>&'\"\n\r\t".contains(c).then(|| format!("&#{};", c as u32)))),
+            Some("xml") => Ok([("&", "&amp;"), ("<", "&lt;"), (">", "&gt;"), ("\"", "&quot;"), ("'", "&apos;")]
+                .iter()
+                .fold(text, |text, (c, entity)| text.replace(c, entity))),
             Some("shell") => Ok(format!("'{}'", text.replace('\'', r"'\''"))),
             Some("url") => Ok(in_url(&text)),
-            Some("properties") => Ok(escape(&text, |c| match c {
-                '\\' => Some(r"\\".into()),
-                '!'..='~' => None,
-                ' ' if !text.starts_with(' ') => None,
-                _ => Some(c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")).collect()),
-            })),
+            Some("properties") => {
+                Ok(if text.starts_with(' ') { r"\" } else { "" }.to_owned() + &properties::escaped(&text))
+            }
             Some(other) => Err(format!("there is no filter `{}`; the filters are {FILTERS}", shortened(other))),
         }
     };
@@ -39,8 +38,4 @@ pub fn render(
         placeholders::fill(line, &mut value).map_err(|problem| format!("{file}:{}: {problem}", index + 1))
     };
     text.split_inclusive('\n').enumerate().map(line).collect()
-}
-
-fn escape(text: &str, escaped: impl Fn(char) -> Option<String>) -> String {
-    text.chars().map(|c| escaped(c).unwrap_or(c.into())).collect()
 }

@@ -41,6 +41,8 @@ fn settle(environments: &BTreeMap<String, Environment>, locks: &mut Locks, runs:
             state,
             overtaken_by: BTreeMap::new(),
             lacks: BTreeMap::new(),
+            stopped: None,
+            broken: Vec::new(),
         });
         let changes = decide(environments, locks, &visitors.collect::<Vec<_>>());
         if changes.is_empty() {

@@ -1,3 +1,4 @@
+mod breaks;
 mod environments;
 mod formats;
 mod language;

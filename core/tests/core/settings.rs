@@ -9,7 +9,7 @@ fn read(name: &str, bytes: &[u8]) -> Result<Settings, String> {
 
 #[track_caller]
 fn check(name: &str, bytes: &[u8], expected: &str) {
-    let found = read(name, bytes).and_then(|settings| match settings.problem() {
+    let found = read(name, bytes).and_then(|settings| match settings.problem(false) {
         Some(problem) => Err(problem),
         None => Ok(settings
             .on(None, &|_| None)
@@ -51,7 +51,7 @@ fn a_filter_keeps_a_value_text_in_its_format() {
     let filled =
         |template| render("t", template, &settings.on(None, &|_| None), &|_| None).unwrap_or_else(|problem| problem);
     assert_eq!(filled("${v|json}"), r#""it's <é>\n\"&""#);
-    assert_eq!(filled("${v | xml}"), "it&#39;s &#60;é&#62;&#10;&#34;&#38;");
+    assert_eq!(filled("${v | xml}"), "it&apos;s &lt;é&gt;\n&quot;&amp;");
     assert_eq!(filled("${v|shell}"), "'it'\\''s <é>\n\"&'");
     assert_eq!(filled("${v|url}"), "it%27s%20%3C%C3%A9%3E%0A%22%26");
     assert_eq!(filled("${v|properties}"), r#"it's <\u00e9>\u000a"&"#);

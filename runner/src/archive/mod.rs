@@ -9,6 +9,7 @@ use std::io;
 use std::path::PathBuf;
 
 pub use pack::pack;
+pub use select::select;
 pub use unpack::{InTheWay, unpack};
 
 /// Each reads as the rest of a sentence that starts with the artifact's name.

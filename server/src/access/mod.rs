@@ -32,6 +32,8 @@ pub enum Via {
     Server,
     Token(i64),
     Password,
+    /// The link in a mail about a break.
+    Link,
     Nothing,
 }
 
@@ -41,6 +43,7 @@ impl fmt::Display for Via {
             Self::Server => f.write_str("built-in"),
             Self::Token(id) => write!(f, "token {id}"),
             Self::Password => f.write_str("password"),
+            Self::Link => f.write_str("link"),
             Self::Nothing => f.write_str("none"),
         }
     }

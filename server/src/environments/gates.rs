@@ -83,6 +83,7 @@ pub async fn review(app: &App, run: &RunRecord, stage: usize) -> Result<Review> 
         artifacts: view::inputs(run, together.iter().copied()),
         params: run.identity.params.clone(),
         migrations: Vec::new(),
+        rollback: run.plan.definition.rollback.clone(),
     };
     let mut schemas = Vec::new();
     if let Some(name) = &declared.environment {

@@ -11,6 +11,7 @@ use pipeline_core::ids::RunId;
 use pipeline_core::run::Event;
 
 use crate::app::App;
+use crate::breaks::line::{self, Stops};
 use crate::error::Result;
 use crate::store::{Db, RunRecord, Topic, Tx};
 use crate::{now, secrets};
@@ -64,9 +65,11 @@ async fn changes(db: &mut Db) -> Result<Vec<(RunId, Change)>> {
     for id in ids.collect::<BTreeSet<_>>() {
         runs.insert(id, db.run_by_id(id).await?);
     }
-    let mut visitors = Vec::new();
+    let open = if runs.is_empty() { Vec::new() } else { db.open_breaks().await? };
+    let (stops, mut visitors) = (Stops::among(db, &open).await?, Vec::new());
     for run in runs.values() {
-        visitors.push(visitor(db, run).await?);
+        let (stopped, broken) = (stops.holding(run).map(line::why), line::fixing_stages(&open, run));
+        visitors.push(Visitor { stopped, broken, ..visitor(db, run).await? });
     }
     let locks = records
         .iter()
@@ -82,8 +85,9 @@ async fn changes(db: &mut Db) -> Result<Vec<(RunId, Change)>> {
 }
 
 async fn visitor<'a>(db: &mut Db, run: &'a RunRecord) -> Result<Visitor<'a>> {
-    let (overtaken_by, lacks) = Default::default();
-    let mut visitor = Visitor { plan: &run.plan, identity: &run.identity, state: &run.state, overtaken_by, lacks };
+    let (overtaken_by, lacks, stopped, broken) = Default::default();
+    let mut visitor =
+        Visitor { plan: &run.plan, identity: &run.identity, state: &run.state, overtaken_by, lacks, stopped, broken };
     for name in run.plan.environments() {
         if run.state.stages_in(&run.plan, name).any(|stage| stage.gate.is_at_door) {
             visitor.overtaken_by.extend(db.overtaker(name, run).await?.map(|newer| (name.into(), newer)));

@@ -46,10 +46,13 @@ pub async fn start(app: &App, actor: &Actor, name: &str, request: AskRollback) -
         environment: name.into(),
         to: earlier.identity.name.number,
         undoes_migrations: request.undo_migrations,
+        schema_ahead: ahead.clone(),
+        reason: reason.clone(),
         approval: environment.rules.is_approver(&actor.name).then_some(approval),
         despite: environment.frozen.map(|freeze| freeze.at),
     };
-    let (definition, upstream) = rollback.of(&earlier.plan, &earlier.identity, &earlier.state);
+    let (definition, upstream) =
+        rollback.of(&earlier.plan, &earlier.identity, &tx.deployed_products(name, earlier.id).await?);
     let pipeline = pipelines::find(&mut tx, actor, &last.pipeline).await?;
     let new = NewRun {
         number: tx.next_run_number(&pipeline).await?,

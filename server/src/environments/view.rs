@@ -102,7 +102,7 @@ async fn deployments(db: &mut Db, actor: &Actor, records: &[DeploymentRecord]) -
 
 pub fn deployment(record: &DeploymentRecord, run: &RunRecord) -> Deployment {
     let (pin, name) = (run.identity.pin.as_ref(), &record.environment);
-    let given = run.state.stages_in(&run.plan, name).find_map(|stage| stage.gate.approval.clone());
+
     Deployment {
         id: record.id,
         environment: name.clone(),
@@ -115,7 +115,7 @@ pub fn deployment(record: &DeploymentRecord, run: &RunRecord) -> Deployment {
         author: pin.map(|pin| pin.author.clone()),
         artifacts: inputs(run, run.plan.stages_in(name)),
         triggered_by: run.triggered_by.clone(),
-        approval: given.or_else(|| run.plan.definition.rollback.as_ref()?.approval.clone()),
+        approval: record.approval.clone(),
         started_at: record.started_at,
         finished_at: record.finished_at,
     }

@@ -72,13 +72,14 @@ impl Mirrors {
         let (git, commit) = (self.git(&checkout.url), checkout.commit.as_str());
         let mailmap = format!("mailmap.blob={commit}:.mailmap");
         let log = async |count: usize, range: &str| {
-            let format = "--format=%H%x1f%aN%x1f%aE%x1f%(trailers:key=Co-authored-by,valueonly,unfold)%x1f%s";
+            let format = "--format=%H%x1f%P%x1f%aN%x1f%aE%x1f%(trailers:key=Co-authored-by,valueonly,unfold)%x1f%s";
             let count = format!("-{}", count.min(i32::MAX as usize));
             git.text(&[
                 "-c",
                 &mailmap,
                 "log",
                 "-z",
+                "--date-order",
                 "--no-show-signature",
                 "--encoding=UTF-8",
                 format,
@@ -91,11 +92,13 @@ impl Mirrors {
         let since_base = if let Some(base) = base { log(limit, &format!("{base}..{commit}")).await.ok() } else { None };
         let listing = if let Some(listing) = since_base { listing } else { log(1, commit).await? };
         let read = |record: &str| {
-            let [commit, name, email, others, subject] = record.splitn(5, '\x1f').collect::<Vec<_>>()[..] else {
+            let [commit, parents, name, email, others, subject] = record.splitn(6, '\x1f').collect::<Vec<_>>()[..]
+            else {
                 return None;
             };
             Some(Commit {
                 commit: commit.to_owned().try_into().ok()?,
+                parents: parents.split(' ').filter_map(|id| id.to_owned().try_into().ok()).collect(),
                 subject: one_line(subject),
                 author: Person { name: one_line(name), email: one_line(email) },
                 co_authors: others.lines().filter_map(|line| Person::parse(&one_line(line))).collect(),

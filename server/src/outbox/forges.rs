@@ -1,7 +1,5 @@
 //! A commit status, in each forge's words and within its limits.
 
-use std::time::Duration;
-
 use pipeline_core::api::{self, SetForge};
 use pipeline_core::git::GitUrl;
 use pipeline_core::hooks::Forge;
@@ -9,16 +7,14 @@ use pipeline_core::ids::Digest;
 use pipeline_core::names::in_url;
 use pipeline_core::run::Status;
 use pipeline_core::secret::Secret;
-use reqwest::{Client, RequestBuilder, Response, StatusCode};
+use reqwest::{Client, RequestBuilder};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
+use super::{Trouble, http};
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::store::CommitStatus;
-
-/// However long a forge asks us to wait.
-const LONGEST_WAIT: Duration = Duration::from_secs(2 * 3600);
 
 #[derive(Serialize, Deserialize)]
 pub struct Target {
@@ -28,16 +24,8 @@ pub struct Target {
     token: Secret,
 }
 
-pub struct Trouble {
-    pub error: String,
-    /// The same message would be refused again.
-    pub is_final: bool,
-    /// What the forge asks for.
-    pub wait: Duration,
-}
-
 /// At most `limit` characters. GitHub refuses those beyond the basic plane.
-fn cut(text: &str, limit: usize) -> String {
+pub fn cut(text: &str, limit: usize) -> String {
     let text: String = text.chars().map(|c| if c.is_control() || c.len_utf16() > 1 { ' ' } else { c }).collect();
     if text.chars().count() <= limit { text } else { text.chars().take(limit - 1).chain(['…']).collect() }
 }
@@ -73,7 +61,9 @@ impl Target {
 
     fn request(&self, client: &Client, link: &str, status: &CommitStatus) -> RequestBuilder {
         let (Self { api, token, .. }, commit) = (self, &status.commit);
-        let (name, text, token) = (format!("pipeline/{}", status.run.pipeline), &status.description, token.expose());
+        let line = if status.is_about_line { "/line" } else { "" };
+        let (name, text, token) =
+            (format!("pipeline/{}{line}", status.run.pipeline), &status.description, token.expose());
         let repository = self.repository.split('/').map(in_url).collect::<Vec<_>>().join("/");
         // In the order queued, running, passed, failed, errored, cancelled.
         let state = |words: [&'static str; 6]| {
@@ -125,56 +115,13 @@ impl Target {
     }
 
     pub async fn post(&self, app: &App, status: &CommitStatus) -> Result<(), Trouble> {
-        let passing = |error: reqwest::Error| {
-            let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
-            Trouble {
-                error: causes.last().map(ToString::to_string).unwrap_or_default(),
-                is_final: false,
-                wait: Duration::ZERO,
-            }
-        };
         let link = format!("{}{}", app.url, api::run_path(&status.run));
-        let mut response = self.request(&client(app).map_err(passing)?, &link, status).send().await.map_err(passing)?;
-        let (code, wait) = (response.status(), asked_wait(&response));
-        let said = response.chunk().await.ok().flatten().unwrap_or_default();
-        let said = cut(&String::from_utf8_lossy(&said).replace(self.token.expose(), "***"), 200);
-        // GitLab refuses to be told the state that it is in, as after an answer that was lost.
-        if code.is_success() || (code == StatusCode::BAD_REQUEST && said.contains("Cannot transition status")) {
-            return Ok(());
+        match http::send(self.request(&http::client(app)?, &link, status), self.kind.as_str(), self.token.expose())
+            .await
+        {
+            // GitLab refuses to be told the state that it is in, as after an answer that was lost.
+            Err(trouble) if trouble.error.contains("Cannot transition status") => Ok(()),
+            sent => sent,
         }
-        let is_limited = code == StatusCode::TOO_MANY_REQUESTS
-            || (code == StatusCode::FORBIDDEN && (wait.is_some() || said.contains("rate limit")));
-        let is_final = !is_limited
-            && !code.is_server_error()
-            && !matches!(code, StatusCode::CONFLICT | StatusCode::REQUEST_TIMEOUT);
-        let wait = wait.unwrap_or(Duration::from_secs(if is_limited { 60 } else { 0 }));
-        Err(Trouble {
-            error: format!("{} answered {code}: {said}", self.kind.as_str()),
-            is_final,
-            wait: wait.min(LONGEST_WAIT),
-        })
     }
-}
-
-/// Made at the first use, since reading the system's certificates takes time and memory.
-fn client(app: &App) -> reqwest::Result<Client> {
-    if let Some(client) = app.client.get() {
-        return Ok(client.clone());
-    }
-    #[expect(deprecated, reason = "the other provider is a large C library that is slow to build")]
-    let _ = tokio_rustls::rustls::crypto::ring::default_provider().install_default();
-    // A redirect would take the token along.
-    let client = Client::builder().redirect(reqwest::redirect::Policy::none()).timeout(Duration::from_secs(30));
-    let client = client.user_agent(concat!("pipeline/", env!("CARGO_PKG_VERSION"))).build()?;
-    Ok(app.client.get_or_init(|| client).clone())
-}
-
-fn asked_wait(response: &Response) -> Option<Duration> {
-    let number = |name: &str| response.headers().get(name)?.to_str().ok()?.parse::<u32>().ok();
-    let reset =
-        |prefix: &str| number(&format!("{prefix}-reset")).filter(|_| number(&format!("{prefix}-remaining")) == Some(0));
-    let until_reset = reset("x-ratelimit")
-        .or(reset("ratelimit"))
-        .map(|at| pipeline_core::time::Timestamp(i64::from(at) * 1000).since(crate::now()));
-    number("retry-after").map(|seconds| Duration::from_secs(seconds.into())).or(until_reset)
 }

@@ -1,6 +1,10 @@
-//! Delivers what waits in the outbox: each pipeline's messages in order, with retries.
+//! Delivers what waits in the outbox: each recipient's messages in order, with retries.
 
+pub mod channels;
 mod forges;
+mod http;
+mod mail;
+mod wording;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,18 +12,45 @@ use std::time::Duration;
 use pipeline_core::api::{ForgeState, SetForge};
 
 pub use self::forges::Target;
-use self::forges::Trouble;
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::lanes::Lanes;
 use crate::secrets::{self, Scope};
 use crate::store::{Db, Letter, Message, Topic};
-use crate::{now, pipelines};
+use crate::{breaks, now, pipelines};
 
 const FORGE: &str = "FORGE";
 const GIVE_UP_AFTER: Duration = Duration::from_secs(24 * 3600);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+
+/// Why a message was not delivered.
+pub struct Trouble {
+    pub error: String,
+    /// The same message would be refused again.
+    is_final: bool,
+    /// What the service asks for.
+    wait: Duration,
+}
+
+impl Trouble {
+    fn passing(error: impl ToString) -> Self {
+        Self { error: error.to_string(), is_final: false, wait: Duration::ZERO }
+    }
+
+    fn lasting(error: impl ToString) -> Self {
+        Self { is_final: true, ..Self::passing(error) }
+    }
+}
+
+impl From<Error> for Trouble {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Database(_) | Error::Source(_) | Error::Stopping | Error::Internal(_) => Self::passing(error),
+            _ => Self::lasting(error),
+        }
+    }
+}
 
 pub async fn deliver(app: Arc<App>) {
     let (mut news, mut lanes) = (app.store.subscribe(Topic::Outbox), Lanes::new());
@@ -28,10 +59,9 @@ pub async fn deliver(app: Arc<App>) {
             Err(error) => lanes.look_again_soon(&error),
             Ok(letters) => {
                 for letter in letters {
-                    if letter.due_at.is_some_and(|due| lanes.is_due(due.since(now())))
-                        && lanes.is_ready(&letter.pipeline)
-                    {
-                        lanes.start(letter.pipeline.clone(), send(app.clone(), letter));
+                    let lane = format!("the outbox of {} {}", letter.pipeline, letter.lane);
+                    if letter.due_at.is_some_and(|due| lanes.is_due(due.since(now()))) && lanes.is_ready(&lane) {
+                        lanes.start(lane, send(app.clone(), letter));
                     }
                 }
             }
@@ -42,19 +72,27 @@ pub async fn deliver(app: Arc<App>) {
     }
 }
 
+async fn try_once(app: &App, letter: &Letter) -> Result<(), Trouble> {
+    match &letter.message {
+        Message::CommitStatus(status) => {
+            let target = forge_of(app, &mut app.store.read().await?, &letter.pipeline).await?;
+            // Without one, the pipeline reports to no forge any more.
+            if let Some(target) = target { target.post(app, status).await } else { Ok(()) }
+        }
+        Message::Notice(notice) => channels::notify(app, notice, letter.id).await,
+        Message::Trigger { pipeline, break_id, rung } => {
+            Ok(breaks::ladder::trigger(app, pipeline, *break_id, *rung).await?)
+        }
+    }
+}
+
 async fn send(app: Arc<App>, letter: Letter) -> Result<()> {
-    let target = forge_of(&app, &mut app.store.read().await?, &letter.pipeline).await?;
-    let Message::CommitStatus(status) = &letter.message;
-    let sent = match target {
-        Some(target) => target.post(&app, status).await,
-        // The pipeline reports to no forge any more.
-        None => Ok(()),
-    };
+    let sent = try_once(&app, &letter).await;
     let mut tx = app.store.write().await?;
     match sent {
-        Ok(()) => tx.remove_letter(letter.id).await?,
+        Ok(()) => tx.letter_delivered(&letter).await?,
         Err(Trouble { error, is_final, wait }) => {
-            tracing::warn!("the status of {} was not delivered: {error}", status.run);
+            tracing::warn!("a message of {} was not delivered: {error}", letter.pipeline);
             let pause = (Duration::from_secs(1) * 2u32.pow(letter.tries.min(12))).min(LONGEST_PAUSE).max(wait);
             let tries_again = !is_final && now().since(letter.created_at) < GIVE_UP_AFTER;
             tx.defer_letter(letter.id, &error, tries_again.then(|| now() + pause)).await?;

@@ -34,11 +34,13 @@ pub async fn remove(app: &App, actor: &Actor, name: &str) -> Result<()> {
     if !fed.is_empty() {
         return refuse(format!("it feeds {}", listed(fed)));
     }
-    if let Some(record) = tx.fleets().await?.into_iter().find(|record| record.pipeline == names::owner(name)) {
+    if let Some(record) =
+        tx.fleets().await?.into_iter().find(|record| names::owner(&record.pipeline) == names::owner(name))
+    {
         return refuse(format!("destroy its fleet {} first", record.entry().full_name()));
     }
     crate::environments::forget_pipeline(&mut tx, name).await?;
-    for doomed in [Some(pipeline), tx.pipeline(&names::cleanup_of(name)).await?].into_iter().flatten() {
+    for doomed in tx.pipelines().await?.into_iter().filter(|it| it.name == name || names::owner(&it.name) == name) {
         if !tx.remove_pipeline(&doomed).await? {
             return refuse("a run of it has not ended; pause it, then wait or cancel that".into());
         }

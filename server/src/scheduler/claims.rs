@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
+use pipeline_core::built_in::Kind;
+use pipeline_core::definition::Stage;
 use pipeline_core::git::Pin;
 use pipeline_core::ids::Digest;
 use pipeline_core::names::{self, listed};
@@ -13,7 +15,7 @@ use pipeline_core::secret::Secret;
 use crate::access::{Actor, tokens};
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::store::{AttemptRecord, Holder, Queued, RunRecord, Topic, Tx};
+use crate::store::{AttemptRecord, Db, Holder, Queued, RunRecord, Topic, Tx};
 use crate::{now, secrets};
 
 /// The most stages that one claim is given, which bounds its transaction.
@@ -102,7 +104,11 @@ async fn assign(
         match secrets::for_stage(app, tx, &pipeline, plan.stage(queued.stage)).await? {
             Ok(secrets) => {
                 if let Some(attempt) = tx.start_attempt(queued, session, claim, now, now + app.config.lease.0).await? {
-                    assignments.push(assignment(app, tx.lock_run(attempt.run).await?, &attempt, secrets));
+                    let quarantined = quarantined(tx, &pipeline, plan.stage(queued.stage)).await?;
+                    assignments.push(Assignment {
+                        quarantined,
+                        ..assignment(app, tx.lock_run(attempt.run).await?, &attempt, secrets)
+                    });
                 }
             }
             Err(reason) => tx.cannot_start(queued, reason, now).await?,
@@ -122,12 +128,23 @@ async fn assign_again(app: &App, session: Digest, claim: &Claim, given: Vec<Atte
         tx.runner_called(&claim.runner, session, claim.free > 0, now()).await?;
         let run = tx.run_by_id(attempt.run).await?;
         match secrets::for_stage(app, &mut tx, &run.identity.name.pipeline, run.plan.stage(attempt.stage)).await? {
-            Ok(secrets) => assignments.push(assignment(app, &run, &attempt, secrets)),
+            Ok(secrets) => {
+                let quarantined =
+                    quarantined(&mut tx, &run.identity.name.pipeline, run.plan.stage(attempt.stage)).await?;
+                assignments.push(Assignment { quarantined, ..assignment(app, &run, &attempt, secrets) });
+            }
             Err(reason) => tx.end_attempt(&attempt, Outcome::Errored(reason).into(), now()).await?,
         }
         tx.commit().await?;
     }
     Ok(assignments)
+}
+
+async fn quarantined(db: &mut Db, pipeline: &str, stage: &Stage) -> Result<Vec<String>> {
+    if stage.reports.junit.is_empty() && stage.built_in_steps(Kind::Features).next().is_none() {
+        return Ok(Vec::new());
+    }
+    Ok(db.quarantines(names::owner(pipeline), now()).await?.into_iter().map(|it| it.test).collect())
 }
 
 fn assignment(app: &App, run: &RunRecord, attempt: &AttemptRecord, secrets: BTreeMap<String, Secret>) -> Assignment {
@@ -151,6 +168,8 @@ fn assignment(app: &App, run: &RunRecord, attempt: &AttemptRecord, secrets: BTre
             .state
             .variables(&run.plan, &run.identity, attempt.stage, &|name| secrets.get(name).map(|it| it.expose().into())),
         settings: stage.settings.clone(),
+        reports: stage.reports.clone(),
+        quarantined: Vec::new(),
         secrets,
         timeout: stage.timeout,
         inputs,

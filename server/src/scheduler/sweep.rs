@@ -74,7 +74,7 @@ async fn time_out_queues(app: &App, now: Timestamp, listened: Duration) -> Resul
     for runs_on in queues {
         let Some(why) = why_unserved(&runs_on, &offered) else { continue };
         let queue = app.store.read().await?.queue(&runs_on, AT_ONCE).await?;
-        for queued in queue.iter().take_while(|queued| now.since(queued.since) >= timeout) {
+        for queued in queue.iter().filter(|queued| now.since(queued.since) >= timeout) {
             let mut tx = app.store.write().await?;
             tx.cannot_start(*queued, format!("queued for {}, and {why}", exact(timeout)), now).await?;
             tx.commit().await?;

@@ -3,7 +3,7 @@
 use pipeline_core::environments::Environment;
 use pipeline_core::ids::{RunId, RunName};
 use pipeline_core::migrations::Schema;
-use pipeline_core::run::Status;
+use pipeline_core::run::{Approval, Products, Status};
 use pipeline_core::time::Timestamp;
 
 use super::sql::{Row, json, sql};
@@ -25,6 +25,7 @@ pub struct DeploymentRecord {
     pub number: i64,
     pub rollback_to: Option<i64>,
     pub status: Status,
+    pub approval: Option<Approval>,
     pub started_at: Timestamp,
     pub finished_at: Option<Timestamp>,
 }
@@ -49,6 +50,7 @@ fn deployment(row: &Row) -> Result<DeploymentRecord> {
         number: row.get("number")?,
         rollback_to: row.optional("rollback_to")?,
         status: row.get("status")?,
+        approval: row.json("approval")?,
         started_at: row.get("started_at")?,
         finished_at: row.optional("finished_at")?,
     })
@@ -120,6 +122,15 @@ impl Db {
             .await
     }
 
+    /// What the run's stages had made when it was last deployed whole.
+    pub async fn deployed_products(&mut self, environment: &str, run: RunId) -> Result<Vec<Products>> {
+        sql("SELECT products FROM deployments WHERE environment = $1 AND run_id = $2 AND status = 'passed' ORDER BY id DESC LIMIT 1")
+            .with(environment)
+            .with(run)
+            .one(self, |row| row.json("products"))
+            .await
+    }
+
     /// A deployment that the run must not go over: one after its own, or one of a later run.
     ///
     /// A rollback has the highest number and the oldest content. So it overtakes only the runs that
@@ -169,14 +180,17 @@ impl Tx {
     pub(super) async fn note_deployment(&mut self, run: &RunRecord, environment: &str, now: Timestamp) -> Result<()> {
         self.announce(Topic::Environments);
         let status = run.state.deployment(&run.plan, environment);
+        let rollback = run.plan.definition.rollback.as_ref();
+        let approval = run.state.stages_in(&run.plan, environment).find_map(|stage| stage.gate.approval.as_ref());
+        let approval = approval.or_else(|| rollback?.approval.as_ref());
         let query = if status.is_finished() {
-            sql("UPDATE deployments SET status = $4, finished_at = $3 WHERE environment = $1 AND run_id = $2 AND finished_at IS NULL")
-                .with(environment).with(run.id).with(now).with(status)
+            sql("UPDATE deployments SET status = $4, finished_at = $3, products = $5 WHERE environment = $1 AND run_id = $2 AND finished_at IS NULL")
+                .with(environment).with(run.id).with(now).with(status).with(json(&Vec::from_iter(run.state.stages.iter().map(|stage| &stage.products)))?)
         } else if run.state.stages_in(&run.plan, environment).any(|stage| stage.status == Status::Running) {
-            sql("INSERT INTO deployments (environment, pipeline_id, run_id, number, rollback_to, status, started_at)
-                 SELECT $1, pipeline_id, id, number, $4, 'running', $3 FROM runs WHERE id = $2
+            sql("INSERT INTO deployments (environment, pipeline_id, run_id, number, rollback_to, status, started_at, approval)
+                 SELECT $1, pipeline_id, id, number, $4, 'running', $3, $5 FROM runs WHERE id = $2
                  AND NOT EXISTS (SELECT 1 FROM deployments WHERE environment = $1 AND run_id = $2 AND finished_at IS NULL)")
-                .with(environment).with(run.id).with(now).with(run.plan.definition.rollback.as_ref().map(|rollback| rollback.to))
+                .with(environment).with(run.id).with(now).with(rollback.map(|rollback| rollback.to)).with(approval.map(json).transpose()?)
         } else {
             return Ok(());
         };

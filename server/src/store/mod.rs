@@ -1,10 +1,11 @@
 //! The database: the only truth, and the queue. One set of queries serves SQLite and PostgreSQL.
 //!
 //! Reads are methods of [`Db`], and writes of [`Tx`]. On PostgreSQL a transaction locks rows in
-//! this order: attempt, fleet, environments, pipeline, runner, runs by rising id. SQLite has one writer at a time.
+//! this order: attempt, fleet, environments, pipeline, runner, runs by rising id, breaks. SQLite has one writer at a time.
 
 mod attempts;
 mod audit;
+mod breaks;
 mod environments;
 mod fleets;
 mod hints;
@@ -19,6 +20,7 @@ mod runners;
 mod runs;
 mod secrets;
 mod sql;
+mod test_results;
 mod tokens;
 mod users;
 mod watching;
@@ -39,7 +41,7 @@ pub use hints::{Subscription, Topic};
 pub use logins::{LoginKind, LoginRecord};
 pub use logs::LogChunk;
 pub use open::OpenError;
-pub use outbox::{CommitStatus, Letter, Message};
+pub use outbox::{About, CommitStatus, Letter, Message, Notice};
 pub use pipelines::PipelineRecord;
 pub use queue::Queued;
 pub use runners::RunnerRecord;

@@ -11,6 +11,8 @@ use crate::error::{Error, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Queued {
+    /// A trial, which all other stages go before.
+    pub yields: bool,
     pub since: Timestamp,
     pub run: RunId,
     pub stage: usize,
@@ -24,12 +26,17 @@ impl Db {
 
     /// The stages that ask for exactly these labels, longest waiting first.
     pub async fn queue(&mut self, runs_on: &Labels, limit: usize) -> Result<Vec<Queued>> {
-        sql("SELECT queued_at, run_id, position FROM stages WHERE status = 'queued' AND runs_on = $1
-             ORDER BY queued_at, run_id, position LIMIT $2")
+        sql("SELECT yields, queued_at, run_id, position FROM stages WHERE status = 'queued' AND runs_on = $1
+             ORDER BY yields, queued_at, run_id, position LIMIT $2")
         .with(json(runs_on)?)
         .with(limit)
         .all(self, |row| {
-            Ok(Queued { since: row.get("queued_at")?, run: row.get("run_id")?, stage: row.get("position")? })
+            Ok(Queued {
+                yields: row.get("yields")?,
+                since: row.get("queued_at")?,
+                run: row.get("run_id")?,
+                stage: row.get("position")?,
+            })
         })
         .await
     }

@@ -4,9 +4,11 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use pipeline_core::Variables;
+use pipeline_core::breaks::Sighting;
 use pipeline_core::dag::Plan;
 use pipeline_core::git::Pin;
 use pipeline_core::ids::{Digest, RunId, RunName};
+use pipeline_core::names;
 use pipeline_core::run::{Artifact, Event, Gate, Identity, RunState, StageState, Status};
 use pipeline_core::time::Timestamp;
 use pipeline_core::upstream::Upstream;
@@ -25,10 +27,20 @@ pub struct RunRecord {
     pub plan: Arc<Plan>,
     pub state: RunState,
     feeds: bool,
-    reports_status: bool,
+    pub reports_status: bool,
+    is_watched: bool,
 }
 
 impl RunRecord {
+    pub fn git_ref(&self) -> Option<&str> {
+        self.identity.pin.as_ref()?.git_ref.as_deref()
+    }
+
+    pub(super) fn sighting(&self, attempt: u32, reason: Option<String>, at: Timestamp) -> Sighting {
+        let commit = self.identity.pin.as_ref().map(|pin| pin.root.commit.clone());
+        Sighting { run: self.identity.name.number, attempt, commit, at, reason }
+    }
+
     /// An artifact that a rollback has from the run that it deploys again.
     pub fn handed_down(&self, name: &str) -> Option<&Artifact> {
         self.identity.upstream.artifacts.iter().find(|artifact| artifact.name == name && !name.contains('/'))
@@ -49,6 +61,10 @@ pub struct NewRun {
     /// Whether downstream pipelines may take it, once it has passed.
     pub feeds: bool,
     pub reports_status: bool,
+    /// Whether its stages open and close breaks.
+    pub is_watched: bool,
+    /// Its file could not be read, so it says nothing of which stages there are.
+    pub is_broken: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -128,6 +144,21 @@ impl Db {
         self.load_runs(query.with(pipeline).with(from).with(limit)).await
     }
 
+    /// The latest run of each pull request that has had one since then, newest first.
+    pub async fn pull_request_runs(
+        &mut self,
+        pipeline: &str,
+        since: Timestamp,
+        limit: usize,
+    ) -> Result<Vec<RunRecord>> {
+        let query = select_runs!(
+            "WHERE runs.id IN (SELECT MAX(id) FROM runs WHERE pipeline_id = (SELECT id FROM pipelines WHERE name = $1)
+                               AND (git_ref LIKE 'refs/pull/%' OR git_ref LIKE 'refs/merge-requests/%') AND created_at > $2 GROUP BY git_ref)
+             ORDER BY runs.id DESC LIMIT $3"
+        );
+        self.load_runs(query.with(pipeline).with(since).with(limit)).await
+    }
+
     /// The latest whole run of the main branch, however it ended.
     pub async fn last_fed_run(&mut self, pipeline: &PipelineRecord) -> Result<Option<RunRecord>> {
         Ok(self
@@ -165,6 +196,7 @@ impl Db {
                 state: RunState { target: row.optional("target")?, unapproved: row.get("unapproved")?, stages },
                 feeds: row.get("feeds")?,
                 reports_status: row.get("reports_status")?,
+                is_watched: row.get("watched")?,
             });
         }
         Ok(runs)
@@ -175,8 +207,8 @@ impl Tx {
     pub async fn create_run(&mut self, pipeline: &PipelineRecord, new: NewRun, now: Timestamp) -> Result<RunRecord> {
         let plan = self.plan(new.definition).await?;
         let id = sql("INSERT INTO runs (pipeline_id, number, revision, definition, pin, params, target, triggered_by,
-                               created_at, idempotency_key, request, git_ref, upstream, feeds, reports_status)
-             VALUES ($1, $2, 1, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14) RETURNING id")
+                               created_at, idempotency_key, request, git_ref, upstream, feeds, reports_status, watched, commit_id)
+             VALUES ($1, $2, 1, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16) RETURNING id")
         .with(pipeline.id)
         .with(new.number)
         .with(new.definition)
@@ -192,6 +224,8 @@ impl Tx {
         .with(json(&new.upstream)?)
         .with(new.feeds)
         .with(new.reports_status)
+        .with(new.is_watched)
+        .with(new.pin.as_ref().map(|pin| pin.root.commit.as_str()))
         .one(self, |row| row.get("id"))
         .await?;
         let name = RunName { pipeline: pipeline.name.clone(), number: new.number };
@@ -204,10 +238,14 @@ impl Tx {
             state: RunState::start(&plan, new.target, new.unapproved, now),
             feeds: new.feeds,
             reports_status: new.reports_status,
+            is_watched: new.is_watched,
             plan,
         };
         self.save_stages(&run, 0..run.state.stages.len(), now).await?;
         self.save_status(&run, now).await?;
+        if run.is_watched && !new.is_broken {
+            self.close_orphans(&pipeline.name, run.git_ref(), Some(&run), now).await?;
+        }
         self.runs.insert(id, run.clone());
         Ok(run)
     }
@@ -255,6 +293,12 @@ impl Tx {
         if run.feeds && status == Status::Passed {
             self.announce(Topic::Triggers);
         }
+        if run.is_watched && status == Status::Passed && run.state.target.is_none() {
+            self.judge_run(run, now).await?;
+        }
+        if status.is_finished() && names::is_trials(&name.pipeline) {
+            self.announce(Topic::Breaks);
+        }
         let Some(pin) = run.identity.pin.as_ref().filter(|_| run.reports_status) else { return Ok(()) };
         let mut stages = run.plan.definition.stages.iter().zip(&run.state.stages);
         let cause = stages.find(|(_, state)| state.status == status && state.reason.is_some());
@@ -267,6 +311,7 @@ impl Tx {
             git_ref: pin.git_ref.clone(),
             status,
             description,
+            is_about_line: false,
         };
         self.post_letter(&name.pipeline, &Message::CommitStatus(status), now).await
     }
@@ -282,8 +327,8 @@ impl Tx {
             let (stage, environment) = (&run.state.stages[position], run.plan.stage(position).environment.as_deref());
             environments.extend(environment);
             sql("INSERT INTO stages (run_id, position, runs_on, status, reason, attempt, failures, errors, cancelled_by,
-                                     products, queued_at, started_at, finished_at, gate, asks_for)
-                 VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)
+                                     products, queued_at, started_at, finished_at, gate, asks_for, name, yields)
+                 VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17)
                  ON CONFLICT (run_id, position) DO UPDATE SET
                      runs_on = $3, status = $4, reason = $5, attempt = $6, failures = $7, errors = $8, cancelled_by = $9,
                      products = $10, queued_at = $11, started_at = $12, finished_at = $13, gate = $14, asks_for = $15")
@@ -302,8 +347,13 @@ impl Tx {
             .with(stage.finished_at)
             .with((stage.gate != Gate::default()).then(|| json(&stage.gate)).transpose()?)
             .with(environment.filter(|_| stage.gate.is_at_door || stage.status == Status::Queued))
+            .with(run.plan.stage(position).name.as_str())
+            .with(names::is_trials(&run.identity.name.pipeline))
             .run(self)
             .await?;
+            if run.is_watched && stage.finished_at == Some(now) && !stage.gate.is_past {
+                self.judge_stage(run, position, now).await?;
+            }
             if stage.status == Status::Queued {
                 self.announce(Topic::Queue);
             }

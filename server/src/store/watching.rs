@@ -79,6 +79,9 @@ impl Db {
 impl Tx {
     /// `None` forgets the ref.
     pub async fn see_ref(&mut self, pipeline: &PipelineRecord, name: &str, seen: Option<&Seen>) -> Result<()> {
+        if seen.is_none() {
+            self.close_orphans(&pipeline.name, Some(name), None, crate::now()).await?;
+        }
         let query = match seen {
             None => sql("DELETE FROM seen_refs WHERE pipeline_id = $1 AND name = $2").with(pipeline.id).with(name),
             Some(seen) => sql("INSERT INTO seen_refs (pipeline_id, name, commit_id, verdict) VALUES ($1, $2, $3, $4)

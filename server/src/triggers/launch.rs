@@ -39,9 +39,9 @@ pub enum Cause {
 
 /// A trigger by a person or a program. All of a pipeline's with the same `key` get the same run.
 pub async fn trigger(app: &App, actor: &Actor, name: &str, request: Trigger, key: Option<Digest>) -> Result<RunRecord> {
-    if names::is_cleanup(name) {
+    if names::is_internal(name) {
         return Err(Error::Invalid(
-            "the server starts clean-ups itself; ask for one with `pipeline hosts destroy`".into(),
+            "the server starts clean-ups and trials itself; ask for a clean-up with `pipeline hosts destroy`".into(),
         ));
     }
     let asked = Digest::of(serde_json::to_vec(&request).map_err(Error::internal)?);
@@ -149,7 +149,8 @@ pub async fn prepare(
         Ok(Prepared { params: params_with(&definition, given.clone())?, definition, current, is_broken: false })
     };
     let broken = |stage, problem| {
-        let definition = Definition::broken(&pipeline.name, stage, problem);
+        let escalation = registered.definition.escalation.clone();
+        let definition = Definition { escalation, ..Definition::broken(&pipeline.name, stage, problem) };
         Prepared { definition, params: Variables::new(), current: None, is_broken: true }
     };
     let mut prepared = match pin.and_then(|pin| pin.flaw.clone()) {
@@ -190,6 +191,13 @@ impl Launch<'_> {
     fn is_main(&self) -> bool {
         let names_it = self.git_ref().is_some() && self.git_ref() == self.pipeline.main_ref.as_deref();
         (self.request.git_ref.is_none() || names_it) && !self.is_untrusted()
+    }
+
+    fn is_watched(&self, source: Option<&Source>) -> bool {
+        let main_ref = self.pipeline.main_ref.as_deref().unwrap_or_default();
+        let is_named =
+            |name: &str| name.starts_with("refs/heads/") && source.is_some_and(|source| source.watches(name, main_ref));
+        self.is_main() || self.git_ref().is_some_and(is_named)
     }
 
     async fn changes(&self, app: &App, pin: &Pin) -> Result<Vec<Change>> {
@@ -281,6 +289,8 @@ pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
         feeds: launch.is_main() && target.is_none(),
         triggered_by: actor.name.clone(),
         idempotency: *idempotency,
+        is_watched: launch.is_watched(source),
+        is_broken,
         pin,
         params,
         target,
@@ -288,6 +298,8 @@ pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
         reports_status,
     };
     let run = tx.create_run(pipeline, new, now()).await?;
+    let can_stop = registered.definition.escalation.as_ref().is_some_and(|it| it.can_stop_the_line());
+    crate::breaks::line::mark_if_pull_request(&mut tx, &run, can_stop).await?;
     if matches!(cause, Cause::Push(_)) && source.is_some_and(|source| source.cancel_older) {
         cancel_older(&mut tx, pipeline, &run).await?;
     }

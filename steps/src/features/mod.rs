@@ -107,7 +107,11 @@ pub async fn run(context: &Context, options: &Options) -> Result {
     }
     if !files.is_empty() {
         report.failures.truncate(MAX_REPORTED);
-        context.tell(Request::Report { report: StepReport::Features(report), junit: Some(results.into()) }).await?;
+        let request = Request::Report { report: StepReport::Features(report), junit: Some(results.into()) };
+        if context.ask(request).await? == Some(true) && !summary.has_undefined && status.code() == Some(1) {
+            tell!("Only quarantined scenarios failed, so the stage goes on");
+            return Ok(());
+        }
     }
     verdict
 }

@@ -6,6 +6,7 @@ mod http;
 mod outside;
 mod process;
 mod proxy;
+mod receivers;
 mod repository;
 mod server;
 
@@ -19,6 +20,7 @@ pub use http::Request;
 pub use outside::{Containers, corpus, docker, serve_http};
 pub use process::{Output, Process, is_alive};
 pub use proxy::{Link, Proxy};
+pub use receivers::{Mailbox, Posts};
 pub use repository::Repository;
 pub use server::{ADMIN_TOKEN, Server, postgres_database};
 
@@ -85,6 +87,16 @@ impl Sandbox {
     pub fn write_program(&self, name: &str, script: &str) {
         let draft = self.write(&format!("{name}.draft"), script);
         assert!(Command::new("install").arg(draft).arg(self.path(name)).status().unwrap().success());
+    }
+
+    /// `ca.pem`, and `cert.pem` with `key.pem` for 127.0.0.1.
+    pub fn make_certificates(&self) {
+        self.shell(
+            "new='openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2'
+             $new -subj /CN=authority -keyout ca.key -out ca.pem
+             $new -subj /CN=server -keyout key.pem -out cert.pem -CA ca.pem -CAkey ca.key \
+                  -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
+        );
     }
 
     /// Empty if the file is not there.

@@ -14,10 +14,14 @@ impl<'a> Repository<'a> {
             "[user]\nname = Test Author\nemail = author@example.org\n[protocol \"file\"]\nallow = always\n",
         );
         sandbox.shell(&format!("git init -q --bare -b main {name}.git; git init -q -b main {name}"));
-        let repository =
-            Self { sandbox, name: name.into(), url: sandbox.path(&format!("{name}.git")).to_str().unwrap().into() };
+        let repository = Self::reopen(sandbox, name);
         repository.shell(&format!("git remote add origin {}", repository.url));
         repository
+    }
+
+    /// One that has been made before.
+    pub fn reopen(sandbox: &'a Sandbox, name: &str) -> Self {
+        Self { sandbox, name: name.into(), url: sandbox.path(&format!("{name}.git")).to_str().unwrap().into() }
     }
 
     /// Runs in the clone.

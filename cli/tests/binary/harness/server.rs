@@ -1,7 +1,7 @@
 use std::ops::Deref;
 use std::process::Command;
 
-use pipeline_core::api::{Run, Runs, Stage};
+use pipeline_core::api::{Break, Run, Runs, Stage};
 
 use super::{BINARY, Output, Process, Request, Sandbox, wait_for, wait_until};
 
@@ -175,6 +175,14 @@ impl Server {
     #[track_caller]
     pub fn json(&self, line: &str) -> serde_json::Value {
         serde_json::from_str(&self.cli(&format!("{line} --json")).success()).unwrap()
+    }
+
+    /// Waits until the break with this number is there, and is as wanted.
+    #[track_caller]
+    pub fn await_break(&self, id: i64, is_wanted: impl Fn(&Break) -> bool) -> Break {
+        let look =
+            || serde_json::from_str(&self.api("GET", &format!("/breaks/{id}")).send().text).ok().filter(&is_wanted);
+        wait_for(&format!("break {id}"), look)
     }
 
     /// `scope` is `--pipeline shop`.

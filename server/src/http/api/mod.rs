@@ -1,12 +1,14 @@
 //! The public API.
 
 mod access;
+mod breaks;
 mod environments;
 mod fleets;
 mod logs;
 mod pipelines;
 mod runs;
 mod secrets;
+mod test_results;
 mod triggers;
 mod users;
 
@@ -54,6 +56,18 @@ pub fn add_routes(table: &mut Table) {
         table.post("/environments/{environment}/freeze", Person, environments::freeze);
         table.post("/environments/{environment}/unfreeze", Person, environments::unfreeze);
         table.post("/environments/{environment}/rollback", Person, environments::rollback);
+
+        table.get("/breaks", Person, breaks::list);
+        table.get("/breaks/{id}", Person, breaks::show);
+        table.post("/breaks/{id}/claim", Person, breaks::claim);
+        table.post("/breaks/{id}/release", Person, breaks::release);
+        table.post("/breaks/{id}/override", Person, breaks::override_stop);
+        table.get("/pipelines/{pipeline}/notifications", Pipeline(Viewer), breaks::notifications);
+        table.post("/pipelines/{pipeline}/notifications/test", Pipeline(Admin), breaks::test_channels);
+        table.post("/pipelines/{pipeline}/notifications/key", Pipeline(Admin), breaks::signing_key);
+        table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/tests", Pipeline(Viewer), test_results::of_stage);
+        table.get("/pipelines/{pipeline}/tests", Pipeline(Viewer), test_results::troubled);
+        table.post("/pipelines/{pipeline}/quarantine", Pipeline(Operator), test_results::quarantine);
 
         table.get("/fleets", Person, fleets::list);
         table.post("/pipelines/{pipeline}/fleets/{id}/destroy", Pipeline(Operator), fleets::destroy);

@@ -39,6 +39,7 @@ pub fn add_routes(table: &mut Table) {
         table.delete("/attempts/{attempt}/fleets/{name}/{id}", RUNNER, steps::remove_fleet);
         table.get("/attempts/{attempt}/shared/{key}", RUNNER, steps::recall);
         table.put("/attempts/{attempt}/shared/{key}", RUNNER, steps::offer);
+        table.put("/attempts/{attempt}/tests/{batch}", RUNNER, steps::tests);
         table.put("/attempts/{attempt}/reports/{position}", RUNNER, steps::report);
     });
 }

@@ -9,13 +9,14 @@ use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use pipeline_core::fleet::{FleetAccess, FoundFleet};
 use pipeline_core::ids::{AttemptId, Digest};
+use pipeline_core::junit::Case;
 use pipeline_core::reports::StepReport;
 
 use super::{Session, Upload};
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::http::extract::{self, Payload};
-use crate::{artifacts, fleets, now};
+use crate::{artifacts, fleets, now, test_results};
 
 pub async fn get_fleet(
     State(app): State<Arc<App>>,
@@ -84,4 +85,13 @@ pub async fn report(
         }
     }
     tx.commit().await.map(|()| StatusCode::NO_CONTENT)
+}
+
+pub async fn tests(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path((attempt, batch)): Path<(AttemptId, usize)>,
+    Payload(cases): Payload<Vec<Case>>,
+) -> Result<StatusCode> {
+    test_results::receive(&app, session.holding(attempt), batch, cases).await.map(|()| StatusCode::NO_CONTENT)
 }

@@ -44,7 +44,7 @@ impl Frame {
     }
 
     pub fn may_trigger(&self, pipeline: &str) -> bool {
-        self.may_operate(pipeline) && !pipeline_core::names::is_cleanup(pipeline)
+        self.may_operate(pipeline) && !pipeline_core::names::is_internal(pipeline)
     }
 
     pub fn pipeline_link(&self, pipeline: &str) -> String {
@@ -53,6 +53,14 @@ impl Frame {
 
     pub fn environment_link(&self, environment: &str) -> String {
         format!("{}{}", self.base, api::environment_path(environment))
+    }
+
+    pub fn break_link(&self, it: &api::Break) -> String {
+        format!("{}{}", self.base, api::break_path(it.id))
+    }
+
+    pub fn queue_time(&self, stage: &Stage) -> String {
+        stage.queue_time(self.now).map(rounded).unwrap_or_default()
     }
 
     pub fn link_to(&self, run: &RunName) -> String {

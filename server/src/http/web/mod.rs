@@ -1,6 +1,8 @@
 //! The dashboard: pages rendered on the server, kept live by server-sent events.
 
 mod actions;
+mod breaks;
+mod chart;
 pub mod cookie;
 pub mod csrf;
 mod environments;
@@ -38,6 +40,16 @@ pub fn add_routes(table: &mut Table) {
     table.post("/environments/{environment}/freeze", Person, environments::freeze);
     table.post("/environments/{environment}/unfreeze", Person, environments::unfreeze);
     table.post("/environments/{environment}/rollback", Person, environments::rollback);
+    table.get("/breaks", Person, breaks::list);
+    table.get("/breaks/{id}", Person, breaks::page);
+    table.post("/breaks/{id}/claim", Person, breaks::claim);
+    table.post("/breaks/{id}/release", Person, breaks::release);
+    table.post("/breaks/{id}/override", Person, breaks::override_stop);
+    // The link's own key stands in for a login.
+    table.get("/breaks/{id}/confirm", Public, breaks::ask);
+    table.post("/breaks/{id}/confirm", Public, breaks::confirm);
+    table.get("/pipelines/{pipeline}/tests", Pipeline(Viewer), breaks::tests);
+    table.post("/pipelines/{pipeline}/quarantine", Pipeline(Operator), breaks::quarantine);
     table.get("/events", Person, live::changes);
     table.get("/pipelines/{pipeline}", Pipeline(Viewer), pages::pipeline);
     table.post("/pipelines/{pipeline}/runs", Pipeline(Operator), actions::trigger);

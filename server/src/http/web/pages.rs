@@ -8,13 +8,14 @@ use axum::extract::{Path, Query, State};
 use axum::response::Html;
 use futures_util::TryStreamExt;
 use pipeline_core::access::Role;
-use pipeline_core::api::{Deliveries, FleetEntry, Pipeline, Review, Run, Runner, Runs, Stage};
+use pipeline_core::api::{Break, Deliveries, FleetEntry, Pipeline, Review, Run, Runner, Runs, Stage, Tests};
 use pipeline_core::fleet::FleetState;
 use pipeline_core::ids::RunName;
 use pipeline_core::reports::{Effect, Severity, StepReport};
 use pipeline_core::settings::Explained;
 use serde::Deserialize;
 
+use super::chart::Chart;
 use super::frame::{Frame, render};
 use super::graph::Graph;
 use super::log_html::Cursor;
@@ -25,9 +26,10 @@ use crate::error::Result;
 use crate::http::extract::InRun;
 use crate::store::{AttemptRecord, RunRecord};
 use crate::triggers::hooks;
-use crate::{logs, pipelines, scheduler, views};
+use crate::{logs, pipelines, scheduler, test_results, views};
 
 pub const ROWS_PER_PAGE: usize = 30;
+const TESTS_PER_PAGE: usize = 100;
 
 /// How much of a log a page shows at once. A browser copes with this at any line length.
 const LOG_WINDOW: u64 = 256 * 1024;
@@ -37,12 +39,14 @@ const LOG_WINDOW: u64 = 256 * 1024;
 struct HomePage {
     frame: Frame,
     pipelines: Vec<Pipeline>,
+    breaks: Vec<Break>,
     runners: Option<Vec<Runner>>,
 }
 
 pub async fn home(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
     let runners = if actor.rights.has(Role::Viewer) { Some(views::runners(&app).await?) } else { None };
-    render(&HomePage { frame, pipelines: views::pipelines(&app, &actor).await?, runners })
+    let breaks = crate::breaks::list(&app, &actor, &Default::default(), None, 0).await?.breaks;
+    render(&HomePage { frame, breaks, pipelines: views::pipelines(&app, &actor).await?, runners })
 }
 
 #[derive(Template)]
@@ -149,6 +153,8 @@ struct StagePage<'a> {
     stage: &'a Stage,
     reports: Vec<StepReport>,
     settings: Vec<Explained>,
+    tests: Tests,
+    search: String,
     log: Option<LogWindow>,
 }
 
@@ -168,6 +174,9 @@ pub struct Window {
     attempt: Option<u32>,
     /// Show the log up to this offset rather than up to its end.
     until: Option<u64>,
+    /// Show only the tests with this in their names.
+    #[serde(default)]
+    test: String,
 }
 
 pub async fn stage(
@@ -183,16 +192,17 @@ pub async fn stage(
     let position = record.plan.position(&path.name)?;
     let stage = &run.stages[position];
     let settings = record.plan.stage(position).settings.as_ref().map(|it| it.explain(None)).unwrap_or_default();
-    let mut reports = Vec::new();
+    let (mut reports, mut tests) = Default::default();
     let log = if stage.attempt > 0 {
         let attempt = scheduler::find_attempt(&mut db, &actor, &path.run(), &path.name, window.attempt).await?;
         reports = db.reports(attempt.id).await?;
+        tests = test_results::of_attempt(&mut db, &record, &attempt, &window.test, TESTS_PER_PAGE).await?;
         drop(db);
         Some(log_window(&app, &attempt, window.until).await?)
     } else {
         None
     };
-    render(&StagePage { frame, run: &run, stage, reports, settings, log })
+    render(&StagePage { frame, run: &run, stage, reports, settings, tests, search: window.test, log })
 }
 
 async fn log_window(app: &Arc<App>, attempt: &AttemptRecord, until: Option<u64>) -> Result<LogWindow> {

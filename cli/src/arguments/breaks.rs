@@ -1,0 +1,143 @@
+//! The arguments of `break`, `tests`, `report` and `notify`.
+
+use std::path::PathBuf;
+
+use clap::Subcommand;
+use pipeline_core::ids::RunName;
+
+use super::Format;
+
+#[derive(Subcommand)]
+#[command(after_help = "BREAK is a break's number, or the name of a pipeline that has one open break.")]
+pub enum Break {
+    /// Show the open breaks
+    List {
+        #[arg(long, value_name = "NAME")]
+        pipeline: Option<String>,
+        /// Also the latest closed ones, and errors of the machinery
+        #[arg(long)]
+        all: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Show one: suspects, tests, log lines, timeline and messages
+    Show {
+        #[arg(value_name = "BREAK")]
+        which: String,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Own a break, or hand it over, and hold its ladder
+    Claim {
+        #[arg(value_name = "BREAK")]
+        which: String,
+        /// Hand it to this name or mail address
+        #[arg(long, value_name = "WHO")]
+        to: Option<String>,
+        /// How long the ladder is held [default: as the pipeline says, else 30m]
+        #[arg(long = "for", value_name = "TIME")]
+        hold: Option<String>,
+        #[arg(long, short = 'm', value_name = "TEXT")]
+        note: Option<String>,
+    },
+    /// Give a claim up, so that the ladder goes on
+    Release {
+        #[arg(value_name = "BREAK")]
+        which: String,
+    },
+    /// Let deployments through although the line is stopped
+    Override {
+        #[arg(value_name = "BREAK")]
+        which: String,
+        /// Only this run [default: all]
+        #[arg(long, value_name = "NAME/N")]
+        run: Option<RunName>,
+        /// Why; it goes into the audit log
+        #[arg(long, short = 'm', value_name = "TEXT")]
+        reason: String,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Tests {
+    /// Show a stage's failures, and each test's history
+    Show {
+        #[arg(value_name = "NAME/N")]
+        run: RunName,
+        stage: String,
+        /// Only tests with this in their names, also if they passed
+        search: Option<String>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// List a pipeline's flaky and quarantined tests
+    Flaky {
+        name: String,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Let a test fail for a time without failing its stage
+    Quarantine {
+        name: String,
+        /// `CLASS::NAME`, or the name alone
+        test: String,
+        /// At most 90d
+        #[arg(long = "for", value_name = "TIME", default_value = "7d")]
+        duration: String,
+        #[arg(long, short = 'm', value_name = "TEXT")]
+        reason: Option<String>,
+    },
+    /// End a quarantine
+    Release { name: String, test: String },
+}
+
+#[derive(Subcommand)]
+pub enum Report {
+    /// Count the cases in JUnit XML, and show the failures
+    Junit {
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+        /// Exit with 1 if a case failed
+        #[arg(long)]
+        check: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Count hits and unique users per minute in a web server's log
+    AccessLog {
+        #[arg(required = true, value_name = "FILE")]
+        files: Vec<PathBuf>,
+        #[command(flatten)]
+        format: Format,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Notify {
+    /// Send a test message; by default to every channel of the pipeline's ladder
+    Test {
+        name: String,
+        #[arg(long, value_name = "ADDRESS")]
+        mail: Vec<String>,
+        #[arg(long, value_name = "URL")]
+        chat: Vec<String>,
+        #[arg(long, value_name = "URL")]
+        webhook: Vec<String>,
+        #[arg(long, value_name = "KEY")]
+        pagerduty: Vec<String>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Show the latest messages about a pipeline's breaks, and what became of each
+    List {
+        name: String,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Print the key with which the pipeline's webhooks are signed
+    Key {
+        name: String,
+        #[command(flatten)]
+        format: Format,
+    },
+}

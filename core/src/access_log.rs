@@ -1,0 +1,94 @@
+//! A web server's access log, in the common or the combined format, summed up by the minute.
+
+use std::collections::{BTreeMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
+
+use serde::{Deserialize, Serialize};
+
+use crate::time::Timestamp;
+
+/// A week.
+pub const MAX_MINUTES: usize = 7 * 24 * 60;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Traffic {
+    pub hits: u64,
+    pub users: usize,
+    /// Answers of 500 and above.
+    pub errors: u64,
+    /// Lines in neither format.
+    pub unread: u64,
+    /// Those with a hit, in order. Of more than a week's worth, the last.
+    pub minutes: Vec<Minute>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Minute {
+    pub at: Timestamp,
+    pub hits: u64,
+    pub users: usize,
+    pub errors: u64,
+}
+
+/// Users are kept as hashes, since only their number is wanted.
+#[derive(Default)]
+pub struct Tally {
+    whole: Traffic,
+    users: HashSet<u64>,
+    minutes: BTreeMap<i64, (u64, HashSet<u64>, u64)>,
+    hasher: RandomState,
+}
+
+/// The user, the second, and the status. A user is a login's name, or else an address.
+fn hit(line: &str) -> Option<(&str, i64, u16)> {
+    let (who, rest) = line.split_once(" [")?;
+    let (time, rest) = rest.split_once("] \"")?;
+    let [address, _, login] = who.splitn(3, ' ').collect::<Vec<_>>()[..] else { return None };
+    let at = chrono::DateTime::parse_from_str(time, "%d/%b/%Y:%H:%M:%S %z").ok()?.timestamp();
+    let mut is_escaped = false;
+    let end = rest.find(|c| !std::mem::replace(&mut is_escaped, c == '\\') && c == '"')?;
+    let status = rest[end + 1..].split_whitespace().next()?.parse().ok()?;
+    Some((if login == "-" { address } else { login }, at, status))
+}
+
+impl Tally {
+    pub fn add(&mut self, line: &str) {
+        let line = line.trim_start_matches('\u{feff}').trim();
+        let Some((user, at, status)) = hit(line) else { return self.whole.unread += u64::from(!line.is_empty()) };
+        let (user, is_error) = (self.hasher.hash_one(user), u64::from(status >= 500));
+        (self.whole.hits, self.whole.errors) = (self.whole.hits + 1, self.whole.errors + is_error);
+        self.users.insert(user);
+        let (hits, users, errors) = self.minutes.entry(at.div_euclid(60)).or_default();
+        (*hits, *errors) = (*hits + 1, *errors + is_error);
+        users.insert(user);
+        if self.minutes.len() > MAX_MINUTES {
+            self.minutes.pop_first();
+        }
+    }
+
+    /// Reads to the end. A line that is too long to be a hit is never whole in memory.
+    pub fn read(&mut self, mut log: impl std::io::BufRead) -> std::io::Result<()> {
+        const MAX_LINE: usize = 64 * 1024;
+        let mut line = Vec::new();
+        while std::io::BufRead::read_until(&mut std::io::Read::take(&mut log, MAX_LINE as u64), b'\n', &mut line)? > 0 {
+            if line.last() != Some(&b'\n') {
+                log.skip_until(b'\n')?;
+            }
+            // Without its NULs, UTF-16 reads as ASCII.
+            line.retain(|byte| !matches!(byte, 0 | 0xfe | 0xff));
+            self.add(&String::from_utf8_lossy(&line));
+            line.clear();
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Traffic {
+        let minute = |(minute, (hits, users, errors)): (i64, (_, HashSet<_>, _))| Minute {
+            at: Timestamp(minute * 60_000),
+            hits,
+            users: users.len(),
+            errors,
+        };
+        Traffic { users: self.users.len(), minutes: self.minutes.into_iter().map(minute).collect(), ..self.whole }
+    }
+}

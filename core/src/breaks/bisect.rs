@@ -1,0 +1,205 @@
+//! Which commit to try next, and what a trial may run.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use crate::built_in::{BuiltIn, Kind};
+use crate::dag::Dag;
+use crate::definition::{Action, Definition, Stage, Step, When};
+use crate::git::ObjectId;
+use crate::people::Commit;
+
+pub const MAX_SUSPECTS: usize = 1000;
+const MAX_TRIALS: usize = 24;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Verdict {
+    /// There is no need, or `why` says what forbids it.
+    #[default]
+    NotRun,
+    Running,
+    Found,
+    Flaky,
+    Undecided,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Finding {
+    Good,
+    Bad,
+    /// It does not build, or fails in another way.
+    Skipped,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Trial {
+    pub commit: ObjectId,
+    /// Its number among the pipeline's trials. `None` if it could not be started.
+    pub run: Option<i64>,
+    /// `None` while it runs.
+    pub finding: Option<Finding>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Bisect {
+    pub verdict: Verdict,
+    pub why: Option<String>,
+    pub trials: Vec<Trial>,
+}
+
+impl Bisect {
+    /// For people.
+    pub fn summary(&self) -> Option<String> {
+        let why = self.why.as_deref().unwrap_or_default();
+        Some(match self.verdict {
+            Verdict::NotRun => format!("not run: {}", self.why.as_ref()?),
+            Verdict::Running => format!("running, at trial {}", self.trials.len().max(1)),
+            Verdict::Found => {
+                format!("found the culprit in {} trials", self.trials.iter().filter(|it| it.run.is_some()).count())
+            }
+            Verdict::Flaky => format!("flaky: {why}"),
+            Verdict::Undecided => format!("undecided: {why}"),
+        })
+    }
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Next {
+    Try(ObjectId),
+    Found(ObjectId),
+    Flaky(String),
+    Undecided(String),
+}
+
+/// `suspects` come before their parents, so the first is the commit that failed.
+///
+/// The first trial repeats the failure. The last repeats the culprit's, or if nothing has passed
+/// the pass of `good`, so that neither chance nor a change outside the repository gets a commit blamed.
+pub fn next(suspects: &[Commit], good: &ObjectId, trials: &[Trial]) -> Next {
+    let times = |commit: &ObjectId, finding| {
+        trials.iter().filter(|it| it.commit == *commit && it.finding == Some(finding)).count()
+    };
+    let was = |commit: &ObjectId, finding| times(commit, finding) > 0;
+    let is_tried = |commit: &ObjectId| trials.iter().any(|trial| trial.commit == *commit);
+    let Some(head) = suspects.first().map(|head| &head.commit) else {
+        return Next::Undecided("no commit has changed".into());
+    };
+    if was(head, Finding::Good) {
+        return Next::Flaky(format!("{} passed when it was tried again", head.short()));
+    }
+    if !was(head, Finding::Bad) {
+        return if is_tried(head) {
+            Next::Undecided("a trial did not fail as the run had".into())
+        } else {
+            Next::Try(head.clone())
+        };
+    }
+    if let Some(fickle) = suspects.iter().find(|it| was(&it.commit, Finding::Good) && was(&it.commit, Finding::Bad)) {
+        return Next::Flaky(format!("{} both failed and passed", fickle.commit.short()));
+    }
+
+    let within = histories(suspects);
+    let mut left = within[0].clone();
+    for (suspect, history) in suspects.iter().zip(&within) {
+        if was(&suspect.commit, Finding::Bad) {
+            left = &left & history;
+        } else if was(&suspect.commit, Finding::Good) {
+            left = &left - history;
+        }
+    }
+    let untried = left.iter().filter(|&&at| !is_tried(&suspects[at].commit));
+    let halfway = untried.min_by_key(|&&at| (2 * within[at].intersection(&left).count()).abs_diff(left.len()));
+    match (halfway, Vec::from_iter(left.iter().map(|&at| &suspects[at].commit)).as_slice()) {
+        (_, []) => Next::Flaky("the trials contradict each other".into()),
+        (Some(&at), _) if trials.len() < MAX_TRIALS => Next::Try(suspects[at].commit.clone()),
+        (_, [culprit]) if trials.iter().any(|trial| trial.finding == Some(Finding::Good)) => {
+            let is_sure = *culprit == head
+                || was(good, Finding::Good)
+                || trials.iter().filter(|it| it.commit == **culprit).count() > 1;
+            if is_sure { Next::Found((*culprit).clone()) } else { Next::Try((*culprit).clone()) }
+        }
+        (_, [_]) if !is_tried(good) => Next::Try(good.clone()),
+        (_, [_]) => Next::Undecided(format!(
+            "{} no longer passes either, so the cause may lie outside the repository",
+            good.short()
+        )),
+        (_, several) => {
+            let names = crate::names::listed(several.iter().map(|commit| commit.short()));
+            Next::Undecided(format!("it is one of {names}, and the others of them cannot be tested"))
+        }
+    }
+}
+
+/// For each suspect, itself and those before it.
+fn histories(suspects: &[Commit]) -> Vec<BTreeSet<usize>> {
+    let mut within = vec![BTreeSet::new(); suspects.len()];
+    for (at, suspect) in suspects.iter().enumerate().rev() {
+        let parents = (at + 1..suspects.len()).filter(|&other| suspect.parents.contains(&suspects[other].commit));
+        within[at] = parents.flat_map(|parent| within[parent].iter().copied()).chain([at]).collect();
+    }
+    within
+}
+
+/// What a pipeline allows its bisects.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Allowance {
+    Never,
+    #[default]
+    WithoutFleets,
+    WithFleets,
+}
+
+impl Definition {
+    /// The stage, what it needs, and the end of any fleet that those make. Or why there can be no trial.
+    pub fn trial_of(&self, name: &str, allowance: Allowance) -> Result<Self, String> {
+        if allowance == Allowance::Never {
+            return Err("the pipeline has `bisect: false`".into());
+        }
+        let target = self.position(name).map_err(|_| format!("there is no stage `{name}`"))?;
+        let needed: BTreeSet<usize> = Dag::new(&self.stages).ancestors(target).chain([target]).collect();
+        let mut stages: Vec<Stage> = needed.into_iter().map(|position| self.stages[position].clone()).collect();
+        let mut teardowns: Vec<Stage> = Vec::new();
+        for stage in &stages {
+            let refuse = |why: &str| Err(format!("`{}` {why}", stage.name));
+            let is_made = |fleet: &str| {
+                stages.iter().flat_map(|it| it.built_in_steps(Kind::Provision)).any(|it| it.fleet() == Some(fleet))
+            };
+            // These reach hosts that were there before.
+            let is_lasting = |step: &BuiltIn| {
+                step.text("keep").is_some_and(|it| it != "false")
+                    || step.text("provider").is_some_and(|it| it == "ssh" || it.contains("${"))
+            };
+            if stage.has_side_effects() || stage.needs_approval {
+                return refuse("deploys, migrates or must not be repeated");
+            } else if stage.built_in_steps(Kind::Provision).any(is_lasting) || !stage.fleet_names().all(is_made) {
+                return refuse("uses hosts that outlast a run");
+            } else if stage.fleet_names().next().is_some() && allowance != Allowance::WithFleets {
+                return refuse("needs a fleet; `bisect: { fleets: true }` allows that");
+            }
+            for step in &stage.steps {
+                let Some(fleet) = step.built_in().filter(|it| it.kind == Kind::Provision).and_then(BuiltIn::fleet)
+                else {
+                    continue;
+                };
+                let destroy = BuiltIn { kind: Kind::Destroy, arguments: serde_json::json!({ "fleet": fleet }) };
+                teardowns.push(Stage {
+                    name: format!("destroy~{}", teardowns.len() + 1),
+                    needs: vec![name.into()],
+                    when: When::Always,
+                    steps: vec![Step { name: None, env: step.env.clone(), action: Action::BuiltIn(destroy) }],
+                    artifacts: Default::default(),
+                    inputs: Vec::new(),
+                    reports: Default::default(),
+                    ..stage.clone()
+                });
+            }
+        }
+        stages.append(&mut teardowns);
+        let (params, env, settings) = (self.params.clone(), self.env.clone(), self.settings.clone());
+        Ok(Self { name: crate::names::trials_of(&self.name), params, env, settings, stages, ..Self::default() })
+    }
+}

@@ -1,0 +1,130 @@
+//! `escalation`, `bisect` and `budget`.
+
+use std::time::Duration;
+
+use super::reader::{Reader, items};
+use super::yaml::{Node, Value};
+use crate::breaks::bisect::Allowance;
+use crate::breaks::{Escalation, Hours, Recipient, Rung};
+use crate::names;
+use crate::run::Budget;
+
+const DAYS: [&str; 7] = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"];
+const MAX_RUNGS: usize = 50;
+
+fn flag(reader: &mut Reader, node: Option<&Node>) -> bool {
+    reader.parsed(node, "`true` or `false`", "write one of the two", |text| text.parse().ok()).unwrap_or(false)
+}
+
+fn has_key(node: &Node, key: &str) -> bool {
+    matches!(&node.value, Value::Map(entries) if entries.iter().any(|entry| &*entry.key == key))
+}
+
+pub fn budget(reader: &mut Reader, node: Option<&Node>) -> Option<Budget> {
+    let node = node?;
+    if !matches!(node.value, Value::Map(_)) {
+        return Some(Budget { limit: reader.duration(Some(node))?, opens_break: false });
+    }
+    let fields = reader.fields(node, &["limit", "break"], "{ limit: 10m, break: true }");
+    if !fields.mentions("limit") {
+        reader.report(&node.span, "`limit` is missing", "add `limit: 10m`");
+    }
+    Some(Budget { opens_break: flag(reader, fields.get("break")), limit: reader.duration(fields.get("limit"))? })
+}
+
+pub fn bisect(reader: &mut Reader, node: Option<&Node>) -> Allowance {
+    let Some(node) = node else { return Allowance::default() };
+    if !matches!(node.value, Value::Map(_)) {
+        return if flag(reader, Some(node)) { Allowance::WithoutFleets } else { Allowance::Never };
+    }
+    let fleets = reader.fields(node, &["fleets"], "{ fleets: true }").get("fleets");
+    if flag(reader, fleets) { Allowance::WithFleets } else { Allowance::WithoutFleets }
+}
+
+/// The rungs alone, or a mapping with them.
+pub fn escalation(reader: &mut Reader, node: &Node) -> Escalation {
+    let is_long = ["rungs", "hold", "hours"].iter().any(|key| has_key(node, key));
+    let fields = is_long.then(|| reader.fields(node, &["rungs", "hold", "hours"], "rungs: [{ notify: [culprits] }]"));
+    let get = |key| fields.as_ref().and_then(|fields| fields.get(key));
+    let mut rungs: Vec<Rung> = Vec::new();
+    for item in items(if is_long { get("rungs") } else { Some(node) }) {
+        let problems = reader.problems.len();
+        let rung = rung(reader, item);
+        if rungs.len() == MAX_RUNGS {
+            reader.report(&item.span, format!("a ladder has at most {MAX_RUNGS} rungs"), "remove some");
+        } else if rungs.last().is_some_and(|last| last.after > rung.after) && reader.problems.len() == problems {
+            reader.report(
+                &item.span,
+                "this rung comes sooner than the one above",
+                "`after` counts from the break's opening; put the rungs in order",
+            );
+        }
+        rungs.push(rung);
+    }
+    if is_long && !fields.as_ref().is_some_and(|fields| fields.mentions("rungs")) {
+        reader.report(&node.span, "`rungs` is missing", "add `rungs: [{ notify: [culprits] }]`");
+    }
+    Escalation { rungs, hold: reader.duration(get("hold")), hours: get("hours").and_then(|node| hours(reader, node)) }
+}
+
+fn rung(reader: &mut Reader, node: &Node) -> Rung {
+    let problems = reader.problems.len();
+    let fields = reader.fields(
+        node,
+        &["after", "notify", "stop_the_line", "trigger"],
+        "{ after: 10m, notify: [team@example.org] }",
+    );
+    let trigger = reader.words(fields.get("trigger"), "the name of a pipeline");
+    trigger.iter().for_each(|name| reader.check(&name.span, names::check_name("a pipeline", &name.text)));
+    let after = fields.get("after").filter(|node| !matches!(node.text(), Some("0" | "0s" | "0m")));
+    let rung = Rung {
+        after: reader.duration(after).unwrap_or(Duration::ZERO),
+        notify: items(fields.get("notify")).iter().filter_map(|item| recipient(reader, item)).collect(),
+        stop_the_line: flag(reader, fields.get("stop_the_line")),
+        trigger: trigger.into_iter().map(|name| name.text).collect(),
+    };
+    if rung.notify.is_empty() && rung.trigger.is_empty() && !rung.stop_the_line && reader.problems.len() == problems {
+        reader.report(&node.span, "this rung does nothing", "give it `notify`, `stop_the_line` or `trigger`");
+    }
+    rung
+}
+
+fn recipient(reader: &mut Reader, node: &Node) -> Option<Recipient> {
+    let read = match &node.value {
+        Value::Map(entries) if entries.len() == 1 => {
+            Recipient::channel(&entries[0].key, &reader.word(&entries[0].value, "a target")?.text)
+        }
+        Value::Map(_) => Err("an item names one channel".into()),
+        _ => Recipient::from_word(&reader.word(node, "a recipient")?.text),
+    };
+    let help = "write `culprits`, `owner`, an address, `{ chat: URL }`, `{ webhook: URL }` or `{ pagerduty: KEY }`";
+    read.map_err(|problem| reader.report(&node.span, problem, help)).ok()
+}
+
+fn hours(reader: &mut Reader, node: &Node) -> Option<Hours> {
+    let fields = reader.fields(node, &["days", "from", "to", "timezone"], "{ days: mon-fri, from: 09:00, to: 18:00 }");
+    let mut days = [false; 7];
+    for item in items(fields.get("days")) {
+        let day = |text: &str| DAYS.iter().position(|day| text.trim().eq_ignore_ascii_case(day));
+        let range = |text: &str| {
+            text.split_once('-').map_or(day(text).zip(day(text)), |(first, last)| day(first).zip(day(last)))
+        };
+        if let Some((first, last)) =
+            reader.parsed(Some(item), "a day or a range of days", "write `mon-fri`, or `[mon, wed]`", range)
+        {
+            (first..=if last < first { last + 7 } else { last }).for_each(|day| days[day % 7] = true);
+        }
+    }
+    let mut minutes = |key| {
+        reader.parsed(fields.get(key), "a time of day", "write it like `09:00`", |text| {
+            let (hour, minute): (u32, u32) =
+                text.split_once(':').and_then(|(h, m)| h.parse().ok().zip(m.parse().ok()))?;
+            (minute < 60 && (hour < 24 || (hour, minute) == (24, 0))).then(|| hour * 60 + minute)
+        })
+    };
+    let (from, to) = (minutes("from").unwrap_or(9 * 60) % (24 * 60), minutes("to").unwrap_or(17 * 60));
+    let zone = fields.get("timezone").and_then(|node| reader.word(node, "a time zone"));
+    zone.iter().for_each(|zone| reader.check(&zone.span, crate::schedule::zone(&zone.text).map(drop)));
+    let days = if days.contains(&true) { days } else { std::array::from_fn(|day| day < 5) };
+    Some(Hours { days, from, to, timezone: zone.map_or("UTC".into(), |zone| zone.text) })
+}

@@ -1,0 +1,152 @@
+//! Gathers what a break holds: the suspects, the newly failing tests and the telling lines.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::TryStreamExt;
+use pipeline_core::breaks::bisect::{Bisect, MAX_SUSPECTS, Verdict};
+use pipeline_core::breaks::{Break, Escalation, Kind, Recipient, Rung, Sighting, telling_lines};
+use pipeline_core::junit::key_of;
+use pipeline_core::log;
+use pipeline_core::people::Commit;
+
+use super::ladder;
+use crate::app::App;
+use crate::error::Result;
+use crate::store::{About, AttemptRecord, Db, RunRecord};
+use crate::{logs, now};
+
+const LOG_TAIL: u64 = 256 * 1024;
+const MAX_NEW_FAILURES: usize = 200;
+
+pub async fn gather(app: Arc<App>, seen: Break) -> Result<()> {
+    let mut db = app.store.read().await?;
+    let Some(run) = db.run(&seen.run(&seen.first)).await? else { return Ok(()) };
+    let pipeline = db.pipeline(&seen.pipeline).await?;
+    // A new branch has never passed, and starts from the main one.
+    let mut good = seen.last_good.clone();
+    if let (None, Some(main_ref)) =
+        (&good, pipeline.and_then(|it| it.main_ref).filter(|it| Some(it) != seen.git_ref.as_ref()))
+    {
+        good = db.last_pass(&seen.pipeline, Some(&main_ref), &seen.stage, i64::MAX).await?;
+    }
+    let good_run = if let Some(good) = &good { db.run(&seen.run(good)).await? } else { None };
+    let attempt = attempt_of(&mut db, &run, &seen.stage, &seen.first).await?.filter(|_| seen.kind == Kind::Failure);
+    let mut new_failures = Vec::new();
+    if let Some(attempt) = &attempt {
+        new_failures = newly_failing(&mut db, &seen, attempt, good_run.as_ref().zip(good.as_ref())).await?;
+    }
+    drop(db);
+    // The ladder must not wait for a mirror or a log that is damaged.
+    let log_lines =
+        if let Some(attempt) = &attempt { last_words(&app, attempt).await.unwrap_or_default() } else { Vec::new() };
+    let mut suspects = Vec::new();
+    if let Some(pin) = run.identity.pin.as_ref().filter(|_| seen.kind != Kind::Error) {
+        let base = good.as_ref().and_then(|good| good.commit.as_ref()).map(|commit| commit.as_str());
+        suspects = app.mirrors.commits(&pin.root, base, MAX_SUSPECTS + 1).await.unwrap_or_default();
+    }
+
+    let mut tx = app.store.write().await?;
+    let Some(mut it) =
+        tx.lock_break(seen.id).await?.filter(|it| (&it.first, &it.last_good) == (&seen.first, &seen.last_good))
+    else {
+        return Ok(());
+    };
+    if it.kind == Kind::Failure && it.is_open() {
+        weigh(&mut it, &suspects, &run, good_run.as_ref());
+    }
+    suspects.truncate(MAX_SUSPECTS);
+    (it.suspects, it.new_failures, it.log_lines, it.last_good, it.is_investigated) =
+        (suspects, new_failures, log_lines, good, true);
+    if it.kind == Kind::Error && it.ladder.told.is_empty() {
+        ladder::tell(&mut tx, &mut it, &app.config.operators, About::Error).await?;
+    } else if it.kind != Kind::Error && run.plan.definition.escalation.is_none() && app.config.mail.is_some() {
+        it.ladder.escalation = Escalation {
+            rungs: vec![Rung { notify: vec![Recipient::Culprits], ..Rung::default() }],
+            ..Escalation::default()
+        };
+    }
+    // On PostgreSQL, a pass and a failure that end in the same instant do not see each other.
+    if let Some(pass) = tx.last_pass(&it.pipeline, it.git_ref.as_deref(), &it.stage, i64::MAX).await?
+        && it.kind == Kind::Failure
+        && it.is_open()
+        && pass.run > it.latest.run
+        && pass.supersedes(&it.latest)
+    {
+        it.take_pass(pass, now());
+    }
+    tx.save_break(&it).await?;
+    tx.commit().await
+}
+
+/// Names the culprit if there can be only one, or else starts a bisect, or says why not.
+fn weigh(it: &mut Break, suspects: &[Commit], run: &RunRecord, good: Option<&RunRecord>) {
+    let is_otherwise_same = |good: &RunRecord| {
+        (&good.identity.params, &good.identity.upstream.runs) == (&run.identity.params, &run.identity.upstream.runs)
+    };
+    let allowed = || run.plan.definition.trial_of(&it.stage, run.plan.definition.bisect).map(drop);
+    let why_not = match (good, suspects) {
+        _ if run.identity.pin.is_none() => None,
+        (None, _) => Some("the stage has never passed, so there is no good commit to start from".into()),
+        (_, []) => Some("no commit has come since it passed".into()),
+        (Some(good), [only]) if is_otherwise_same(good) => {
+            it.culprit = Some(only.commit.clone());
+            it.note(now(), format!("{} is the only commit since it passed", only.commit.short()));
+            None
+        }
+        _ if suspects.len() > MAX_SUSPECTS => Some(format!("there are more than {MAX_SUSPECTS} suspects")),
+        _ if run.plan.definition.stages.iter().any(|stage| stage.name == it.stage && stage.preset.is_some()) => {
+            Some("the stage could not start".into())
+        }
+        _ => match allowed() {
+            Ok(()) => return (it.bisect.verdict, it.bisect.why) = (Verdict::Running, None),
+            Err(why) => Some(why),
+        },
+    };
+    it.bisect = Bisect { verdict: Verdict::NotRun, why: why_not, trials: std::mem::take(&mut it.bisect.trials) };
+}
+
+pub async fn attempt_of(db: &mut Db, run: &RunRecord, stage: &str, seen: &Sighting) -> Result<Option<AttemptRecord>> {
+    match run.plan.dag.position(stage) {
+        Some(position) => db.attempt_of(run.id, position, seen.attempt).await,
+        None => Ok(None),
+    }
+}
+
+/// Not those that failed in the last pass too, nor the quarantined.
+async fn newly_failing(
+    db: &mut Db,
+    it: &Break,
+    attempt: &AttemptRecord,
+    good: Option<(&RunRecord, &Sighting)>,
+) -> Result<Vec<String>> {
+    let mut excused: BTreeSet<String> =
+        db.quarantines(&it.pipeline, now()).await?.iter().map(|it| key_of(&it.test)).collect();
+    if let Some((run, seen)) = good
+        && let Some(passed) = attempt_of(db, run, &it.stage, seen).await?
+    {
+        excused.extend(
+            db.outcomes(passed.id).await?.iter().filter(|(_, outcome)| outcome.is_red()).map(|(key, _)| key.into()),
+        );
+    }
+    let failing = db.cases(attempt.id).await?.into_iter().filter(|case| case.outcome.is_red()).map(|case| case.id());
+    Ok(failing.filter(|id| excused.insert(key_of(id))).take(MAX_NEW_FAILURES).collect())
+}
+
+pub async fn last_words(app: &Arc<App>, attempt: &AttemptRecord) -> Result<Vec<String>> {
+    let start = logs::tail_offset(app, attempt.id, attempt.log_size, LOG_TAIL).await?;
+    let (mut pages, mut output) =
+        (std::pin::pin!(logs::pages(app.clone(), attempt.id, start, Duration::ZERO)), Vec::new());
+    while let Some(page) = pages.try_next().await? {
+        for record in log::records(&page.records) {
+            match record.kind {
+                log::Kind::Step => output.clear(),
+                log::Kind::Line => output.extend(record.text.iter().chain(b"\n")),
+                log::Kind::Part => output.extend(record.text),
+                log::Kind::Note => {}
+            }
+        }
+    }
+    Ok(telling_lines(&anstream::adapter::strip_str(&String::from_utf8_lossy(&output)).to_string()))
+}

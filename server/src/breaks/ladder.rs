@@ -1,0 +1,100 @@
+//! Fires rungs, and tells of the fix.
+
+use std::sync::Arc;
+
+use pipeline_core::api::{self, Trigger};
+use pipeline_core::breaks::{Break, Recipient};
+use pipeline_core::ids::Digest;
+use pipeline_core::names::listed;
+
+use super::{line, trials};
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::store::{About, Message, Notice, Tx};
+use crate::triggers::launch;
+use crate::{now, pipelines};
+
+/// Returns who is told. The caller saves the break.
+pub async fn tell(tx: &mut Tx, it: &mut Break, listed: &[Recipient], about: About) -> Result<Vec<Recipient>> {
+    let recipients = it.recipients(listed);
+    for to in &recipients {
+        let notice = Notice { break_id: it.id, to: to.clone(), about, is_first: it.ladder.tell(to) };
+        tx.post_letter(&it.pipeline, &Message::Notice(notice), now()).await?;
+    }
+    Ok(recipients)
+}
+
+pub async fn climb(app: Arc<App>, id: i64) -> Result<()> {
+    let mut tx = app.store.write().await?;
+    let Some(mut it) = tx.lock_break(id).await?.filter(Break::is_open) else { return Ok(()) };
+    while let Some(rung) = it.ladder.climb(now()) {
+        let number = it.ladder.fired;
+        let told = tell(&mut tx, &mut it, &rung.notify, About::Rung(number)).await?;
+        let mut done = Vec::from_iter(
+            (!told.is_empty()).then(|| format!("tells {}", listed(told.iter().map(Recipient::to_string)))),
+        );
+        for pipeline in rung.trigger {
+            done.push(format!("triggers `{pipeline}`"));
+            tx.post_letter(&it.pipeline, &Message::Trigger { pipeline, break_id: id, rung: number }, now()).await?;
+        }
+        if rung.stop_the_line {
+            done.push("stops the line".into());
+            it.stops_line = true;
+        }
+        it.note(
+            now(),
+            format!("Rung {number} {}", if done.is_empty() { "has nobody to tell".into() } else { done.join("; ") }),
+        );
+        tx.save_break(&it).await?;
+        if rung.stop_the_line {
+            line::mark_pull_requests(&mut tx, &it).await?;
+        }
+    }
+    tx.commit().await
+}
+
+pub async fn wrap_up(app: Arc<App>, closed: Break) -> Result<()> {
+    trials::call_off(&app, &closed).await?;
+    let mut tx = app.store.write().await?;
+    let Some(mut it) = tx.lock_break(closed.id).await? else { return Ok(()) };
+    // Another server may have been here.
+    if tx.settle_break(it.id).await? {
+        let told = it.ladder.told.clone();
+        tell(&mut tx, &mut it, &told, About::Fixed).await?;
+        if it.stops_line {
+            line::mark_pull_requests(&mut tx, &it).await?;
+        }
+    }
+    tx.commit().await
+}
+
+/// The other pipeline must have asked for it, since a file cannot grant itself anything.
+pub async fn trigger(app: &App, name: &str, id: i64, rung: usize) -> Result<()> {
+    let (actor, mut db) = (Actor::on_its_own(&format!("break {id}")), app.store.read().await?);
+    let Some(it) = db.find_break(id).await? else { return Ok(()) };
+    let missing = || Error::NotFound(format!("there is no pipeline `{name}`"));
+    let pipeline = pipelines::find(&mut db, &actor, name)
+        .await
+        .map_err(|error| if let Error::NotFound(_) = error { missing() } else { error })?;
+    let plan = db.plan(pipeline.definition).await?;
+    drop(db);
+    if !plan.definition.answers_breaks_of.contains(&it.pipeline) {
+        return Err(Error::Forbidden(format!("`{name}` has no `{{ breaks: {} }}` among its `triggers`", it.pipeline)));
+    }
+    let facts = [
+        ("BREAK_ID", id.to_string()),
+        ("BREAK_URL", format!("{}{}", app.url, api::break_path(id))),
+        ("BREAK_PIPELINE", it.pipeline),
+        ("BREAK_STAGE", it.stage),
+        ("BREAK_COMMIT", it.first.commit.map(|commit| commit.to_string()).unwrap_or_default()),
+    ];
+    let params = facts
+        .into_iter()
+        .filter(|(name, _)| plan.definition.params.contains_key(*name))
+        .map(|(name, value)| (name.into(), value));
+    let key = Digest::of(format!("break {id} rung {rung}"));
+    launch::trigger(app, &actor, name, Trigger { params: params.collect(), ..Trigger::default() }, Some(key))
+        .await
+        .map(drop)
+}

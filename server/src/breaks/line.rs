@@ -1,0 +1,125 @@
+//! Stopping the line: which deployments wait, and what pull requests are told.
+
+use std::time::Duration;
+
+use pipeline_core::access::Role;
+use pipeline_core::api::OverrideStop;
+use pipeline_core::breaks::{Break, Kind};
+use pipeline_core::hooks::is_pull_request;
+use pipeline_core::ids::RunName;
+use pipeline_core::run::Status;
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::store::{CommitStatus, Db, Message, RunRecord, Tx};
+use crate::{environments, now, scheduler};
+
+/// A forge keeps the refs of closed pull requests, so only those that were built lately count as open.
+const LATELY: Duration = Duration::from_secs(30 * 24 * 3600);
+const MAX_MARKED: usize = 100;
+
+/// Each open break that has stopped a line, and whether it is on its pipeline's main branch.
+pub struct Stops(Vec<(Break, bool)>);
+
+impl Stops {
+    pub async fn among(db: &mut Db, open: &[Break]) -> Result<Self> {
+        let mut stops = Vec::new();
+        for it in open.iter().filter(|it| it.stops_line) {
+            let main_ref = db.pipeline(&it.pipeline).await?.and_then(|pipeline| pipeline.main_ref);
+            stops.push((it.clone(), main_ref.is_none() || main_ref == it.git_ref));
+        }
+        Ok(Self(stops))
+    }
+
+    /// A break on the main branch holds the pipeline and all that it feeds. Any other holds its own branch.
+    pub fn holding(&self, run: &RunRecord) -> Option<&Break> {
+        let name = &run.identity.name;
+        let holds = |(it, is_main): &&(Break, bool)| match is_main {
+            true => it.pipeline == name.pipeline || run.identity.upstream.lineage.contains_key(&it.pipeline),
+            false => it.pipeline == name.pipeline && it.git_ref.as_deref() == run.git_ref(),
+        };
+        let is_exempt = |it: &Break| it.overrides.contains(name) || run.plan.definition.rollback.is_some();
+        self.0.iter().filter(holds).map(|(it, _)| it).find(|it| !is_exempt(it))
+    }
+}
+
+pub fn why(it: &Break) -> String {
+    format!("the line is stopped: {} (break {})", it.title(), it.id)
+}
+
+/// The run's stages that could close a break by passing.
+pub fn fixing_stages(open: &[Break], run: &RunRecord) -> Vec<usize> {
+    let own = open.iter().filter(|it| {
+        it.pipeline == run.identity.name.pipeline && it.git_ref.as_deref() == run.git_ref() && it.kind != Kind::Error
+    });
+    let stages = |it: &Break| {
+        if it.stage.is_empty() { run.plan.order().to_vec() } else { Vec::from_iter(run.plan.dag.position(&it.stage)) }
+    };
+    own.filter(|it| run.identity.name.number >= it.first.run).flat_map(stages).collect()
+}
+
+/// For when the break has stopped the line or let it go, and has been saved.
+pub async fn mark_pull_requests(tx: &mut Tx, it: &Break) -> Result<()> {
+    let open = tx.open_breaks().await?;
+    let stops = Stops::among(tx, &open).await?;
+    for run in tx.pull_request_runs(&it.pipeline, now() - LATELY, MAX_MARKED).await? {
+        mark(tx, &stops, &run).await?;
+    }
+    Ok(())
+}
+
+/// Each gets a word on the line from the start, so that a forge can be set to require it.
+pub async fn mark_if_pull_request(tx: &mut Tx, run: &RunRecord, can_stop: bool) -> Result<()> {
+    if can_stop && run.git_ref().is_some_and(is_pull_request) {
+        let open = tx.open_breaks().await?;
+        let stops = Stops::among(tx, &open).await?;
+        mark(tx, &stops, run).await?;
+    }
+    Ok(())
+}
+
+async fn mark(tx: &mut Tx, stops: &Stops, run: &RunRecord) -> Result<()> {
+    let Some(pin) = run.identity.pin.as_ref().filter(|_| run.reports_status) else { return Ok(()) };
+    let stop = stops.holding(run).filter(|it| it.pipeline == run.identity.name.pipeline);
+    let status = CommitStatus {
+        run: run.identity.name.clone(),
+        commit: pin.root.commit.clone(),
+        git_ref: pin.git_ref.clone(),
+        status: if stop.is_some() { Status::Failed } else { Status::Passed },
+        description: stop.map_or("the line is moving".into(), why),
+        is_about_line: true,
+    };
+    tx.post_letter(&run.identity.name.pipeline, &Message::CommitStatus(status), now()).await
+}
+
+pub async fn override_stop(app: &App, actor: &Actor, id: i64, request: OverrideStop) -> Result<()> {
+    let reason = environments::reason(Some(request.reason))?
+        .ok_or_else(|| Error::Invalid("an override needs a reason".into()))?;
+    let run = request.run.filter(|run| !run.trim().is_empty()).map(|run| run.trim().parse::<RunName>()).transpose();
+    let run = run.map_err(|error| Error::Invalid(error.to_string()))?;
+    let mut tx = app.store.write().await?;
+    let mut it = super::claims::lock(&mut tx, actor, id).await?;
+    if !it.stops_line {
+        return Err(Error::Conflict(format!("break {id} has not stopped the line")));
+    }
+    let what = match run {
+        Some(run) if !actor.rights.has_on(&run.pipeline, Role::Operator) => {
+            return Err(Error::Forbidden(format!("this needs the operator role on `{}` too", run.pipeline)));
+        }
+        Some(run) => {
+            it.overrides.push(scheduler::find_run(&mut tx, actor, &run).await?.identity.name);
+            format!("lets {run} deploy")
+        }
+        None => {
+            it.stops_line = false;
+            "lets the line go on".into()
+        }
+    };
+    it.note(now(), format!("{} {what}: {reason}", actor.name));
+    tx.save_break(&it).await?;
+    if !it.stops_line {
+        mark_pull_requests(&mut tx, &it).await?;
+    }
+    tx.commit_as(actor, "break.override", format!("break {id} of {} {what}: {reason}", it.pipeline)).await
+}

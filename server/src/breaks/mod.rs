@@ -1,0 +1,125 @@
+//! Looks after breaks once the store has opened them: gathers the facts, climbs the ladder, bisects.
+//!
+//! Each step compares the stored break with the time, and writes its messages in the same
+//! transaction as its progress. So each happens once, whatever restarts.
+
+pub mod claims;
+mod facts;
+pub mod ladder;
+pub mod line;
+mod trials;
+
+use std::sync::Arc;
+
+use pipeline_core::api::{self, DeliveryState, Notification};
+use pipeline_core::breaks::bisect::Verdict;
+use pipeline_core::breaks::{Break, Kind};
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::lanes::Lanes;
+use crate::now;
+use crate::store::{Db, Letter, Message, Topic};
+
+pub async fn tend(app: Arc<App>) {
+    let (mut news, mut lanes) = (app.store.subscribe(Topic::Breaks), Lanes::new());
+    loop {
+        if let Err(error) = start_what_is_due(&app, &mut lanes).await {
+            lanes.look_again_soon(&error);
+        }
+        if !lanes.wait(&app, &mut news).await {
+            return;
+        }
+    }
+}
+
+/// A bisect has a lane of its own, so that a slow fetch delays no rung.
+async fn start_what_is_due(app: &Arc<App>, lanes: &mut Lanes<String>) -> Result<()> {
+    let mut db = app.store.read().await?;
+    for it in db.unsettled_breaks().await? {
+        let (own, bisect) = (format!("break {}", it.id), format!("the bisect of break {}", it.id));
+        if it.bisect.verdict == Verdict::Running
+            && it.is_investigated
+            && lanes.is_ready(&bisect)
+            && trials::is_due(&mut db, &it).await?
+        {
+            lanes.start(bisect.clone(), trials::go_on(app.clone(), it.clone()));
+        }
+        if !lanes.is_ready(&own) {
+            continue;
+        } else if !it.is_open() {
+            if !lanes.is_busy(&bisect) {
+                lanes.start(own, ladder::wrap_up(app.clone(), it));
+            }
+        } else if !it.is_investigated {
+            lanes.start(own, facts::gather(app.clone(), it));
+        } else if it.ladder.next_at().is_some_and(|due| lanes.is_due(due.since(now()))) {
+            lanes.start(own, ladder::climb(app.clone(), it.id));
+        }
+    }
+    Ok(())
+}
+
+pub fn missing(id: i64) -> Error {
+    Error::NotFound(format!("there is no break {id}; `pipeline break list` shows those that are open"))
+}
+
+pub async fn show(app: &App, actor: &Actor, id: i64) -> Result<api::Break> {
+    let mut db = app.store.read().await?;
+    let it = db.find_break(id).await?.filter(|it| actor.sees(&it.pipeline)).ok_or_else(|| missing(id))?;
+    let mut notifications = notifications(&mut db, &it.pipeline, Some(id), 500).await?;
+    notifications.reverse();
+    Ok(api::Break { notifications, ..it.into() })
+}
+
+/// Newest first.
+pub async fn notifications(
+    db: &mut Db,
+    pipeline: &str,
+    break_id: Option<i64>,
+    limit: usize,
+) -> Result<Vec<Notification>> {
+    let view = |Letter { message, created_at, tries, due_at, error, .. }| {
+        let (break_id, to, about) = match message {
+            Message::Notice(notice) => (notice.break_id, notice.to.to_string(), notice.about.to_string()),
+            Message::Trigger { pipeline, break_id, rung } => {
+                (break_id, format!("the pipeline {pipeline}"), format!("rung {rung}"))
+            }
+            Message::CommitStatus(_) => return None,
+        };
+        let state = match (due_at, &error) {
+            (Some(_), _) => DeliveryState::Waiting,
+            (None, Some(_)) => DeliveryState::GivenUp,
+            (None, None) => DeliveryState::Delivered,
+        };
+        Some(Notification { break_id, to, about, state, created_at, tries, error })
+    };
+    Ok(db.letters_about(pipeline, break_id, limit).await?.into_iter().filter_map(view).collect())
+}
+
+#[derive(Default, serde::Deserialize)]
+#[serde(default)]
+pub struct Wanted {
+    pub pipeline: Option<String>,
+    /// Also the closed ones, and errors of the machinery.
+    pub all: bool,
+}
+
+pub async fn list(app: &App, actor: &Actor, wanted: &Wanted, before: Option<i64>, limit: usize) -> Result<api::Breaks> {
+    let (mut db, pipeline) = (app.store.read().await?, wanted.pipeline.as_deref());
+    let (mut found, mut next): (Vec<Break>, _) = (Vec::new(), None);
+    if wanted.all {
+        found = db.breaks(pipeline, before, limit).await?;
+        next = found.last().map(|oldest| oldest.id).filter(|_| found.len() == limit);
+    } else {
+        found.extend(
+            db.open_breaks()
+                .await?
+                .into_iter()
+                .rev()
+                .filter(|it| it.kind != Kind::Error && pipeline.is_none_or(|name| name == it.pipeline)),
+        );
+    }
+    Ok(api::Breaks { breaks: found.into_iter().filter(|it| actor.sees(&it.pipeline)).map(Into::into).collect(), next })
+}

@@ -1,0 +1,213 @@
+//! Breaks. They open and close in the transaction that ends a stage.
+
+use pipeline_core::breaks::{Break, Kind, Sighting};
+use pipeline_core::git::Pin;
+use pipeline_core::run::{Budget, Status};
+use pipeline_core::time::{Timestamp, exact, rounded};
+
+use super::sql::{Row, json, sql};
+use super::{Db, RunRecord, Topic, Tx};
+use crate::error::Result;
+
+fn read(row: &Row) -> Result<Break> {
+    Ok(Break { id: row.get("id")?, ..row.json("body")? })
+}
+
+macro_rules! select_passes {
+    ($on_ref:literal) => {
+        concat!(
+            "SELECT runs.number, pin, attempts.number AS attempt, attempts.finished_at
+             FROM runs JOIN stages ON stages.run_id = runs.id
+             JOIN attempts ON attempts.run_id = runs.id AND attempts.position = stages.position AND attempts.status = 'passed'
+             WHERE pipeline_id = (SELECT id FROM pipelines WHERE name = $1) AND watched = 1 AND runs.number < $3
+               AND (stages.name = $2 OR ($2 = '' AND runs.status = 'passed' AND target IS NULL)) AND ",
+            $on_ref,
+            " ORDER BY runs.number DESC, attempts.finished_at DESC LIMIT 1"
+        )
+    };
+}
+
+impl Db {
+    pub async fn find_break(&mut self, id: i64) -> Result<Option<Break>> {
+        sql("SELECT id, body FROM breaks WHERE id = $1").with(id).optional(self, read).await
+    }
+
+    /// Known only to the server.
+    pub async fn salt_of_break(&mut self, id: i64) -> Result<Option<String>> {
+        sql("SELECT salt FROM breaks WHERE id = $1").with(id).optional(self, |row| row.get("salt")).await
+    }
+
+    /// The open ones, and those whose closing has not been told. Oldest first.
+    pub async fn unsettled_breaks(&mut self) -> Result<Vec<Break>> {
+        sql("SELECT id, body FROM breaks WHERE is_settled = 0 ORDER BY id").all(self, read).await
+    }
+
+    /// Oldest first.
+    pub async fn open_breaks(&mut self) -> Result<Vec<Break>> {
+        Ok(self.unsettled_breaks().await?.into_iter().filter(Break::is_open).collect())
+    }
+
+    /// Newest first.
+    pub async fn breaks(&mut self, pipeline: Option<&str>, before: Option<i64>, limit: usize) -> Result<Vec<Break>> {
+        let query = sql(
+            "SELECT id, body FROM breaks WHERE pipeline = COALESCE($1, pipeline) AND id < $2 ORDER BY id DESC LIMIT $3",
+        );
+        query.with(pipeline).with(before.unwrap_or(i64::MAX)).with(limit).all(self, read).await
+    }
+
+    /// In the highest run below `before` in which the stage has passed, or without a stage the run.
+    pub async fn last_pass(
+        &mut self,
+        pipeline: &str,
+        git_ref: Option<&str>,
+        stage: &str,
+        before: i64,
+    ) -> Result<Option<Sighting>> {
+        let query = match git_ref {
+            Some(_) => sql(select_passes!("git_ref = $4")),
+            None => sql(select_passes!("git_ref IS NULL AND $4 = ''")),
+        };
+        let sighting = |row: &Row| {
+            let commit = row.json::<Option<Pin>>("pin")?.map(|pin| pin.root.commit);
+            Ok(Sighting {
+                run: row.get("number")?,
+                attempt: row.get("attempt")?,
+                at: row.get("finished_at")?,
+                commit,
+                reason: None,
+            })
+        };
+        query.with(pipeline).with(stage).with(before).with(git_ref.unwrap_or_default()).optional(self, sighting).await
+    }
+}
+
+impl Tx {
+    /// A transaction that holds a break locks no run that exists.
+    pub async fn lock_break(&mut self, id: i64) -> Result<Option<Break>> {
+        sql("UPDATE breaks SET is_settled = is_settled WHERE id = $1 RETURNING id, body")
+            .with(id)
+            .optional(self, read)
+            .await
+    }
+
+    async fn lock_open_breaks(
+        &mut self,
+        pipeline: &str,
+        git_ref: Option<&str>,
+        stage: Option<&str>,
+    ) -> Result<Vec<Break>> {
+        let query = sql("UPDATE breaks SET is_settled = 0
+                         WHERE pipeline = $1 AND git_ref = $2 AND stage = COALESCE($3, stage) AND closed_at IS NULL RETURNING id, body");
+        query.with(pipeline).with(git_ref.unwrap_or_default()).with(stage).all(self, read).await
+    }
+
+    pub async fn save_break(&mut self, it: &Break) -> Result<()> {
+        [Topic::Breaks, Topic::Environments, Topic::Anything].into_iter().for_each(|topic| self.announce(topic));
+        let query = sql("UPDATE breaks SET body = $1, closed_at = $2 WHERE id = $3");
+        query.with(json(it)?).with(it.closed_at).with(it.id).run(self).await.map(drop)
+    }
+
+    /// Returns whether that is news.
+    pub async fn settle_break(&mut self, id: i64) -> Result<bool> {
+        sql("UPDATE breaks SET is_settled = 1 WHERE id = $1 AND is_settled = 0").with(id).run(self).await
+    }
+
+    /// Closes those of the ref that can never pass again. Without a new run, the ref itself is gone.
+    pub(super) async fn close_orphans(
+        &mut self,
+        pipeline: &str,
+        git_ref: Option<&str>,
+        run: Option<&RunRecord>,
+        now: Timestamp,
+    ) -> Result<()> {
+        for mut it in self.lock_open_breaks(pipeline, git_ref, None).await? {
+            let has_stage = |run: &RunRecord| it.stage.is_empty() || run.plan.dag.position(&it.stage).is_some();
+            match run {
+                Some(run) if has_stage(run) => continue,
+                Some(run) => it.close(now, format!("{} has no stage `{}`", run.identity.name, it.stage)),
+                None => it.close(now, "Its branch was deleted".into()),
+            }
+            self.save_break(&it).await?;
+        }
+        Ok(())
+    }
+
+    /// For a stage of a watched run that has just ended.
+    pub(super) async fn judge_stage(&mut self, run: &RunRecord, position: usize, now: Timestamp) -> Result<()> {
+        let (stage, state) = (run.plan.stage(position), &run.state.stages[position]);
+        let (red, green) = match state.status {
+            Status::Passed => (None, &[Kind::Failure, Kind::Error][..]),
+            Status::Failed => (Some(Kind::Failure), &[Kind::Error][..]),
+            Status::Errored => (Some(Kind::Error), &[][..]),
+            _ => return Ok(()),
+        };
+        let seen = run.sighting(state.attempt, state.reason.clone(), now);
+        let verdicts = red.map(|kind| (kind, true)).into_iter().chain(green.iter().map(|kind| (*kind, false)));
+        let mut verdicts: Vec<_> = verdicts.map(|(kind, is_red)| (kind, is_red, seen.clone())).collect();
+        if state.status == Status::Passed {
+            verdicts.push(against(stage.budget, run.state.work_time(position, now), seen));
+        }
+        self.judge(run, &stage.name, verdicts, now).await
+    }
+
+    /// For a whole watched run that has just passed.
+    pub(super) async fn judge_run(&mut self, run: &RunRecord, now: Timestamp) -> Result<()> {
+        let (_, used) = run.state.critical_path(&run.plan, now);
+        self.judge(run, "", vec![against(run.plan.definition.budget, used, run.sighting(0, None, now))], now).await
+    }
+
+    async fn judge(
+        &mut self,
+        run: &RunRecord,
+        stage: &str,
+        verdicts: Vec<(Kind, bool, Sighting)>,
+        now: Timestamp,
+    ) -> Result<()> {
+        let (pipeline, git_ref) = (run.identity.name.pipeline.as_str(), run.git_ref());
+        let mut open = self.lock_open_breaks(pipeline, git_ref, Some(stage)).await?;
+        for (kind, is_red, seen) in verdicts {
+            match open.iter_mut().find(|it| it.kind == kind) {
+                Some(it) => {
+                    if is_red {
+                        it.join(seen)
+                    } else {
+                        it.take_pass(seen, now)
+                    }
+                    self.save_break(it).await?;
+                }
+                None if is_red => self.open_break(run, stage, kind, seen).await?,
+                None => {}
+            }
+        }
+        Ok(())
+    }
+
+    async fn open_break(&mut self, run: &RunRecord, stage: &str, kind: Kind, seen: Sighting) -> Result<()> {
+        let (pipeline, git_ref) = (run.identity.name.pipeline.as_str(), run.git_ref());
+        let mut last_good = self.last_pass(pipeline, git_ref, stage, i64::MAX).await?;
+        if last_good.as_ref().is_some_and(|good| good.run > seen.run && good.supersedes(&seen)) {
+            return Ok(());
+        } else if kind == Kind::Budget {
+            last_good = self.last_pass(pipeline, git_ref, stage, seen.run).await?;
+        }
+        let escalation = run.plan.definition.escalation.clone().filter(|_| kind != Kind::Error).unwrap_or_default();
+        let it = Break { last_good, ..Break::open(pipeline, git_ref.map(String::from), stage, kind, seen, escalation) };
+        self.announce(Topic::Breaks);
+        sql("INSERT INTO breaks (pipeline, git_ref, stage, kind, body, salt) VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING")
+            .with(pipeline)
+            .with(git_ref.unwrap_or_default())
+            .with(stage)
+            .with(kind.as_str())
+            .with(json(&it)?)
+            .with(hex::encode(crate::access::random::<32>()))
+            .run(self)
+            .await
+            .map(drop)
+    }
+}
+
+fn against(budget: Option<Budget>, used: std::time::Duration, seen: Sighting) -> (Kind, bool, Sighting) {
+    let over = budget.filter(|budget| budget.opens_break && used > budget.limit);
+    let reason = over.map(|budget| format!("it took {}, and its budget is {}", rounded(used), exact(budget.limit)));
+    (Kind::Budget, over.is_some(), Sighting { reason, ..seen })
+}
