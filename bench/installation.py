@@ -25,6 +25,7 @@ def release_binary(given: Path | None) -> Path:
 
 class Api:
     def __init__(self, address: str) -> None:
+        self.address = address
         self.connection = http.client.HTTPConnection(address, timeout=DEADLINE_SECONDS)
 
     def call(self, method: str, path: str, body: object = None) -> Any:
@@ -39,15 +40,15 @@ class Api:
     def add(self, **pipeline: object) -> None:
         self.call("POST", "/pipelines", {"text": json.dumps(pipeline)})
 
-    def run(self, name: str) -> None:
-        """Triggers the pipeline and returns once it has passed."""
+    def run(self, name: str, outcome: str = "passed") -> None:
+        """Triggers the pipeline and returns once it has come to that."""
         run = self.call("POST", f"/pipelines/{name}/runs")
         deadline = time.monotonic() + DEADLINE_SECONDS
-        while run["finished_at"] is None and time.monotonic() < deadline:
+        while run["finished_at"] is None and run["status"] != outcome and time.monotonic() < deadline:
             # Seldom, so that watching takes little from what is watched. No figure uses this clock.
             time.sleep(0.25)
             run = self.call("GET", f"/pipelines/{name}/runs/{run['number']}")
-        if run["status"] != "passed":
+        if run["status"] != outcome:
             raise RuntimeError(f"{name}/{run['number']} is {run['status']}")
 
 
@@ -57,6 +58,17 @@ class Installation:
     folder: Path
     server_pid: int
     runner_pid: int
+
+    def commit(self, repository: str, files: dict[str, str], subject: str, author: str = "Web team") -> str:
+        """Makes the repository if need be, and returns the commit."""
+        folder = self.folder / repository
+        subprocess.run(["git", "init", "--quiet", "--initial-branch=main", folder], check=True, capture_output=True)
+        for name, text in files.items():
+            (folder / name).write_text(text)
+        git: list[str | Path] = ["git", "-C", folder, "-c", f"user.name={author}", "-c", "user.email=team@example.org"]
+        subprocess.run([*git, "add", "--all"], check=True)
+        subprocess.run([*git, "commit", "--quiet", "--allow-empty", "--message", subject], check=True)
+        return subprocess.check_output([*git, "rev-parse", "HEAD"], text=True).strip()
 
 
 @contextmanager
@@ -83,6 +95,7 @@ def install(binary: Path, slots: int, database: str | None) -> Iterator[Installa
 
         token = api.call("POST", "/tokens", {"name": "runner", "role": "runner"})["token"]
         work: list[str | Path] = [binary, "runner", "--slots", str(slots), "--work", folder / "work"]
+        work += ["--name", "builder-1"]
         runner = stack.enter_context(running(work, PIPELINE_URL=f"http://{address}", PIPELINE_TOKEN=token))
         api.add(name="warm-up", stages={"first": {"run": "true"}})
         api.run("warm-up")

@@ -10,9 +10,11 @@ use crate::definition::Labels;
 use crate::ids::Malformed;
 use crate::names::{self, Unusable};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Role {
+    /// Reads the radiator, the feed and badges, and nothing else. Its token may stand in a URL.
+    Wall,
     /// Reads runs, logs and artifacts.
     Viewer,
     /// Also triggers, cancels and retries.
@@ -25,12 +27,12 @@ pub enum Role {
 
 impl Role {
     pub fn includes(self, other: Self) -> bool {
-        self == other
-            || matches!((self, other), (Self::Admin, Self::Operator | Self::Viewer) | (Self::Operator, Self::Viewer))
+        self == other || (self > other && self != Self::Runner)
     }
 
     pub fn as_str(self) -> &'static str {
         match self {
+            Self::Wall => "wall",
             Self::Viewer => "viewer",
             Self::Operator => "operator",
             Self::Admin => "admin",
@@ -49,9 +51,10 @@ impl FromStr for Role {
     type Err = Malformed;
 
     fn from_str(text: &str) -> Result<Self, Malformed> {
-        let known =
-            [Self::Viewer, Self::Operator, Self::Admin, Self::Runner].into_iter().find(|role| role.as_str() == text);
-        known.ok_or_else(|| Malformed::new(text, "a role; the roles are viewer, operator, admin and runner"))
+        let known = [Self::Wall, Self::Viewer, Self::Operator, Self::Admin, Self::Runner]
+            .into_iter()
+            .find(|role| role.as_str() == text);
+        known.ok_or_else(|| Malformed::new(text, "a role; the roles are viewer, operator, admin, runner and wall"))
     }
 }
 
@@ -78,6 +81,12 @@ impl Rights {
 
     pub fn has_on(&self, pipeline: &str, role: Role) -> bool {
         self.has(role) || self.pipelines.get(names::owner(pipeline)).is_some_and(|own| own.includes(role))
+    }
+
+    /// Whether it has that role, and no other.
+    pub fn is_for_wall(&self) -> bool {
+        let mut roles = self.role.iter().chain(self.pipelines.values()).peekable();
+        roles.peek().is_some() && roles.all(|role| *role == Role::Wall)
     }
 
     pub fn check(&self) -> Result<(), Unusable> {

@@ -43,12 +43,16 @@ pub struct Tally {
 fn hit(line: &str) -> Option<(&str, i64, u16)> {
     let (who, rest) = line.split_once(" [")?;
     let (time, rest) = rest.split_once("] \"")?;
-    let [address, _, login] = who.splitn(3, ' ').collect::<Vec<_>>()[..] else { return None };
+    let (hosts, login) = who
+        .split_once(" - ")
+        .or_else(|| who.split_once(' ').and_then(|(host, rest)| Some((host, rest.split_once(' ')?.1))))?;
+    // A virtual host's name may come before the address, and those of proxies after it.
+    let address = hosts.split(',').next()?.rsplit(' ').next()?;
     let at = chrono::DateTime::parse_from_str(time, "%d/%b/%Y:%H:%M:%S %z").ok()?.timestamp();
     let mut is_escaped = false;
     let end = rest.find(|c| !std::mem::replace(&mut is_escaped, c == '\\') && c == '"')?;
     let status = rest[end + 1..].split_whitespace().next()?.parse().ok()?;
-    Some((if login == "-" { address } else { login }, at, status))
+    Some((if matches!(login, "-" | "\"\"") { address } else { login }, at, status))
 }
 
 impl Tally {
@@ -70,16 +74,22 @@ impl Tally {
     pub fn read(&mut self, mut log: impl std::io::BufRead) -> std::io::Result<()> {
         const MAX_LINE: usize = 64 * 1024;
         let mut line = Vec::new();
-        while std::io::BufRead::read_until(&mut std::io::Read::take(&mut log, MAX_LINE as u64), b'\n', &mut line)? > 0 {
-            if line.last() != Some(&b'\n') {
-                log.skip_until(b'\n')?;
-            }
+        loop {
+            let bytes = log.fill_buf()?;
+            let (end, is_last) = (memchr::memchr2(b'\n', b'\r', bytes), bytes.is_empty());
+            let taken = end.map_or(bytes.len(), |end| end + 1);
             // Without its NULs, UTF-16 reads as ASCII.
-            line.retain(|byte| !matches!(byte, 0 | 0xfe | 0xff));
-            self.add(&String::from_utf8_lossy(&line));
-            line.clear();
+            line.extend(
+                bytes[..taken].iter().filter(|byte| !matches!(byte, 0 | 0xfe | 0xff)).take(MAX_LINE - line.len()),
+            );
+            log.consume(taken);
+            if end.is_some() || is_last {
+                self.add(&String::from_utf8_lossy(&std::mem::take(&mut line)));
+            }
+            if is_last {
+                return Ok(());
+            }
         }
-        Ok(())
     }
 
     pub fn finish(self) -> Traffic {

@@ -29,6 +29,9 @@ pub type Labels = BTreeSet<String>;
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Definition {
     pub name: String,
+    /// Where the dashboard lists it.
+    #[serde(default)]
+    pub group: Option<String>,
     pub source: Option<Source>,
     /// Each parameter with its default.
     pub params: Variables,

@@ -55,6 +55,19 @@ pub fn asks_to_be_skipped(message: &str) -> bool {
 }
 
 impl Definition {
+    /// The only stage of a run that could not be made, named for what was wrong.
+    pub const BROKEN_STAGES: [&str; 2] = ["pipeline-file", "submodules"];
+
+    /// Whether it only stands in for a file that could not be read.
+    pub fn is_broken(&self) -> bool {
+        matches!(&self.stages[..], [only] if only.preset.is_some() && Self::BROKEN_STAGES.contains(&only.name.as_str()))
+    }
+
+    /// Those of a run's parameters that differ from their defaults.
+    pub fn unusual(&self, params: &crate::Variables) -> crate::Variables {
+        params.clone().into_iter().filter(|(name, value)| self.params.get(name) != Some(value)).collect()
+    }
+
     /// What stands in for a commit that cannot be built, so that its run is red and says why.
     pub fn broken(name: &str, stage: &str, problem: String) -> Self {
         let stage = Stage { name: stage.into(), preset: Some(Preset::Failed(problem)), ..Stage::default() };

@@ -272,6 +272,8 @@ pub struct Change {
     pub commit: ObjectId,
     pub author: String,
     pub subject: String,
+    #[serde(default)]
+    pub committed_at: Option<crate::time::Timestamp>,
 }
 
 impl Pin {

@@ -190,12 +190,18 @@ impl Walk {
             ("testcase", parent) => {
                 Open::Case(case(element, if let Some(Open::Suite(name)) = parent { name } else { "" }))
             }
+            ("error" | "failure", Some(Open::Suite(suite))) => {
+                let (name, message) = ("(the suite itself)".into(), attribute(element, "message"));
+                Open::Case(Case { class: suite.clone(), name, message, outcome: Outcome::Errored, ..Case::default() })
+            }
             ("flakyFailure" | "flakyError", Some(Open::Case(case))) => {
                 case.passed_on_rerun = true;
                 Open::Other
             }
             (name, Some(Open::Case(case))) if outcome.is_some() || matches!(name, "system-out" | "system-err") => {
-                if let Some(outcome) = outcome.filter(|outcome| *outcome < case.outcome) {
+                if let Some(outcome) =
+                    outcome.filter(|outcome| *outcome < case.outcome || (outcome.is_red() && case.output.is_empty()))
+                {
                     (case.outcome, case.message) = (outcome, attribute(element, "message"));
                 }
                 case.output.truncate(case.output.trim_end().len());
@@ -208,8 +214,10 @@ impl Walk {
     }
 
     fn text(&mut self, text: &str) {
-        if matches!(self.open.last(), Some(Open::Output))
-            && let Some(case) = self.case()
+        if matches!(
+            self.open.last(),
+            Some(Open::Output | Open::Case(Case { outcome: Outcome::Errored, seconds: None, .. }))
+        ) && let Some(case) = self.case()
         {
             case.output += text;
         }
@@ -231,11 +239,15 @@ fn case(element: &BytesStart<'_>, suite: &str) -> Case {
     // A comma is for thousands beside a point, and is the point without one.
     let time = attribute(element, "time");
     let seconds = time.replace(',', if time.contains('.') { "" } else { "." }).trim().parse().ok();
-    let has_not_run = matches!(attribute(element, "status").as_str(), "disabled" | "notrun" | "skipped");
     Case {
         class: or(attribute(element, "classname"), suite),
         name: or(attribute(element, "name"), "(no name)"),
-        outcome: if has_not_run { Outcome::Skipped } else { Outcome::Passed },
+        outcome: match attribute(element, "status").as_str() {
+            "disabled" | "notrun" | "skipped" => Outcome::Skipped,
+            "failed" | "fail" => Outcome::Failed,
+            "error" => Outcome::Errored,
+            _ => Outcome::Passed,
+        },
         seconds: seconds.filter(|seconds: &f64| seconds.is_finite()),
         ..Case::default()
     }

@@ -45,6 +45,7 @@ impl fmt::Display for Person {
 pub struct Commit {
     pub commit: ObjectId,
     pub parents: Vec<ObjectId>,
+    pub committed_at: crate::time::Timestamp,
     pub subject: String,
     pub author: Person,
     pub co_authors: Vec<Person>,

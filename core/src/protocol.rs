@@ -143,6 +143,9 @@ pub struct Report {
     /// The last records, if they are few and plain text. They are committed with the result, which
     /// takes a call and a write to the blob store out of every hand-off.
     pub log_tail: String,
+    /// Milliseconds from the attempt's start to the first step's, and to the last step's end.
+    #[serde(default)]
+    pub work: Option<(u64, u64)>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -1,7 +1,7 @@
 //! One attempt, from a fresh workspace to the report.
 
 use std::io::Read;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use pipeline_core::definition::Action;
@@ -40,6 +40,9 @@ pub struct Attempt<'a> {
     pub folder: &'a AttemptFolder,
     pub tenure: &'a Tenure<'a>,
     runner: &'a Surroundings,
+    started: Instant,
+    /// When the steps began, and ended.
+    work_times: [OnceLock<Duration>; 2],
 }
 
 pub async fn run(
@@ -53,7 +56,14 @@ pub async fn run(
     tracing::info!("{title} starts");
     let tenure = Tenure::new(&runner.calls, &runner.signals, assignment.id, lease, since);
     let folder = runner.work.attempt(assignment.id);
-    let attempt = Attempt { assignment: &assignment, folder: &folder, tenure: &tenure, runner: &runner };
+    let attempt = Attempt {
+        assignment: &assignment,
+        folder: &folder,
+        tenure: &tenure,
+        runner: &runner,
+        started: Instant::now(),
+        work_times: Default::default(),
+    };
     let work = async {
         let report = attempt.work().await;
         match tenure.persist(|| runner.calls.finish(assignment.id, &report)).await {
@@ -85,13 +95,12 @@ impl Attempt<'_> {
         };
         let (mut log, shipper) = match prepare().map_err(Halt::cannot("make a workspace")) {
             Ok(spool) => spool,
-            Err(halt) => return Report { verdict: halt.verdict(), log_size: 0, log_tail: String::new() },
+            Err(halt) => return Report { verdict: halt.verdict(), log_size: 0, log_tail: String::new(), work: None },
         };
         let execute = async move {
-            let started = Instant::now();
             let result = self.execute(&mut log).await.map_err(|halt| halt.reworded(|reason| log.mask(reason)));
             let last_word =
-                result.as_ref().map_or_else(Halt::note, |_| format!("Passed in {}", rounded(started.elapsed())));
+                result.as_ref().map_or_else(Halt::note, |_| format!("Passed in {}", rounded(self.started.elapsed())));
             let noted = log.note(&last_word);
             (result.and_then(|outputs| noted.map(|()| outputs)), log.close())
         };
@@ -99,7 +108,8 @@ impl Attempt<'_> {
         let ((result, log_size), shipped) = tokio::join!(execute, ship);
         let log_tail = shipped.clone().unwrap_or_default();
         let verdict = result.and_then(|outputs| shipped.map(|_| Verdict::Passed { outputs }));
-        Report { verdict: verdict.unwrap_or_else(Halt::verdict), log_size, log_tail }
+        let [began, ended] = self.work_times.each_ref().map(|time| time.get().map(|time| time.as_millis() as u64));
+        Report { verdict: verdict.unwrap_or_else(Halt::verdict), log_size, log_tail, work: began.zip(ended) }
     }
 
     async fn execute(&self, log: &mut Spool) -> Result<Variables, Halt> {
@@ -113,6 +123,7 @@ impl Attempt<'_> {
             ran = self.supervise(&desk, log) => ran,
             never = desk.serve() => match never {},
         };
+        self.work_times[1].get_or_init(|| self.started.elapsed());
         if !matches!(ran, Ok(()) | Err(Halt::Failed { .. })) {
             return ran.map(|()| Variables::new());
         }
@@ -159,6 +170,7 @@ impl Attempt<'_> {
         }
         artifacts::restore(self, log).await?;
 
+        self.work_times[0].get_or_init(|| self.started.elapsed());
         for step in &self.assignment.steps {
             let mut variables = self.assignment.variables.clone();
             variables.extend(step.env.clone());

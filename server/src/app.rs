@@ -25,6 +25,7 @@ pub struct App {
     /// The admin token and the built-in runner's, which are not in the database.
     pub own_tokens: HashMap<Digest, Actor>,
     pub recent_tokens: tokens::Recent,
+    pub glances: crate::overview::glances::Cache,
     pub passwords: Passwords,
     pub keyring: Keyring,
     /// Where people reach the server.

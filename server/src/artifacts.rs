@@ -4,15 +4,16 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt};
 use object_store::{MultipartUpload, ObjectStoreExt};
-use pipeline_core::ids::{Digest, Digester};
-use pipeline_core::names::shortened;
+use pipeline_core::ids::{Digest, Digester, RunName};
+use pipeline_core::names::{shortened, suggest};
 use pipeline_core::reports::junit_stage;
 use pipeline_core::run::Artifact;
 
+use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::store::Holder;
-use crate::{blobs, now};
+use crate::store::{Holder, RunRecord};
+use crate::{blobs, now, scheduler};
 
 /// The least that S3 takes as one part.
 const PART_SIZE: usize = 5 * 1024 * 1024;
@@ -103,4 +104,29 @@ pub async fn open(app: &App, artifact: &Artifact) -> Result<BoxStream<'static, o
         }
         Err(error) => Err(Error::internal(error)),
     }
+}
+
+/// An artifact of the run, or the JUnit files of one attempt.
+pub async fn find(app: &App, actor: &Actor, run: &RunName, name: &str, attempt: Option<u32>) -> Result<Artifact> {
+    let mut db = app.store.read().await?;
+    let record = scheduler::find_run(&mut db, actor, run).await?;
+    let artifact = match junit_stage(name) {
+        None => record.state.artifact(name).or(record.handed_down(name)).cloned(),
+        Some(stage) => {
+            let attempt = scheduler::find_attempt(&mut db, actor, run, stage, attempt).await?;
+            db.uploads(attempt.id).await?.into_iter().find(|upload| upload.name == name)
+        }
+    };
+    artifact.ok_or_else(|| not_built(&record, name))
+}
+
+fn not_built(run: &RunRecord, name: &str) -> Error {
+    let stages = &run.plan.definition.stages;
+    let help = match stages.iter().position(|stage| stage.artifacts.contains_key(name)) {
+        Some(builder) => {
+            format!("`{}` builds it, and its status is {}", stages[builder].name, run.state.stages[builder].status)
+        }
+        None => suggest(name, "artifacts", stages.iter().flat_map(|stage| stage.artifacts.keys().map(String::as_str))),
+    };
+    Error::NotFound(format!("{} has no artifact `{}`; {help}", run.identity.name, shortened(name)))
 }

@@ -2,6 +2,7 @@
 
 mod access;
 mod app;
+mod artifact_files;
 mod artifacts;
 mod blobs;
 mod breaks;
@@ -15,7 +16,9 @@ mod lanes;
 mod logs;
 mod mirrors;
 mod outbox;
+mod overview;
 mod pipelines;
+mod runners;
 mod scheduler;
 mod secrets;
 mod server;

@@ -86,6 +86,42 @@ pub fn pages(app: Arc<App>, id: AttemptId, offset: u64, patience: Duration) -> i
     })
 }
 
+/// The records from `offset` on that have the text, in any case and colour, each with its offset.
+/// It stops after much work, and then says where to go on.
+pub async fn search(
+    app: &App,
+    id: AttemptId,
+    text: &str,
+    mut offset: u64,
+) -> Result<(Vec<(u64, Vec<u8>)>, Option<u64>)> {
+    const MAX_FOUND: usize = 200;
+    const MAX_PAGES: usize = 256;
+    let (text, mut found) = (text.to_lowercase(), Vec::new());
+    let has_text = |record: log::Record<'_>| {
+        let plain = if record.text.contains(&0x1b) {
+            &anstream::adapter::strip_bytes(record.text).into_vec()
+        } else {
+            record.text
+        };
+        String::from_utf8_lossy(plain).to_lowercase().contains(&text)
+    };
+    for _ in 0..MAX_PAGES {
+        let page = page(app, id, offset, Duration::ZERO).await?;
+        for (record, raw) in log::records(&page.records).zip(page.records.split_inclusive(|byte| *byte == b'\n')) {
+            if found.len() == MAX_FOUND {
+                return Ok((found, Some(offset)));
+            }
+            found.extend(has_text(record).then(|| (offset, raw.to_vec())));
+            offset += raw.len() as u64;
+        }
+        if page.is_last || page.records.is_empty() {
+            return Ok((found, None));
+        }
+        offset = page.next;
+    }
+    Ok((found, Some(offset)))
+}
+
 /// The offset of the first record within the last `length` bytes of a log.
 pub async fn tail_offset(app: &App, id: AttemptId, size: u64, length: u64) -> Result<u64> {
     let Some(before) = size.checked_sub(length.saturating_add(1)) else { return Ok(0) };

@@ -76,6 +76,7 @@ impl Server {
         let key_file = config.secret_key_file.clone().unwrap_or_else(|| folder.join("secret-key"));
         let app = Arc::new(App {
             keyring: Keyring::open(&key_file).map_err(|cause| StartError::SecretKey { path: key_file, cause })?,
+            glances: Default::default(),
             passwords: Default::default(),
             url: match &config.public_url {
                 Some(url) => format!("{}{}", url.origin().ascii_serialization(), config.base()),

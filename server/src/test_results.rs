@@ -110,7 +110,7 @@ pub async fn of_attempt(
 
 pub async fn troubled(db: &mut Db, pipeline: &str) -> Result<TroubledTests> {
     Ok(TroubledTests {
-        flaky: db.flaky_tests(pipeline, now() - FLAKY_FOR).await?,
+        flaky: db.flaky_tests(Some(pipeline), now() - FLAKY_FOR).await?,
         quarantined: db.quarantines(pipeline, now()).await?,
     })
 }

@@ -8,7 +8,7 @@ use crate::access::Actor;
 use crate::app::App;
 use crate::error::Result;
 use crate::store::{AttemptRecord, Db, PipelineRecord, RunRecord, RunnerRecord};
-use crate::{now, outbox};
+use crate::{now, outbox, runners};
 
 pub async fn pipelines(app: &App, actor: &Actor) -> Result<Vec<api::Pipeline>> {
     let mut db = app.store.read().await?;
@@ -24,7 +24,7 @@ pub async fn pipelines(app: &App, actor: &Actor) -> Result<Vec<api::Pipeline>> {
 pub async fn pipeline(app: &App, db: &mut Db, record: PipelineRecord) -> Result<api::Pipeline> {
     let definition = &db.plan(record.definition).await?.definition;
     Ok(api::Pipeline {
-        last_run: runs(app, db, &record, None, 1).await?.runs.pop(),
+        last_run: runs(app, db, &record, None, None, 1).await?.runs.pop(),
         forge: outbox::forge_state(app, db, &record.name).await?,
         warnings: outbox::channels::warnings(&app.config, definition),
         paused_by: record.paused_by,
@@ -32,6 +32,7 @@ pub async fn pipeline(app: &App, db: &mut Db, record: PipelineRecord) -> Result<
         upstream: definition.upstream.clone(),
         next_scheduled: definition.schedules.iter().filter_map(|it| it.schedule().ok()?.next_after(now())).min(),
         name: record.name,
+        group: definition.group.clone(),
         source: definition.source.as_ref().map(|source| source.git.to_string()),
         file: record.file,
         params: definition.params.clone(),
@@ -43,11 +44,17 @@ pub async fn runs(
     app: &App,
     db: &mut Db,
     pipeline: &PipelineRecord,
+    git_ref: Option<&str>,
     before: Option<i64>,
     limit: usize,
 ) -> Result<api::Runs> {
     let mut runs = Vec::new();
-    for record in db.runs(pipeline, before, limit).await? {
+    let records =
+        match git_ref.map(|name| if name.starts_with("refs/") { name.into() } else { format!("refs/heads/{name}") }) {
+            Some(name) => db.runs_of_ref(pipeline, Some(&name), before, limit).await?,
+            None => db.runs(pipeline, before, limit).await?,
+        };
+    for record in records {
         runs.push(run(app, db, &record).await?);
     }
     let next = runs.last().map(|oldest| oldest.number).filter(|&oldest| runs.len() == limit && oldest > 1);
@@ -58,7 +65,7 @@ pub async fn run(app: &App, db: &mut Db, run: &RunRecord) -> Result<api::Run> {
     let has = |wanted: fn(&pipeline_core::run::StageState) -> bool| run.state.stages.iter().any(wanted);
     let attempts = if has(|stage| stage.attempt > 0) { db.attempts(run.id).await? } else { Vec::new() };
     let mut online = if has(|stage| stage.status == Status::Queued) { db.runners().await? } else { Vec::new() };
-    online.retain(|runner| is_online(app, runner));
+    online.retain(|runner| runners::is_online(app, runner) && runner.drained_by.is_none());
     let pin = run.identity.pin.as_ref();
     let (path, used) = run.state.critical_path(&run.plan, now());
     Ok(api::Run {
@@ -87,7 +94,7 @@ pub async fn run(app: &App, db: &mut Db, run: &RunRecord) -> Result<api::Run> {
 }
 
 /// `attempts` are those of the whole run, in order.
-fn stage(run: &RunRecord, position: usize, attempts: &[AttemptRecord], online: &[RunnerRecord]) -> api::Stage {
+pub fn stage(run: &RunRecord, position: usize, attempts: &[AttemptRecord], online: &[RunnerRecord]) -> api::Stage {
     let (declared, state) = (run.plan.stage(position), &run.state.stages[position]);
     let own = attempts[attempts.partition_point(|attempt| attempt.stage < position)..].iter();
     let attempts: Vec<api::Attempt> =
@@ -133,24 +140,8 @@ fn attempt(attempt: &AttemptRecord) -> api::Attempt {
         exit_code: attempt.exit_code,
         runner: attempt.runner_name.clone(),
         started_at: attempt.started_at,
+        work_started_at: attempt.work.map(|(began, _)| began),
+        work_finished_at: attempt.work.map(|(_, ended)| ended),
         finished_at: attempt.finished_at,
     }
-}
-
-fn is_online(app: &App, runner: &RunnerRecord) -> bool {
-    runner.asking && now().since(runner.last_seen) < app.config.lease.online_window()
-}
-
-pub async fn runners(app: &App) -> Result<Vec<api::Runner>> {
-    let mut db = app.store.read().await?;
-    let running = db.running_attempts().await?;
-    let view = |runner: RunnerRecord| api::Runner {
-        busy: running.iter().filter(|attempt| attempt.runner_id == runner.id).count() as u32,
-        online: is_online(app, &runner),
-        name: runner.name,
-        labels: runner.labels,
-        slots: runner.slots,
-        last_seen: runner.last_seen,
-    };
-    Ok(db.runners().await?.into_iter().map(view).collect())
 }

@@ -31,7 +31,7 @@ pub enum Token {
 #[derive(Args)]
 #[group(skip)]
 pub struct Grant {
-    /// viewer, operator, admin, or for a token runner
+    /// viewer, operator, admin, or for a token runner or wall
     #[arg(long)]
     pub role: Role,
     /// Grant the role on this pipeline only; may be repeated

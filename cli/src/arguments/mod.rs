@@ -2,6 +2,7 @@
 
 mod access;
 mod breaks;
+mod overview;
 mod production;
 mod steps;
 mod triggers;
@@ -15,6 +16,7 @@ use pipeline_core::ids::RunName;
 pub use self::access::{Grant, Login, Scope, Secret, Token, User};
 
 pub use self::breaks::{Break, Notify, Report, Tests};
+pub use self::overview::{Radiator, RunnerAction};
 pub use self::production::{Config, Database, Db, Decision, Env, EnvRules, Forwards, Rollback, SettingsPlace};
 pub use self::steps::{Apply, Features, FleetFile, Hosts, Puppet};
 
@@ -56,6 +58,9 @@ pub enum Command {
     Status {
         #[arg(value_name = "NAME[/N]")]
         what: Option<String>,
+        /// Only the runs of this branch or ref
+        #[arg(long = "ref", value_name = "REF", requires = "what")]
+        git_ref: Option<String>,
         #[command(flatten)]
         format: Format,
     },
@@ -150,8 +155,36 @@ pub enum Command {
     /// A built-in step, as a runner starts it
     #[command(name = pipeline_core::desk::STEP_ARGUMENT, hide = true)]
     Step { step: String },
-    /// List the server's runners
-    Runners(Format),
+    /// List the server's runners, drain or remove one
+    Runners {
+        #[command(subcommand)]
+        action: Option<RunnerAction>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Show what runs and what waits, and why
+    Queue(Format),
+    /// Show every pipeline as red or green, and keep that up to date
+    Radiator(Radiator),
+    /// Trace a commit to its environments, or a run back to its commits
+    Stream {
+        #[arg(value_name = "COMMIT|NAME/N")]
+        what: String,
+        /// With a run: list the commits since the deployment before it there
+        #[arg(long, short, value_name = "ENV")]
+        environment: Option<String>,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Show build times, pass rate, slow stages, flaky tests and the DORA figures
+    Insights {
+        /// [default: all pipelines]
+        name: Option<String>,
+        #[arg(long, value_name = "N", default_value_t = 30)]
+        days: u32,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Make, list and revoke tokens
     #[command(subcommand)]
     Token(Token),
@@ -336,6 +369,14 @@ pub struct Logs {
 
 #[derive(Subcommand)]
 pub enum Artifact {
+    /// List the files in an artifact
+    List {
+        #[arg(value_name = "NAME/N")]
+        run: RunName,
+        artifact: String,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Download an artifact, check its digest and unpack it
     Get {
         #[arg(value_name = "NAME/N")]

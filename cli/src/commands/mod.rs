@@ -10,9 +10,12 @@ mod local_run;
 mod login;
 mod logs;
 mod notify;
+mod overview;
 mod pipelines;
 mod processes;
+mod radiator;
 mod reports;
+mod runners;
 mod runs;
 mod secrets;
 mod status;
@@ -32,7 +35,7 @@ pub async fn run(command: Command) -> Result {
         Command::Run(arguments) => local_run::run(arguments).await,
         Command::Add(arguments) => pipelines::add(arguments).await,
         Command::Trigger(arguments) => runs::trigger(arguments).await,
-        Command::Status { what, format } => status::status(what.as_deref(), format).await,
+        Command::Status { what, git_ref, format } => status::status(what.as_deref(), git_ref, format).await,
         Command::Logs(arguments) => logs::logs(arguments).await,
         Command::Artifact(Artifact::Get { run, artifact, out, format }) => {
             runs::get_artifact(&run, &artifact, &out, format).await
@@ -59,7 +62,14 @@ pub async fn run(command: Command) -> Result {
         Command::Hosts(command) => hosts::run(command).await,
         Command::Features(arguments) => steps::features(arguments).await,
         Command::Step { step } => steps::in_stage(&step).await,
-        Command::Runners(format) => status::runners(format).await,
+        Command::Runners { action, format } => runners::run(action, format).await,
+        Command::Queue(format) => overview::queue(format).await,
+        Command::Radiator(arguments) => radiator::run(arguments).await,
+        Command::Stream { what, environment, format } => overview::stream(&what, environment, format).await,
+        Command::Insights { name, days, format } => overview::insights(name, days, format).await,
+        Command::Artifact(Artifact::List { run, artifact, format }) => {
+            runs::list_artifact(&run, &artifact, format).await
+        }
         Command::Token(command) => tokens::run(command).await,
         Command::User(command) => users::run(command).await,
         Command::Secret(command) => secrets::run(command).await,

@@ -10,7 +10,7 @@ use crate::arguments::{Choices, Format, Trigger};
 use crate::client::Client;
 use crate::failure::Result;
 use crate::progress;
-use crate::terminal::say_json;
+use crate::terminal::{say_json, say_table};
 
 pub async fn start(
     client: &Client,
@@ -68,4 +68,20 @@ pub async fn get_artifact(name: &RunName, wanted: &str, out: &Path, format: Form
     }
     say!("{}  {}", artifact.digest, artifact.name);
     Ok(())
+}
+
+pub async fn list_artifact(name: &RunName, wanted: &str, format: Format) -> Result {
+    let listing = Client::from_environment()?.get(&format!("{}/files", api::artifact_path(name, wanted))).await?;
+    super::status::show(listing, format, |api::ArtifactFiles { files, is_cut }| {
+        let path = |file: &api::ArtifactFile| {
+            format!("{}{}", file.path, file.link.as_ref().map(|it| format!(" -> {it}")).unwrap_or_default())
+        };
+        say_table(
+            ["BYTES", "PATH"],
+            files.iter().map(|file| [file.size.to_string(), path(file).replace(char::is_control, "?")]),
+        );
+        if is_cut {
+            tell!("It has more files than these.");
+        }
+    })
 }

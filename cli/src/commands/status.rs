@@ -1,6 +1,6 @@
-//! `status`, `runners` and `audit`.
+//! `status` and `audit`.
 
-use pipeline_core::api::{self, Pipelines, Run, Runners, Runs};
+use pipeline_core::api::{self, Pipelines, Run, Runs};
 use pipeline_core::time::rounded;
 
 use crate::arguments::Format;
@@ -9,30 +9,16 @@ use crate::failure::{Failure, Result};
 use crate::progress;
 use crate::terminal::{self, now, say_json, say_table};
 
-pub async fn status(what: Option<&str>, format: Format) -> Result {
+pub async fn status(what: Option<&str>, git_ref: Option<String>, format: Format) -> Result {
     let client = Client::from_environment()?;
+    let on_ref = git_ref.map(|name| format!("&ref={}", pipeline_core::names::in_url(&name))).unwrap_or_default();
     match what {
         None => show(client.get("/pipelines").await?, format, pipelines),
         Some(name) if name.contains('/') => show(client.run(&name.parse().map_err(Failure::new)?).await?, format, run),
-        Some(name) => show(client.get(&format!("{}/runs?limit=20", api::pipeline_path(name))).await?, format, runs),
+        Some(name) => {
+            show(client.get(&format!("{}/runs?limit=20{on_ref}", api::pipeline_path(name))).await?, format, runs)
+        }
     }
-}
-
-pub async fn runners(format: Format) -> Result {
-    show(Client::from_environment()?.get("/runners").await?, format, |Runners { runners }| {
-        let row = |runner: api::Runner| {
-            let state = if runner.online { "online" } else { "offline" };
-            let labels = Vec::from_iter(runner.labels).join(",");
-            [
-                runner.name,
-                state.into(),
-                format!("{}/{}", runner.busy, runner.slots),
-                labels,
-                runner.last_seen.to_the_minute(),
-            ]
-        };
-        say_table(["RUNNER", "STATE", "BUSY", "LABELS", "LAST SEEN"], runners.into_iter().map(row));
-    })
 }
 
 pub async fn audit(limit: usize, before: Option<i64>, format: Format) -> Result {

@@ -11,16 +11,19 @@ use crate::harness::{ADMIN_TOKEN, Request, Sandbox, Server, assert_has, assert_l
 const PASSWORD: &str = "a pässword of some length";
 
 /// Who may call each route. It is written apart from the server's own table, to be checked against it.
-const RULES: [(&str, &str); 9] = [
+const RULES: [(&str, &str); 10] = [
     ("no token, but the hook's secret", "POST /hooks/{forge}/{pipeline}"),
     (
         "anyone",
         "GET /healthz, GET /login, POST /login, POST /api/v1/login,
-         GET /breaks/{id}/confirm, POST /breaks/{id}/confirm, GET /static/style.css, GET /static/live.js, GET /static/icon.svg",
+         GET /breaks/{id}/confirm, POST /breaks/{id}/confirm, GET /static/style.css, GET /static/radiator.css, GET /static/live.js, GET /static/icon.svg",
     ),
+    ("any person or wall", "GET /radiator, GET /radiator/events, GET /cctray.xml, GET PIPELINE/badge.svg, GET /api/v1/radiator"),
     (
         "any person",
-        "GET /, GET /events, GET /fleets, GET /api/v1/fleets,
+        "GET /queue, GET /insights, GET /commits/{commit}, GET /account, POST /account,
+         GET /api/v1/queue, GET /api/v1/insights, GET /api/v1/commits/{commit}/stream,
+         GET /, GET /events, GET /fleets, GET /api/v1/fleets,
          POST /logout, GET /api/v1/pipelines, GET /api/v1/whoami, POST /api/v1/logout,
          PUT /api/v1/password, GET /environments, GET ENV, POST ENV/freeze, POST ENV/unfreeze, POST ENV/rollback,
          GET /api/v1/environments, GET /api/v1ENV, POST /api/v1ENV/freeze, POST /api/v1ENV/unfreeze, POST /api/v1ENV/rollback,
@@ -33,7 +36,9 @@ const RULES: [(&str, &str); 9] = [
         "GET PIPELINE, GET RUN, GET RUN/events, GET STAGE, GET STAGE/events, GET /api/v1PIPELINE, GET /api/v1PIPELINE/runs,
          GET /api/v1RUN, GET /api/v1STAGE/log, GET /api/v1STAGE/reports, GET /api/v1RUN/artifacts/{name},
          GET PIPELINE/deliveries, GET /api/v1PIPELINE/deliveries, GET /api/v1STAGE/review, GET /api/v1STAGE/settings,
-         GET PIPELINE/tests, GET /api/v1PIPELINE/tests, GET /api/v1STAGE/tests, GET /api/v1PIPELINE/notifications",
+         GET PIPELINE/tests, GET /api/v1PIPELINE/tests, GET /api/v1STAGE/tests, GET /api/v1PIPELINE/notifications,
+         GET PIPELINE/insights, GET /api/v1PIPELINE/insights, GET RUN/stream, GET /api/v1RUN/stream,
+         GET RUN/artifacts/{name}, GET /api/v1RUN/artifacts/{name}/files",
     ),
     (
         "operator of shop",
@@ -46,8 +51,8 @@ const RULES: [(&str, &str); 9] = [
     ),
     ("admin of shop", "GET /api/v1PIPELINE/secrets, PUT /api/v1PIPELINE/secrets/{name}, DELETE /api/v1PIPELINE/secrets/{name},
          POST /api/v1PIPELINE/fleets/{id}/access, DELETE /api/v1PIPELINE/fleets/{id}, POST /api/v1PIPELINE/hook,
-         POST /api/v1PIPELINE/notifications/test, POST /api/v1PIPELINE/notifications/key"),
-    ("viewer", "GET /api/v1/runners"),
+         POST /api/v1PIPELINE/notifications/test, POST /api/v1PIPELINE/notifications/key, GET PIPELINE/secrets, POST PIPELINE/secrets"),
+    ("viewer", "GET /api/v1/runners, GET /runners"),
     (
         "admin",
         "POST /api/v1/pipelines, GET /api/v1/audit, POST /api/v1/secret-key/rotate,
@@ -56,7 +61,9 @@ const RULES: [(&str, &str); 9] = [
          PUT /api/v1/users/{name}/password, GET /api/v1/environments/{environment}/secrets,
          PUT /api/v1/environments/{environment}/secrets/{name}, DELETE /api/v1/environments/{environment}/secrets/{name},
          PUT /api/v1PIPELINE/forge, DELETE /api/v1PIPELINE/forge, DELETE /api/v1PIPELINE,
-         PUT /api/v1ENV, DELETE /api/v1ENV",
+         PUT /api/v1ENV, DELETE /api/v1ENV, POST /api/v1/runners/{id}/{action}, POST /runners/{id}/{action},
+         GET /users, POST /users, POST /users/{name}/{change}, GET /tokens, POST /tokens, POST /tokens/{id}/revoke,
+         GET /audit, GET /secrets, GET ENV/secrets, POST ENV/secrets",
     ),
     (
         "runner",
@@ -68,7 +75,8 @@ const RULES: [(&str, &str); 9] = [
 ];
 
 /// Each kind of token, and the rules besides `anyone` that it meets.
-const CALLERS: [(&str, &str); 8] = [
+const CALLERS: [(&str, &str); 9] = [
+    ("--role wall", ""),
     ("--role runner", "runner"),
     ("--role admin --pipeline other", "any person"),
     ("--role viewer --pipeline shop", "any person, viewer of shop"),
@@ -143,11 +151,12 @@ fn every_route_is_open_to_exactly_the_roles_that_it_should_be() {
         check(
             "anonymous",
             request_for(&public, &route),
-            is_read && (rule == "any person" || rule.starts_with("viewer")),
+            is_read && (rule.starts_with("any person") || rule.starts_with("viewer")),
             401,
         );
         for ((options, meets), token) in CALLERS.iter().zip(&tokens) {
-            check(options, request_for(&server, &route).token(token), meets.split(", ").any(|met| met == rule), 403);
+            let is_met = meets.split(", ").any(|met| met == rule) || (rule.ends_with("wall") && *meets != "runner");
+            check(options, request_for(&server, &route).token(token), is_met, 403);
         }
     }
     server.request("GET", "/no/such/page").send().expect(401);

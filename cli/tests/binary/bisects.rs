@@ -59,6 +59,32 @@ fn only_the_newly_failing_tests_decide_a_trial() {
 }
 
 #[test]
+fn the_blame_follows_the_history_of_the_branch_and_a_run_with_other_parameters_mends_nothing() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    let repository = Repository::new(&server, "shop");
+    let file = "source: { poll: never }\nparams: { SUITE: full }\nstages: { test: { run: '[ $SUITE = quick ] || [ ! -e bug ]' } }";
+    repository.push(&[(".pipeline.yml", file)]);
+    server.cli("add --repo shop.git").success();
+    let build = |commands: &str, code| {
+        repository.shell(&format!(
+            "c() {{ git add -A; git commit -q --allow-empty -m $1; }}; {commands}; git push -qf origin main"
+        ));
+        server.cli("trigger shop --wait").exits(code);
+    };
+    let blames =
+        |subject: &str| server.await_break(1, |it| it.culprit_commit().is_some_and(|it| it.subject == subject));
+    build("true", 0);
+    build("touch bug; c bad; rm bug; c fix", 0);
+    build("git reset -q --hard HEAD~; c docs", 1);
+    blames("bad");
+    server.cli("trigger shop --param SUITE=quick --wait").success();
+    assert!(blames("bad").open);
+    build("git reset -q --hard HEAD~2; touch bug; c rewritten", 1);
+    blames("rewritten");
+}
+
+#[test]
 fn a_trial_never_migrates_and_makes_hosts_only_where_that_is_allowed() {
     let migrating = "stages:\n  db: { steps: [migrate: { url: 'sqlite://x.db', path: . }] }\n  test: { needs: db, run: '[ ! -e bug ]' }";
     assert_has(&bisect(migrating, "touch bug"), "not run: `db` deploys, migrates");

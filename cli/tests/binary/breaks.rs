@@ -242,8 +242,8 @@ fn a_stopped_line_holds_what_it_feeds_and_marks_pull_requests_but_lets_the_fix_d
 fn what_is_over_its_budget_says_so_with_the_critical_path_and_may_open_a_break() {
     let server = Server::start();
     server.add(
-        "params: { TIME: '1.2' }\nbudget: 1s\nstages:\n  quick: { run: 'true', budget: 1h }\n  \
-         slow: { run: sleep $TIME, budget: { limit: 1s, break: true } }\n  last: { needs: [quick, slow], run: 'true' }",
+        "budget: 1s\nstages:\n  quick: { run: 'true', budget: 1h }\n  \
+         slow: { run: '[ $PIPELINE_RUN != 1 ] || sleep 1.2', budget: { limit: 1s, break: true } }\n  last: { needs: [quick, slow], run: 'true' }",
     );
     let _runner = server.runner("one", &[]);
     assert_has(&server.cli("trigger shop --wait").exits(0).stderr, "over its budget of 1s\n  Critical path: slow ");
@@ -255,7 +255,6 @@ fn what_is_over_its_budget_says_so_with_the_critical_path_and_may_open_a_break()
     assert_has(&server.page("/pipelines/shop/runs/1"), "! over budget");
     assert_has(&server.cli("break list").success(), "shop slow is over its budget");
     wait_until("a run within the budget", || {
-        server.cli("trigger shop --param TIME=0 --wait").success().contains("passed")
-            && !server.await_break(1, |_| true).open
+        server.cli("trigger shop --wait").success().contains("passed") && !server.await_break(1, |_| true).open
     });
 }

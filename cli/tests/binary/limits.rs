@@ -39,10 +39,10 @@ fn a_burst_an_endless_line_and_split_characters_come_back_whole() {
     assert!(page("line").len() < 400_000);
     let tail = page("burst");
     assert!(tail.len() < 400_000);
-    assert_has(&tail, "0110000\n");
-    let first_line = |html: &str| html.split("</time>line ").nth(1).unwrap()[..90].parse::<u32>().unwrap();
+    assert_has(&tail, "0110000</span>");
+    let first_line = |html: &str| html.split("<span>line ").nth(1).unwrap()[..90].parse::<u32>().unwrap();
     let earlier = page(&format!("burst?until={}", tail.split("until=").nth(1).unwrap().split('"').next().unwrap()));
-    assert_has(&earlier, &format!("{:090}\n</span>", first_line(&tail) - 1));
+    assert_has(&earlier, &format!("{:090}</span>", first_line(&tail) - 1));
 }
 
 #[test]

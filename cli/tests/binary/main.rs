@@ -19,6 +19,7 @@ mod hooks;
 mod limits;
 mod local_run;
 mod migrations;
+mod overview;
 mod pages;
 mod puppet_apply;
 mod puppet_check;

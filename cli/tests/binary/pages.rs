@@ -26,11 +26,17 @@ fn hostile_text_shows_as_text() {
     );
     server.add(r#"{ source: shop.git, params: { P: '"><img src=x>' }, stages: { a: { run: 'printf "\033[31m<img src=x>\033[0m\n"; false' } } }"#);
     server.cli("trigger shop --wait").exits(1);
-    for path in ["/", "/pipelines/shop", "/pipelines/shop/runs/1", "/pipelines/shop/runs/1/stages/a"] {
+    for path in [
+        "/",
+        "/pipelines/shop",
+        "/pipelines/shop/runs/1",
+        "/pipelines/shop/runs/1/stages/a",
+        "/pipelines/shop/runs/1/stream",
+    ] {
         assert_has(&page(&server, path), "&#60;img src=x&#62;");
         assert_lacks(&page(&server, path), "<img src=x");
     }
-    assert_has(&page(&server, "/pipelines/shop/runs/1/stages/a"), "</time>&#60;img src=x&#62;\n");
+    assert_has(&page(&server, "/pipelines/shop/runs/1/stages/a"), "<span class=\"f1\">&#60;img src=x&#62;</span>");
     assert_lacks(
         &server.request("GET", "/pipelines/%3Cimg%20src=x%3E").token(ADMIN_TOKEN).send().expect(404).text,
         "<img src=x",
@@ -38,17 +44,79 @@ fn hostile_text_shows_as_text() {
 }
 
 #[test]
-fn a_run_is_drawn_with_each_stage_to_the_right_of_its_needs() {
+fn a_log_has_colours_steps_the_last_state_of_a_progress_line_and_a_search_that_links_to_lines() {
     let server = Server::start();
-    server.add(
-        "stages: { d: { run: x, needs: [b, c, a] }, b: { run: x, needs: a }, c: { run: x, needs: a }, a: { run: x } }",
+    let _runner = server.runner("one", &[]);
+    server.write(
+        "noise",
+        r"printf '\033[1;32mgreen\nstill\033[0m\n\033]open\n10%%\r'; sleep 0.3; printf '99%%\rdone\r\n'",
     );
-    server.cli("trigger shop").success();
-    let html = page(&server, "/pipelines/shop/runs/1");
-    let corner = |rect: &str| [1, 3].map(|field| rect.split('"').nth(field).unwrap().parse::<u32>().unwrap());
-    let [d, b, c, a] = html.split("<rect ").skip(1).map(corner).collect::<Vec<_>>()[..] else { panic!("{html}") };
-    assert!(a[0] < b[0] && b[0] == c[0] && b[1] != c[1] && c[0] < d[0]);
-    assert_eq!(html.matches("<path ").count(), 6, "five needs, of which one passes a column in a lane");
+    server
+        .add(r#"stages: { a: { steps: [{ run: "echo the NÉedle; seq 50000" }, { name: draw, run: sh $T/noise }] } }"#);
+    server.cli("trigger shop --wait").success();
+    let log = |query: &str| page(&server, &format!("/pipelines/shop/runs/1/stages/a?{query}"));
+    let tail = log("");
+    ["<span class=\"f2 bold\">still</span>", "<span>draw</span></summary>", "<span>done</span>", "<span>50000<"]
+        .iter()
+        .for_each(|part| assert_has(&tail, part));
+    ["<span>10%", "the NÉedle"].iter().for_each(|part| assert_lacks(&tail, part));
+
+    let found = log("find=25123");
+    assert_eq!(found.matches("<div id=\"L").count(), 1);
+    let line = found.split("&amp;line=").nth(1).unwrap().split('#').next().unwrap();
+    assert_has(&log(&format!("line={line}")), "<span>25124</span>");
+    assert_has(&log("find=n%C3%A9edle"), "<span>the NÉedle</span>");
+    assert_has(&log("find=1"), "Search further");
+}
+
+#[test]
+fn an_artifact_is_shown_on_its_edge_and_can_be_browsed() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    server.add(
+        "stages:
+           build: { run: 'mkdir out; echo hi > \"out/<é> 1.html\"', artifacts: { site: out/ } }
+           test: { needs: build, inputs: [site], run: sleep 0.2 }",
+    );
+    server.cli("trigger shop --wait").success();
+    let run = page(&server, "/pipelines/shop/runs/1");
+    ["<title>site</title></path>", "<rect class=\"work\"", "on the critical path"]
+        .iter()
+        .for_each(|part| assert_has(&run, part));
+    let files = page(&server, "/pipelines/shop/runs/1/artifacts/site");
+    assert_has(&files, "out/&#60;é&#62; 1.html");
+    let link = files.split("href=\"").filter_map(|it| it.split('"').next()).find(|it| it.contains("?path=")).unwrap();
+    let file = server.request("GET", link).token(ADMIN_TOKEN).send().expect(200);
+    assert_eq!((file.text.as_str(), file.header("content-type")), ("hi\n", "application/octet-stream"));
+    assert_has(&server.cli("artifact list shop/1 site").success(), "out/<é> 1.html");
+}
+
+#[test]
+fn users_tokens_and_secrets_are_managed_with_forms() {
+    let server = Server::start();
+    server.add("stages: { a: { run: x } }");
+    let post =
+        |path: &str, fields: &[(&str, &str)]| server.request("POST", path).token(ADMIN_TOKEN).form(fields).send();
+    post("/users", &[("name", "dev"), ("password", "long enough"), ("role", "viewer")]).expect(303);
+    post("/users/dev/grant", &[("role", "admin"), ("pipelines", "shop, site")]).expect(303);
+    assert_has(&page(&server, "/users"), "viewer, admin of shop, admin of site");
+    post("/users/dev/remove", &[]).expect(303);
+
+    let made = post("/tokens", &[("name", "hall"), ("role", "wall")]).expect(200).text;
+    let link = format!(
+        "/radiator{}",
+        made.split("/radiator?").nth(1).map(|it| format!("?{}", &it[..it.find('<').unwrap()])).unwrap()
+    );
+    server.request("GET", &link).send().expect(200);
+    post("/tokens/1/revoke", &[]).expect(303);
+    server.request("GET", &link).send().expect(401);
+
+    post("/pipelines/shop/secrets", &[("name", "KEY"), ("value", "hunter2 hunter2")]).expect(303);
+    assert_has(&page(&server, "/secrets"), "KEY");
+    assert_lacks(&(page(&server, "/pipelines/shop/secrets") + &page(&server, "/audit")), "hunter2");
+    post("/pipelines/shop/secrets", &[("name", "KEY")]).expect(303);
+    assert_lacks(&page(&server, "/secrets"), "KEY");
+    assert_has(&page(&server, "/audit"), "user.remove");
 }
 
 #[test]

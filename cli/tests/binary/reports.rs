@@ -103,9 +103,27 @@ fn an_access_log_becomes_hits_and_users_per_minute() {
     let traffic = server.json("report access-log access.log");
     assert_eq!(traffic["minutes"][0], json!({ "at": "2026-12-20T09:00:00.000Z", "hits": 3, "users": 2, "errors": 1 }));
     assert_eq!([&traffic["hits"], &traffic["users"], &traffic["unread"]], [4, 3, 1]);
+    let hit = |who: &str| format!("{who} [20/Dec/2026:09:00:00 +0000] \"GET /\" 200 5\r");
+    let others = [
+        "shop.example:443 192.0.2.1 - -",
+        "shop.example:443 192.0.2.2 - -",
+        "192.0.2.3, 10.0.0.1 - -",
+        "192.0.2.4 - \"\"",
+    ];
+    server.write("others.log", others.map(hit).concat());
+    assert_eq!(server.json("report access-log others.log")["users"], 4);
     server.add("stages: { soak: { run: 'cp $T/access.log .; false', reports: { access_log: access.log } } }");
     let _runner = server.runner("one", &[]);
     server.cli("trigger shop --wait").exits(1);
     let page = server.page("/pipelines/shop/runs/1/stages/soak");
     ["09:00, hits: 3", "09:01, hits: 0", "09:00, unique users: 2"].iter().for_each(|point| assert_has(&page, point));
+}
+
+#[test]
+fn a_suite_that_could_not_start_and_a_case_with_only_a_status_are_red() {
+    let sandbox = Sandbox::new();
+    for inner in ["<error message='no database'/>", "<testcase name='a' status='failed'/>"] {
+        sandbox.write("r.xml", format!("<testsuite name='s'>{inner}</testsuite>"));
+        sandbox.run(&mut sandbox.pipeline(&["report", "junit", "--check", "r.xml"])).exits(1);
+    }
 }

@@ -231,6 +231,7 @@ pub struct TroubledTests {
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct FlakyTest {
+    pub pipeline: String,
     pub test: String,
     pub stage: String,
     /// On how many commits it has both passed and failed, in the last 30 days.

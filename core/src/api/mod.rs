@@ -3,6 +3,7 @@
 mod access;
 mod breaks;
 mod environments;
+mod overview;
 mod triggers;
 
 use std::collections::BTreeMap;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 pub use self::access::*;
 pub use self::breaks::*;
 pub use self::environments::*;
+pub use self::overview::*;
 pub use self::triggers::*;
 use crate::Variables;
 use crate::definition::Labels;
@@ -92,6 +94,7 @@ pub struct AddPipeline {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Pipeline {
     pub name: String,
+    pub group: Option<String>,
     pub source: Option<String>,
     /// Set if the definition is read from this file of the source at each commit.
     pub file: Option<String>,
@@ -263,11 +266,17 @@ pub struct Attempt {
     pub exit_code: Option<i32>,
     pub runner: String,
     pub started_at: Timestamp,
+    /// Of its steps. Before and after them the runner moves the checkout and the artifacts.
+    pub work_started_at: Option<Timestamp>,
+    pub work_finished_at: Option<Timestamp>,
     pub finished_at: Option<Timestamp>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Runner {
+    pub id: crate::ids::Digest,
+    /// Set while the server gives it no work.
+    pub drained_by: Option<String>,
     pub name: String,
     pub labels: Labels,
     pub slots: u32,

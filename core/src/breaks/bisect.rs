@@ -56,6 +56,7 @@ impl Bisect {
         let why = self.why.as_deref().unwrap_or_default();
         Some(match self.verdict {
             Verdict::NotRun => format!("not run: {}", self.why.as_ref()?),
+            Verdict::Running if self.why.is_some() => format!("held up: {why}"),
             Verdict::Running => format!("running, at trial {}", self.trials.len().max(1)),
             Verdict::Found => {
                 format!("found the culprit in {} trials", self.trials.iter().filter(|it| it.run.is_some()).count())

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::ladder::{Claim, DEFAULT_HOLD, Escalation, Hours, Ladder, Recipient, Rung};
 pub use self::telling::telling_lines;
+use crate::Variables;
 use crate::git::ObjectId;
 use crate::ids::RunName;
 use crate::people::{Commit, Person};
@@ -47,9 +48,17 @@ pub struct Sighting {
     pub commit: Option<ObjectId>,
     pub at: Timestamp,
     pub reason: Option<String>,
+    /// The run's parameters that differ from their defaults.
+    #[serde(default, skip_serializing_if = "Variables::is_empty")]
+    pub params: Variables,
 }
 
 impl Sighting {
+    /// What fails with the default parameters is not shown to be mended by a run with others.
+    pub fn can_answer(&self, failure: &Self) -> bool {
+        self.params.is_empty() || !failure.params.is_empty()
+    }
+
     /// Whether this is the newer word on the branch.
     ///
     /// A branch's runs are numbered in the order of its commits, also across a force-push. So the
@@ -84,6 +93,9 @@ pub struct Break {
     pub fixed_by: Option<Sighting>,
     /// Whether what follows has been gathered for `first` and `last_good` as they now are.
     pub is_investigated: bool,
+    /// The latest run that is known to build on the commit of `first`.
+    #[serde(default)]
+    pub followed_to: i64,
     /// The commits since `last_good`, newest first.
     pub suspects: Vec<Commit>,
     pub culprit: Option<ObjectId>,
@@ -117,6 +129,7 @@ impl Break {
             first: seen.clone(),
             latest: seen.clone(),
             failures: 1,
+            followed_to: seen.run,
             is_investigated: false,
             stops_line: false,
             git_ref,
@@ -154,6 +167,13 @@ impl Break {
     pub fn join(&mut self, failure: Sighting) {
         self.failures += 1;
         self.note(failure.at, format!("Also in {}", self.run(&failure)));
+        let is_good = |good: &Sighting| {
+            good.commit.is_some() && (&good.commit, &good.params) == (&failure.commit, &failure.params)
+        };
+        if self.kind == Kind::Failure && self.last_good.as_ref().is_some_and(is_good) {
+            (self.culprit, self.bisect.verdict) = (None, bisect::Verdict::Undecided);
+            self.bisect.why = Some("the commit that had passed fails too".into());
+        }
         if failure.supersedes(&self.latest) {
             self.latest = failure;
         } else if !failure.supersedes(&self.first) && self.last_good.as_ref().is_none_or(|good| failure.run > good.run)
@@ -165,8 +185,11 @@ impl Break {
 
     /// It closes the break, or else narrows the suspects, or is no news.
     pub fn take_pass(&mut self, pass: Sighting, now: Timestamp) {
-        if pass.supersedes(&self.latest) {
-            let is_same_commit = pass.commit.is_some() && pass.commit == self.first.commit;
+        if !pass.can_answer(&self.first) {
+            self.note(now, format!("{} passed, but with other parameters", self.run(&pass)));
+        } else if pass.supersedes(&self.latest) {
+            let is_same_commit =
+                pass.commit.is_some() && (&pass.commit, &pass.params) == (&self.first.commit, &self.first.params);
             let how = if is_same_commit { ", on the commit that had failed" } else { "" };
             self.close(now, format!("Fixed by {}{how}", self.run(&pass)));
             if is_same_commit && self.kind == Kind::Failure {

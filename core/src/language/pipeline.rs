@@ -6,8 +6,8 @@ use super::{breaks, settings, stage, triggers, wiring};
 use crate::definition::Definition;
 use crate::names;
 
-const KEYS: [&str; 10] =
-    ["name", "source", "triggers", "params", "env", "settings", "budget", "stages", "escalation", "bisect"];
+const KEYS: [&str; 11] =
+    ["name", "group", "source", "triggers", "params", "env", "settings", "budget", "stages", "escalation", "bisect"];
 const EXAMPLE: &str = "stages: { build: { run: make } }";
 
 pub fn read(reader: &mut Reader, root: &Node, default_name: &str) -> Definition {
@@ -31,6 +31,7 @@ pub fn read(reader: &mut Reader, root: &Node, default_name: &str) -> Definition 
 
     Definition {
         name: name.map_or_else(|| default_name.into(), |name| name.text),
+        group: reader.name(fields.get("group"), "a group"),
         source: fields.get("source").and_then(|node| triggers::source(reader, node)),
         params,
         schedules,

@@ -37,6 +37,20 @@ impl RunState {
         (path, last.map_or(Duration::ZERO, |last| longest[last].0))
     }
 
+    /// The build time, how much of that was queueing, and the time until the first stage had a result.
+    pub fn figures(&self, plan: &Plan, created_at: Timestamp, now: Timestamp) -> Option<[Duration; 3]> {
+        let first_result = self
+            .stages
+            .iter()
+            .filter(|stage| stage.started_at.is_some())
+            .filter_map(|stage| stage.finished_at)
+            .min()?;
+        let (path, build_time) = self.critical_path(plan, now);
+        let queued =
+            path.into_iter().map(|stage| self.span(stage, now).saturating_sub(self.work_time(stage, now))).sum();
+        Some([build_time, queued, first_result.since(created_at).min(build_time)])
+    }
+
     /// How long its latest attempt has been on a runner.
     pub fn work_time(&self, stage: usize, now: Timestamp) -> Duration {
         let state = &self.stages[stage];

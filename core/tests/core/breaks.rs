@@ -17,6 +17,7 @@ fn search(parents: &[Vec<usize>], mut test: impl FnMut(usize) -> Finding) -> (Ne
     let commit = |number: usize| Commit {
         commit: id(number),
         parents: parents[number].iter().copied().map(id).collect(),
+        committed_at: Timestamp(0),
         subject: String::new(),
         author: Person { name: String::new(), email: String::new() },
         co_authors: Vec::new(),

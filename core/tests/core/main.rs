@@ -3,6 +3,7 @@ mod environments;
 mod formats;
 mod language;
 mod masking;
+mod overview;
 mod schedules;
 mod scheduling;
 mod settings;

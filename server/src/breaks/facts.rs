@@ -23,19 +23,18 @@ const MAX_NEW_FAILURES: usize = 200;
 pub async fn gather(app: Arc<App>, seen: Break) -> Result<()> {
     let mut db = app.store.read().await?;
     let Some(run) = db.run(&seen.run(&seen.first)).await? else { return Ok(()) };
-    let pipeline = db.pipeline(&seen.pipeline).await?;
-    // A new branch has never passed, and starts from the main one.
-    let mut good = seen.last_good.clone();
-    if let (None, Some(main_ref)) =
-        (&good, pipeline.and_then(|it| it.main_ref).filter(|it| Some(it) != seen.git_ref.as_ref()))
-    {
-        good = db.last_pass(&seen.pipeline, Some(&main_ref), &seen.stage, i64::MAX).await?;
-    }
+    drop(db);
+    let good = good_before(&app, &seen, &run).await?;
+    let mut db = app.store.read().await?;
+    let earlier = match (&good, db.pipeline(&seen.pipeline).await?) {
+        (None, Some(pipeline)) => db.runs_of_ref(&pipeline, run.git_ref(), Some(seen.first.run), 1).await?.pop(),
+        _ => None,
+    };
     let good_run = if let Some(good) = &good { db.run(&seen.run(good)).await? } else { None };
     let attempt = attempt_of(&mut db, &run, &seen.stage, &seen.first).await?.filter(|_| seen.kind == Kind::Failure);
-    let mut new_failures = Vec::new();
+    let (mut new_failures, mut are_old) = (Vec::new(), false);
     if let Some(attempt) = &attempt {
-        new_failures = newly_failing(&mut db, &seen, attempt, good_run.as_ref().zip(good.as_ref())).await?;
+        (new_failures, are_old) = newly_failing(&mut db, &seen, attempt, good_run.as_ref().zip(good.as_ref())).await?;
     }
     drop(db);
     // The ladder must not wait for a mirror or a log that is damaged.
@@ -43,7 +42,9 @@ pub async fn gather(app: Arc<App>, seen: Break) -> Result<()> {
         if let Some(attempt) = &attempt { last_words(&app, attempt).await.unwrap_or_default() } else { Vec::new() };
     let mut suspects = Vec::new();
     if let Some(pin) = run.identity.pin.as_ref().filter(|_| seen.kind != Kind::Error) {
-        let base = good.as_ref().and_then(|good| good.commit.as_ref()).map(|commit| commit.as_str());
+        let base = good.as_ref().and_then(|good| good.commit.as_ref());
+        let base = base.or(earlier.as_ref().and_then(|run| Some(&run.identity.pin.as_ref()?.root.commit)));
+        let base = base.filter(|base| good.is_some() || **base != pin.root.commit).map(|commit| commit.as_str());
         suspects = app.mirrors.commits(&pin.root, base, MAX_SUSPECTS + 1).await.unwrap_or_default();
     }
 
@@ -53,7 +54,10 @@ pub async fn gather(app: Arc<App>, seen: Break) -> Result<()> {
     else {
         return Ok(());
     };
-    if it.kind == Kind::Failure && it.is_open() {
+    if are_old {
+        it.bisect.verdict = Verdict::NotRun;
+        it.bisect.why = Some("these tests failed in the last pass too, as under a quarantine that has ended".into());
+    } else if it.kind == Kind::Failure && it.is_open() {
         weigh(&mut it, &suspects, &run, good_run.as_ref());
     }
     suspects.truncate(MAX_SUSPECTS);
@@ -67,14 +71,60 @@ pub async fn gather(app: Arc<App>, seen: Break) -> Result<()> {
             ..Escalation::default()
         };
     }
+    ladder::tell_new_suspects(&mut tx, &mut it).await?;
     // On PostgreSQL, a pass and a failure that end in the same instant do not see each other.
     if let Some(pass) = tx.last_pass(&it.pipeline, it.git_ref.as_deref(), &it.stage, i64::MAX).await?
         && it.kind == Kind::Failure
         && it.is_open()
         && pass.run > it.latest.run
+        && pass.can_answer(&it.first)
         && pass.supersedes(&it.latest)
     {
         it.take_pass(pass, now());
+    }
+    tx.save_break(&it).await?;
+    tx.commit().await
+}
+
+/// The latest pass whose commit the failure builds on. A branch that has none starts from the main one.
+async fn good_before(app: &App, it: &Break, run: &RunRecord) -> Result<Option<Sighting>> {
+    const MAX_PASSES: usize = 30;
+    let Some(pin) = &run.identity.pin else { return Ok(it.last_good.clone()) };
+    let main_ref = app.store.read().await?.pipeline(&it.pipeline).await?.and_then(|pipeline| pipeline.main_ref);
+    let own = it.last_good.as_ref().map(|good| (it.git_ref.as_deref(), good.run + 1));
+    let main =
+        main_ref.as_deref().filter(|name| Some(*name) != it.git_ref.as_deref()).map(|name| (Some(name), i64::MAX));
+    for (git_ref, mut before) in own.into_iter().chain(main) {
+        for _ in 0..MAX_PASSES {
+            let Some(pass) = app.store.read().await?.last_pass(&it.pipeline, git_ref, &it.stage, before).await? else {
+                break;
+            };
+            if let Some(commit) = &pass.commit
+                && pass.can_answer(&it.first)
+                && app.mirrors.has_ancestor(&pin.root, commit.as_str()).await
+            {
+                return Ok(Some(pass));
+            }
+            before = pass.run;
+        }
+    }
+    Ok(None)
+}
+
+/// Starts afresh if a force-push has taken away the commit that first failed.
+pub async fn follow(app: Arc<App>, seen: Break) -> Result<()> {
+    let latest = app.store.read().await?.run(&seen.run(&seen.latest)).await?;
+    let is_gone = match (latest.and_then(|run| run.identity.pin), seen.culprit.as_ref().or(seen.first.commit.as_ref()))
+    {
+        (Some(pin), Some(commit)) => !app.mirrors.has_ancestor(&pin.root, commit.as_str()).await,
+        _ => false,
+    };
+    let mut tx = app.store.write().await?;
+    let Some(mut it) = tx.lock_break(seen.id).await?.filter(|it| it.first == seen.first) else { return Ok(()) };
+    it.followed_to = seen.latest.run;
+    if is_gone && it.is_open() {
+        it.note(now(), format!("The branch was rewritten, so the cause is now in {}", it.run(&seen.latest)));
+        (it.first, it.culprit, it.is_investigated) = (seen.latest, None, false);
     }
     tx.save_break(&it).await?;
     tx.commit().await
@@ -88,7 +138,9 @@ fn weigh(it: &mut Break, suspects: &[Commit], run: &RunRecord, good: Option<&Run
     let allowed = || run.plan.definition.trial_of(&it.stage, run.plan.definition.bisect).map(drop);
     let why_not = match (good, suspects) {
         _ if run.identity.pin.is_none() => None,
-        (None, _) => Some("the stage has never passed, so there is no good commit to start from".into()),
+        (None, _) => {
+            Some("the stage has not passed before this commit, so there is no good commit to start from".into())
+        }
         (_, []) => Some("no commit has come since it passed".into()),
         (Some(good), [only]) if is_otherwise_same(good) => {
             it.culprit = Some(only.commit.clone());
@@ -114,24 +166,28 @@ pub async fn attempt_of(db: &mut Db, run: &RunRecord, stage: &str, seen: &Sighti
     }
 }
 
-/// Not those that failed in the last pass too, nor the quarantined.
+/// Not the quarantined, nor those that failed in the last pass too, unless there are no others. Says whether that is so.
 async fn newly_failing(
     db: &mut Db,
     it: &Break,
     attempt: &AttemptRecord,
     good: Option<(&RunRecord, &Sighting)>,
-) -> Result<Vec<String>> {
+) -> Result<(Vec<String>, bool)> {
     let mut excused: BTreeSet<String> =
         db.quarantines(&it.pipeline, now()).await?.iter().map(|it| key_of(&it.test)).collect();
+    let mut failed_before = BTreeSet::<String>::new();
     if let Some((run, seen)) = good
         && let Some(passed) = attempt_of(db, run, &it.stage, seen).await?
     {
-        excused.extend(
+        failed_before.extend(
             db.outcomes(passed.id).await?.iter().filter(|(_, outcome)| outcome.is_red()).map(|(key, _)| key.into()),
         );
     }
     let failing = db.cases(attempt.id).await?.into_iter().filter(|case| case.outcome.is_red()).map(|case| case.id());
-    Ok(failing.filter(|id| excused.insert(key_of(id))).take(MAX_NEW_FAILURES).collect())
+    let (old, new): (Vec<_>, Vec<_>) =
+        failing.filter(|id| excused.insert(key_of(id))).partition(|id| failed_before.contains(&key_of(id)));
+    let are_old = new.is_empty() && !old.is_empty();
+    Ok((if are_old { old } else { new }.into_iter().take(MAX_NEW_FAILURES).collect(), are_old))
 }
 
 pub async fn last_words(app: &Arc<App>, attempt: &AttemptRecord) -> Result<Vec<String>> {

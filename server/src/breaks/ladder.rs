@@ -25,6 +25,17 @@ pub async fn tell(tx: &mut Tx, it: &mut Break, listed: &[Recipient], about: Abou
     Ok(recipients)
 }
 
+/// For when the suspects have changed after a rung has told them.
+pub async fn tell_new_suspects(tx: &mut Tx, it: &mut Break) -> Result<()> {
+    let fired = it.ladder.escalation.rungs.iter().take(it.ladder.fired);
+    if it.is_open() && fired.flat_map(|rung| &rung.notify).any(|to| *to == Recipient::Culprits) {
+        let mut untold = it.recipients(&[Recipient::Culprits]);
+        untold.retain(|person| !it.ladder.told.contains(person));
+        tell(tx, it, &untold, About::Rung(1)).await?;
+    }
+    Ok(())
+}
+
 pub async fn climb(app: Arc<App>, id: i64) -> Result<()> {
     let mut tx = app.store.write().await?;
     let Some(mut it) = tx.lock_break(id).await?.filter(Break::is_open) else { return Ok(()) };

@@ -33,14 +33,26 @@ impl Stops {
     }
 
     /// A break on the main branch holds the pipeline and all that it feeds. Any other holds its own branch.
-    pub fn holding(&self, run: &RunRecord) -> Option<&Break> {
+    pub fn holding(&self, run: &RunRecord) -> impl Iterator<Item = &Break> {
         let name = &run.identity.name;
-        let holds = |(it, is_main): &&(Break, bool)| match is_main {
+        let holds = move |(it, is_main): &&(Break, bool)| match is_main {
             true => it.pipeline == name.pipeline || run.identity.upstream.lineage.contains_key(&it.pipeline),
             false => it.pipeline == name.pipeline && it.git_ref.as_deref() == run.git_ref(),
         };
-        let is_exempt = |it: &Break| it.overrides.contains(name) || run.plan.definition.rollback.is_some();
-        self.0.iter().filter(holds).map(|(it, _)| it).find(|it| !is_exempt(it))
+        let is_exempt = move |it: &Break| it.overrides.contains(name) || run.plan.definition.rollback.is_some();
+        self.0.iter().filter(holds).map(|(it, _)| it).filter(move |it| !is_exempt(it))
+    }
+
+    /// Why the run is held, and the stages to which the way stays open all the same. There are none
+    /// while one of the breaks can be mended without deploying.
+    pub fn verdict(&self, open: &[Break], run: &RunRecord) -> (Option<String>, Vec<usize>) {
+        let deploys = |stage: usize| {
+            run.plan.dag.ancestors(stage).chain([stage]).any(|it| run.plan.stage(it).environment.is_some())
+        };
+        match self.holding(run).find(|it| !fixing_stages(std::slice::from_ref(it), run).into_iter().any(deploys)) {
+            Some(it) => (Some(why(it)), Vec::new()),
+            None => (self.holding(run).next().map(why), fixing_stages(open, run)),
+        }
     }
 }
 
@@ -49,7 +61,7 @@ pub fn why(it: &Break) -> String {
 }
 
 /// The run's stages that could close a break by passing.
-pub fn fixing_stages(open: &[Break], run: &RunRecord) -> Vec<usize> {
+fn fixing_stages(open: &[Break], run: &RunRecord) -> Vec<usize> {
     let own = open.iter().filter(|it| {
         it.pipeline == run.identity.name.pipeline && it.git_ref.as_deref() == run.git_ref() && it.kind != Kind::Error
     });
@@ -81,7 +93,7 @@ pub async fn mark_if_pull_request(tx: &mut Tx, run: &RunRecord, can_stop: bool) 
 
 async fn mark(tx: &mut Tx, stops: &Stops, run: &RunRecord) -> Result<()> {
     let Some(pin) = run.identity.pin.as_ref().filter(|_| run.reports_status) else { return Ok(()) };
-    let stop = stops.holding(run).filter(|it| it.pipeline == run.identity.name.pipeline);
+    let stop = stops.holding(run).find(|it| it.pipeline == run.identity.name.pipeline);
     let status = CommitStatus {
         run: run.identity.name.clone(),
         commit: pin.root.commit.clone(),

@@ -4,7 +4,7 @@
 //! transaction as its progress. So each happens once, whatever restarts.
 
 pub mod claims;
-mod facts;
+pub mod facts;
 pub mod ladder;
 pub mod line;
 mod trials;
@@ -54,6 +54,8 @@ async fn start_what_is_due(app: &Arc<App>, lanes: &mut Lanes<String>) -> Result<
             }
         } else if !it.is_investigated {
             lanes.start(own, facts::gather(app.clone(), it));
+        } else if it.latest.run > it.followed_to {
+            lanes.start(own, facts::follow(app.clone(), it));
         } else if it.ladder.next_at().is_some_and(|due| lanes.is_due(due.since(now()))) {
             lanes.start(own, ladder::climb(app.clone(), it.id));
         }

@@ -80,7 +80,11 @@ pub async fn go_on(app: Arc<App>, seen: Break) -> Result<()> {
         Some(good) => bisect::next(&seen.suspects, good, &trials),
         None => Next::Undecided("no commit is known to be good".into()),
     };
-    let prepared = if let Next::Try(commit) = &next { prepare(&app, &seen, &failed, commit).await? } else { None };
+    let prepared = if let Next::Try(commit) = &next { prepare(&app, &seen, &failed, commit).await } else { Ok(None) };
+    if let Err(error) = &prepared {
+        note_delay(&app, seen.id, error.to_string()).await?;
+    }
+    let prepared = prepared?;
 
     let (mut tx, mut number) = (app.store.write().await?, None);
     if let Some((definition, new)) = prepared {
@@ -100,7 +104,7 @@ pub async fn go_on(app: Arc<App>, seen: Break) -> Result<()> {
     else {
         return Ok(());
     };
-    it.bisect.trials = trials;
+    (it.bisect.trials, it.bisect.why) = (trials, None);
     match next {
         Next::Try(commit) => {
             it.bisect.trials.push(Trial { commit, run: number, finding: number.is_none().then_some(Finding::Skipped) })
@@ -124,6 +128,15 @@ pub async fn go_on(app: Arc<App>, seen: Break) -> Result<()> {
     tx.commit().await
 }
 
+async fn note_delay(app: &App, id: i64, why: String) -> Result<()> {
+    let mut tx = app.store.write().await?;
+    let is_news = |it: &Break| it.bisect.verdict == Verdict::Running && it.bisect.why.is_none();
+    let Some(mut it) = tx.lock_break(id).await?.filter(is_news) else { return Ok(()) };
+    it.bisect.why = Some(why);
+    tx.save_break(&it).await?;
+    tx.commit().await
+}
+
 /// With the commit's own file, and all else as the run that failed had it. `None` if the commit allows no trial.
 async fn prepare(app: &App, it: &Break, failed: &RunRecord, commit: &ObjectId) -> Result<Option<(Definition, NewRun)>> {
     let (Some(pipeline), Some(source)) =
@@ -134,8 +147,7 @@ async fn prepare(app: &App, it: &Break, failed: &RunRecord, commit: &ObjectId) -
     let remote = secrets::remote(app, &it.pipeline, &source.git).await?;
     let pin =
         Pin { git_ref: it.git_ref.clone(), ..app.mirrors.pin_even_if_flawed(&remote, Some(commit.as_str())).await? };
-    let mut given = failed.identity.params.clone();
-    given.retain(|name, value| failed.plan.definition.params.get(name) != Some(value));
+    let given = failed.plan.definition.unusual(&failed.identity.params);
     let upstream = failed.identity.upstream.clone();
     let prepared = launch::prepare(app, &pipeline, (Some(&pin), &upstream), &given, false).await?;
     let definition =

@@ -11,7 +11,7 @@ use pipeline_core::ids::RunId;
 use pipeline_core::run::Event;
 
 use crate::app::App;
-use crate::breaks::line::{self, Stops};
+use crate::breaks::line::Stops;
 use crate::error::Result;
 use crate::store::{Db, RunRecord, Topic, Tx};
 use crate::{now, secrets};
@@ -68,7 +68,7 @@ async fn changes(db: &mut Db) -> Result<Vec<(RunId, Change)>> {
     let open = if runs.is_empty() { Vec::new() } else { db.open_breaks().await? };
     let (stops, mut visitors) = (Stops::among(db, &open).await?, Vec::new());
     for run in runs.values() {
-        let (stopped, broken) = (stops.holding(run).map(line::why), line::fixing_stages(&open, run));
+        let (stopped, broken) = stops.verdict(&open, run);
         visitors.push(Visitor { stopped, broken, ..visitor(db, run).await? });
     }
     let locks = records

@@ -7,6 +7,7 @@ use axum::body::Body;
 use axum::extract::{ConnectInfo, FromRequest, FromRequestParts, Request};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, header};
+use base64::Engine;
 use bytes::Bytes;
 use bytesize::ByteSize;
 use futures_util::{Stream, StreamExt, TryStreamExt};
@@ -56,9 +57,18 @@ impl FromRequestParts<Arc<App>> for Client {
     }
 }
 
+fn credentials<'a>(headers: &'a HeaderMap, wanted: &str) -> Option<&'a str> {
+    let (scheme, rest) = str::from_utf8(headers.get(header::AUTHORIZATION)?.as_bytes()).ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case(wanted).then(|| rest.trim())
+}
+
 pub fn bearer(headers: &HeaderMap) -> Option<Secret> {
-    let (scheme, token) = str::from_utf8(headers.get(header::AUTHORIZATION)?.as_bytes()).ok()?.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim().into())
+    credentials(headers, "bearer").map(Secret::from)
+}
+
+pub fn basic(headers: &HeaderMap) -> Option<(String, Secret)> {
+    let decoded = base64::engine::general_purpose::STANDARD.decode(credentials(headers, "basic")?).ok()?;
+    String::from_utf8_lossy(&decoded).split_once(':').map(|(name, password)| (name.into(), password.into()))
 }
 
 #[derive(Deserialize)]
@@ -127,4 +137,15 @@ impl InRun {
     pub fn run(&self) -> RunName {
         RunName { pipeline: self.pipeline.clone(), number: self.number }
     }
+}
+
+#[derive(Deserialize)]
+pub struct InEnvironment {
+    pub environment: Option<String>,
+}
+
+#[derive(Deserialize)]
+pub struct OnRef {
+    #[serde(rename = "ref")]
+    pub git_ref: Option<String>,
 }

@@ -69,9 +69,10 @@ pub async fn present(State(app): State<Arc<App>>, request: Request, next: Next) 
     parts.headers.remove(header::CONTENT_TYPE);
     parts.headers.remove(header::CONTENT_LENGTH);
     if parts.status == StatusCode::UNAUTHORIZED {
-        parts.headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        let scheme = if uri.path() == "/cctray.xml" { r#"Basic realm="pipeline", charset="UTF-8""# } else { "Bearer" };
+        parts.headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(scheme));
     }
-    if ["/api/", "/hooks/", "/runner/", "/healthz"].iter().any(|prefix| uri.path().starts_with(prefix)) {
+    if ["/api/", "/hooks/", "/runner/", "/healthz", "/cctray.xml"].iter().any(|prefix| uri.path().starts_with(prefix)) {
         return (parts, Json(&*failure)).into_response();
     }
     let wanted = uri.path_and_query().map(|wanted| wanted.as_str()).filter(|_| came_by_get && uri.path() != "/login");

@@ -1,6 +1,7 @@
 //! Stands before every handler: finds out who is calling, and whether the route's table entry lets them.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -10,13 +11,14 @@ use axum::http::{HeaderMap, Method, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use pipeline_core::access::{Rights, Role};
+use pipeline_core::ids::Digest;
 use pipeline_core::names::shortened;
 use pipeline_core::secret::Secret;
 
 use super::extract::{self, Client};
 use super::table::{Access, Route};
 use super::web::{cookie, csrf};
-use crate::access::{Actor, Via, logins, tokens};
+use crate::access::{Actor, Via, logins, tokens, users};
 use crate::app::App;
 use crate::error::{Error, Result};
 
@@ -48,8 +50,14 @@ pub async fn guard(State(guard): State<Guard>, request: Request, next: Next) -> 
         return Ok(next.run(Request::from_parts(parts, body)).await);
     }
 
-    let (actor, login) = identify(&guard.app, &parts.method, &parts.headers).await?;
-    let actor = actor.at(Client::of(&guard.app, &parts)?.0);
+    let address = Client::of(&guard.app, &parts)?.0;
+    let on_wall = if access == Some(Access::Wall) { identify_wall(&guard.app, &parts, address).await? } else { None };
+    let (actor, login) = if let Some(actor) = on_wall {
+        (actor, None)
+    } else {
+        identify(&guard.app, &parts.method, &parts.headers).await?
+    };
+    let actor = actor.at(address);
     match access {
         Some(access) => authorize(&actor, access, &mut parts).await?,
         None if at_path.is_some() => {
@@ -87,6 +95,27 @@ pub async fn identify(app: &App, method: &Method, headers: &HeaderMap) -> Result
     Err(Error::Unauthenticated(NO_CREDENTIALS))
 }
 
+/// The ways in for screens and tray icons, which cannot send a bearer token.
+async fn identify_wall(app: &App, parts: &Parts, address: IpAddr) -> Result<Option<Actor>> {
+    if let Some((_, token)) =
+        url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes()).find(|(key, _)| key == "token")
+    {
+        let actor = tokens::actor(app, Digest::of(&*token)).await?.ok_or(tokens::NOT_GOOD)?;
+        // URLs end up in logs and histories.
+        let too_strong = || {
+            Error::Forbidden(
+                "only a wall's token may stand in a URL; make one with `pipeline token create NAME --role wall`".into(),
+            )
+        };
+        return actor.rights.is_for_wall().then_some(Some(actor)).ok_or_else(too_strong);
+    }
+    let Some((name, password)) = extract::basic(&parts.headers) else { return Ok(None) };
+    match tokens::actor(app, password.digest()).await? {
+        Some(actor) => Ok(Some(actor)),
+        None => Ok(Some(users::authenticate(app, address, &name, password).await?.into())),
+    }
+}
+
 pub const NO_CREDENTIALS: &str = "this needs a token or a login";
 
 async fn authorize(actor: &Actor, access: Access, parts: &mut Parts) -> Result<()> {
@@ -95,6 +124,10 @@ async fn authorize(actor: &Actor, access: Access, parts: &mut Parts) -> Result<(
         Access::Server(role) if actor.rights.has(role) => return Ok(()),
         _ if actor.rights.has(Role::Runner) => {
             return Err(Error::Forbidden("a runner's token opens only the runner routes".into()));
+        }
+        Access::Wall => return Ok(()),
+        _ if actor.rights.is_for_wall() => {
+            return Err(Error::Forbidden("a wall's token opens only the radiator, the feed and badges".into()));
         }
         Access::Person => return Ok(()),
         Access::Server(Role::Runner) => {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use pipeline_core::git::{Change, Checkout};
 use pipeline_core::hooks::is_pull_request;
 use pipeline_core::people::{Commit, Person};
+use pipeline_core::time::Timestamp;
 
 use super::{Mirrors, Remote};
 use crate::error::Result;
@@ -72,7 +73,8 @@ impl Mirrors {
         let (git, commit) = (self.git(&checkout.url), checkout.commit.as_str());
         let mailmap = format!("mailmap.blob={commit}:.mailmap");
         let log = async |count: usize, range: &str| {
-            let format = "--format=%H%x1f%P%x1f%aN%x1f%aE%x1f%(trailers:key=Co-authored-by,valueonly,unfold)%x1f%s";
+            let format =
+                "--format=%H%x1f%ct%x1f%P%x1f%aN%x1f%aE%x1f%(trailers:key=Co-authored-by,valueonly,unfold)%x1f%s";
             let count = format!("-{}", count.min(i32::MAX as usize));
             git.text(&[
                 "-c",
@@ -92,13 +94,15 @@ impl Mirrors {
         let since_base = if let Some(base) = base { log(limit, &format!("{base}..{commit}")).await.ok() } else { None };
         let listing = if let Some(listing) = since_base { listing } else { log(1, commit).await? };
         let read = |record: &str| {
-            let [commit, parents, name, email, others, subject] = record.splitn(6, '\x1f').collect::<Vec<_>>()[..]
+            let [commit, seconds, parents, name, email, others, subject] =
+                record.splitn(7, '\x1f').collect::<Vec<_>>()[..]
             else {
                 return None;
             };
             Some(Commit {
                 commit: commit.to_owned().try_into().ok()?,
                 parents: parents.split(' ').filter_map(|id| id.to_owned().try_into().ok()).collect(),
+                committed_at: Timestamp(seconds.parse::<i64>().unwrap_or(0).saturating_mul(1000)),
                 subject: one_line(subject),
                 author: Person { name: one_line(name), email: one_line(email) },
                 co_authors: others.lines().filter_map(|line| Person::parse(&one_line(line))).collect(),
@@ -121,7 +125,12 @@ impl Mirrors {
 
     /// The same, in brief.
     pub async fn changes(&self, checkout: &Checkout, base: Option<&str>) -> Result<Vec<Change>> {
-        let brief = |it: Commit| Change { commit: it.commit, author: it.author.name, subject: it.subject };
+        let brief = |it: Commit| Change {
+            commit: it.commit,
+            author: it.author.name,
+            subject: it.subject,
+            committed_at: Some(it.committed_at),
+        };
         Ok(self.commits(checkout, base, MAX_CHANGES).await?.into_iter().map(brief).collect())
     }
 
@@ -133,6 +142,10 @@ impl Mirrors {
             .text(&["rev-list", "--reverse", "--topo-order", "--max-count=10000", &range, "--"])
             .await;
         listing.unwrap_or_default().lines().map(String::from).collect()
+    }
+
+    pub async fn has_ancestor(&self, checkout: &Checkout, commit: &str) -> bool {
+        self.git(&checkout.url).text(&["merge-base", "--is-ancestor", commit, checkout.commit.as_str()]).await.is_ok()
     }
 
     /// A renamed file counts under both of its names.

@@ -15,7 +15,7 @@ use pipeline_core::secret::Secret;
 use crate::access::{Actor, tokens};
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::store::{AttemptRecord, Db, Holder, Queued, RunRecord, Topic, Tx};
+use crate::store::{AttemptRecord, Db, Holder, Queued, RunRecord, RunnerRecord, Topic, Tx};
 use crate::{now, secrets};
 
 /// The most stages that one claim is given, which bounds its transaction.
@@ -54,7 +54,7 @@ pub async fn hello(app: &App, actor: &Actor, session: Digest, runner: &Runner) -
 pub async fn claim(app: &App, actor: &Actor, session: Digest, claim: &Claim) -> Result<Claimed> {
     admit(actor, &claim.runner)?;
     let (lease, arrived) = (app.config.lease, Instant::now());
-    let mut news = app.store.subscribe(Topic::Queue);
+    let (mut news, mut resumed) = (app.store.subscribe(Topic::Queue), app.store.subscribe(Topic::Runners));
     // A claim that is sent again may have been given attempts already, in an answer that was lost.
     let mut answer_now = claim.free == 0 || claim.resent;
     let mut has_waited = false;
@@ -70,17 +70,23 @@ pub async fn claim(app: &App, actor: &Actor, session: Digest, claim: &Claim) -> 
         if has_waited {
             tokens::check_still_good(&mut tx, actor).await?;
         }
-        let asking = tx.runner_called(&claim.runner, session, claim.free > 0, now()).await?;
+        let RunnerRecord { asking, drained_by, .. } =
+            tx.runner_called(&claim.runner, session, claim.free > 0, now()).await?;
         let given = tx.claimed(session, claim).await?;
         if !given.is_empty() {
             // An attempt is locked before its runner, so this transaction cannot renew them.
             drop(tx);
             return Ok(Claimed { lease, held, assignments: assign_again(app, session, claim, given).await? });
         }
-        let assignments = if asking { assign(app, &mut tx, session, claim, work).await? } else { Vec::new() };
+        let assignments =
+            if asking && drained_by.is_none() { assign(app, &mut tx, session, claim, work).await? } else { Vec::new() };
         tx.commit().await?;
         if answer_now || !asking || !assignments.is_empty() {
             return Ok(Claimed { lease, held, assignments });
+        }
+        if drained_by.is_some() {
+            answer_now = !app.wait(&mut resumed, lease.heartbeat().saturating_sub(held)).await?;
+            has_waited = true;
         }
     }
 }

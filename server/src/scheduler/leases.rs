@@ -56,7 +56,7 @@ pub async fn finish(app: &Arc<App>, holder: Holder, report: Report) -> Result<()
         Verdict::Errored { reason } => (Outcome::Errored(brief(reason)), None),
         Verdict::Cancelled => (Outcome::Cancelled, None),
     };
-    tx.end_attempt(&attempt, Ending { outcome, exit_code, log_tail }, now()).await?;
+    tx.end_attempt(&attempt, Ending { outcome, exit_code, log_tail, work: report.work }, now()).await?;
     tx.commit().await?;
 
     if attempt.log_size >= WORTH_COMPACTING {

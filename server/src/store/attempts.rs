@@ -25,6 +25,7 @@ pub struct AttemptRecord {
     pub lease_until: Timestamp,
     pub log_size: u64,
     pub started_at: Timestamp,
+    pub work: Option<(Timestamp, Timestamp)>,
     pub finished_at: Option<Timestamp>,
 }
 
@@ -40,11 +41,13 @@ pub struct Ending {
     pub exit_code: Option<i32>,
     /// Follows the log as it is stored.
     pub log_tail: String,
+    /// When its steps began and ended, in milliseconds from its start.
+    pub work: Option<(u64, u64)>,
 }
 
 impl From<Outcome> for Ending {
     fn from(outcome: Outcome) -> Self {
-        Self { outcome, exit_code: None, log_tail: String::new() }
+        Self { outcome, exit_code: None, log_tail: String::new(), work: None }
     }
 }
 
@@ -62,6 +65,7 @@ fn attempt(row: &Row) -> Result<AttemptRecord> {
         session: row.optional("session")?,
         lease_until: row.get("lease_until")?,
         log_size: row.get("log_size")?,
+        work: row.optional("work_started_at")?.zip(row.optional("work_finished_at")?),
         started_at: row.get("started_at")?,
         finished_at: row.optional("finished_at")?,
     })
@@ -170,12 +174,14 @@ impl Tx {
 
     /// The attempt must be locked.
     pub async fn end_attempt(&mut self, attempt: &AttemptRecord, ending: Ending, now: Timestamp) -> Result<()> {
-        let Ending { outcome, exit_code, log_tail } = ending;
+        let Ending { outcome, exit_code, log_tail, work } = ending;
+        let at = |offset: u64| (attempt.started_at + std::time::Duration::from_millis(offset)).min(now);
         if !log_tail.is_empty() {
             let range = attempt.log_size..attempt.log_size + log_tail.len() as u64;
             self.insert_log_chunk(attempt.id, &range, Some(&log_tail)).await?;
         }
-        sql("UPDATE attempts SET status = $1, reason = $2, exit_code = $3, finished_at = $4, log_size = log_size + $5
+        sql("UPDATE attempts SET status = $1, reason = $2, exit_code = $3, finished_at = $4, log_size = log_size + $5,
+                                 work_started_at = $7, work_finished_at = $8
              WHERE id = $6")
         .with(outcome.status())
         .with(outcome.reason())
@@ -183,6 +189,8 @@ impl Tx {
         .with(now)
         .with(log_tail.len())
         .with(attempt.id)
+        .with(work.map(|(began, _)| at(began)))
+        .with(work.map(|(_, ended)| at(ended)))
         .run(self)
         .await?;
         self.announce(Topic::Log(attempt.id));

@@ -1,12 +1,13 @@
 //! Breaks. They open and close in the transaction that ends a stage.
 
 use pipeline_core::breaks::{Break, Kind, Sighting};
+use pipeline_core::definition::Definition;
 use pipeline_core::git::Pin;
 use pipeline_core::run::{Budget, Status};
 use pipeline_core::time::{Timestamp, exact, rounded};
 
 use super::sql::{Row, json, sql};
-use super::{Db, RunRecord, Topic, Tx};
+use super::{Db, PipelineRecord, RunRecord, Topic, Tx};
 use crate::error::Result;
 
 fn read(row: &Row) -> Result<Break> {
@@ -16,7 +17,7 @@ fn read(row: &Row) -> Result<Break> {
 macro_rules! select_passes {
     ($on_ref:literal) => {
         concat!(
-            "SELECT runs.number, pin, attempts.number AS attempt, attempts.finished_at
+            "SELECT runs.number, pin, params, definition, attempts.number AS attempt, attempts.finished_at
              FROM runs JOIN stages ON stages.run_id = runs.id
              JOIN attempts ON attempts.run_id = runs.id AND attempts.position = stages.position AND attempts.status = 'passed'
              WHERE pipeline_id = (SELECT id FROM pipelines WHERE name = $1) AND watched = 1 AND runs.number < $3
@@ -47,6 +48,13 @@ impl Db {
         Ok(self.unsettled_breaks().await?.into_iter().filter(Break::is_open).collect())
     }
 
+    /// Those with an open break.
+    pub async fn broken_refs(&mut self, pipeline: &str) -> Result<Vec<String>> {
+        let query =
+            sql("SELECT DISTINCT git_ref FROM breaks WHERE pipeline = $1 AND closed_at IS NULL AND git_ref <> ''");
+        query.with(pipeline).all(self, |row| row.get("git_ref")).await
+    }
+
     /// Newest first.
     pub async fn breaks(&mut self, pipeline: Option<&str>, before: Option<i64>, limit: usize) -> Result<Vec<Break>> {
         let query = sql(
@@ -67,17 +75,26 @@ impl Db {
             Some(_) => sql(select_passes!("git_ref = $4")),
             None => sql(select_passes!("git_ref IS NULL AND $4 = ''")),
         };
-        let sighting = |row: &Row| {
-            let commit = row.json::<Option<Pin>>("pin")?.map(|pin| pin.root.commit);
-            Ok(Sighting {
-                run: row.get("number")?,
-                attempt: row.get("attempt")?,
-                at: row.get("finished_at")?,
-                commit,
-                reason: None,
-            })
-        };
-        query.with(pipeline).with(stage).with(before).with(git_ref.unwrap_or_default()).optional(self, sighting).await
+        let query = query.with(pipeline).with(stage).with(before).with(git_ref.unwrap_or_default());
+        let Some(row) = query.rows(self).await?.pop() else { return Ok(None) };
+        Ok(Some(Sighting {
+            run: row.get("number")?,
+            attempt: row.get("attempt")?,
+            at: row.get("finished_at")?,
+            commit: row.json::<Option<Pin>>("pin")?.map(|pin| pin.root.commit),
+            reason: None,
+            params: self.plan(row.get("definition")?).await?.definition.unusual(&row.json("params")?),
+        }))
+    }
+
+    /// Whether the newest run of the ref has done away with the stage.
+    async fn is_dropped(&mut self, run: &RunRecord, stage: &str) -> Result<bool> {
+        let query = sql("SELECT definition FROM runs WHERE pipeline_id = (SELECT pipeline_id FROM runs WHERE id = $1)
+                         AND number > $2 AND watched = 1 AND COALESCE(git_ref, '') = $3 ORDER BY number DESC LIMIT 1");
+        let query = query.with(run.id).with(run.identity.name.number).with(run.git_ref().unwrap_or_default());
+        let Some(digest) = query.optional(self, |row| row.get("definition")).await? else { return Ok(false) };
+        let plan = self.plan(digest).await?;
+        Ok(!stage.is_empty() && !plan.definition.is_broken() && plan.dag.position(stage).is_none())
     }
 }
 
@@ -112,21 +129,30 @@ impl Tx {
         sql("UPDATE breaks SET is_settled = 1 WHERE id = $1 AND is_settled = 0").with(id).run(self).await
     }
 
-    /// Closes those of the ref that can never pass again. Without a new run, the ref itself is gone.
-    pub(super) async fn close_orphans(
-        &mut self,
-        pipeline: &str,
-        git_ref: Option<&str>,
-        run: Option<&RunRecord>,
-        now: Timestamp,
-    ) -> Result<()> {
-        for mut it in self.lock_open_breaks(pipeline, git_ref, None).await? {
-            let has_stage = |run: &RunRecord| it.stage.is_empty() || run.plan.dag.position(&it.stage).is_some();
-            match run {
-                Some(run) if has_stage(run) => continue,
-                Some(run) => it.close(now, format!("{} has no stage `{}`", run.identity.name, it.stage)),
-                None => it.close(now, "Its branch was deleted".into()),
+    /// Closes those of the new run's ref whose stage it lacks.
+    pub(super) async fn close_orphans(&mut self, run: &RunRecord, now: Timestamp) -> Result<()> {
+        let name = &run.identity.name;
+        for mut it in self.lock_open_breaks(&name.pipeline, run.git_ref(), None).await? {
+            if it.stage.is_empty() || run.plan.dag.position(&it.stage).is_some() {
+                continue;
+            } else if Definition::BROKEN_STAGES.contains(&it.stage.as_str()) {
+                it.take_pass(Sighting { params: Default::default(), ..run.sighting(0, None, now) }, now);
+            } else {
+                it.close(now, format!("{name} has no stage `{}`", it.stage));
             }
+            self.save_break(&it).await?;
+        }
+        Ok(())
+    }
+
+    /// Closes the breaks of a branch that is gone or no longer built. Its runs open no more.
+    pub async fn stop_watching(&mut self, pipeline: &PipelineRecord, git_ref: &str, why: &str) -> Result<()> {
+        let query = sql(
+            "UPDATE runs SET watched = 0, revision = revision + 1 WHERE pipeline_id = $1 AND git_ref = $2 AND watched = 1",
+        );
+        query.with(pipeline.id).with(git_ref).run(self).await?;
+        for mut it in self.lock_open_breaks(&pipeline.name, Some(git_ref), None).await? {
+            it.close(crate::now(), why.into());
             self.save_break(&it).await?;
         }
         Ok(())
@@ -185,7 +211,11 @@ impl Tx {
     async fn open_break(&mut self, run: &RunRecord, stage: &str, kind: Kind, seen: Sighting) -> Result<()> {
         let (pipeline, git_ref) = (run.identity.name.pipeline.as_str(), run.git_ref());
         let mut last_good = self.last_pass(pipeline, git_ref, stage, i64::MAX).await?;
-        if last_good.as_ref().is_some_and(|good| good.run > seen.run && good.supersedes(&seen)) {
+        if last_good
+            .as_ref()
+            .is_some_and(|good| good.run > seen.run && good.supersedes(&seen) && good.can_answer(&seen))
+            || self.is_dropped(run, stage).await?
+        {
             return Ok(());
         } else if kind == Kind::Budget {
             last_good = self.last_pass(pipeline, git_ref, stage, seen.run).await?;

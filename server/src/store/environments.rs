@@ -59,7 +59,7 @@ fn deployment(row: &Row) -> Result<DeploymentRecord> {
 macro_rules! select_deployments {
     ($rest:literal) => {
         sql(concat!(
-            "SELECT d.*, pipelines.name FROM deployments d JOIN pipelines ON pipelines.id = pipeline_id ",
+            "SELECT d.*, pipelines.name FROM deployments d JOIN pipelines ON pipelines.id = d.pipeline_id ",
             $rest
         ))
     };
@@ -118,6 +118,26 @@ impl Db {
             .with(pipeline)
             .with(*origins.start())
             .with(*origins.end())
+            .optional(self, deployment)
+            .await
+    }
+
+    /// The first that passed with what the run of that number, or a later one on its ref, built.
+    pub async fn first_deployment_since(
+        &mut self,
+        environment: &str,
+        run: &RunRecord,
+    ) -> Result<Option<DeploymentRecord>> {
+        let query = select_deployments!(
+            "JOIN runs ON runs.id = run_id WHERE environment = $1 AND name = $2 AND d.status = 'passed' AND rollback_to IS NULL
+             AND d.number >= $3 AND COALESCE(git_ref, '') = $4 ORDER BY d.id LIMIT 1"
+        );
+        let name = &run.identity.name;
+        query
+            .with(environment)
+            .with(name.pipeline.as_str())
+            .with(name.number)
+            .with(run.git_ref().unwrap_or_default())
             .optional(self, deployment)
             .await
     }
@@ -183,9 +203,14 @@ impl Tx {
         let rollback = run.plan.definition.rollback.as_ref();
         let approval = run.state.stages_in(&run.plan, environment).find_map(|stage| stage.gate.approval.as_ref());
         let approval = approval.or_else(|| rollback?.approval.as_ref());
+        let lead_time = if status == Status::Passed {
+            Some(now.since(self.median_commit_time(run, environment).await?).as_millis() as u64)
+        } else {
+            None
+        };
         let query = if status.is_finished() {
-            sql("UPDATE deployments SET status = $4, finished_at = $3, products = $5 WHERE environment = $1 AND run_id = $2 AND finished_at IS NULL")
-                .with(environment).with(run.id).with(now).with(status).with(json(&Vec::from_iter(run.state.stages.iter().map(|stage| &stage.products)))?)
+            sql("UPDATE deployments SET status = $4, finished_at = $3, products = $5, lead_time = $6 WHERE environment = $1 AND run_id = $2 AND finished_at IS NULL")
+                .with(environment).with(run.id).with(now).with(status).with(json(&Vec::from_iter(run.state.stages.iter().map(|stage| &stage.products)))?).with(lead_time)
         } else if run.state.stages_in(&run.plan, environment).any(|stage| stage.status == Status::Running) {
             sql("INSERT INTO deployments (environment, pipeline_id, run_id, number, rollback_to, status, started_at, approval)
                  SELECT $1, pipeline_id, id, number, $4, 'running', $3, $5 FROM runs WHERE id = $2

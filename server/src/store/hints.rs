@@ -17,6 +17,8 @@ pub enum Topic {
     /// A delivery came, a pipeline changed, or a run that feeds others passed.
     Triggers,
     Outbox,
+    /// A runner was drained, or no longer is.
+    Runners,
     /// A break changed, or a trial ended.
     Breaks,
     /// An environment changed, or a stage that deploys to one.

@@ -13,6 +13,7 @@ mod logins;
 mod logs;
 mod open;
 mod outbox;
+mod overview;
 mod pipelines;
 mod queue;
 mod reports;

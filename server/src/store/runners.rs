@@ -6,7 +6,7 @@ use pipeline_core::protocol::Runner;
 use pipeline_core::time::Timestamp;
 
 use super::sql::{Row, json, sql};
-use super::{Db, Tx};
+use super::{Db, Topic, Tx};
 use crate::error::Result;
 
 #[derive(Debug, Clone)]
@@ -17,6 +17,7 @@ pub struct RunnerRecord {
     pub slots: u32,
     /// False once it drains.
     pub asking: bool,
+    pub drained_by: Option<String>,
     pub last_seen: Timestamp,
 }
 
@@ -27,6 +28,7 @@ fn runner(row: &Row) -> Result<RunnerRecord> {
         labels: row.json("labels")?,
         slots: row.get("slots")?,
         asking: row.get("asking")?,
+        drained_by: row.optional("drained_by")?,
         last_seen: row.get("last_seen")?,
     })
 }
@@ -38,20 +40,20 @@ impl Db {
 }
 
 impl Tx {
-    /// Records the call and locks the runner, so that its claims take turns. Returns whether the
-    /// session still takes work: once it has said no, a claim that arrives late cannot undo that.
+    /// Records the call and locks the runner, so that its claims take turns. Once its session
+    /// has said that it takes no more work, a claim that arrives late cannot undo that.
     pub async fn runner_called(
         &mut self,
         runner: &Runner,
         session: Digest,
         asking: bool,
         now: Timestamp,
-    ) -> Result<bool> {
+    ) -> Result<RunnerRecord> {
         sql("INSERT INTO runners (id, session, name, labels, slots, asking, last_seen) VALUES ($1, $2, $3, $4, $5, $6, $7)
              ON CONFLICT (id) DO UPDATE SET
                  asking = CASE WHEN runners.session = $2 THEN runners.asking * $6 ELSE $6 END,
                  session = $2, name = $3, labels = $4, slots = $5, last_seen = $7
-             RETURNING asking")
+             RETURNING *")
         .with(runner.id)
         .with(session)
         .with(runner.name.as_str())
@@ -59,13 +61,24 @@ impl Tx {
         .with(runner.slots)
         .with(asking)
         .with(now)
-        .one(self, |row| row.get("asking"))
+        .one(self, self::runner)
         .await
     }
 
     /// For a runner that is too busy to ask for work.
     pub async fn runner_seen(&mut self, id: Digest, now: Timestamp) -> Result<()> {
         sql("UPDATE runners SET last_seen = $1 WHERE id = $2").with(now).with(id).run(self).await.map(drop)
+    }
+
+    pub async fn set_drained(&mut self, id: Digest, by: Option<&str>) -> Result<()> {
+        self.announce(Topic::Runners);
+        self.announce(Topic::Anything);
+        sql("UPDATE runners SET drained_by = $1 WHERE id = $2").with(by).with(id).run(self).await.map(drop)
+    }
+
+    pub async fn remove_runner(&mut self, id: Digest) -> Result<()> {
+        self.announce(Topic::Anything);
+        sql("DELETE FROM runners WHERE id = $1").with(id).run(self).await.map(drop)
     }
 
     pub async fn forget_runners(&mut self, unseen_since: Timestamp) -> Result<()> {

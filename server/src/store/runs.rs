@@ -26,9 +26,9 @@ pub struct RunRecord {
     pub created_at: Timestamp,
     pub plan: Arc<Plan>,
     pub state: RunState,
-    feeds: bool,
+    pub feeds: bool,
     pub reports_status: bool,
-    is_watched: bool,
+    pub is_watched: bool,
 }
 
 impl RunRecord {
@@ -38,7 +38,8 @@ impl RunRecord {
 
     pub(super) fn sighting(&self, attempt: u32, reason: Option<String>, at: Timestamp) -> Sighting {
         let commit = self.identity.pin.as_ref().map(|pin| pin.root.commit.clone());
-        Sighting { run: self.identity.name.number, attempt, commit, at, reason }
+        let params = self.plan.definition.unusual(&self.identity.params);
+        Sighting { run: self.identity.name.number, attempt, commit, at, reason, params }
     }
 
     /// An artifact that a rollback has from the run that it deploys again.
@@ -63,8 +64,6 @@ pub struct NewRun {
     pub reports_status: bool,
     /// Whether its stages open and close breaks.
     pub is_watched: bool,
-    /// Its file could not be read, so it says nothing of which stages there are.
-    pub is_broken: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -130,10 +129,22 @@ impl Db {
         &mut self,
         pipeline: &PipelineRecord,
         git_ref: Option<&str>,
+        before: Option<i64>,
         limit: usize,
     ) -> Result<Vec<RunRecord>> {
-        let query = select_runs!("WHERE pipeline_id = $1 AND git_ref = $2 ORDER BY number DESC LIMIT $3");
-        self.load_runs(query.with(pipeline.id).with(git_ref).with(limit)).await
+        let query =
+            select_runs!("WHERE pipeline_id = $1 AND git_ref = $2 AND number < $4 ORDER BY number DESC LIMIT $3");
+        self.load_runs(query.with(pipeline.id).with(git_ref).with(limit).with(before.unwrap_or(i64::MAX))).await
+    }
+
+    /// The whole runs of the main branch, newest first.
+    pub async fn main_runs(&mut self, pipeline: &PipelineRecord, limit: usize) -> Result<Vec<RunRecord>> {
+        self.load_runs(
+            select_runs!("WHERE pipeline_id = $1 AND feeds = 1 ORDER BY number DESC LIMIT $2")
+                .with(pipeline.id)
+                .with(limit),
+        )
+        .await
     }
 
     /// The passed runs that downstream pipelines may take, from that number on, newest first.
@@ -161,12 +172,7 @@ impl Db {
 
     /// The latest whole run of the main branch, however it ended.
     pub async fn last_fed_run(&mut self, pipeline: &PipelineRecord) -> Result<Option<RunRecord>> {
-        Ok(self
-            .load_runs(
-                select_runs!("WHERE pipeline_id = $1 AND feeds = 1 ORDER BY number DESC LIMIT 1").with(pipeline.id),
-            )
-            .await?
-            .pop())
+        Ok(self.main_runs(pipeline, 1).await?.pop())
     }
 
     /// The stages are read after the revision, so they are never older than it.
@@ -243,8 +249,9 @@ impl Tx {
         };
         self.save_stages(&run, 0..run.state.stages.len(), now).await?;
         self.save_status(&run, now).await?;
-        if run.is_watched && !new.is_broken {
-            self.close_orphans(&pipeline.name, run.git_ref(), Some(&run), now).await?;
+        self.note_commits(&run).await?;
+        if run.is_watched && !run.plan.definition.is_broken() {
+            self.close_orphans(&run, now).await?;
         }
         self.runs.insert(id, run.clone());
         Ok(run)
@@ -288,8 +295,13 @@ impl Tx {
     /// With all that follows from it elsewhere, so that none of that can be lost.
     async fn save_status(&mut self, run: &RunRecord, now: Timestamp) -> Result<()> {
         let (status, name) = (run.state.status(), &run.identity.name);
-        let query = sql("UPDATE runs SET status = $1, unapproved = $2 WHERE id = $3");
-        query.with(status).with(run.state.unapproved).with(run.id).run(self).await?;
+        let is_charted = (status == Status::Passed || status.is_red()) && run.is_watched && run.state.target.is_none();
+        let figures = is_charted.then(|| run.state.figures(&run.plan, run.created_at, now)).flatten();
+        let query = sql(
+            "UPDATE runs SET status = $1, unapproved = $2, build_time = $4, queue_time = $5, feedback_time = $6 WHERE id = $3",
+        );
+        let query = query.with(status).with(run.state.unapproved).with(run.id);
+        (0..3).fold(query, |query, at| query.with(figures.map(|times| times[at].as_millis() as u64))).run(self).await?;
         if run.feeds && status == Status::Passed {
             self.announce(Topic::Triggers);
         }

@@ -104,17 +104,18 @@ impl Db {
     }
 
     /// The most flaky first.
-    pub async fn flaky_tests(&mut self, pipeline: &str, since: Timestamp) -> Result<Vec<FlakyTest>> {
+    pub async fn flaky_tests(&mut self, pipeline: Option<&str>, since: Timestamp) -> Result<Vec<FlakyTest>> {
         let flaky = |row: &Row| {
             Ok(FlakyTest {
+                pipeline: row.get("pipeline")?,
                 test: row.get("test")?,
                 stage: row.get("stage")?,
                 commits: row.get("commits")?,
                 last_seen: row.get("last")?,
             })
         };
-        sql("SELECT test, stage, COUNT(*) AS commits, MAX(seen_at) AS last FROM flaky_tests WHERE pipeline = $1 AND seen_at > $2
-             GROUP BY test, stage ORDER BY commits DESC, last DESC, test LIMIT 1000")
+        sql("SELECT pipeline, test, stage, COUNT(*) AS commits, MAX(seen_at) AS last FROM flaky_tests WHERE pipeline = COALESCE($1, pipeline) AND seen_at > $2
+             GROUP BY pipeline, test, stage ORDER BY commits DESC, last DESC, test LIMIT 1000")
         .with(pipeline)
         .with(since)
         .all(self, flaky)

@@ -80,7 +80,7 @@ impl Tx {
     /// `None` forgets the ref.
     pub async fn see_ref(&mut self, pipeline: &PipelineRecord, name: &str, seen: Option<&Seen>) -> Result<()> {
         if seen.is_none() {
-            self.close_orphans(&pipeline.name, Some(name), None, crate::now()).await?;
+            self.stop_watching(pipeline, name, "Its branch was deleted").await?;
         }
         let query = match seen {
             None => sql("DELETE FROM seen_refs WHERE pipeline_id = $1 AND name = $2").with(pipeline.id).with(name),

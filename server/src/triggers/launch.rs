@@ -155,10 +155,10 @@ pub async fn prepare(
     };
     let mut prepared = match pin.and_then(|pin| pin.flaw.clone()) {
         Some(flaw) if is_asked_for => return Err(Error::Source(flaw)),
-        Some(flaw) => broken("submodules", flaw),
+        Some(flaw) => broken(Definition::BROKEN_STAGES[1], flaw),
         None => match read.await {
             Err(error @ (Error::InvalidPipeline(_) | Error::Invalid(_) | Error::TooLarge(_))) if !is_asked_for => {
-                broken("pipeline-file", error.detail())
+                broken(Definition::BROKEN_STAGES[0], error.detail())
             }
             read => read?,
         },
@@ -201,7 +201,7 @@ impl Launch<'_> {
     }
 
     async fn changes(&self, app: &App, pin: &Pin) -> Result<Vec<Change>> {
-        let before = app.store.read().await?.runs_of_ref(self.pipeline, self.git_ref(), 1).await?.pop();
+        let before = app.store.read().await?.runs_of_ref(self.pipeline, self.git_ref(), None, 1).await?.pop();
         let pushed_from = if let Cause::Push(Some(seen)) = &self.cause { Some(seen.commit.clone()) } else { None };
         let base = before
             .and_then(|run| Some(run.identity.pin?.root.commit.to_string()))
@@ -290,7 +290,6 @@ pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
         triggered_by: actor.name.clone(),
         idempotency: *idempotency,
         is_watched: launch.is_watched(source),
-        is_broken,
         pin,
         params,
         target,
@@ -314,7 +313,7 @@ fn position_of(definition: &Definition, stage: &str) -> Result<usize> {
 async fn cancel_older(tx: &mut Tx, pipeline: &PipelineRecord, newer: &RunRecord) -> Result<()> {
     const LOOK_BACK: usize = 20;
     let git_ref = newer.identity.pin.as_ref().and_then(|pin| pin.git_ref.as_deref());
-    let runs = tx.runs_of_ref(pipeline, git_ref, LOOK_BACK).await?;
+    let runs = tx.runs_of_ref(pipeline, git_ref, None, LOOK_BACK).await?;
     for older in runs.iter().rev().filter(|run| run.id != newer.id && !run.state.status().is_finished()) {
         match tx.apply(older.id, Event::Superseded { by: newer.identity.name.to_string() }, now()).await {
             Ok(_) | Err(Error::Refused(_)) => {}

@@ -74,7 +74,9 @@ async fn claim(store: &Store, name: &str) -> Option<(AttemptRecord, Holder)> {
 
 async fn end(store: &Store, attempt: &AttemptRecord, outcome: Outcome) {
     let mut tx = store.write().await.unwrap();
-    tx.end_attempt(attempt, Ending { outcome, exit_code: Some(-1), log_tail: "é\n".into() }, NOW).await.unwrap();
+    tx.end_attempt(attempt, Ending { outcome, exit_code: Some(-1), log_tail: "é\n".into(), work: None }, NOW)
+        .await
+        .unwrap();
     tx.commit().await.unwrap();
 }
 
@@ -193,7 +195,7 @@ async fn a_runner_that_has_left_stays_gone_until_its_next_session(database: &Dat
     for (session, asks, takes_work) in
         [("first", true, true), ("first", false, false), ("first", true, false), ("second", true, true)]
     {
-        assert_eq!(tx.runner_called(&runner("one"), Digest::of(session), asks, NOW).await.unwrap(), takes_work);
+        assert_eq!(tx.runner_called(&runner("one"), Digest::of(session), asks, NOW).await.unwrap().asking, takes_work);
     }
     assert_eq!(tx.runners().await.unwrap().len(), 1);
     tx.forget_runners(NOW + Duration::from_secs(1)).await.unwrap();

@@ -1,5 +1,6 @@
 //! Starts real processes in a scratch folder, and ends them when the test ends.
 
+mod browser;
 mod database;
 mod forge;
 mod http;
@@ -14,6 +15,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+pub use browser::Browser;
 pub use database::{Database, Kind};
 pub use forge::Hook;
 pub use http::Request;

@@ -1,10 +1,12 @@
 //! The public API.
 
 mod access;
+mod artifacts;
 mod breaks;
 mod environments;
 mod fleets;
 mod logs;
+mod overview;
 mod pipelines;
 mod runs;
 mod secrets;
@@ -16,7 +18,7 @@ use std::time::Duration;
 
 use pipeline_core::access::Role::{Admin, Operator, Viewer};
 
-use super::table::Access::{Person, Pipeline, Public, Server};
+use super::table::Access::{Person, Pipeline, Public, Server, Wall};
 use super::table::Table;
 
 /// How long a request that waits for news is held. Proxies often cut idle requests at a minute.
@@ -42,7 +44,8 @@ pub fn add_routes(table: &mut Table) {
         table.post("/pipelines/{pipeline}/runs/{number}/cancel", Pipeline(Operator), runs::cancel);
         table.post("/pipelines/{pipeline}/runs/{number}/stages/{name}/retry", Pipeline(Operator), runs::retry);
         table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/log", Pipeline(Viewer), logs::show);
-        table.get("/pipelines/{pipeline}/runs/{number}/artifacts/{name}", Pipeline(Viewer), runs::artifact);
+        table.get("/pipelines/{pipeline}/runs/{number}/artifacts/{name}", Pipeline(Viewer), artifacts::download);
+        table.get("/pipelines/{pipeline}/runs/{number}/artifacts/{name}/files", Pipeline(Viewer), artifacts::files);
         table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/reports", Pipeline(Viewer), runs::reports);
         table.post("/pipelines/{pipeline}/runs/{number}/reject", Pipeline(Operator), runs::reject);
         table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/review", Pipeline(Viewer), runs::review);
@@ -73,7 +76,14 @@ pub fn add_routes(table: &mut Table) {
         table.post("/pipelines/{pipeline}/fleets/{id}/destroy", Pipeline(Operator), fleets::destroy);
         table.post("/pipelines/{pipeline}/fleets/{id}/access", Pipeline(Admin), fleets::access);
         table.delete("/pipelines/{pipeline}/fleets/{id}", Pipeline(Admin), fleets::forget);
-        table.get("/runners", Server(Viewer), pipelines::runners);
+        table.get("/runners", Server(Viewer), overview::runners);
+        table.post("/runners/{id}/{action}", Server(Admin), overview::change_runner);
+        table.get("/radiator", Wall, overview::radiator);
+        table.get("/queue", Person, overview::queue);
+        table.get("/insights", Person, overview::insights);
+        table.get("/pipelines/{pipeline}/insights", Pipeline(Viewer), overview::insights);
+        table.get("/commits/{commit}/stream", Person, overview::commit_stream);
+        table.get("/pipelines/{pipeline}/runs/{number}/stream", Pipeline(Viewer), overview::run_stream);
 
         table.get("/pipelines/{pipeline}/secrets", Pipeline(Admin), secrets::list);
         table.put("/pipelines/{pipeline}/secrets/{name}", Pipeline(Admin), secrets::set);

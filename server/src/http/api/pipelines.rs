@@ -3,7 +3,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
-use pipeline_core::api::{AddPipeline, Pipeline, Pipelines, Runners};
+use pipeline_core::api::{AddPipeline, Pipeline, Pipelines};
 
 use crate::access::Actor;
 use crate::app::App;
@@ -29,10 +29,6 @@ pub async fn add(
 ) -> Result<Json<Pipeline>> {
     let pipeline = pipelines::add(&app, &actor, request).await?;
     views::pipeline(&app, &mut app.store.read().await?, pipeline).await.map(Json)
-}
-
-pub async fn runners(State(app): State<Arc<App>>) -> Result<Json<Runners>> {
-    Ok(Json(Runners { runners: views::runners(&app).await? }))
 }
 
 pub async fn pause(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<Json<Pipeline>> {

@@ -1,25 +1,22 @@
 use std::sync::Arc;
 
 use axum::Json;
-use axum::body::Body;
 use axum::extract::{Path, Query, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
 use pipeline_core::api::{self, Cancel, Reports, Run, Runs, Trigger};
 use pipeline_core::ids::{Digest, RunName};
-use pipeline_core::names::{in_url, shortened, suggest};
-use pipeline_core::reports::junit_stage;
 use serde::Deserialize;
 
 use super::PATIENCE;
 use crate::access::Actor;
 use crate::app::App;
 use crate::environments::gates;
-use crate::error::{Error, Result};
-use crate::http::extract::{InRun, Paging, Payload};
+use crate::error::Result;
+use crate::http::extract::{InRun, OnRef, Paging, Payload};
 use crate::store::{RunRecord, Topic};
 use crate::triggers::launch;
-use crate::{artifacts, pipelines, scheduler, views};
+use crate::{pipelines, scheduler, views};
 
 async fn view(app: &App, run: &RunRecord) -> Result<Json<Run>> {
     views::run(app, &mut app.store.read().await?, run).await.map(Json)
@@ -30,10 +27,11 @@ pub async fn list(
     actor: Actor,
     Path(name): Path<String>,
     Query(paging): Query<Paging>,
+    Query(on): Query<OnRef>,
 ) -> Result<Json<Runs>> {
     let mut db = app.store.read().await?;
     let pipeline = pipelines::find(&mut db, &actor, &name).await?;
-    views::runs(&app, &mut db, &pipeline, paging.before, paging.limit()).await.map(Json)
+    views::runs(&app, &mut db, &pipeline, on.git_ref.as_deref(), paging.before, paging.limit()).await.map(Json)
 }
 
 pub async fn trigger(
@@ -138,43 +136,4 @@ pub async fn reports(
     let mut db = app.store.read().await?;
     let attempt = scheduler::find_attempt(&mut db, &actor, &stage.run(), &stage.name, which.attempt).await?;
     Ok(Json(Reports { reports: db.reports(attempt.id).await? }))
-}
-
-/// Always a download of the whole archive, so that nothing in it is ever a page of this origin.
-pub async fn artifact(
-    State(app): State<Arc<App>>,
-    actor: Actor,
-    Path(wanted): Path<InRun>,
-    Query(which): Query<Which>,
-) -> Result<impl IntoResponse> {
-    let mut db = app.store.read().await?;
-    let run = scheduler::find_run(&mut db, &actor, &wanted.run()).await?;
-    let artifact = match junit_stage(&wanted.name) {
-        None => run.state.artifact(&wanted.name).or(run.handed_down(&wanted.name)).cloned(),
-        Some(stage) => {
-            let attempt = scheduler::find_attempt(&mut db, &actor, &wanted.run(), stage, which.attempt).await?;
-            db.uploads(attempt.id).await?.into_iter().find(|upload| upload.name == wanted.name)
-        }
-    };
-    drop(db);
-    let artifact = &artifact.ok_or_else(|| not_built(&run, &wanted.name))?;
-    let headers = [
-        (header::CONTENT_TYPE, "application/x-tar".into()),
-        (header::CONTENT_LENGTH, artifact.size.to_string()),
-        (header::CONTENT_DISPOSITION, format!("attachment; filename*=UTF-8''{}.tar", in_url(&artifact.name))),
-        (header::CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'".into()),
-        (header::ETAG, format!("\"{}\"", artifact.digest)),
-    ];
-    Ok((headers, Body::from_stream(artifacts::open(&app, artifact).await?)))
-}
-
-fn not_built(run: &RunRecord, name: &str) -> Error {
-    let stages = &run.plan.definition.stages;
-    let help = match stages.iter().position(|stage| stage.artifacts.contains_key(name)) {
-        Some(builder) => {
-            format!("`{}` builds it, and its status is {}", stages[builder].name, run.state.stages[builder].status)
-        }
-        None => suggest(name, "artifacts", stages.iter().flat_map(|stage| stage.artifacts.keys().map(String::as_str))),
-    };
-    Error::NotFound(format!("{} has no artifact `{}`; {help}", run.identity.name, shortened(name)))
 }

@@ -10,8 +10,7 @@ use pipeline_core::api::{self, Break, Breaks, ClaimBreak, DeliveryState, Overrid
 use pipeline_core::breaks::bisect::Finding;
 use serde::Deserialize;
 
-use super::frame::{Frame, render};
-use super::pages::{Older, ROWS_PER_PAGE};
+use super::frame::{Frame, Older, ROWS_PER_PAGE, render};
 use crate::access::Actor;
 use crate::app::App;
 use crate::breaks::{self, Wanted, claims, line};

@@ -11,8 +11,7 @@ use pipeline_core::run::Status;
 use serde::Deserialize;
 
 use super::actions::show;
-use super::frame::{Frame, render};
-use super::pages::{Older, ROWS_PER_PAGE};
+use super::frame::{Frame, Older, ROWS_PER_PAGE, render};
 use crate::access::Actor;
 use crate::app::App;
 use crate::environments::{self, view};

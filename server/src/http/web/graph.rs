@@ -1,127 +1,136 @@
-//! Lays a DAG out in columns, from left to right.
-//!
-//! An edge that spans several columns gets a lane of its own in each column between its ends, so it
-//! never passes through a box.
+//! What is drawn of a run's stages or of a value stream. The core decides where.
 
 use std::collections::HashMap;
-use std::fmt::Write;
+use std::time::Duration;
 
+use pipeline_core::api::{Run, StationKind, ValueStream};
 use pipeline_core::dag::Plan;
+use pipeline_core::layout::{Layout, Node, Place};
+use pipeline_core::run::Status;
 
-const BOX_HEIGHT: usize = 52;
-const LANE_HEIGHT: usize = 4;
-const ROW_GAP: usize = 16;
-const COLUMN_GAP: usize = 48;
-const MARGIN: usize = 4;
-const CHARACTER_WIDTH: usize = 9;
+use super::frame::Frame;
+
+/// With more boxes than this, each has one line.
+const MAX_ROOMY: usize = 24;
+
+/// A wider drawing scrolls, since it could not be read if it were shrunk to the page.
+const MAX_SHRUNK: i32 = 1500;
 
 pub struct Graph {
-    pub width: usize,
-    pub height: usize,
-    /// By the stage's position.
-    pub boxes: Vec<Place>,
-    /// SVG path data.
-    pub edges: Vec<String>,
+    pub width: i32,
+    pub height: i32,
+    pub boxes: Vec<Item>,
+    /// SVG path data, and the artifacts that travel along it.
+    pub edges: Vec<(String, String)>,
 }
 
-#[derive(Clone, Copy, Default)]
-pub struct Place {
-    pub x: usize,
-    pub y: usize,
-    pub width: usize,
-    pub height: usize,
+pub struct Item {
+    pub name: String,
+    /// The whole name and the state, for a pointer and a screen reader.
+    pub title: String,
+    pub note: String,
+    pub mark: char,
+    pub status: Status,
+    pub link: String,
+    /// How far it is through its usual time, from 0 to 1.
+    pub progress: Option<f64>,
+    /// The artifacts that arrive, in brief.
+    pub cargo: String,
+    pub is_round: bool,
+    pub place: Place,
 }
 
-impl Place {
-    fn middle(&self) -> usize {
-        self.y + self.height / 2
+fn cut(text: &str, limit: usize) -> String {
+    if text.chars().count() > limit { text.chars().take(limit - 1).chain(['…']).collect() } else { text.into() }
+}
+
+/// Generous, since the font is the reader's.
+fn width_of(text: &str, size: i32) -> i32 {
+    text.chars().map(|c| if c >= '\u{2e80}' { 100 } else { 62 }).sum::<i32>() * size / 100
+}
+
+impl Item {
+    fn new(name: &str, status: Status, note: &str, link: String) -> Self {
+        let (progress, cargo, is_round, place) = Default::default();
+        let (title, mark) = (format!("{name}: {note}"), status.mark());
+        Self { name: cut(name, 40), note: cut(note, 30), title, mark, status, link, progress, cargo, is_round, place }
     }
-}
 
-/// A stage's box, or a lane. The first slots are the stages, by position.
-#[derive(Default)]
-struct Slot {
-    column: usize,
-    /// Slots in the column before that lead here.
-    from: Vec<usize>,
-    place: Place,
+    pub fn has_two_lines(&self) -> bool {
+        self.place.height > 30
+    }
+
+    pub fn baseline(&self) -> i32 {
+        self.place.y + if self.has_two_lines() { 22 } else { 18 }
+    }
+
+    pub fn progress_width(&self) -> Option<i32> {
+        self.progress.map(|part| (f64::from(self.place.width - 16) * part) as i32)
+    }
 }
 
 impl Graph {
-    pub fn of(plan: &Plan) -> Self {
-        let mut slots = slots(plan);
-        let mut columns = vec![Vec::new(); slots.iter().map(|slot| slot.column + 1).max().unwrap_or(0)];
-        slots.iter().enumerate().for_each(|(index, slot)| columns[slot.column].push(index));
-        let height_of = |column: &[usize], slots: &[Slot]| {
-            column.iter().map(|&slot| slots[slot].place.height + ROW_GAP).sum::<usize>() - ROW_GAP
+    /// Each item comes after those that lead to it, which are listed with what they bring.
+    fn of(items: Vec<(Item, Vec<(usize, String)>)>) -> Self {
+        let is_roomy = items.len() <= MAX_ROOMY;
+        let node = |(item, from): &(Item, Vec<(usize, String)>)| Node {
+            width: 44 + width_of(&item.name, 14).max(if is_roomy { width_of(&item.note, 11).max(96) } else { 0 }),
+            height: if is_roomy { 52 } else { 26 },
+            lead: width_of(&item.cargo, 11),
+            from: from.iter().map(|(from, _)| *from).collect(),
         };
-        let height = columns.iter().map(|column| height_of(column, &slots)).max().unwrap_or(0);
-
-        let mut x = MARGIN;
-        for column in &mut columns {
-            // Standing level with what leads to it keeps a slot's edges from crossing others.
-            column.sort_by_cached_key(|&slot| {
-                let from = &slots[slot].from;
-                from.iter().map(|&before| slots[before].place.middle()).sum::<usize>() / from.len().max(1)
-            });
-            let width = column.iter().map(|&slot| slots[slot].place.width).max().unwrap_or(0);
-            let mut y = MARGIN + (height - height_of(column, &slots)) / 2;
-            for &slot in column.iter() {
-                let place = &mut slots[slot].place;
-                *place = Place { x, y, width, ..*place };
-                y += place.height + ROW_GAP;
-            }
-            x += width + COLUMN_GAP;
-        }
-
-        let stages = plan.order().len();
-        let edges = |(index, slot): (usize, &Slot)| {
-            slot.from.iter().map(|&before| edge(slots[before].place, slot.place, index >= stages)).collect::<Vec<_>>()
-        };
+        let layout = Layout::of(&items.iter().map(node).collect::<Vec<_>>(), if is_roomy { 16 } else { 6 });
+        let cargo = |from, to: usize| items[to].1.iter().find(|(it, _)| *it == from).map(|(_, cargo)| cargo.clone());
         Self {
-            width: x + MARGIN - COLUMN_GAP,
-            height: height + 2 * MARGIN,
-            boxes: slots[..stages].iter().map(|slot| slot.place).collect(),
-            edges: slots.iter().enumerate().flat_map(edges).collect(),
+            width: layout.width,
+            height: layout.height,
+            edges: layout.edges.iter().map(|it| (it.path(), cargo(it.from, it.to).unwrap_or_default())).collect(),
+            boxes: items.into_iter().zip(layout.places).map(|((item, _), place)| Item { place, ..item }).collect(),
         }
     }
-}
 
-fn slots(plan: &Plan) -> Vec<Slot> {
-    let sized = |name: &str| Place {
-        width: (name.chars().count() * CHARACTER_WIDTH + 48).max(148),
-        height: BOX_HEIGHT,
-        ..Place::default()
-    };
-    let mut slots: Vec<Slot> =
-        plan.definition.stages.iter().map(|stage| Slot { place: sized(&stage.name), ..Slot::default() }).collect();
-    // Edges that leave the same stage share their lanes.
-    let mut lanes = HashMap::new();
-    for &stage in plan.order() {
-        slots[stage].column = plan.dag.needs(stage).map(|need| slots[need].column + 1).max().unwrap_or(0);
-        for need in plan.dag.needs(stage) {
-            let mut last = need;
-            for column in slots[need].column + 1..slots[stage].column {
-                last = *lanes.entry((need, column)).or_insert_with(|| {
-                    slots.push(Slot {
-                        column,
-                        from: vec![last],
-                        place: Place { height: LANE_HEIGHT, ..Place::default() },
-                    });
-                    slots.len() - 1
-                });
-            }
-            slots[stage].from.push(last);
-        }
+    pub fn of_run(frame: &Frame, plan: &Plan, run: &Run, usual: &HashMap<String, Duration>) -> Self {
+        let index: HashMap<usize, usize> = plan.order().iter().copied().zip(0..).collect();
+        let item = |&position: &usize| {
+            let (stage, inputs) = (&run.stages[position], &plan.stage(position).inputs);
+            let makes = |other: usize, name: &String| plan.stage(other).artifacts.contains_key(name);
+            // From an earlier stage, it comes by way of the first need that leads there.
+            let way = |name: &&String| {
+                let direct = plan.dag.needs(position).find(|&need| makes(need, name));
+                direct.or_else(|| {
+                    plan.dag.needs(position).find(|&need| plan.dag.ancestors(need).any(|it| makes(it, name)))
+                })
+            };
+            let ways: Vec<(usize, &str)> =
+                inputs.iter().filter_map(|name| Some((way(&name)?, name.as_str()))).collect();
+            let along = |need| ways.iter().filter(|(way, _)| *way == need).map(|(_, name)| *name).collect::<Vec<_>>();
+            let cargo = match ways[..] {
+                [] => String::new(),
+                [(_, only)] => cut(only, 16),
+                _ => format!("{} artifacts", ways.len()),
+            };
+            let progress = frame.progress(stage, usual);
+            let note = progress
+                .as_ref()
+                .map_or_else(|| format!("{} {}", stage.status, frame.stage_time(stage)), |it| it.1.clone());
+            let item = Item::new(&stage.name, stage.status, note.trim(), frame.stage_link(run, &stage.name));
+            let from = plan.dag.needs(position).map(|need| (index[&need], along(need).join(", "))).collect();
+            (Item { progress: progress.map(|it| it.0), cargo, ..item }, from)
+        };
+        Self::of(plan.order().iter().map(item).collect())
     }
-    slots
-}
 
-fn edge(from: Place, to: Place, to_lane: bool) -> String {
-    let (start, bend) = (from.x + from.width, to.x - COLUMN_GAP / 2);
-    let mut path = format!("M{start} {0}C{bend} {0} {bend} {1} {2} {1}", from.middle(), to.middle(), to.x);
-    if to_lane {
-        let _ = write!(path, "h{}", to.width);
+    pub fn of_stream(frame: &Frame, stream: &ValueStream) -> Self {
+        let items = stream.stations.iter().map(|it| {
+            let item = Item::new(&it.name, it.status, &it.note, format!("{}{}", frame.base, it.path));
+            let mark = if it.kind == StationKind::Commit { '◆' } else { item.mark };
+            let from = it.from.iter().map(|&from| (from, String::new())).collect();
+            (Item { mark, is_round: it.kind != StationKind::Run, ..item }, from)
+        });
+        Self::of(items.collect())
     }
-    path
+
+    pub fn may_shrink(&self) -> bool {
+        self.width <= MAX_SHRUNK
+    }
 }

@@ -13,7 +13,7 @@ use futures_util::{Stream, StreamExt, stream};
 use pipeline_core::ids::RunName;
 use serde::Deserialize;
 
-use super::log_html::Cursor;
+use super::log_html::Renderer;
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
@@ -76,13 +76,15 @@ pub async fn log(
             .await?;
     let from =
         headers.get("last-event-id").and_then(|id| id.to_str().ok()).or(following.from.as_deref()).unwrap_or("0");
-    let mut cursor: Cursor = from.parse().map_err(|_| Error::Invalid("that is not a place in a log".into()))?;
-    let pages = logs::pages(app.clone(), attempt.id, cursor.offset, LIFETIME);
-    let gains = pages.filter_map(move |page| {
-        let html = page.ok().map(|page| cursor.render(&page.records)).filter(|html| !html.is_empty());
-        std::future::ready(
-            html.and_then(|html| Event::default().event("log").id(cursor.to_string()).json_data(html).ok()),
-        )
-    });
+    let from = from.parse().map_err(|_| Error::Invalid("that is not a place in a log".into()))?;
+    let mut renderer = Renderer::new(attempt.number, from);
+    let pages = logs::pages(app.clone(), attempt.id, from, LIFETIME);
+    let gains =
+        pages.filter_map(move |page| {
+            let html = page.ok().filter(|page| !page.records.is_empty()).map(|page| renderer.render(&page.records));
+            std::future::ready(html.and_then(|html| {
+                Event::default().event("log").id(renderer.resume_at().to_string()).json_data(html).ok()
+            }))
+        });
     Ok(respond(&app, stream::select(gains, hints(&app, Topic::Run(attempt.run)))).into_response())
 }

@@ -84,7 +84,7 @@ pub async fn submit(
 fn enter(app: &App, login: &Secret, next: &str) -> Response {
     // Anything else could lead to another site.
     let is_ours =
-        (next.starts_with("/pipelines/") || next == "/fleets") && next.bytes().all(|byte| byte.is_ascii_graphic());
+        matches!(next.as_bytes(), [b'/', b'a'..=b'z' | b'?', ..]) && next.bytes().all(|byte| byte.is_ascii_graphic());
     let target = format!("{}{}", app.config.base(), if is_ours { next } else { "/" });
     (cookie::set(app, Some(login)), Redirect::to(&target)).into_response()
 }

@@ -1,5 +1,6 @@
 //! The dashboard: pages rendered on the server, kept live by server-sent events.
 
+mod access;
 mod actions;
 mod breaks;
 mod chart;
@@ -8,30 +9,40 @@ pub mod csrf;
 mod environments;
 mod frame;
 mod graph;
+mod history;
+mod home;
+mod insights;
 mod live;
 mod log_html;
 mod login;
-mod pages;
+mod machines;
+mod run;
+mod secrets;
+mod stage;
+mod streams;
+mod timeline;
+mod wall;
 
 use axum::http::header;
-use pipeline_core::access::Role::{Operator, Viewer};
+use pipeline_core::access::Role::{Admin, Operator, Viewer};
 
 pub use login::failure_page;
 
-use super::table::Access::{Person, Pipeline, Public};
+use super::table::Access::{Person, Pipeline, Public, Server, Wall};
 use super::table::Table;
 
-const STATIC_FILES: [(&str, &str, &str); 3] = [
+const STATIC_FILES: [(&str, &str, &str); 4] = [
     ("/static/style.css", "text/css; charset=utf-8", include_str!("../../../../static/style.css")),
+    ("/static/radiator.css", "text/css; charset=utf-8", include_str!("../../../../static/radiator.css")),
     ("/static/live.js", "text/javascript; charset=utf-8", include_str!("../../../../static/live.js")),
     ("/static/icon.svg", "image/svg+xml", include_str!("../../../../static/icon.svg")),
 ];
 
 pub fn add_routes(table: &mut Table) {
-    table.get("/", Person, pages::home);
-    table.get("/fleets", Person, pages::fleets);
+    table.get("/", Person, home::page);
+    table.get("/fleets", Person, machines::fleets);
     table.post("/pipelines/{pipeline}/fleets/{id}/destroy", Pipeline(Operator), actions::destroy_fleet);
-    table.get("/pipelines/{pipeline}/deliveries", Pipeline(Viewer), pages::deliveries);
+    table.get("/pipelines/{pipeline}/deliveries", Pipeline(Viewer), history::deliveries);
     table.post("/pipelines/{pipeline}/pause", Pipeline(Operator), actions::pause);
     table.post("/pipelines/{pipeline}/resume", Pipeline(Operator), actions::resume);
     table.post("/pipelines/{pipeline}/runs/{number}/approve", Pipeline(Operator), actions::approve);
@@ -51,14 +62,44 @@ pub fn add_routes(table: &mut Table) {
     table.get("/pipelines/{pipeline}/tests", Pipeline(Viewer), breaks::tests);
     table.post("/pipelines/{pipeline}/quarantine", Pipeline(Operator), breaks::quarantine);
     table.get("/events", Person, live::changes);
-    table.get("/pipelines/{pipeline}", Pipeline(Viewer), pages::pipeline);
+    table.get("/pipelines/{pipeline}", Pipeline(Viewer), history::pipeline);
     table.post("/pipelines/{pipeline}/runs", Pipeline(Operator), actions::trigger);
-    table.get("/pipelines/{pipeline}/runs/{number}", Pipeline(Viewer), pages::run);
+    table.get("/pipelines/{pipeline}/runs/{number}", Pipeline(Viewer), run::page);
     table.get("/pipelines/{pipeline}/runs/{number}/events", Pipeline(Viewer), live::run_changes);
     table.post("/pipelines/{pipeline}/runs/{number}/cancel", Pipeline(Operator), actions::cancel);
-    table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}", Pipeline(Viewer), pages::stage);
+    table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}", Pipeline(Viewer), stage::page);
     table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/events", Pipeline(Viewer), live::log);
     table.post("/pipelines/{pipeline}/runs/{number}/stages/{name}/retry", Pipeline(Operator), actions::retry);
+    table.get("/pipelines/{pipeline}/runs/{number}/artifacts/{name}", Pipeline(Viewer), run::artifact);
+    table.get("/pipelines/{pipeline}/runs/{number}/stream", Pipeline(Viewer), streams::backwards);
+    table.get("/commits/{commit}", Person, streams::forwards);
+    table.get("/insights", Person, insights::page);
+    table.get("/pipelines/{pipeline}/insights", Pipeline(Viewer), insights::page);
+    table.get("/queue", Person, machines::queue);
+    table.get("/runners", Server(Viewer), machines::runners);
+    table.post("/runners/{id}/{action}", Server(Admin), machines::change_runner);
+
+    table.get("/radiator", Wall, wall::radiator);
+    table.get("/radiator/events", Wall, live::changes);
+    table.get("/cctray.xml", Wall, wall::cctray);
+    table.get("/pipelines/{pipeline}/badge.svg", Wall, wall::badge);
+
+    table.get("/account", Person, access::account);
+    table.post("/account", Person, access::change_own_password);
+    table.get("/users", Server(Admin), access::users);
+    table.post("/users", Server(Admin), access::add_user);
+    table.post("/users/{name}/{change}", Server(Admin), access::change_user);
+    table.get("/tokens", Server(Admin), access::tokens);
+    table.post("/tokens", Server(Admin), access::create_token);
+    table.post("/tokens/{id}/revoke", Server(Admin), access::revoke_token);
+    table.get("/audit", Server(Admin), access::audit);
+    table.get("/secrets", Server(Admin), secrets::all);
+    for (path, access) in
+        [("/pipelines/{pipeline}/secrets", Pipeline(Admin)), ("/environments/{environment}/secrets", Server(Admin))]
+    {
+        table.get(path, access, secrets::page);
+        table.post(path, access, secrets::change);
+    }
 
     // The way in, and what its page is drawn with.
     table.get("/login", Public, login::form);

@@ -154,6 +154,7 @@ impl<'a> Look<'a> {
         for name in gone {
             self.note(&name, None).await?;
         }
+        self.close_unwatched().await?;
         // Branches come first, then pull requests, which may turn out to have been built as a branch.
         for (name, head) in self.refs.clone() {
             let hints = hinted.get(&name).map_or(&[][..], Vec::as_slice);
@@ -165,6 +166,17 @@ impl<'a> Look<'a> {
                 self.done.push((name, head, Err(error.to_string())));
                 self.trouble.get_or_insert(error);
             }
+        }
+        Ok(())
+    }
+
+    async fn close_unwatched(&self) -> Result<()> {
+        let Some(main_ref) = &self.pipeline.main_ref else { return Ok(()) };
+        let broken = self.app.store.read().await?.broken_refs(&self.pipeline.name).await?;
+        for name in broken.iter().filter(|name| *name != main_ref && !self.source.watches(name, main_ref)) {
+            let mut tx = self.app.store.write().await?;
+            tx.stop_watching(&self.pipeline, name, "Its branch is no longer built").await?;
+            tx.commit().await?;
         }
         Ok(())
     }

@@ -1,0 +1,119 @@
+//! The whole server at a glance: the radiator, the queue and value streams.
+
+use serde::{Deserialize, Serialize};
+
+use crate::git::Change;
+use crate::ids::RunName;
+use crate::run::Status;
+use crate::time::Timestamp;
+
+/// The worst comes first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Light {
+    /// It has an open break.
+    Red,
+    /// It cannot run, cannot reach its source, or is over its budget.
+    Amber,
+    Green,
+    /// Nothing of it has passed or failed.
+    Unknown,
+}
+
+impl Light {
+    pub fn word(self) -> &'static str {
+        ["red", "amber", "green", "unknown"][self as usize]
+    }
+
+    /// For its mark and colour.
+    pub fn status(self) -> Status {
+        [Status::Failed, Status::Errored, Status::Passed, Status::Skipped][self as usize]
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Tile {
+    pub pipeline: String,
+    pub group: Option<String>,
+    pub light: Light,
+    /// The broken stages, or why it is amber.
+    pub what: Option<String>,
+    /// The owner, the culprit or the suspects.
+    pub who: Option<String>,
+    /// When it turned red, or else when its last run was triggered.
+    pub since: Option<Timestamp>,
+    pub run: Option<i64>,
+    pub building: bool,
+    pub paused: bool,
+    pub line_stopped: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Radiator {
+    /// Red first.
+    pub tiles: Vec<Tile>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct QueueEntry {
+    pub run: RunName,
+    pub stage: String,
+    pub status: Status,
+    pub since: Timestamp,
+    pub reason: Option<String>,
+    pub runner: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Queue {
+    /// What runs, what is queued in the order of its turn, and what is held back.
+    pub stages: Vec<QueueEntry>,
+    /// More runs have such stages than are listed.
+    pub is_cut: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum StationKind {
+    Commit,
+    Run,
+    Environment,
+}
+
+/// A box of a value stream map.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct Station {
+    pub kind: StationKind,
+    /// A commit's id, a run's or pipeline's name, or an environment's.
+    pub name: String,
+    pub status: Status,
+    pub note: String,
+    pub at: Option<Timestamp>,
+    /// Its page.
+    pub path: String,
+    /// The places in the list of those that lead to it.
+    pub from: Vec<usize>,
+    /// Of a run that is traced back: the commits that it brought.
+    pub changes: Vec<Change>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ValueStream {
+    pub title: String,
+    pub stations: Vec<Station>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ArtifactFile {
+    pub path: String,
+    pub size: u64,
+    /// Where it leads, if it is a link.
+    pub link: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ArtifactFiles {
+    pub files: Vec<ArtifactFile>,
+    /// It has more than are listed.
+    pub is_cut: bool,
+}

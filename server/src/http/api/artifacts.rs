@@ -1,0 +1,65 @@
+use std::sync::Arc;
+
+use axum::Json;
+use axum::body::Body;
+use axum::extract::{Path, Query, State};
+use axum::http::header;
+use axum::response::{AppendHeaders, IntoResponse};
+use pipeline_core::api::ArtifactFiles;
+use pipeline_core::names::in_url;
+use serde::Deserialize;
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::Result;
+use crate::http::extract::InRun;
+use crate::{artifact_files, artifacts};
+
+#[derive(Deserialize)]
+pub struct Wanted {
+    attempt: Option<u32>,
+    /// One file, rather than the archive.
+    path: Option<String>,
+    #[serde(default)]
+    search: String,
+}
+
+/// Always a download, so that nothing in it is ever a page of this origin.
+pub async fn download(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(place): Path<InRun>,
+    Query(wanted): Query<Wanted>,
+) -> Result<impl IntoResponse> {
+    let artifact = artifacts::find(&app, &actor, &place.run(), &place.name, wanted.attempt).await?;
+    let (kind, name, (size, bytes)) = match &wanted.path {
+        Some(path) => (
+            "application/octet-stream",
+            path.rsplit('/').next().unwrap_or(path).into(),
+            artifact_files::open(&app, &artifact, path).await?,
+        ),
+        None => (
+            "application/x-tar",
+            format!("{}.tar", artifact.name),
+            (artifact.size, artifacts::open(&app, &artifact).await?),
+        ),
+    };
+    let headers = [
+        (header::CONTENT_TYPE, kind.into()),
+        (header::CONTENT_LENGTH, size.to_string()),
+        (header::CONTENT_DISPOSITION, format!("attachment; filename*=UTF-8''{}", in_url(&name))),
+        (header::CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'".into()),
+    ];
+    let digest = wanted.path.is_none().then(|| (header::ETAG, format!("\"{}\"", artifact.digest)));
+    Ok((headers, AppendHeaders(digest), Body::from_stream(bytes)))
+}
+
+pub async fn files(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(place): Path<InRun>,
+    Query(wanted): Query<Wanted>,
+) -> Result<Json<ArtifactFiles>> {
+    let artifact = artifacts::find(&app, &actor, &place.run(), &place.name, wanted.attempt).await?;
+    artifact_files::list(&app, &artifact, &wanted.search).await.map(Json)
+}

@@ -1,0 +1,257 @@
+//! Each pipeline at a glance, for the home page, the radiator, the feed and badges.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use pipeline_core::access::Role;
+use pipeline_core::api::{self, Light, Tile};
+use pipeline_core::breaks::Kind;
+use pipeline_core::dag::Plan;
+use pipeline_core::names;
+use pipeline_core::run::Status;
+use pipeline_core::time::Timestamp;
+use serde::Deserialize;
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::Result;
+use crate::store::{Db, PipelineRecord, RunRecord};
+use crate::views;
+
+const DEPTH: usize = 12;
+
+/// A pipeline's latest runs: the whole ones of its main branch, or if it has none of those, any.
+#[derive(Default)]
+pub struct Recent {
+    pub last: Option<api::Run>,
+    /// Oldest first.
+    pub history: Vec<(i64, Status)>,
+    pub stages: HashMap<String, StageNews>,
+    /// Whether the last run that has ended was.
+    was_over_budget: bool,
+}
+
+#[derive(Default)]
+pub struct StageNews {
+    /// Its last pass, failure or error, with the run's number.
+    pub settled: Option<(Status, i64, Timestamp)>,
+    pub is_building: bool,
+}
+
+/// Each entry is trusted only while the database gives the same stamp.
+#[derive(Default)]
+pub struct Cache(Mutex<HashMap<i64, (Stamp, Arc<Recent>)>>);
+
+type Stamp = (i64, i64);
+
+pub struct Glance {
+    pub record: PipelineRecord,
+    pub plan: Arc<Plan>,
+    pub recent: Arc<Recent>,
+    /// The open ones, failures first.
+    pub breaks: Vec<api::Break>,
+}
+
+/// Each takes a list, with commas.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Filter {
+    /// Words that must all be in the name, or in the last commit.
+    pub q: String,
+    pub group: String,
+    /// Names or patterns.
+    pub pipeline: String,
+    pub exclude: String,
+    /// `red`, `amber`, `green`, `building`, `blocked` or `paused`.
+    pub show: String,
+}
+
+impl Filter {
+    pub fn admitting(&self) -> impl Fn(&Glance) -> bool {
+        let items = |list: &str| {
+            list.split(',').map(str::trim).filter(|item| !item.is_empty()).map(String::from).collect::<Vec<_>>()
+        };
+        let patterns = |list: &str| {
+            items(list)
+                .iter()
+                .filter_map(|it| Some(pipeline_core::definition::glob(it).ok()?.compile_matcher()))
+                .collect::<Vec<_>>()
+        };
+        let (groups, states, wanted, unwanted) =
+            (items(&self.group), items(&self.show), patterns(&self.pipeline), patterns(&self.exclude));
+        let words = self.q.to_lowercase();
+        move |it| {
+            let (name, last) = (&it.record.name, it.recent.last.as_ref());
+            let is_in = |state: &String| match state.as_str() {
+                "red" => it.light() == Light::Red,
+                "amber" => it.light() == Light::Amber,
+                "green" => it.light() == Light::Green,
+                "building" => it.is_building(),
+                "blocked" => last.is_some_and(|run| run.status == Status::Blocked),
+                "paused" => it.record.paused_by.is_some(),
+                _ => false,
+            };
+            let texts = [
+                Some(name.as_str()),
+                it.group(),
+                last.and_then(|run| run.subject.as_deref()),
+                last.and_then(|run| run.author.as_deref()),
+            ];
+            (groups.is_empty() || groups.iter().any(|group| Some(group.as_str()) == it.group()))
+                && (self.pipeline.trim().is_empty() || wanted.iter().any(|pattern| pattern.is_match(name)))
+                && !unwanted.iter().any(|pattern| pattern.is_match(name))
+                && (states.is_empty() || states.iter().any(is_in))
+                && words
+                    .split_whitespace()
+                    .all(|word| texts.iter().flatten().any(|text| text.to_lowercase().contains(word)))
+        }
+    }
+}
+
+/// By name. Clean-ups are among them only while one is not done.
+pub async fn all(app: &App, actor: &Actor) -> Result<Vec<Glance>> {
+    let mut db = app.store.read().await?;
+    let (stamps, mut open) = (db.stamps(DEPTH).await?, HashMap::<String, Vec<api::Break>>::new());
+    db.open_breaks().await?.into_iter().for_each(|it| open.entry(it.pipeline.clone()).or_default().push(it.into()));
+    let (cache, mut glances) = (|| app.glances.0.lock().unwrap_or_else(PoisonError::into_inner), Vec::new());
+    cache().retain(|id, (stamp, _)| stamps.get(id) == Some(stamp));
+    for record in db.pipelines().await? {
+        let Some(&stamp) = stamps
+            .get(&record.id)
+            .filter(|_| actor.rights.has_on(&record.name, Role::Wall) && !names::is_trials(&record.name))
+        else {
+            continue;
+        };
+        let known = cache().get(&record.id).map(|(_, recent)| recent.clone());
+        let recent = if let Some(recent) = known { recent } else { Arc::new(recent(app, &mut db, &record).await?) };
+        cache().entry(record.id).or_insert_with(|| (stamp, recent.clone()));
+        if names::is_cleanup(&record.name) && recent.last.as_ref().is_some_and(|run| run.status == Status::Passed) {
+            continue;
+        }
+        let mut breaks = open.remove(&record.name).unwrap_or_default();
+        breaks.sort_by_key(|it| it.kind != Kind::Failure);
+        glances.push(Glance { plan: db.plan(record.definition).await?, record, recent, breaks });
+    }
+    Ok(glances)
+}
+
+async fn recent(app: &App, db: &mut Db, pipeline: &PipelineRecord) -> Result<Recent> {
+    let mut runs = db.main_runs(pipeline, DEPTH).await?;
+    if runs.is_empty() {
+        runs = db.runs(pipeline, None, DEPTH).await?;
+    }
+    let Some(newest) = runs.first() else { return Ok(Recent::default()) };
+    let mut recent = Recent {
+        last: Some(api::Run { changes: Vec::new(), ..views::run(app, db, newest).await? }),
+        ..Recent::default()
+    };
+    recent.was_over_budget = runs.iter().find(|run| run.state.status().is_finished()).is_some_and(is_over_budget);
+    for run in runs.iter().rev() {
+        recent.history.push((run.identity.name.number, run.state.status()));
+        // A pull request's result is not the pipeline's.
+        for (stage, state) in run
+            .plan
+            .definition
+            .stages
+            .iter()
+            .zip(&run.state.stages)
+            .filter(|_| run.is_watched || names::is_cleanup(&pipeline.name))
+        {
+            let news = recent.stages.entry(stage.name.clone()).or_default();
+            news.is_building |= matches!(state.status, Status::Queued | Status::Running);
+            if let Some(at) = state.finished_at.filter(|_| state.status == Status::Passed || state.status.is_red()) {
+                news.settled = Some((state.status, run.identity.name.number, at));
+            }
+        }
+    }
+    Ok(recent)
+}
+
+fn is_over_budget(run: &RunRecord) -> bool {
+    let (now, stages) = (crate::now(), &run.plan.definition.stages);
+    run.plan.definition.budget.is_some_and(|budget| run.state.critical_path(&run.plan, now).1 > budget.limit)
+        || stages
+            .iter()
+            .enumerate()
+            .any(|(at, stage)| stage.budget.is_some_and(|budget| run.state.work_time(at, now) > budget.limit))
+}
+
+impl Glance {
+    pub fn group(&self) -> Option<&str> {
+        self.plan.definition.group.as_deref()
+    }
+
+    pub fn is_building(&self) -> bool {
+        self.recent.stages.values().any(|stage| stage.is_building)
+    }
+
+    /// How the stage, or without one the pipeline, last did: passed, failed or errored.
+    ///
+    /// The open breaks are the truth about red, so a rebuild or a skip changes nothing.
+    pub fn verdict(&self, stage: Option<&str>) -> Option<Status> {
+        let has =
+            |kind| self.breaks.iter().any(|it| it.kind == kind && (stage.is_none() || it.stage.as_deref() == stage));
+        let mut settled = self
+            .recent
+            .stages
+            .iter()
+            .filter(|(name, _)| stage.is_none_or(|it| it == *name))
+            .filter_map(|(_, it)| it.settled);
+        match () {
+            () if has(Kind::Failure) => Some(Status::Failed),
+            () if has(Kind::Error) || names::is_cleanup(&self.record.name) && !self.is_building() => {
+                Some(Status::Errored)
+            }
+            () => settled.next().map(|_| Status::Passed),
+        }
+    }
+
+    pub fn light(&self) -> Light {
+        match self.verdict(None) {
+            Some(Status::Failed) => Light::Red,
+            _ if self.what().is_some() => Light::Amber,
+            Some(_) => Light::Green,
+            None => Light::Unknown,
+        }
+    }
+
+    /// What is wrong with it.
+    pub fn what(&self) -> Option<String> {
+        let place = |it: &api::Break| {
+            let branch = it.git_ref.as_ref().filter(|name| Some(*name) != self.record.main_ref.as_ref());
+            it.stage.clone().unwrap_or_default()
+                + &branch.map(|name| format!(" on {}", name.trim_start_matches("refs/heads/"))).unwrap_or_default()
+        };
+        let stages = |kind| self.breaks.iter().filter(|it| it.kind == kind).map(place).collect::<Vec<_>>().join(", ");
+        match self.verdict(None) {
+            Some(Status::Failed) => Some(stages(Kind::Failure)),
+            Some(Status::Errored) => Some(format!("{} cannot run", stages(Kind::Error)).trim().into()),
+            _ if self.record.trouble.is_some() => Some("cannot reach its source".into()),
+            _ => (self.recent.was_over_budget || !self.breaks.is_empty()).then(|| "over budget".into()),
+        }
+    }
+
+    pub fn tile(&self) -> Tile {
+        let (worst, last) = (self.breaks.first(), self.recent.last.as_ref());
+        Tile {
+            pipeline: self.record.name.clone(),
+            group: self.group().map(String::from),
+            light: self.light(),
+            what: self.what(),
+            who: worst.filter(|it| it.kind != Kind::Error).map(api::Break::people),
+            since: worst.map(|it| it.opened_at).or(last.map(|run| run.created_at)),
+            run: last.map(|run| run.number),
+            building: self.is_building(),
+            paused: self.record.paused_by.is_some(),
+            line_stopped: self.breaks.iter().any(|it| it.stops_line),
+        }
+    }
+}
+
+pub async fn radiator(app: &App, actor: &Actor, filter: &Filter) -> Result<api::Radiator> {
+    let glances = all(app, actor).await?;
+    let admits = filter.admitting();
+    let mut tiles: Vec<Tile> = glances.iter().filter(|it| admits(it)).map(Glance::tile).collect();
+    tiles.sort_by_key(|tile| (tile.light, tile.since.filter(|_| tile.light == Light::Red)));
+    Ok(api::Radiator { tiles })
+}

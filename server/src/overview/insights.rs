@@ -1,0 +1,74 @@
+//! Gathers the figures of one pipeline, or of all that the caller sees.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use pipeline_core::access::Role;
+use pipeline_core::insights::{Dora, Figures, Insights};
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::Result;
+use crate::{now, pipelines};
+
+const MAX_RUNS: usize = 2000;
+const MAX_DEPLOYMENTS: usize = 300;
+const LISTED: usize = 10;
+
+#[derive(serde::Deserialize)]
+pub struct Span {
+    days: Option<u32>,
+}
+
+pub async fn gather(app: &App, actor: &Actor, name: Option<&str>, span: &Span) -> Result<Insights> {
+    let (days, now, mut db) = (span.days.unwrap_or(30).clamp(1, 365), now(), app.store.read().await?);
+    let since = now - Duration::from_secs(u64::from(days) * 24 * 3600);
+    let visible =
+        if let Some(name) = name { vec![pipelines::find(&mut db, actor, name).await?] } else { db.pipelines().await? };
+    let visible: HashSet<i64> = visible.iter().filter(|it| actor.sees(&it.name)).map(|it| it.id).collect();
+    let id = name.and(visible.iter().next().copied());
+
+    let mut runs = db.run_times(id, MAX_RUNS).await?;
+    runs.retain(|(_, run)| run.created_at > since);
+    let is_cut = runs.len() == MAX_RUNS;
+    let runs: Vec<_> =
+        runs.into_iter().filter(|(pipeline, _)| visible.contains(pipeline)).map(|(_, run)| run).collect();
+
+    let mut environments = Vec::new();
+    for environment in db.environments().await?.into_iter().map(|record| record.environment) {
+        if actor.has_in(&environment, Role::Viewer)
+            && name.is_none_or(|name| environment.rules.pipelines.contains(name))
+        {
+            let mut ended = db.ended_deployments(&environment.name, id, MAX_DEPLOYMENTS).await?;
+            ended.retain(|it| it.finished_at > since);
+            // Of more than are read, the frequency is that of the time which those cover.
+            let from =
+                ended.last().filter(|_| ended.len() == MAX_DEPLOYMENTS).map_or(since, |oldest| oldest.finished_at);
+            ended.retain(|it| actor.sees(&it.pipeline));
+            ended.reverse();
+            environments.push(Dora::of(&environment.name, &ended, now.since(from)));
+        }
+    }
+    Ok(Insights {
+        pipeline: name.map(String::from),
+        overall: Figures::of(since, &runs),
+        by_day: Figures::by_day(&runs, now),
+        slowest_stages: db
+            .stage_times(id, since)
+            .await?
+            .into_iter()
+            .filter(|it| actor.sees(&it.pipeline))
+            .take(LISTED)
+            .collect(),
+        flaky_tests: db
+            .flaky_tests(name, since)
+            .await?
+            .into_iter()
+            .filter(|it| actor.sees(&it.pipeline))
+            .take(LISTED)
+            .collect(),
+        days,
+        is_cut,
+        environments,
+    })
+}

@@ -1,0 +1,69 @@
+//! Every stage that runs or waits for its turn, and why.
+
+use pipeline_core::api::{Queue, QueueEntry};
+use pipeline_core::names::is_trials;
+use pipeline_core::run::{StageState, Status};
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::Result;
+use crate::store::{RunRecord, RunnerRecord};
+use crate::{runners, views};
+
+const MAX_RUNS: usize = 100;
+const MAX_APPROVALS: usize = 30;
+const MAX_STAGES: usize = 500;
+
+pub async fn list(app: &App, actor: &Actor) -> Result<Queue> {
+    let mut db = app.store.read().await?;
+    let (ids, running, mut online) =
+        (db.busy_runs(MAX_RUNS + 1).await?, db.running_attempts().await?, db.runners().await?);
+    online.retain(|runner| runners::is_online(app, runner) && runner.drained_by.is_none());
+    let mut stages = Vec::new();
+    for &id in ids.iter().take(MAX_RUNS) {
+        let run = db.run_by_id(id).await?;
+        for (position, state) in run.state.stages.iter().enumerate().filter(|_| actor.sees(&run.identity.name.pipeline))
+        {
+            if state.gate.is_at_door || matches!(state.status, Status::Running | Status::Queued | Status::Blocked) {
+                let attempt = running.iter().find(|it| (it.run, it.stage) == (id, position));
+                stages.push(QueueEntry {
+                    runner: attempt.map(|it| it.runner_name.clone()),
+                    ..entry(&run, position, &online)
+                });
+            }
+        }
+    }
+    stages.sort_by_key(|it| {
+        (it.status != Status::Running, it.status != Status::Queued, is_trials(&it.run.pipeline), it.since)
+    });
+    let is_cut = ids.len() > MAX_RUNS || stages.len() > MAX_STAGES;
+    stages.truncate(MAX_STAGES);
+    Ok(Queue { stages, is_cut })
+}
+
+/// The stages that wait for a person's word, one for each of the latest runs.
+pub async fn approvals(app: &App, actor: &Actor) -> Result<Vec<QueueEntry>> {
+    let (mut db, mut waiting) = (app.store.read().await?, Vec::new());
+    for id in db.blocked_runs(MAX_APPROVALS).await? {
+        let run = db.run_by_id(id).await?;
+        let waits = |stage: &StageState| {
+            stage.status == Status::Blocked && (stage.gate.awaits_approval || run.state.unapproved)
+        };
+        let position = run.state.stages.iter().position(waits).filter(|_| actor.sees(&run.identity.name.pipeline));
+        waiting.extend(position.map(|position| entry(&run, position, &[])));
+    }
+    Ok(waiting)
+}
+
+fn entry(run: &RunRecord, position: usize, online: &[RunnerRecord]) -> QueueEntry {
+    let stage = views::stage(run, position, &[], online);
+    let ready_at = run.plan.dag.needs(position).filter_map(|it| run.state.stages[it].finished_at).max();
+    QueueEntry {
+        run: run.identity.name.clone(),
+        since: stage.started_at.or(stage.queued_at).or(ready_at).unwrap_or(run.created_at),
+        runner: None,
+        stage: stage.name,
+        status: stage.status,
+        reason: stage.reason,
+    }
+}

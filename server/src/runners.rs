@@ -1,0 +1,59 @@
+//! The runners that the server knows: listing, draining and removing them.
+
+use pipeline_core::api;
+use pipeline_core::ids::Digest;
+
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::now;
+use crate::store::{Db, RunnerRecord};
+
+pub fn is_online(app: &App, runner: &RunnerRecord) -> bool {
+    runner.asking && now().since(runner.last_seen) < app.config.lease.online_window()
+}
+
+pub async fn list(app: &App, db: &mut Db) -> Result<Vec<api::Runner>> {
+    let running = db.running_attempts().await?;
+    let view = |runner: RunnerRecord| api::Runner {
+        busy: running.iter().filter(|attempt| attempt.runner_id == runner.id).count() as u32,
+        online: is_online(app, &runner),
+        id: runner.id,
+        name: runner.name,
+        labels: runner.labels,
+        slots: runner.slots,
+        drained_by: runner.drained_by,
+        last_seen: runner.last_seen,
+    };
+    Ok(db.runners().await?.into_iter().map(view).collect())
+}
+
+#[derive(Clone, Copy, PartialEq, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Action {
+    /// It finishes what it has, and gets no more.
+    Drain,
+    Resume,
+    Remove,
+}
+
+pub async fn change(app: &App, actor: &Actor, id: Digest, action: Action) -> Result<api::Runner> {
+    let mut tx = app.store.write().await?;
+    let found = list(app, &mut tx).await?.into_iter().find(|runner| runner.id == id);
+    let mut runner = found.ok_or_else(|| Error::NotFound("there is no such runner".into()))?;
+    runner.drained_by = (action == Action::Drain).then(|| actor.name.clone());
+    match action {
+        // It would only call again.
+        Action::Remove if runner.online || runner.busy > 0 => {
+            return Err(Error::Conflict(format!(
+                "`{}` is still at work; drain it, then stop it or revoke its token",
+                runner.name
+            )));
+        }
+        Action::Remove => tx.remove_runner(id).await?,
+        Action::Drain | Action::Resume => tx.set_drained(id, runner.drained_by.as_deref()).await?,
+    }
+    tx.commit_as(actor, ["runner.drain", "runner.resume", "runner.remove"][action as usize], &runner.name)
+        .await
+        .map(|()| runner)
+}

@@ -1,0 +1,210 @@
+//! Queries across runs, for the pages that show many at once. Each reads a bounded number of rows.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use pipeline_core::ids::RunId;
+use pipeline_core::insights::{Delivery, RunTimes, Spread, StageTime};
+use pipeline_core::time::Timestamp;
+
+use super::sql::{Row, sql};
+use super::{Db, PipelineRecord, RunRecord, Tx};
+use crate::error::Result;
+
+fn run_id(row: &Row) -> Result<RunId> {
+    row.get("run_id")
+}
+
+impl Db {
+    /// For each pipeline's id, a value that changes whenever one of its last `depth` runs does.
+    pub async fn stamps(&mut self, depth: usize) -> Result<HashMap<i64, (i64, i64)>> {
+        let query = sql("SELECT id, last_number, CAST(COALESCE(
+               (SELECT SUM(revision) FROM (SELECT revision FROM runs WHERE pipeline_id = p.id AND feeds = 1 ORDER BY number DESC LIMIT $1) a),
+               (SELECT SUM(revision) FROM (SELECT revision FROM runs WHERE pipeline_id = p.id ORDER BY number DESC LIMIT $1) b),
+               0) AS BIGINT) AS revisions FROM pipelines p");
+        let stamp = |row: &Row| Ok((row.get("id")?, (row.get("last_number")?, row.get("revisions")?)));
+        Ok(query.with(depth).all(self, stamp).await?.into_iter().collect())
+    }
+
+    /// The refs of its last 200 runs, the latest first.
+    pub async fn recent_refs(&mut self, pipeline: &PipelineRecord) -> Result<Vec<String>> {
+        sql("SELECT git_ref FROM (SELECT git_ref, number FROM runs WHERE pipeline_id = $1 ORDER BY number DESC LIMIT 200) r
+             WHERE git_ref IS NOT NULL GROUP BY git_ref ORDER BY MAX(number) DESC LIMIT 12")
+        .with(pipeline.id)
+        .all(self, |row| row.get("git_ref"))
+        .await
+    }
+
+    /// Newest first.
+    pub async fn blocked_runs(&mut self, limit: usize) -> Result<Vec<RunId>> {
+        sql("SELECT DISTINCT run_id FROM stages WHERE status = 'blocked' ORDER BY run_id DESC LIMIT $1")
+            .with(limit)
+            .all(self, run_id)
+            .await
+    }
+
+    /// Those with a stage that runs, is queued or is held back. Oldest first.
+    pub async fn busy_runs(&mut self, limit: usize) -> Result<Vec<RunId>> {
+        sql("SELECT run_id FROM stages WHERE status = 'queued' UNION SELECT run_id FROM stages WHERE status = 'blocked'
+             UNION SELECT run_id FROM stages WHERE asks_for IS NOT NULL UNION SELECT run_id FROM attempts WHERE status = 'running'
+             ORDER BY run_id LIMIT $1")
+        .with(limit)
+        .all(self, run_id)
+        .await
+    }
+
+    /// Each stage's median time, where it has passed in the 20 runs before this one.
+    pub async fn usual_times(&mut self, run: &RunRecord) -> Result<HashMap<String, Duration>> {
+        let query =
+            sql("SELECT stages.name, finished_at - started_at AS time FROM runs JOIN stages ON run_id = runs.id
+             WHERE pipeline_id = (SELECT pipeline_id FROM runs WHERE id = $1) AND number BETWEEN $2 - 20 AND $2 - 1
+               AND stages.status = 'passed' AND finished_at >= started_at
+               AND stages.name IN (SELECT name FROM stages WHERE run_id = $1 AND status = 'running')");
+        let mut times: HashMap<String, Vec<u64>> = HashMap::new();
+        for row in query.with(run.id).with(run.identity.name.number).rows(self).await? {
+            times.entry(row.get("name")?).or_default().push(row.get("time")?);
+        }
+        Ok(times
+            .into_iter()
+            .filter_map(|(name, times)| Some((name, Duration::from_millis(Spread::of(times)?.median))))
+            .collect())
+    }
+
+    /// The runs that first had a commit whose id starts so, each with the whole id. Oldest first.
+    pub async fn runs_with_commit(&mut self, start: &str) -> Result<Vec<(RunId, String)>> {
+        let query = sql(
+            "SELECT run_id, commit_id FROM run_commits WHERE commit_id >= $1 AND commit_id < $2 ORDER BY run_id LIMIT 100",
+        );
+        query.with(start).with(format!("{start}g")).all(self, |row| Ok((run_id(row)?, row.get("commit_id")?))).await
+    }
+
+    /// The pipeline's first whole run that was fed by this run or a later one.
+    pub async fn first_run_fed_by(&mut self, pipeline: &PipelineRecord, upstream: &RunRecord) -> Result<Option<RunId>> {
+        let query = sql(
+            "SELECT id AS run_id, upstream FROM runs WHERE pipeline_id = $1 AND feeds = 1 AND id > $2 ORDER BY number LIMIT 200",
+        );
+        for row in query.with(pipeline.id).with(upstream.id).rows(self).await? {
+            let taken: pipeline_core::upstream::Upstream = row.json::<Option<_>>("upstream")?.unwrap_or_default();
+            if taken
+                .runs
+                .get(&upstream.identity.name.pipeline)
+                .is_some_and(|number| *number >= upstream.identity.name.number)
+            {
+                return run_id(&row).map(Some);
+            }
+        }
+        Ok(None)
+    }
+
+    /// Of the latest `limit` runs, those that are charted, each with its pipeline's id.
+    pub async fn run_times(&mut self, pipeline: Option<i64>, limit: usize) -> Result<Vec<(i64, RunTimes)>> {
+        let query = match pipeline {
+            Some(id) => sql("SELECT pipeline_id, created_at, status, build_time, queue_time, feedback_time FROM runs
+                             WHERE pipeline_id = $2 AND build_time IS NOT NULL ORDER BY number DESC LIMIT $1")
+            .with(limit)
+            .with(id),
+            None => sql("SELECT pipeline_id, created_at, status, build_time, queue_time, feedback_time FROM runs
+                         WHERE build_time IS NOT NULL ORDER BY id DESC LIMIT $1")
+            .with(limit),
+        };
+        let times = |row: &Row| {
+            let (build, queue, feedback) = (row.get("build_time")?, row.get("queue_time")?, row.get("feedback_time")?);
+            Ok((
+                row.get("pipeline_id")?,
+                RunTimes { created_at: row.get("created_at")?, status: row.get("status")?, build, queue, feedback },
+            ))
+        };
+        query.all(self, times).await
+    }
+
+    /// Where they passed in the latest 300 runs, the slowest first.
+    pub async fn stage_times(&mut self, pipeline: Option<i64>, since: Timestamp) -> Result<Vec<StageTime>> {
+        macro_rules! among {
+            ($runs:literal) => {
+                sql(concat!(
+                    "SELECT pipelines.name AS pipeline, stages.name, COUNT(*) AS runs, MAX(finished_at - started_at) AS longest,
+                            CAST(AVG(finished_at - started_at) AS BIGINT) AS mean
+                     FROM (SELECT id, pipeline_id, created_at FROM runs ", $runs, " LIMIT 300) r
+                     JOIN stages ON run_id = r.id JOIN pipelines ON pipelines.id = pipeline_id
+                     WHERE created_at > $1 AND status = 'passed' AND finished_at >= started_at AND stages.name IS NOT NULL
+                     GROUP BY pipelines.name, stages.name ORDER BY mean DESC LIMIT 200"
+                )).with(since)
+            };
+        }
+        let query = match pipeline {
+            Some(id) => among!("WHERE pipeline_id = $2 AND watched = 1 ORDER BY number DESC").with(id),
+            None => among!("WHERE watched = 1 ORDER BY id DESC"),
+        };
+        let time = |row: &Row| {
+            Ok(StageTime {
+                pipeline: row.get("pipeline")?,
+                stage: row.get("name")?,
+                runs: row.get("runs")?,
+                mean: row.get("mean")?,
+                longest: row.get("longest")?,
+            })
+        };
+        query.all(self, time).await
+    }
+
+    /// The latest that have passed or failed, newest first.
+    pub async fn ended_deployments(
+        &mut self,
+        environment: &str,
+        pipeline: Option<i64>,
+        limit: usize,
+    ) -> Result<Vec<Delivery>> {
+        macro_rules! among {
+            ($which:literal) => {
+                sql(concat!(
+                    "SELECT name, status, rollback_to, finished_at, lead_time FROM deployments d JOIN pipelines ON pipelines.id = pipeline_id
+                     WHERE environment = $1 AND status IN ('passed', 'failed') ", $which, " ORDER BY d.id DESC LIMIT $2"
+                )).with(environment).with(limit)
+            };
+        }
+        let delivery = |row: &Row| {
+            Ok(Delivery {
+                pipeline: row.get("name")?,
+                status: row.get("status")?,
+                is_rollback: row.optional::<i64>("rollback_to")?.is_some(),
+                finished_at: row.get("finished_at")?,
+                lead_time: row.optional("lead_time")?,
+            })
+        };
+        pipeline.map_or_else(|| among!(""), |id| among!("AND pipeline_id = $3").with(id)).all(self, delivery).await
+    }
+
+    /// Of the commits that the run brings to the environment. Without any, the run's own time.
+    pub(super) async fn median_commit_time(&mut self, run: &RunRecord, environment: &str) -> Result<Timestamp> {
+        let name = &run.identity.name;
+        let before = self
+            .passed_deployment(environment, &name.pipeline, 0..=name.number - 1)
+            .await?
+            .map_or(name.number - 1, |it| it.origin());
+        let query = sql("SELECT DISTINCT c.commit_id, committed_at FROM runs JOIN run_commits c ON run_id = runs.id
+             WHERE pipeline_id = (SELECT pipeline_id FROM runs WHERE id = $1) AND git_ref = $2 AND number > $3 AND number <= $4
+             ORDER BY committed_at LIMIT 1000");
+        let times: Vec<Timestamp> = query
+            .with(run.id)
+            .with(run.git_ref())
+            .with(before)
+            .with(name.number)
+            .all(self, |row| row.get("committed_at"))
+            .await?;
+        Ok(times.get(times.len().saturating_sub(1) / 2).copied().unwrap_or(run.created_at))
+    }
+}
+
+impl Tx {
+    pub(super) async fn note_commits(&mut self, run: &RunRecord) -> Result<()> {
+        let is_build =
+            run.plan.definition.rollback.is_none() && !pipeline_core::names::is_internal(&run.identity.name.pipeline);
+        let Some(pin) = run.identity.pin.as_ref().filter(|_| is_build) else { return Ok(()) };
+        let changes = pin.changes.iter().map(|change| (&change.commit, change.committed_at));
+        for (commit, at) in changes.chain(pin.changes.is_empty().then_some((&pin.root.commit, None))) {
+            let query = sql("INSERT INTO run_commits (run_id, commit_id, committed_at) VALUES ($1, $2, $3)");
+            query.with(run.id).with(commit.as_str()).with(at.unwrap_or(run.created_at)).run(self).await?;
+        }
+        Ok(())
+    }
+}
