@@ -64,6 +64,7 @@ class Installation:
         folder = self.folder / repository
         subprocess.run(["git", "init", "--quiet", "--initial-branch=main", folder], check=True, capture_output=True)
         for name, text in files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_text(text)
         git: list[str | Path] = ["git", "-C", folder, "-c", f"user.name={author}", "-c", "user.email=team@example.org"]
         subprocess.run([*git, "add", "--all"], check=True)

@@ -7,6 +7,7 @@ mod arguments;
 mod client;
 mod commands;
 mod failure;
+mod local_data;
 mod local_settings;
 mod progress;
 mod prompt;
@@ -17,16 +18,16 @@ mod snapshot;
 use std::process::ExitCode;
 
 use clap::Parser;
-use pipeline_runner::supervisor;
+use pipeline_runner::{containers, supervisor};
 
 use crate::failure::Failure;
 
 fn main() -> ExitCode {
-    // A supervisor is no command for people, and needs none of what those set up.
-    let ended = if std::env::args_os().nth(1).is_some_and(|first| first == supervisor::ARGUMENT) {
-        supervisor::supervise().map_err(Failure::from)
-    } else {
-        run(arguments::Arguments::parse().command)
+    // The runner's own helpers are no commands for people, and need none of what those set up.
+    let ended = match std::env::args_os().nth(1) {
+        Some(first) if first == supervisor::ARGUMENT => supervisor::supervise().map_err(Failure::from),
+        Some(first) if first == containers::ARGUMENT => return containers::help(),
+        _ => run(arguments::Arguments::parse().command),
     };
     ended.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }

@@ -17,7 +17,7 @@ use crate::failure::{Failure, Result};
 const MAX_LOOSE_FILES: usize = 100_000;
 const MAX_LOOSE_BYTES: u64 = 2 << 30;
 
-fn git(folder: &Path) -> Command {
+pub fn git(folder: &Path) -> Command {
     let mut command = Command::new("git");
     for name in REPOSITORY_VARIABLES {
         command.env_remove(name);

@@ -11,10 +11,13 @@ use crate::Variables;
 use crate::breaks::Escalation;
 use crate::breaks::bisect::Allowance;
 use crate::built_in::{BuiltIn, Kind};
+use crate::container::Container;
 use crate::environments::Rollback;
 use crate::git::GitUrl;
 use crate::ids::Digest;
+use crate::matrix::Cell;
 use crate::names::Unusable;
+use crate::reuse::{Cache, Reuse};
 use crate::run::Budget;
 use crate::schedule::Schedule;
 use crate::settings::{Declared, Settings};
@@ -165,6 +168,17 @@ pub struct Stage {
     pub reports: crate::reports::Declared,
     #[serde(default)]
     pub budget: Option<Budget>,
+    /// Where its steps start, from the top of the workspace. Its other paths are from the top.
+    #[serde(default)]
+    pub folder: String,
+    #[serde(default)]
+    pub cell: Option<Cell>,
+    #[serde(default)]
+    pub reuse: Option<Reuse>,
+    #[serde(default)]
+    pub caches: Vec<Cache>,
+    #[serde(default)]
+    pub container: Option<Container>,
     /// Whose settings it gets.
     #[serde(default)]
     pub application: Option<String>,
@@ -182,6 +196,11 @@ pub struct Stage {
 }
 
 impl Stage {
+    /// For a path that one of its steps names.
+    pub fn path_from_top(&self, path: &str) -> String {
+        crate::names::path_within(&self.folder, path).unwrap_or_else(|| path.into())
+    }
+
     /// The fleets that its attempts get access to.
     pub fn fleet_names(&self) -> impl Iterator<Item = &str> {
         self.steps.iter().filter_map(|step| step.built_in()?.fleet()).chain(self.fleets.iter().map(String::as_str))
@@ -190,6 +209,10 @@ impl Stage {
     /// Whether running it twice could do harm, so that only a person may repeat it.
     pub fn has_side_effects(&self) -> bool {
         self.retries == Some(0) || self.environment.is_some() || self.built_in_steps(Kind::Migrate).next().is_some()
+    }
+
+    pub fn has_tests(&self) -> bool {
+        !self.reports.junit.is_empty() || self.built_in_steps(Kind::Features).next().is_some()
     }
 
     pub fn built_in_steps(&self, kind: Kind) -> impl Iterator<Item = &BuiltIn> {

@@ -77,9 +77,13 @@ impl Definition {
     /// Settles what depends on the run. The result is pinned, so a retry cannot undo it.
     pub fn tailor(&mut self, pin: Option<&Pin>, upstream: &Upstream) {
         let git_ref = pin.and_then(|pin| pin.git_ref.as_deref()).unwrap_or_default();
+        let built: std::collections::HashSet<String> =
+            self.stages.iter().flat_map(|stage| stage.artifacts.keys().cloned()).collect();
         for stage in &mut self.stages {
             let is_missing = |input: &&String| {
-                input.contains('/') && upstream.artifacts.iter().all(|artifact| artifact.name != **input)
+                input.contains('/')
+                    && !built.contains(*input)
+                    && upstream.artifacts.iter().all(|artifact| artifact.name != **input)
             };
             if let Some(only) = stage.only.as_ref().filter(|only| !only.admits(git_ref)) {
                 stage.preset =

@@ -104,6 +104,15 @@ pub struct Assignment {
     /// For built-in steps, which may need them for any host.
     #[serde(default)]
     pub settings: Option<Settings>,
+    /// Where the steps start, from the top of the workspace.
+    #[serde(default)]
+    pub folder: String,
+    #[serde(default)]
+    pub caches: Vec<crate::reuse::Cache>,
+    #[serde(default)]
+    pub max_cache_size: u64,
+    #[serde(default)]
+    pub container: Option<crate::container::Container>,
     /// Whether steps may ask things of the runner; see [`crate::desk`].
     pub has_desk: bool,
     /// Lines for the top of the log.

@@ -16,17 +16,19 @@ use tokio::time::Instant;
 use crate::calls::Calls;
 use crate::checkout::Repositories;
 use crate::claims::Signals;
+use crate::containers::Containers;
 use crate::desk::Desk;
 use crate::halt::{Halt, blocking};
 use crate::spool::{SharedMasker, Spool};
 use crate::supervisor::{Exit, Job, Supervisor, Supervisors};
 use crate::tenure::Tenure;
 use crate::work_folder::{AttemptFolder, WorkFolder, remove_tree};
-use crate::{artifacts, reports};
+use crate::{artifacts, caches, reports};
 
 /// What all of a runner's attempts share.
 pub struct Surroundings {
     pub name: String,
+    pub is_for_containers_only: bool,
     pub calls: Calls,
     pub work: WorkFolder,
     pub repositories: Repositories,
@@ -82,7 +84,7 @@ pub async fn run(
     }
 }
 
-impl Attempt<'_> {
+impl<'a> Attempt<'a> {
     /// Returns once no process is left and the server has the log.
     async fn work(&self) -> Report {
         let prepare = || {
@@ -116,6 +118,9 @@ impl Attempt<'_> {
         let Assignment { attempt, notes, .. } = self.assignment;
         log.note(&format!("Attempt {attempt} on runner {}", self.runner.name))?;
         notes.iter().try_for_each(|note| log.note(note))?;
+        if self.runner.is_for_containers_only && self.assignment.container.is_none() {
+            return Err(Halt::Errored("this runner runs only containers, and the stage has no `image`".into()));
+        }
 
         // It stays open while the steps are being stopped, since that is when they clean up.
         let desk = Desk::open(self, log.masker())?;
@@ -124,33 +129,38 @@ impl Attempt<'_> {
             never = desk.serve() => match never {},
         };
         self.work_times[1].get_or_init(|| self.started.elapsed());
-        if !matches!(ran, Ok(()) | Err(Halt::Failed { .. })) {
-            return ran.map(|()| Variables::new());
+        if !matches!(ran, Ok(_) | Err(Halt::Failed { .. })) {
+            return ran.map(|_| Variables::new());
         }
         let handed_in = tokio::select! {
             biased;
             handed_in = reports::hand_in(self, &desk, log) => handed_in,
             halt = self.tenure.halted() => Err(halt),
         };
-        ran.and(handed_in)?;
+        let missing = ran.and_then(|missing| handed_in.map(|()| missing))?;
         let outputs = self.outputs(log)?;
+        let save = async {
+            artifacts::save(self, log).await?;
+            caches::save(self, missing, log).await
+        };
         tokio::select! {
             biased;
-            saved = artifacts::save(self, log) => saved.map(|()| outputs),
+            saved = save => saved.map(|()| outputs),
             halt = self.tenure.halted() => Err(halt),
         }
     }
 
     /// Returns once no process of the steps is left.
-    async fn supervise(&self, desk: &Desk<'_>, log: &mut Spool) -> Result<(), Halt> {
+    async fn supervise(&self, desk: &Desk<'_>, log: &mut Spool) -> Result<Vec<caches::Missing<'a>>, Halt> {
         let timeout = &self.assignment.timeout;
         let mut supervisor = self.runner.supervisors.engage(self.folder, self.tenure.watch())?;
+        let containers = Containers::of(self.assignment, self.folder, &self.runner.work);
         let ran = tokio::select! {
             biased;
             halt = self.tenure.halted() => Err(halt),
             halt = self.tenure.lapsed() => Err(halt),
             () = tokio::time::sleep(*timeout) => Err(Halt::failed(format!("timed out after {}", exact(*timeout)))),
-            ran = self.lay_and_run(&mut supervisor, desk, log) => ran,
+            ran = self.lay_and_run(&mut supervisor, containers.as_ref(), desk, log) => ran,
         };
         // However long the grace is, the processes are gone before the lease can be.
         let standing = self.tenure.standing();
@@ -159,16 +169,31 @@ impl Attempt<'_> {
             if is_cut_off { Duration::ZERO } else { standing.deadline().saturating_duration_since(Instant::now()) };
         let grace = self.runner.grace.min(lease_left + standing.lease.stop_grace());
         let stopped = supervisor.stop(grace, log, &self.runner.supervisors).await;
-        ran.and(stopped).and(log.end_output())
+        let removed = if let Some(containers) = containers { containers.remove().await } else { Ok(()) };
+        ran.and_then(|missing| stopped.and(removed).and(log.end_output()).map(|()| missing))
     }
 
-    async fn lay_and_run(&self, supervisor: &mut Supervisor, desk: &Desk<'_>, log: &mut Spool) -> Result<(), Halt> {
+    async fn lay_and_run(
+        &self,
+        supervisor: &mut Supervisor,
+        containers: Option<&Containers<'_>>,
+        desk: &Desk<'_>,
+        log: &mut Spool,
+    ) -> Result<Vec<caches::Missing<'a>>, Halt> {
         if let Some(pin) = &self.assignment.pin {
             self.runner.repositories.check_out(self, pin).await?;
             let name = pin.git_ref.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
             log.note(&format!("Checked out {}{name}", pin.root.commit))?;
         }
         artifacts::restore(self, log).await?;
+        let missing = caches::restore(self, log).await?;
+        // A pipeline without a source has no folders of its own.
+        let folder = &self.assignment.folder;
+        std::fs::create_dir_all(self.folder.within_workspace(folder))
+            .map_err(|error| Halt::failed(format!("`{folder}` is no folder: {error}")))?;
+        if let Some(containers) = containers {
+            containers.start(supervisor, log).await?;
+        }
 
         self.work_times[0].get_or_init(|| self.started.elapsed());
         for step in &self.assignment.steps {
@@ -186,9 +211,12 @@ impl Attempt<'_> {
                     ("/proc/self/exe", vec![desk::STEP_ARGUMENT.into(), step])
                 }
             };
-            let job = Job { program: program.into(), arguments, variables };
+            let job = Job { program: program.into(), arguments, variables, folder: folder.clone() };
             let began = self.clock_for_reports();
-            let exit = supervisor.run(job, log).await?;
+            let exit = match containers {
+                Some(containers) => containers.run(job, supervisor, log).await?,
+                None => supervisor.run(job, log).await?,
+            };
             log.end_output()?;
             let (how, exit_code) = match exit {
                 Exit::Code(0) => continue,
@@ -204,7 +232,7 @@ impl Attempt<'_> {
                 exit_code,
             });
         }
-        Ok(())
+        Ok(missing)
     }
 
     /// The time that a file written now would have. The system's own clock runs a little ahead of that.

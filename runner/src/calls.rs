@@ -79,7 +79,14 @@ impl Calls {
             .await
     }
 
-    /// `path` is `artifacts/NAME` or `shared/KEY`.
+    pub async fn download_cache(&self, attempt: AttemptId, key: Digest, to: &Path) -> Result<(), CallError> {
+        self.connection
+            .download(self.request(Method::GET, &format!("/attempts/{attempt}/caches/{key}")), to)
+            .await
+            .map(drop)
+    }
+
+    /// `path` is `artifacts/NAME`, `caches/KEY` or `shared/KEY`.
     pub async fn upload(
         &self,
         attempt: AttemptId,

@@ -57,11 +57,13 @@ pub async fn run(options: Options, signals: Signals) -> Result<(), RunnerError> 
     let _ = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable);
     let work =
         WorkFolder::open_first(&options.work).map_err(|(path, cause)| RunnerError::WorkFolder { path, cause })?;
+    crate::containers::remove_leftovers(&work).await;
     let runner =
         Runner { id: work.runner_id(&options.name), name: options.name, labels: options.labels, slots: options.slots };
     let url = options.connection.url().to_owned();
     let surroundings = Arc::new(Surroundings {
         name: runner.name.clone(),
+        is_for_containers_only: runner.labels.contains(pipeline_core::container::CONTAINERS_ONLY),
         calls: Calls::new(options.connection, work_folder::random_text().into()),
         repositories: Repositories::new(work.repositories()),
         supervisors: Supervisors::new(options.withheld),

@@ -26,6 +26,10 @@ impl AttemptFolder {
         self.0.join("workspace")
     }
 
+    pub fn within_workspace(&self, folder: &str) -> PathBuf {
+        self.workspace().join(folder).components().collect()
+    }
+
     pub fn output(&self) -> PathBuf {
         self.0.join("output")
     }
@@ -92,6 +96,16 @@ impl WorkFolder {
     /// The host's name is part of it, because machines cloned from one image share the folder's.
     pub fn runner_id(&self, name: &str) -> Digest {
         Digest::of(format!("{} {:?} {name}", self.identity, rustix::system::uname().nodename()))
+    }
+
+    /// Tells this folder's containers from those of other runners on the same engine.
+    pub fn container_owner(&self) -> String {
+        self.runner_id(&self.path.to_string_lossy()).short()
+    }
+
+    /// It exists once a container has been started from here.
+    pub fn container_mark(&self) -> PathBuf {
+        self.path.join("has-containers")
     }
 
     pub fn repositories(&self) -> PathBuf {

@@ -53,8 +53,17 @@ pub async fn receive(
 }
 
 /// Stores the bytes if they have the digest that the runner gave, and returns their size.
-pub async fn store(app: &App, digest: Digest, mut body: impl Stream<Item = Result<Bytes>> + Unpin) -> Result<u64> {
-    let mut upload = app.blobs.0.put_multipart(&blobs::artifact(digest)).await.map_err(Error::storage)?;
+pub async fn store(app: &App, digest: Digest, body: impl Stream<Item = Result<Bytes>> + Unpin) -> Result<u64> {
+    store_at(app, &blobs::artifact(digest), digest, body).await
+}
+
+pub async fn store_at(
+    app: &App,
+    path: &object_store::path::Path,
+    digest: Digest,
+    mut body: impl Stream<Item = Result<Bytes>> + Unpin,
+) -> Result<u64> {
+    let mut upload = app.blobs.0.put_multipart(path).await.map_err(Error::storage)?;
     match copy(app, &mut body, digest, &mut *upload).await {
         Ok(size) => upload.complete().await.map(|_| size).map_err(Error::storage),
         Err(error) => {

@@ -26,3 +26,7 @@ pub fn artifact(digest: Digest) -> Path {
 pub fn log_chunk(attempt: AttemptId, chunk: &Range<u64>) -> Path {
     format!("logs/{}/{attempt}-{}-{}", attempt.0 / 1000, chunk.start, chunk.end).into()
 }
+
+pub fn cache(key: Digest, digest: Digest) -> Path {
+    format!("caches/{key}-{digest}").into()
+}

@@ -54,6 +54,8 @@ pub struct Limits {
     pub request_size: ByteSize,
     pub log_size: ByteSize,
     pub artifact_size: ByteSize,
+    /// Of all caches together.
+    pub cache_size: ByteSize,
     pub stages: usize,
 }
 
@@ -124,6 +126,7 @@ impl Default for Limits {
             request_size: ByteSize::mib(8),
             log_size: ByteSize::gib(4),
             artifact_size: ByteSize::gib(50),
+            cache_size: ByteSize::gib(10),
             stages: 5000,
         }
     }

@@ -2,7 +2,7 @@
 
 use pipeline_core::api;
 use pipeline_core::names::is_trials;
-use pipeline_core::run::{Status, why_unserved};
+use pipeline_core::run::{Status, target_name, why_unserved};
 
 use crate::access::Actor;
 use crate::app::App;
@@ -84,7 +84,7 @@ pub async fn run(app: &App, db: &mut Db, run: &RunRecord) -> Result<api::Run> {
         untrusted: pin.is_some_and(|pin| pin.is_untrusted),
         upstream: run.identity.upstream.runs.clone(),
         params: run.identity.params.clone(),
-        to: run.state.target.map(|target| run.plan.stage(target).name.clone()),
+        to: run.state.target.map(|target| target_name(&run.plan, target).into()),
         rollback: run.plan.definition.rollback.clone(),
         triggered_by: run.triggered_by.clone(),
         created_at: run.created_at,
@@ -108,6 +108,9 @@ pub fn stage(run: &RunRecord, position: usize, attempts: &[AttemptRecord], onlin
             Some(state.reason.as_ref().map_or_else(|| why.clone(), |before| format!("{why}; {before}")))
         }
         Status::Running => state.cancelled_by.as_ref().map(|by| format!("stopping: cancelled by {by}")),
+        Status::Passed => {
+            attempts.last().and_then(|it| it.reused_from.as_ref()).map(|run| format!("reused from {run}"))
+        }
         _ => state.reason.clone(),
     };
     api::Stage {
@@ -115,13 +118,21 @@ pub fn stage(run: &RunRecord, position: usize, attempts: &[AttemptRecord], onlin
         status: state.status,
         reason,
         needs: declared.needs.clone(),
-        runs_on,
+        runs_on: runs_on.into_iter().filter(|label| label != pipeline_core::container::HAS_IMAGE).collect(),
+        image: declared.container.as_ref().map(|it| it.image.name.clone()),
+        matrix: declared
+            .cell
+            .as_ref()
+            .map(|it| api::MatrixCell { group: it.group.clone(), values: it.values.iter().cloned().collect() }),
         environment: declared.environment.clone(),
         budget: declared.budget.map(|budget| api::BudgetUse::new(budget.limit, run.state.work_time(position, now()))),
         awaits_approval: state.gate.awaits_approval,
         approval: state.gate.approval.clone(),
         attempt: state.attempt,
-        runner: attempts.last().filter(|_| state.started_at.is_some()).map(|attempt| attempt.runner.clone()),
+        runner: attempts
+            .last()
+            .filter(|it| state.started_at.is_some() && it.reused_from.is_none())
+            .map(|attempt| attempt.runner.clone()),
         queued_at: state.queued_at,
         started_at: state.started_at,
         finished_at: state.finished_at,
@@ -139,6 +150,8 @@ fn attempt(attempt: &AttemptRecord) -> api::Attempt {
         reason: attempt.reason.clone(),
         exit_code: attempt.exit_code,
         runner: attempt.runner_name.clone(),
+        reused_from: attempt.reused_from.clone(),
+        not_reused: attempt.not_reused.clone(),
         started_at: attempt.started_at,
         work_started_at: attempt.work.map(|(began, _)| began),
         work_finished_at: attempt.work.map(|(_, ended)| ended),

@@ -36,7 +36,7 @@ pub struct LocalRun {
 
 impl LocalRun {
     /// Holds it, as JSON, for the run's stages.
-    pub const VARIABLE: &str = "PIPELINE_LOCAL_RUN";
+    pub const VARIABLE: &str = pipeline_core::reuse::LOCAL_RUN_VARIABLE;
 }
 
 impl Context {

@@ -1,7 +1,9 @@
 //! The command line, as `--help` shows it.
 
 mod access;
+mod artifacts;
 mod breaks;
+mod language;
 mod overview;
 mod production;
 mod steps;
@@ -15,7 +17,9 @@ use pipeline_core::ids::RunName;
 
 pub use self::access::{Grant, Login, Scope, Secret, Token, User};
 
+pub use self::artifacts::Artifact;
 pub use self::breaks::{Break, Notify, Report, Tests};
+pub use self::language::{Graph, Notation, Vendor};
 pub use self::overview::{Radiator, RunnerAction};
 pub use self::production::{Config, Database, Db, Decision, Env, EnvRules, Forwards, Rollback, SettingsPlace};
 pub use self::steps::{Apply, Features, FleetFile, Hosts, Puppet};
@@ -48,6 +52,10 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// Print the stages of a pipeline file, with fragments, templates and matrices expanded
+    Graph(Graph),
+    /// Copy the libraries that a pipeline file names into its repository
+    Vendor(Vendor),
     /// Run a pipeline here, on a copy of the working tree, with no server
     Run(Run),
     /// Register a pipeline with the server, or replace it
@@ -66,7 +74,7 @@ pub enum Command {
     },
     /// Print a stage's log
     Logs(Logs),
-    /// Fetch what a run has built
+    /// Fetch what a run has built, trace it, and verify its provenance
     #[command(subcommand)]
     Artifact(Artifact),
     /// Stop a run; its `when: always` stages still run
@@ -257,6 +265,9 @@ pub struct Runner {
     /// The folder for workspaces [default: under ~/.local/state/pipeline]
     #[arg(long, value_name = "DIR")]
     pub work: Option<PathBuf>,
+    /// Take only stages that have an `image`
+    #[arg(long)]
+    pub containers_only: bool,
     /// Run one stage, then exit
     #[arg(long)]
     pub once: bool,
@@ -274,6 +285,9 @@ pub struct Choices {
     /// Run only this stage and what it needs
     #[arg(long, value_name = "STAGE")]
     pub to: Option<String>,
+    /// Run also the stages that could be reused
+    #[arg(long)]
+    pub no_reuse: bool,
     /// Show the stages' logs as they are written
     #[arg(long, short)]
     pub verbose: bool,
@@ -365,27 +379,4 @@ pub struct Logs {
     /// Print one JSON object for each record
     #[arg(long)]
     pub json: bool,
-}
-
-#[derive(Subcommand)]
-pub enum Artifact {
-    /// List the files in an artifact
-    List {
-        #[arg(value_name = "NAME/N")]
-        run: RunName,
-        artifact: String,
-        #[command(flatten)]
-        format: Format,
-    },
-    /// Download an artifact, check its digest and unpack it
-    Get {
-        #[arg(value_name = "NAME/N")]
-        run: RunName,
-        artifact: String,
-        /// Where to unpack it; files keep the paths that they were saved from
-        #[arg(long, value_name = "DIR")]
-        out: PathBuf,
-        #[command(flatten)]
-        format: Format,
-    },
 }

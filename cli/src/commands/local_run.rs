@@ -9,6 +9,7 @@ use pipeline_core::built_in::Kind;
 use pipeline_core::dag::Dag;
 use pipeline_core::definition::{Definition, Preset, Source, Step, When};
 use pipeline_core::git::GitUrl;
+use pipeline_core::matrix::group_of;
 use pipeline_core::secret::Secret;
 use pipeline_runner::Signals;
 use pipeline_runner::http::Connection;
@@ -21,7 +22,7 @@ use super::{processes, runs, steps};
 use crate::client::Client;
 use crate::failure::{Failure, NOT_PASSED, Result};
 use crate::signals::Interrupts;
-use crate::{arguments, local_settings, progress, snapshot, terminal};
+use crate::{arguments, local_data, local_settings, progress, snapshot, terminal};
 
 pub async fn run(arguments: arguments::Run) -> Result {
     terminal::start_logging("error,pipeline=warn");
@@ -86,16 +87,26 @@ async fn run_in(
     std::fs::write(scratch.join(".gitignore"), "*\n")?;
     let copy = scratch.join("source.git");
     snapshot::take(&tree, &copy)?;
+    let kept = local_data::open(&tree, &definition);
     let local_run = LocalRun { pipeline: definition.name.clone(), process: std::process::id(), tree };
     definition.env.insert(LocalRun::VARIABLE.into(), serde_json::to_string(&local_run)?);
     definition.source = Some(Source { poll: None, ..Source::new(GitUrl::new(copy.to_string_lossy())) });
     // Nothing starts it but this command. A stage that needs an upstream artifact fails, and says so.
     (definition.schedules, definition.upstream, definition.escalation) = Default::default();
+    definition.bisect = pipeline_core::breaks::bisect::Allowance::Never;
 
+    let data = kept.as_ref().map_or_else(|| scratch.join("data"), |kept| kept.data.clone());
+    // The key goes with the scratch folder, so no secret outlasts the run.
+    let secret_key_file = Some(scratch.join("secret-key"));
     let server =
-        Server::start(Config { data: scratch.join("data"), listen: "127.0.0.1:0".into(), ..Config::default() }).await?;
+        Server::start(Config { data, secret_key_file, listen: "127.0.0.1:0".into(), ..Config::default() }).await?;
     server.add(&definition).await?;
     let client = Client(Connection::new(&server.url(), Some(server.admin_token()), None)?);
+    // One that was killed must not go on.
+    let earlier: api::Runs = client.get(&format!("{}/runs?limit=1", api::pipeline_path(&definition.name))).await?;
+    for run in earlier.runs.iter().filter(|run| !run.status.is_finished()) {
+        runs::request_cancel(&client, &run.name(), true).await?;
+    }
     let withheld =
         secrets.keys().cloned().chain(definition.stages.iter().flat_map(|stage| stage.secrets.clone())).collect();
     for name in definition.stages.iter().filter_map(|stage| stage.environment.as_deref()) {
@@ -124,9 +135,11 @@ async fn run_in(
 
 /// Nobody else is there to approve, so a stage with a gate runs only if the command line names it.
 fn pass_gates(definition: &mut Definition, approved: &[String]) -> Result {
-    approved.iter().try_for_each(|name| definition.position(name).map(drop)).map_err(Failure::new)?;
+    approved.iter().try_for_each(|name| definition.clone().aim_at(name).map(drop)).map_err(Failure::new)?;
     for stage in &mut definition.stages {
-        if std::mem::take(&mut stage.needs_approval) && !approved.contains(&stage.name) {
+        if std::mem::take(&mut stage.needs_approval)
+            && !approved.iter().any(|name| *name == stage.name || name == group_of(&stage.name))
+        {
             stage.preset =
                 Some(Preset::Skipped(format!("it needs an approval; give that with --approve {}", stage.name)));
         }
@@ -139,7 +152,14 @@ fn secrets(definition: &Definition, tree: &Path, choices: &arguments::Choices) -
     let dag = Dag::new(&definition.stages);
     let mut wanted: Vec<usize> = match &choices.to {
         Some(target) => {
-            dag.position(target).into_iter().flat_map(|stage| dag.ancestors(stage).chain([stage])).collect()
+            let is_meant = |at: &usize| {
+                [definition.stages[*at].name.as_str(), group_of(&definition.stages[*at].name)]
+                    .contains(&target.as_str())
+            };
+            (0..definition.stages.len())
+                .filter(is_meant)
+                .flat_map(|stage| dag.ancestors(stage).chain([stage]))
+                .collect()
         }
         None => (0..definition.stages.len()).collect(),
     };

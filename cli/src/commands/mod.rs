@@ -1,10 +1,12 @@
 //! One function for each command.
 
+mod artifacts;
 mod breaks;
 mod config;
 mod db;
 mod environments;
 mod gates;
+mod graph;
 mod hosts;
 mod local_run;
 mod login;
@@ -23,8 +25,9 @@ mod steps;
 mod tokens;
 mod triggers;
 mod users;
+mod vendor;
 
-use crate::arguments::{Artifact, Command};
+use crate::arguments::Command;
 use crate::failure::Result;
 
 pub async fn run(command: Command) -> Result {
@@ -37,9 +40,9 @@ pub async fn run(command: Command) -> Result {
         Command::Trigger(arguments) => runs::trigger(arguments).await,
         Command::Status { what, git_ref, format } => status::status(what.as_deref(), git_ref, format).await,
         Command::Logs(arguments) => logs::logs(arguments).await,
-        Command::Artifact(Artifact::Get { run, artifact, out, format }) => {
-            runs::get_artifact(&run, &artifact, &out, format).await
-        }
+        Command::Artifact(command) => artifacts::run(command).await,
+        Command::Graph(arguments) => graph::run(arguments),
+        Command::Vendor(arguments) => vendor::run(arguments),
         Command::Cancel { run, force, wait } => runs::cancel(&run, force, wait).await,
         Command::Retry { run, stage, wait } => runs::retry(&run, &stage, wait).await,
         Command::Review { run, stage, format } => gates::review(&run, stage, format).await,
@@ -67,9 +70,6 @@ pub async fn run(command: Command) -> Result {
         Command::Radiator(arguments) => radiator::run(arguments).await,
         Command::Stream { what, environment, format } => overview::stream(&what, environment, format).await,
         Command::Insights { name, days, format } => overview::insights(name, days, format).await,
-        Command::Artifact(Artifact::List { run, artifact, format }) => {
-            runs::list_artifact(&run, &artifact, format).await
-        }
         Command::Token(command) => tokens::run(command).await,
         Command::User(command) => users::run(command).await,
         Command::Secret(command) => secrets::run(command).await,

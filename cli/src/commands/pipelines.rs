@@ -8,6 +8,7 @@ use pipeline_core::definition::{Definition, Scheduled};
 use pipeline_core::diagnostic::Diagnostics;
 use pipeline_core::git::GitUrl;
 use pipeline_core::language;
+use pipeline_core::settings::Files;
 use pipeline_core::time::Timestamp;
 use serde_json::json;
 
@@ -43,8 +44,18 @@ impl PipelineFile {
         crate::snapshot::working_tree(local.unwrap_or(folder))
     }
 
-    pub fn parse(&self) -> Result<Definition, Diagnostics> {
-        language::parse(&self.shown, &language::default_name(&self.path), &self.bytes)
+    /// Its fragments and libraries.
+    fn companions(&self) -> Result<Files> {
+        pipeline_server::companions::on_disk(&self.path, &self.bytes)
+            .map_err(Failure::cannot(format!("read what {} includes", self.shown)))
+    }
+
+    fn check(&self) -> Result<Result<Definition, Diagnostics>> {
+        Ok(language::parse_with(&self.shown, &language::default_name(&self.path), &self.bytes, &self.companions()?))
+    }
+
+    pub fn parse(&self) -> Result<Definition> {
+        Ok(self.check()??)
     }
 }
 
@@ -58,7 +69,7 @@ pub fn validate(files: &[PathBuf], format: Format) -> Result {
     let mut reports = Vec::new();
     for path in files {
         let file = path.display().to_string();
-        let parsed = PipelineFile::read(path).map(|read| read.parse());
+        let parsed = PipelineFile::read(path).and_then(|read| read.check());
         reports.push(match &parsed {
             Ok(Ok(definition)) => {
                 let stages: Vec<&str> = definition.stages.iter().map(|stage| stage.name.as_str()).collect();
@@ -101,7 +112,9 @@ pub async fn add(arguments: Add) -> Result {
             let file = PipelineFile::read(&path)?;
             file.parse()?;
             let text = language::decode(&file.shown, &file.bytes)?;
-            AddPipeline { text: Some(text), file: Some(file.path.to_string_lossy().into()), ..base }
+            let decoded = |(path, bytes): (String, Vec<u8>)| language::decode(&path, &bytes).map(|text| (path, text));
+            let files = file.companions()?.into_iter().map(decoded).collect::<Result<_, _>>()?;
+            AddPipeline { text: Some(text), files, file: Some(file.path.to_string_lossy().into()), ..base }
         }
         (None, repo) => {
             let here = std::env::current_dir()?;

@@ -111,7 +111,11 @@ pub async fn runner(arguments: arguments::Runner) -> Result {
     let options = Options {
         connection: saved_login::connection()?,
         name,
-        labels: arguments.labels.into_iter().collect(),
+        labels: arguments
+            .labels
+            .into_iter()
+            .chain(arguments.containers_only.then(|| pipeline_core::container::CONTAINERS_ONLY.into()))
+            .collect(),
         slots: if arguments.once { 1 } else { arguments.slots.unwrap_or_else(cores) },
         work,
         once: arguments.once,

@@ -1,16 +1,14 @@
 //! The commands that act on one run.
 
-use std::path::Path;
-
 use pipeline_core::api::{self, Cancel, Run};
 use pipeline_core::ids::RunName;
 use reqwest::Method;
 
-use crate::arguments::{Choices, Format, Trigger};
+use crate::arguments::{Choices, Trigger};
 use crate::client::Client;
 use crate::failure::Result;
 use crate::progress;
-use crate::terminal::{say_json, say_table};
+use crate::terminal::say_json;
 
 pub async fn start(
     client: &Client,
@@ -19,7 +17,12 @@ pub async fn start(
     key: Option<String>,
     choices: &Choices,
 ) -> Result<Run> {
-    let request = api::Trigger { git_ref, params: choices.params.iter().cloned().collect(), to: choices.to.clone() };
+    let request = api::Trigger {
+        git_ref,
+        params: choices.params.iter().cloned().collect(),
+        to: choices.to.clone(),
+        no_reuse: choices.no_reuse,
+    };
     let mut request = client.request(Method::POST, &format!("{}/runs", api::pipeline_path(pipeline))).json(&request);
     if let Some(key) = key {
         request = request.header(api::IDEMPOTENCY_HEADER, key);
@@ -59,29 +62,4 @@ pub async fn retry(name: &RunName, stage: &str, wait: bool) -> Result {
     let run = client.post(&format!("{}/retry", api::stage_path(name, stage)), &serde_json::json!({})).await?;
     say!("{name} goes on from {stage}");
     if wait { progress::conclude(&progress::follow(&client, run, false).await?, false) } else { Ok(()) }
-}
-
-pub async fn get_artifact(name: &RunName, wanted: &str, out: &Path, format: Format) -> Result {
-    let artifact = &Client::from_environment()?.fetch_artifact(name, wanted, out).await?;
-    if format.json {
-        return say_json(artifact);
-    }
-    say!("{}  {}", artifact.digest, artifact.name);
-    Ok(())
-}
-
-pub async fn list_artifact(name: &RunName, wanted: &str, format: Format) -> Result {
-    let listing = Client::from_environment()?.get(&format!("{}/files", api::artifact_path(name, wanted))).await?;
-    super::status::show(listing, format, |api::ArtifactFiles { files, is_cut }| {
-        let path = |file: &api::ArtifactFile| {
-            format!("{}{}", file.path, file.link.as_ref().map(|it| format!(" -> {it}")).unwrap_or_default())
-        };
-        say_table(
-            ["BYTES", "PATH"],
-            files.iter().map(|file| [file.size.to_string(), path(file).replace(char::is_control, "?")]),
-        );
-        if is_cut {
-            tell!("It has more files than these.");
-        }
-    })
 }

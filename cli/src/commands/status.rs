@@ -115,7 +115,14 @@ fn run(run: Run) {
             terminal::status(stage.status),
             stage.duration(now()).map(rounded).unwrap_or_default(),
             stage.runner.clone().unwrap_or_default(),
-            attempt.into_iter().chain(approval).chain(stage.reason.clone()).chain(built).collect::<Vec<_>>().join("; "),
+            attempt
+                .into_iter()
+                .chain(approval)
+                .chain(stage.reason.clone())
+                .chain(stage.not_reused().map(String::from))
+                .chain(built)
+                .collect::<Vec<_>>()
+                .join("; "),
         ]
     };
     say_table(["STAGE", "STATUS", "TIME", "RUNNER", "DETAILS"], run.stages.iter().map(row));

@@ -45,7 +45,16 @@ fn happenings(run: &Run, with_queued: bool) -> Vec<(Option<Timestamp>, String)> 
     for stage in &run.stages {
         let mut add = |at, status, details: String| all.push((at, line(&stage.name, width, status, &details)));
         for attempt in &stage.attempts {
-            let again = (attempt.number > 1).then(|| format!("attempt {}", attempt.number));
+            if attempt.reused_from.is_some() {
+                add(
+                    attempt.finished_at,
+                    attempt.status,
+                    details(None, None, stage.reason.as_deref().filter(|_| stage.attempt == 1)),
+                );
+                continue;
+            }
+            let again =
+                (attempt.number > 1).then(|| format!("attempt {}", attempt.number)).or(attempt.not_reused.clone());
             add(Some(attempt.started_at), Status::Running, details(None, Some(&attempt.runner), again.as_deref()));
             if let Some(end) = attempt.finished_at {
                 // The stage's own reason says more, such as who cancelled it.

@@ -22,7 +22,7 @@ const RULES: [(&str, &str); 10] = [
     (
         "any person",
         "GET /queue, GET /insights, GET /commits/{commit}, GET /account, POST /account,
-         GET /api/v1/queue, GET /api/v1/insights, GET /api/v1/commits/{commit}/stream,
+         GET /api/v1/provenance-key, GET /api/v1/queue, GET /api/v1/insights, GET /api/v1/commits/{commit}/stream,
          GET /, GET /events, GET /fleets, GET /api/v1/fleets,
          POST /logout, GET /api/v1/pipelines, GET /api/v1/whoami, POST /api/v1/logout,
          PUT /api/v1/password, GET /environments, GET ENV, POST ENV/freeze, POST ENV/unfreeze, POST ENV/rollback,
@@ -38,6 +38,7 @@ const RULES: [(&str, &str); 10] = [
          GET PIPELINE/deliveries, GET /api/v1PIPELINE/deliveries, GET /api/v1STAGE/review, GET /api/v1STAGE/settings,
          GET PIPELINE/tests, GET /api/v1PIPELINE/tests, GET /api/v1STAGE/tests, GET /api/v1PIPELINE/notifications,
          GET PIPELINE/insights, GET /api/v1PIPELINE/insights, GET RUN/stream, GET /api/v1RUN/stream,
+         GET /api/v1RUN/artifacts/{name}/trace, GET /api/v1RUN/artifacts/{name}/provenance,
          GET RUN/artifacts/{name}, GET /api/v1RUN/artifacts/{name}/files",
     ),
     (
@@ -70,7 +71,8 @@ const RULES: [(&str, &str); 10] = [
         "POST /runner/v1/hello, POST /runner/v1/claim, POST ATTEMPT/heartbeat, POST ATTEMPT/checkouts/{index},
          GET ATTEMPT/inputs/{name}, PUT ATTEMPT/artifacts/{name}, PUT ATTEMPT/log, POST ATTEMPT/finish,
          GET ATTEMPT/fleets/{name}, PUT ATTEMPT/fleets, DELETE ATTEMPT/fleets/{name}/{id},
-         GET ATTEMPT/shared/{key}, PUT ATTEMPT/shared/{key}, PUT ATTEMPT/reports/{position}, PUT ATTEMPT/tests/{batch}",
+         GET ATTEMPT/shared/{key}, PUT ATTEMPT/shared/{key}, PUT ATTEMPT/reports/{position}, PUT ATTEMPT/tests/{batch},
+         GET ATTEMPT/caches/{key}, PUT ATTEMPT/caches/{key}",
     ),
 ];
 

@@ -196,3 +196,25 @@ fn the_guestbook_goes_through_staging_and_a_gate_to_production_and_is_rolled_bac
     assert!(!has_likes());
     assert_eq!(server.json("env show production")["schemas"][0]["ahead"], json!([]));
 }
+
+#[test]
+fn the_monorepo_builds_only_what_has_changed_and_the_projects_own_pipeline_starts() {
+    let sandbox = Sandbox::new();
+    fresh_clone(&sandbox);
+    let ran = || {
+        let run =
+            sandbox.run(&mut sandbox.pipeline(&["run", "clone/pipelines/monorepo/pipeline.yml", "--json"])).json();
+        let fresh =
+            run["stages"].as_array().unwrap().iter().filter(|stage| stage["attempts"][0]["reused_from"].is_null());
+        fresh.map(|stage| stage["name"].as_str().unwrap().replace("pipelines/monorepo/", "")).collect::<Vec<_>>()
+    };
+    assert_eq!([ran().len(), ran().len()], [8, 0]);
+    sandbox.shell("echo '# more' >> clone/pipelines/monorepo/basket/basket.awk");
+    assert_eq!(ran(), ["basket:build", "basket:test", "bundle"]);
+
+    sandbox.shell(&format!(
+        "cd {}; cp -r .pipeline.yml *.toml Cargo.lock cli core runner server steps $T/clone",
+        project().display()
+    ));
+    sandbox.run(&mut sandbox.pipeline(&["run", "clone/.pipeline.yml", "--to", "format"])).success();
+}

@@ -77,6 +77,8 @@ pub struct Approve {
 pub struct AddPipeline {
     /// The content of a pipeline file.
     pub text: Option<String>,
+    /// With `text`: the files that it includes, and its libraries, by their paths from the top of its repository.
+    pub files: BTreeMap<String, String>,
     /// A repository that holds the pipeline file, which is then read at each run's commit.
     pub repo: Option<GitUrl>,
     /// With `repo`, the file's path in it. With `text`, where the file came from: it gives the
@@ -126,6 +128,8 @@ pub struct Trigger {
     pub params: Variables,
     /// Run only this stage and what it needs.
     pub to: Option<String>,
+    /// Run also the stages that could be reused.
+    pub no_reuse: bool,
 }
 
 /// Takes numbers and booleans for their text, as a pipeline file does.
@@ -226,6 +230,8 @@ pub struct Stage {
     pub reason: Option<String>,
     pub needs: Vec<String>,
     pub runs_on: Labels,
+    pub image: Option<String>,
+    pub matrix: Option<MatrixCell>,
     pub environment: Option<String>,
     pub awaits_approval: bool,
     pub approval: Option<Approval>,
@@ -243,7 +249,22 @@ pub struct Stage {
     pub attempts: Vec<Attempt>,
 }
 
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct MatrixCell {
+    pub group: String,
+    pub values: Variables,
+}
+
 impl Stage {
+    pub fn reused_from(&self) -> Option<&RunName> {
+        self.attempts.last().filter(|_| self.status == Status::Passed)?.reused_from.as_ref()
+    }
+
+    /// Why a stage with `reuse` has been run.
+    pub fn not_reused(&self) -> Option<&str> {
+        self.attempts.last().filter(|_| self.started_at.is_some())?.not_reused.as_deref()
+    }
+
     pub fn is_over_budget(&self) -> bool {
         self.budget.is_some_and(|budget| budget.over)
     }
@@ -265,6 +286,10 @@ pub struct Attempt {
     pub reason: Option<String>,
     pub exit_code: Option<i32>,
     pub runner: String,
+    /// The run whose result it has, in place of running.
+    pub reused_from: Option<RunName>,
+    /// For a stage with `reuse`: what has changed, or why else it ran.
+    pub not_reused: Option<String>,
     pub started_at: Timestamp,
     /// Of its steps. Before and after them the runner moves the checkout and the artifacts.
     pub work_started_at: Option<Timestamp>,

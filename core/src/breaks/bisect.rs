@@ -162,7 +162,10 @@ impl Definition {
         }
         let target = self.position(name).map_err(|_| format!("there is no stage `{name}`"))?;
         let needed: BTreeSet<usize> = Dag::new(&self.stages).ancestors(target).chain([target]).collect();
-        let mut stages: Vec<Stage> = needed.into_iter().map(|position| self.stages[position].clone()).collect();
+        let mut stages: Vec<Stage> = needed
+            .into_iter()
+            .map(|position| Stage { reuse: None, cell: None, ..self.stages[position].clone() })
+            .collect();
         let mut teardowns: Vec<Stage> = Vec::new();
         for stage in &stages {
             let refuse = |why: &str| Err(format!("`{}` {why}", stage.name));
@@ -194,6 +197,7 @@ impl Definition {
                     steps: vec![Step { name: None, env: step.env.clone(), action: Action::BuiltIn(destroy) }],
                     artifacts: Default::default(),
                     inputs: Vec::new(),
+                    caches: Vec::new(),
                     reports: Default::default(),
                     ..stage.clone()
                 });

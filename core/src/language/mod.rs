@@ -2,10 +2,17 @@
 
 mod arguments;
 mod breaks;
+mod containers;
+mod expansion;
+pub mod libraries;
+mod matrix;
 mod pipeline;
 mod reader;
+mod references;
 mod settings;
+mod sources;
 mod stage;
+mod templates;
 mod triggers;
 mod wiring;
 mod yaml;
@@ -15,14 +22,46 @@ use std::path::Path;
 use crate::built_in::{BuiltIn, Kind, Shape};
 use crate::definition::Definition;
 use crate::diagnostic::{Diagnostics, Problem};
-use crate::settings::Entry;
+use crate::settings::{Entry, Files};
 use crate::{names, text};
+
+pub use self::expansion::{MAX_FRAGMENTS, Pattern};
 
 pub const MAX_FILE_SIZE: usize = 2 * 1024 * 1024;
 
-/// Reads a pipeline file. `file` names it in diagnostics; `default_name` applies without a `name`.
+/// Reads a pipeline file that names no others.
 pub fn parse(file: &str, default_name: &str, bytes: &[u8]) -> Result<Definition, Diagnostics> {
-    read(file, bytes, |reader, root| pipeline::read(reader, root, &names::name_from(default_name)))
+    parse_with(file, default_name, bytes, &Files::new())
+}
+
+/// `file` names it in diagnostics; `default_name` applies without a `name`. `others` has the files that are [`wanted`].
+pub fn parse_with(file: &str, default_name: &str, bytes: &[u8], others: &Files) -> Result<Definition, Diagnostics> {
+    let (mut sources, mut reader) = (sources::Sources::new(others), reader::Reader::default());
+    let root = sources.load(&mut reader, file, bytes);
+    let definition = root.map(|root| pipeline::read(&mut reader, &mut sources, &root, &names::name_from(default_name)));
+    sources.conclude(reader, definition)
+}
+
+/// The other files that a pipeline file names, as patterns from the top of its repository.
+pub fn wanted(bytes: &[u8]) -> Vec<String> {
+    let mut reader = reader::Reader::default();
+    let text = decode("", bytes).ok().filter(|text| text.contains("include") || text.contains("libraries"));
+    let Some(root) = text.and_then(|text| yaml::load(&text, 0, &mut reader.problems).ok()) else { return Vec::new() };
+    let fields = reader.fields(&root, &pipeline::KEYS, "");
+    let mut patterns: Vec<String> =
+        expansion::patterns(&mut reader, fields.get("include")).into_iter().map(|word| word.text).collect();
+    for (library, _) in libraries::declared(&mut reader, fields.get("libraries")) {
+        patterns.extend([libraries::LOCK.into(), library.templates_file()]);
+    }
+    patterns
+}
+
+/// The libraries that a pipeline file names, whether or not they have been copied yet.
+pub fn parse_libraries(file: &str, bytes: &[u8]) -> Result<Vec<libraries::Library>, Diagnostics> {
+    read(file, bytes, |reader, root| {
+        let node = reader.fields(root, &pipeline::KEYS, "").get("libraries");
+        libraries::declared(reader, node).into_iter().map(|(library, _)| library).collect()
+    })
 }
 
 /// Reads a file that holds the arguments of one built-in step. A command may name the fleet itself.
@@ -48,7 +87,7 @@ pub fn parse_settings(file: &str, bytes: &[u8]) -> Result<Vec<Entry>, Diagnostic
         }
         decoded => decoded?,
     };
-    match is_yaml(Path::new(file)).then(|| yaml::load(&text, &mut reader.problems)) {
+    match is_yaml(Path::new(file)).then(|| yaml::load(&text, 0, &mut reader.problems)) {
         Some(Ok(root)) => settings::from_yaml(&mut reader, &root, "", &mut found),
         Some(Err(fatal)) => reader.problems.push(fatal),
         None => settings::from_properties(&mut reader, &text, &mut found),
@@ -64,7 +103,7 @@ fn read<T>(
 ) -> Result<T, Diagnostics> {
     let text = decode(file, bytes)?;
     let mut reader = reader::Reader::default();
-    let value = match yaml::load(&text, &mut reader.problems) {
+    let value = match yaml::load(&text, 0, &mut reader.problems) {
         Ok(root) => Some(from_tree(&mut reader, &root)),
         Err(fatal) => {
             reader.problems.push(fatal);

@@ -1,16 +1,31 @@
 //! The top level of a pipeline file.
 
 use super::reader::Reader;
+use super::sources::Sources;
 use super::yaml::{Node, Value};
-use super::{breaks, settings, stage, triggers, wiring};
+use super::{breaks, expansion, settings, triggers, wiring};
 use crate::definition::Definition;
 use crate::names;
 
-const KEYS: [&str; 11] =
-    ["name", "group", "source", "triggers", "params", "env", "settings", "budget", "stages", "escalation", "bisect"];
+pub const KEYS: [&str; 14] = [
+    "name",
+    "group",
+    "source",
+    "triggers",
+    "params",
+    "env",
+    "settings",
+    "budget",
+    "stages",
+    "escalation",
+    "bisect",
+    "include",
+    "templates",
+    "libraries",
+];
 const EXAMPLE: &str = "stages: { build: { run: make } }";
 
-pub fn read(reader: &mut Reader, root: &Node, default_name: &str) -> Definition {
+pub fn read(reader: &mut Reader, sources: &mut Sources<'_>, root: &Node, default_name: &str) -> Definition {
     let fields = reader.fields(root, &KEYS, EXAMPLE);
     let name = fields.get("name").and_then(|node| reader.word(node, "a name"));
     if let Some(name) = &name {
@@ -18,13 +33,13 @@ pub fn read(reader: &mut Reader, root: &Node, default_name: &str) -> Definition 
     }
 
     let declared = fields.get("stages");
-    let entries = declared.map(|node| reader.entries(node, "stage", EXAMPLE)).unwrap_or_default();
+    let expanded = expansion::stages(reader, sources, &fields);
     let is_mapping = |node: &Node| node.is_null() || matches!(node.value, Value::Map(_));
     let already_reported = !is_mapping(declared.unwrap_or(root)) || (declared.is_none() && fields.mentions("stages"));
-    if entries.is_empty() && !already_reported {
+    if expanded.as_ref().is_some_and(|(stages, _)| stages.is_empty()) && !already_reported {
         reader.report(&declared.unwrap_or(root).span, "the pipeline has no stages", format!("add one: `{EXAMPLE}`"));
     }
-    let (stages, mentions): (Vec<_>, Vec<_>) = entries.into_iter().map(|entry| stage::read(reader, entry)).unzip();
+    let (stages, mentions) = expanded.unwrap_or_default();
     let params = reader.variables(fields.get("params"));
     let (schedules, upstream, answers_breaks_of) = triggers::triggers(reader, fields.get("triggers"), &params);
     wiring::check(reader, &stages, &mentions, &upstream);

@@ -172,6 +172,11 @@ impl Reader {
         value
     }
 
+    /// Without one, `false`.
+    pub fn flag(&mut self, node: Option<&Node>) -> bool {
+        self.parsed(node, "true or false", "write `true` or `false`", |text| text.parse().ok()).unwrap_or(false)
+    }
+
     pub fn duration(&mut self, node: Option<&Node>) -> Option<Duration> {
         let help = "give a number and a unit, such as `90s`, `15m` or `1h 30m`, above zero and up to a year";
         self.parsed(node, "a duration", help, crate::time::parse_duration)

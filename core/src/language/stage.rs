@@ -11,8 +11,9 @@ use crate::built_in::Kind;
 use crate::definition::{Action, DEFAULT_TIMEOUT, Only, Stage, Step, When, glob};
 use crate::diagnostic::Span;
 use crate::names::{self, shortened};
+use crate::reuse::{Cache, Reuse};
 
-const KEYS: [&str; 19] = [
+pub const KEYS: [&str; 26] = [
     "needs",
     "run",
     "steps",
@@ -32,6 +33,13 @@ const KEYS: [&str; 19] = [
     "host",
     "reports",
     "budget",
+    "extends",
+    "with",
+    "matrix",
+    "reuse",
+    "cache",
+    "image",
+    "services",
 ];
 const MAX_RETRIES: u32 = 100;
 
@@ -43,7 +51,8 @@ pub struct Mentions {
     pub artifacts: Vec<Word>,
 }
 
-pub fn read(reader: &mut Reader, entry: &Entry) -> (Stage, Mentions) {
+/// Its paths are from `folder`.
+pub fn read(reader: &mut Reader, entry: &Entry, folder: &str) -> (Stage, Mentions) {
     reader.check(&entry.key_span, names::check_name("a stage", &entry.key));
     let fields = reader.fields(&entry.value, &KEYS, "build: { run: make }");
 
@@ -61,10 +70,10 @@ pub fn read(reader: &mut Reader, entry: &Entry) -> (Stage, Mentions) {
     for fleet in &fleets {
         reader.check(&fleet.span, names::check_name("a fleet", &fleet.text));
     }
-    let (artifacts, artifact_names) = artifacts(reader, fields.get("artifacts"));
+    let (artifacts, artifact_names) = artifacts(reader, fields.get("artifacts"), folder);
     let retries_help = format!("give a whole number from 0 to {MAX_RETRIES}");
 
-    let stage = Stage {
+    let mut stage = Stage {
         name: entry.key.to_string(),
         needs: texts(&needs),
         steps: steps(reader, entry, &fields),
@@ -88,10 +97,14 @@ pub fn read(reader: &mut Reader, entry: &Entry) -> (Stage, Mentions) {
             .is_some(),
         application: reader.name(fields.get("application"), "an application"),
         host: reader.name(fields.get("host"), "a host"),
-        reports: fields.get("reports").map(|node| reports(reader, node)).unwrap_or_default(),
+        reports: fields.get("reports").map(|node| reports(reader, node, folder)).unwrap_or_default(),
         budget: super::breaks::budget(reader, fields.get("budget")),
+        reuse: fields.get("reuse").and_then(|node| reuse(reader, node, folder)),
+        caches: items(fields.get("cache")).iter().map(|node| cache(reader, node, folder)).collect(),
+        folder: folder.into(),
         ..Stage::default()
     };
+    super::containers::read(reader, &fields, &mut stage);
     (stage, Mentions { place: entry.key_span.clone(), needs, inputs, artifacts: artifact_names })
 }
 
@@ -109,14 +122,47 @@ fn only(reader: &mut Reader, node: &Node) -> Only {
     only
 }
 
-fn reports(reader: &mut Reader, node: &Node) -> crate::reports::Declared {
-    let fields = reader.fields(node, &["junit", "access_log"], "reports: { junit: \"reports/*.xml\" }");
-    let mut paths = |key| {
-        let paths = reader.words(fields.get(key), "a path");
-        paths.iter().for_each(|path| check_path(reader, &path.span, &path.text));
-        texts(&paths)
+/// From the top of the workspace. Only a fragment's may have `..`.
+fn paths(reader: &mut Reader, node: Option<&Node>, folder: &str) -> Vec<String> {
+    let from_top = |reader: &mut Reader, word: Word| {
+        let path = names::path_within(folder, &word.text).filter(|_| !folder.is_empty()).unwrap_or(word.text);
+        check_path(reader, &word.span, &path);
+        path
     };
-    crate::reports::Declared { junit: paths("junit"), access_log: paths("access_log") }
+    reader.words(node, "a path").into_iter().map(|word| from_top(reader, word)).collect()
+}
+
+fn reports(reader: &mut Reader, node: &Node, folder: &str) -> crate::reports::Declared {
+    let fields = reader.fields(node, &["junit", "access_log"], "reports: { junit: \"reports/*.xml\" }");
+    let [junit, access_log] = ["junit", "access_log"].map(|key| paths(reader, fields.get(key), folder));
+    crate::reports::Declared { junit, access_log }
+}
+
+fn reuse(reader: &mut Reader, node: &Node, folder: &str) -> Option<Reuse> {
+    let paths = if node.text().is_some() {
+        reader.flag(Some(node)).then(|| vec![if folder.is_empty() { "." } else { folder }.into()])?
+    } else {
+        let fields = reader.fields(node, &["paths"], "reuse: { paths: [src/] }");
+        if matches!(node.value, Value::Map(_)) && !fields.mentions("paths") {
+            reader.report(
+                &node.span,
+                "`reuse` has no `paths`",
+                "list the sources that the stage reads, or write `paths: []`",
+            );
+        }
+        paths(reader, fields.get("paths"), folder)
+    };
+    Some(Reuse { paths, ..Reuse::default() })
+}
+
+fn cache(reader: &mut Reader, node: &Node, folder: &str) -> Cache {
+    let (example, problems) = ("cache: { paths: node_modules/, key: package-lock.json }", reader.problems.len());
+    let fields = reader.fields(node, &["paths", "key"], example);
+    let [paths, key] = ["paths", "key"].map(|key| paths(reader, fields.get(key), folder));
+    if (paths.is_empty() || key.is_empty()) && reader.problems.len() == problems {
+        reader.report(&node.span, "a cache needs `paths` and `key`", format!("write it like `{example}`"));
+    }
+    Cache { paths, key }
 }
 
 fn when(reader: &mut Reader, fields: &Fields<'_>) -> When {
@@ -186,7 +232,7 @@ fn script(reader: &mut Reader, node: &Node) -> Option<Action> {
     Some(Action::Run(script.text))
 }
 
-fn artifacts(reader: &mut Reader, node: Option<&Node>) -> (BTreeMap<String, Vec<String>>, Vec<Word>) {
+fn artifacts(reader: &mut Reader, node: Option<&Node>, folder: &str) -> (BTreeMap<String, Vec<String>>, Vec<Word>) {
     let entries = node.map(|node| reader.entries(node, "artifact", "artifacts: { app: dist/ }")).unwrap_or_default();
     let read = |Entry { key, key_span, value }: &Entry| {
         reader.check(key_span, names::check_name("an artifact", key));
@@ -197,9 +243,7 @@ fn artifacts(reader: &mut Reader, node: Option<&Node>) -> (BTreeMap<String, Vec<
                 "give a path, a glob or a list of them",
             );
         }
-        let paths = reader.words(Some(value), "a path");
-        paths.iter().for_each(|path| check_path(reader, &path.span, &path.text));
-        ((key.to_string(), texts(&paths)), Word { text: key.to_string(), span: key_span.clone() })
+        ((key.to_string(), paths(reader, Some(value), folder)), Word { text: key.to_string(), span: key_span.clone() })
     };
     entries.into_iter().map(read).unzip()
 }

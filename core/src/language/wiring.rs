@@ -14,7 +14,7 @@ pub fn check(reader: &mut Reader, stages: &[Stage], mentions: &[Mentions], upstr
     check_needs(reader, &dag, stages, mentions);
     check_cycles(reader, &dag, stages, mentions);
     check_fleets(reader, stages, mentions);
-    for input in mentions.iter().flat_map(|mentions| &mentions.inputs) {
+    for input in mentions.iter().flat_map(|mentions| &mentions.inputs).filter(|input| !input.text.contains(':')) {
         if let Some((pipeline, _)) =
             input.text.split_once('/').filter(|(pipeline, _)| upstream.iter().all(|name| name != pipeline))
         {
@@ -27,7 +27,7 @@ pub fn check(reader: &mut Reader, stages: &[Stage], mentions: &[Mentions], upstr
         }
     }
     let builders = builders(reader, stages, mentions);
-    check_inputs(reader, &dag, stages, mentions, &builders);
+    check_inputs(reader, &dag, stages, mentions, &builders, upstream);
 }
 
 fn check_needs(reader: &mut Reader, dag: &Dag, stages: &[Stage], mentions: &[Mentions]) {
@@ -90,10 +90,15 @@ fn check_inputs(
     stages: &[Stage],
     mentions: &[Mentions],
     builders: &BTreeMap<&str, usize>,
+    upstream: &[String],
 ) {
+    let is_own = |name: &str| {
+        builders.contains_key(name)
+            || name.split_once('/').is_none_or(|(first, _)| name.contains(':') && upstream.iter().all(|it| it != first))
+    };
     for (position, mentions) in mentions.iter().enumerate().filter(|(_, mentions)| !mentions.inputs.is_empty()) {
         let ancestors: HashSet<usize> = dag.ancestors(position).collect();
-        for input in mentions.inputs.iter().filter(|input| !input.text.contains('/')) {
+        for input in mentions.inputs.iter().filter(|input| is_own(&input.text)) {
             let help = match builders.get(input.text.as_str()) {
                 _ if reader.is_full() => return,
                 Some(builder) if ancestors.contains(builder) => continue,

@@ -75,14 +75,15 @@ struct Loader<'a> {
 }
 
 /// Problems that leave the tree readable are added to `problems`; one that does not is returned.
-pub fn load(text: &str, problems: &mut Vec<Problem>) -> Result<Node, Problem> {
+/// Each span has `base` added to it, which tells one file's from another's.
+pub fn load(text: &str, base: usize, problems: &mut Vec<Problem>) -> Result<Node, Problem> {
     let mut loader =
         Loader { problems, open: Vec::new(), anchors: HashMap::new(), total: Weight::default(), root: None };
     for event in Parser::new_from_str(text) {
-        let (event, span) = event.map_err(|error| syntax_problem(text, &error))?;
-        loader.take(event, offset(text, &span.start)..offset(text, &span.end))?;
+        let (event, span) = event.map_err(|error| syntax_problem(text, base, &error))?;
+        loader.take(event, base + offset(text, &span.start)..base + offset(text, &span.end))?;
     }
-    Ok(loader.root.unwrap_or(Node { span: 0..0, value: Value::Plain("".into()) }))
+    Ok(loader.root.unwrap_or(Node { span: base..base, value: Value::Plain("".into()) }))
 }
 
 fn offset(text: &str, marker: &Marker) -> usize {
@@ -93,7 +94,7 @@ fn problem(span: &Span, message: impl Into<String>, help: &str) -> Problem {
     Problem { span: span.clone(), message: message.into(), help: help.into() }
 }
 
-fn syntax_problem(text: &str, error: &ScanError) -> Problem {
+fn syntax_problem(text: &str, base: usize, error: &ScanError) -> Problem {
     let at = offset(text, error.marker());
     let line = text.lines().nth(error.marker().line().saturating_sub(1)).unwrap_or_default();
     let indent = &line[..line.len() - line.trim_start().len()];
@@ -111,7 +112,7 @@ fn syntax_problem(text: &str, error: &ScanError) -> Problem {
     } else {
         "check the indentation, quotes and brackets here and on the lines above"
     };
-    problem(&(at..at), format!("invalid YAML: {info}"), help)
+    problem(&(base + at..base + at), format!("invalid YAML: {info}"), help)
 }
 
 impl Loader<'_> {

@@ -122,12 +122,24 @@ impl RunState {
     }
 }
 
-fn wanted(plan: &Plan, target: usize) -> BTreeSet<usize> {
-    plan.dag.ancestors(target).chain([target]).collect()
+fn is_for_whole_matrix(plan: &Plan, target: usize) -> bool {
+    plan.stage(target).cell.as_ref().is_some_and(|cell| cell.is_aimed_at)
+}
+
+/// The target, and all that it needs.
+pub fn wanted(plan: &Plan, target: usize) -> BTreeSet<usize> {
+    let targets = if is_for_whole_matrix(plan, target) { plan.cells_with(target) } else { vec![target] };
+    targets.into_iter().flat_map(|target| plan.dag.ancestors(target).chain([target])).collect()
+}
+
+/// The target as it was asked for.
+pub fn target_name(plan: &Plan, target: usize) -> &str {
+    let name = &plan.stage(target).name;
+    if is_for_whole_matrix(plan, target) { crate::matrix::group_of(name) } else { name }
 }
 
 fn not_needed(plan: &Plan, target: usize) -> String {
-    format!("not needed for `{}`", plan.stage(target).name)
+    format!("not needed for `{}`", target_name(plan, target))
 }
 
 pub(super) struct Decision<'a> {
@@ -196,7 +208,8 @@ impl Decision<'_> {
                 return Ok(());
             }
             (_, Some(by)) => {
-                self.end(stage, Status::Cancelled, Some(format!("cancelled by {by}")));
+                let (status, reason) = Self::fate_of_stopped(&by);
+                self.end(stage, status, Some(reason));
                 return Ok(());
             }
             (Outcome::Cancelled, None) => ("stopped by its runner".into(), false),
@@ -216,6 +229,7 @@ impl Decision<'_> {
             self.queue(stage, Some(format!("attempt {attempt} {status}: {reason}")));
         } else {
             self.end(stage, status, Some(reason));
+            self.fail_fast(stage);
         }
         Ok(())
     }
@@ -244,7 +258,7 @@ impl Decision<'_> {
         for stage in affected {
             if self.status(stage) != Status::Running {
                 self.end(stage, Status::Cancelled, Some(format!("cancelled by {by}")));
-            } else if self.run.stages[stage].cancelled_by.is_none() {
+            } else if self.run.stages[stage].cancelled_by.as_deref().is_none_or(|by| by == super::cells::FAIL_FAST) {
                 // It stays running until its runner says that its processes are gone.
                 self.edit(stage).cancelled_by = Some(by.into());
             }
@@ -268,7 +282,11 @@ impl Decision<'_> {
         if !self.status(stage).is_finished() {
             return Err(Refusal::NotFinished { stage: self.name(stage), status: self.status(stage) });
         }
-        let mut again: BTreeSet<usize> = self.plan.dag.descendants(stage).chain([stage]).collect();
+        let mut again: BTreeSet<usize> = self
+            .with_cells_cut_short(stage)
+            .into_iter()
+            .flat_map(|it| self.plan.dag.descendants(it).chain([it]))
+            .collect();
         if let Some(target) = self.run.target {
             again = &again & &wanted(self.plan, target);
             if !again.contains(&stage) {
@@ -312,6 +330,7 @@ impl Decision<'_> {
 
     /// Queues or skips each waiting stage whose ancestors have all finished.
     fn advance(&mut self) {
+        let mut turns = Vec::new();
         let mut upstream = vec![Upstream::default(); self.run.stages.len()];
         for &stage in self.plan.order() {
             upstream[stage] = self.upstream(stage, &upstream);
@@ -320,11 +339,15 @@ impl Decision<'_> {
                 match self.fate(stage, upstream[stage]) {
                     // Even one that would be skipped, or a fork could pass by having every stage skipped.
                     _ if self.run.unapproved => self.hold(stage, Status::Blocked, Some(HELD.into())),
+                    None if self.plan.stage(stage).cell.as_ref().is_some_and(|cell| cell.max_parallel.is_some()) => {
+                        turns.push(stage)
+                    }
                     None => self.let_go(stage),
                     Some((status, reason)) => self.end(stage, status, Some(reason)),
                 }
             }
         }
+        self.give_turns(turns);
     }
 
     /// `known` must already hold the stage's needs.

@@ -3,6 +3,7 @@
 //! [`RunState::apply`] is the only way to change a run. It takes an event and the time, and says
 //! which stages changed; the server stores those in the transaction that recorded the event.
 
+mod cells;
 mod decide;
 mod gates;
 mod handover;
@@ -12,7 +13,7 @@ mod timing;
 
 use serde::{Deserialize, Serialize};
 
-pub use decide::{Event, MAX_REPEATS, Refusal};
+pub use decide::{Event, MAX_REPEATS, Refusal, target_name, wanted};
 pub(crate) use gates::AWAITS_APPROVAL;
 pub use gates::{Answer, Approval, Gate};
 pub use handover::{Identity, params_with};
@@ -116,7 +117,9 @@ impl RunState {
 
     /// What a runner must offer to take the stage.
     pub fn runs_on(&self, plan: &Plan, stage: usize) -> Labels {
-        &plan.stage(stage).runs_on | &self.stages[stage].gate.labels
+        let mut labels = &plan.stage(stage).runs_on | &self.stages[stage].gate.labels;
+        labels.extend(plan.stage(stage).container.as_ref().map(|_| crate::container::HAS_IMAGE.into()));
+        labels
     }
 
     pub fn finished_at(&self) -> Option<Timestamp> {
@@ -133,6 +136,9 @@ impl RunState {
         let mut awaited: Vec<usize> = plan.dag.needs(stage).filter(open).collect();
         if awaited.is_empty() {
             awaited = plan.dag.ancestors(stage).filter(open).collect();
+        }
+        if awaited.is_empty() && self.is_matrix_full(plan, stage) {
+            return "waits for its turn among the cells".into();
         }
         format!("waits for {}", listed(awaited.into_iter().map(|other| &plan.stage(other).name)))
     }

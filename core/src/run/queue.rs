@@ -1,5 +1,6 @@
 //! Why a queued stage is not running.
 
+use crate::container::{CONTAINERS_ONLY, HAS_IMAGE};
 use crate::definition::Labels;
 use crate::filters::UNTRUSTED;
 use crate::names::listed;
@@ -9,8 +10,15 @@ pub fn why_unserved(runs_on: &Labels, offered: &[&Labels]) -> Option<String> {
     if offered.iter().any(|labels| can_take(labels, runs_on)) {
         return None;
     }
-    let offered: Vec<_> =
-        offered.iter().filter(|labels| runs_on.contains(UNTRUSTED) || !labels.contains(UNTRUSTED)).collect();
+    let is_fit = |labels: &Labels| runs_on.contains(HAS_IMAGE) || !labels.contains(CONTAINERS_ONLY);
+    if !offered.is_empty() && !offered.iter().any(|labels| is_fit(labels)) {
+        return Some("it has no `image`, and the online runners run only containers".into());
+    }
+    let runs_on: &Labels = &runs_on.iter().filter(|label| *label != HAS_IMAGE).cloned().collect();
+    let offered: Vec<_> = offered
+        .iter()
+        .filter(|labels| is_fit(labels) && (runs_on.contains(UNTRUSTED) || !labels.contains(UNTRUSTED)))
+        .collect();
     let missing: Vec<&String> =
         runs_on.iter().filter(|label| offered.iter().all(|labels| !labels.contains(*label))).collect();
     Some(match missing.len() {
@@ -23,5 +31,7 @@ pub fn why_unserved(runs_on: &Labels, offered: &[&Labels]) -> Option<String> {
 
 /// A runner that takes untrusted code takes nothing else, because that code can tamper with it.
 pub fn can_take(offered: &Labels, runs_on: &Labels) -> bool {
-    offered.is_superset(runs_on) && offered.contains(UNTRUSTED) == runs_on.contains(UNTRUSTED)
+    runs_on.iter().all(|label| label == HAS_IMAGE || offered.contains(label))
+        && (runs_on.contains(HAS_IMAGE) || !offered.contains(CONTAINERS_ONLY))
+        && offered.contains(UNTRUSTED) == runs_on.contains(UNTRUSTED)
 }

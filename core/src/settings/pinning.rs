@@ -22,7 +22,7 @@ impl Definition {
         let Some(declared) = &self.settings else { return BTreeSet::new() };
         let layers = self.stages.iter().flat_map(|stage| declared.choose(self.subject(stage), paths));
         let templates = self.stages.iter().flat_map(templates).map(|(path, _)| path);
-        layers.map(|(path, _)| path).chain(templates).map(String::from).collect()
+        layers.map(|(path, _)| path.into()).chain(templates).collect()
     }
 
     /// `given` are the parameters of the trigger. Without `files` the settings' folder is not there.
@@ -68,22 +68,23 @@ impl Definition {
     }
 }
 
-fn templates(stage: &Stage) -> impl Iterator<Item = (&str, &BuiltIn)> {
+fn templates(stage: &Stage) -> impl Iterator<Item = (String, &BuiltIn)> {
     let steps = stage.built_in_steps(Kind::Render).filter(|_| stage.environment.is_some());
     let is_plain =
         |path: &&str| !path.contains("${") && !path.starts_with('/') && !path.contains("..") && !path.contains('\n');
-    steps.filter_map(move |step| Some((step.text("template").filter(is_plain)?.trim_start_matches("./"), step)))
+    steps.filter_map(move |step| Some((stage.path_from_top(step.text("template").filter(is_plain)?), step)))
 }
 
 impl Definition {
     fn missing(&self, stage: &Stage, settings: &Settings, files: &Files) -> Option<String> {
         // A name in capitals may be an output, which is known only when the stage starts.
         let variable = |name: &str| (name == canonical(name)).then(String::new);
-        let in_template = |(path, step): (&str, &BuiltIn)| {
+        let in_template = |(path, step): (String, &BuiltIn)| {
             let host = step.text("host");
-            let text =
-                crate::text::decode(files.get(path)?).ok().filter(|_| !host.is_some_and(|host| host.contains("${")))?;
-            render(path, &text, &settings.on(host, &stand_in), &variable).err()
+            let text = crate::text::decode(files.get(&path)?)
+                .ok()
+                .filter(|_| !host.is_some_and(|host| host.contains("${")))?;
+            render(&path, &text, &settings.on(host, &stand_in), &variable).err()
         };
         let names_hosts = |other: &Stage| {
             let mut steps = other.steps.iter().filter_map(Step::built_in);

@@ -1,5 +1,6 @@
 mod breaks;
 mod environments;
+mod expansion;
 mod formats;
 mod language;
 mod masking;

@@ -190,3 +190,16 @@ fn an_undeclared_parameter_is_refused() {
     let error = params_with(&plan.definition, [("size".into(), "l".into())].into()).unwrap_err();
     assert_eq!(error.to_string(), "`shop` has no parameter `size`; did you mean `SIZE`?");
 }
+
+#[test]
+fn a_matrix_keeps_to_its_limit_and_can_fail_fast_and_be_retried_as_one() {
+    let mut story =
+        Story::new(&["t: matrix: { N: [1, 2, 3, 4], max_parallel: 2, fail_fast: true }", "z: needs: t"], None);
+    story.check("queued queued waiting waiting waiting = queued");
+    assert_eq!(story.run.waits_for(&story.plan, 2), "waits for its turn among the cells");
+    story.pass("t@1").start("t@2").fail("t@3").check("passed running failed skipped waiting = running");
+    assert_eq!(story.retry("t@3"), Err(Refusal::FollowerRunning("t@2".into())));
+    story.end("t@2", Outcome::Cancelled).check("passed skipped failed skipped skipped = failed");
+    story.retry("t@3").unwrap();
+    story.check("passed queued queued waiting waiting = running");
+}

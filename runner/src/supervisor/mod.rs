@@ -31,6 +31,8 @@ pub(crate) struct Job {
     pub program: PathBuf,
     pub arguments: Vec<String>,
     pub variables: Variables,
+    /// Where it starts, from the top of the workspace.
+    pub folder: String,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -70,8 +70,9 @@ fn start(job: Job, folder: &AttemptFolder) -> io::Result<Option<Pid>> {
     let output = rustix::fs::open(folder.pipe(), OFlags::WRONLY | OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty())?;
     rustix::io::ioctl_fionbio(&output, false)?;
     let mut command = Command::new(job.program);
-    command.args(job.arguments).current_dir(folder.workspace());
-    command.envs(job.variables).env("PWD", folder.workspace()).env(OUTPUT_VARIABLE, folder.output());
+    let start = folder.within_workspace(&job.folder);
+    command.args(job.arguments).current_dir(&start);
+    command.envs(job.variables).env("PWD", start).env(OUTPUT_VARIABLE, folder.output());
     // A group of its own, so that `kill 0` in a script spares the supervisor.
     let child = command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output).process_group(0).spawn()?;
     Ok(Some(Pid::from_child(&child)))

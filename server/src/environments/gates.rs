@@ -99,8 +99,8 @@ pub async fn review(app: &App, run: &RunRecord, stage: usize) -> Result<Review> 
     for stage in together {
         let variables = run.state.variables(&run.plan, &run.identity, stage, &|_| None);
         for step in run.plan.stage(stage).built_in_steps(Kind::Migrate) {
-            let path =
-                folder_name(&step.filled("path", &variables).unwrap_or(step.text("path").unwrap_or_default().into()));
+            let path = step.filled("path", &variables).unwrap_or(step.text("path").unwrap_or_default().into());
+            let path = folder_name(&run.plan.stage(stage).path_from_top(&path));
             let known = schemas
                 .iter()
                 .find(|(pipeline, schema)| *pipeline == run.identity.name.pipeline && schema.path == path);

@@ -71,6 +71,7 @@ async fn start(mut tx: Tx, actor: &Actor, mut record: FleetRecord) -> Result<Run
         settings: maker.settings.clone(),
         cleans_up: maker.environment.clone(),
         secrets: maker.secrets.clone(),
+        folder: maker.folder.clone(),
         timeout: TIMEOUT,
         ..Stage::default()
     };

@@ -1,6 +1,6 @@
 //! Files and folders at a pinned commit.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use pipeline_core::git::Checkout;
 use pipeline_core::language::MAX_FILE_SIZE;
@@ -52,7 +52,7 @@ impl Mirrors {
         }
         if blobs.iter().map(|(.., size)| size).sum::<usize>() > MAX_TOGETHER {
             return Err(Error::TooLarge(format!(
-                "the files of the settings pass the limit of {} MiB",
+                "the files of the settings, or the fragments, pass the limit of {} MiB",
                 MAX_TOGETHER >> 20
             )));
         }
@@ -67,6 +67,17 @@ impl Mirrors {
             ))
         };
         blobs.into_iter().map(cut).collect()
+    }
+
+    /// Every file and submodule, with its mode, kind and id.
+    pub async fn tree(&self, checkout: &Checkout) -> Result<BTreeMap<String, String>> {
+        let listing = self.git(&checkout.url).bytes(&["ls-tree", "-r", "-z", checkout.commit.as_str()], "").await?;
+        let mut tree = BTreeMap::<String, String>::new();
+        // Names that are not UTF-8 may read the same, and each must count.
+        for (about, path) in String::from_utf8_lossy(&listing).split('\0').filter_map(|entry| entry.split_once('\t')) {
+            *tree.entry(path.into()).or_default() += about;
+        }
+        Ok(tree)
     }
 
     /// Every file below the folder, with paths from there. A folder that the commit lacks has none.

@@ -11,6 +11,7 @@ use pipeline_core::git::{GitUrl, Pin};
 use pipeline_core::language;
 use pipeline_core::names::{self, shortened};
 use pipeline_core::secret::Secret;
+use pipeline_core::settings::Files;
 
 use crate::access::Actor;
 use crate::app::App;
@@ -18,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::mirrors::Remote;
 use crate::store::{Db, PipelineRecord};
 use crate::triggers::{pushes, upstream};
-use crate::{now, secrets};
+use crate::{companions, now, secrets};
 
 const DEFAULT_FILE: &str = ".pipeline.yml";
 
@@ -30,8 +31,9 @@ pub async fn add(app: &App, actor: &Actor, request: AddPipeline) -> Result<Pipel
         token: request.token.clone(),
     };
     let (definition, file) = match request {
-        AddPipeline { text: Some(text), repo: None, file, .. } => {
-            (from_file(app, Path::new(file.as_deref().unwrap_or("pipeline.yml")), text.as_bytes())?, None)
+        AddPipeline { text: Some(text), repo: None, file, files, .. } => {
+            let files = files.into_iter().map(|(path, text)| (path, text.into_bytes())).collect();
+            (from_file(app, Path::new(file.as_deref().unwrap_or("pipeline.yml")), text.as_bytes(), &files)?, None)
         }
         AddPipeline { text: None, repo: Some(repo), file, replace, .. } => {
             let file = file.as_deref().unwrap_or(DEFAULT_FILE).trim_start_matches("./");
@@ -135,8 +137,8 @@ pub async fn put(
     Ok(pipeline)
 }
 
-fn parse(app: &App, file: &str, default_name: &str, bytes: &[u8]) -> Result<Definition> {
-    let definition = language::parse(file, default_name, bytes)?;
+fn parse(app: &App, file: &str, default_name: &str, bytes: &[u8], others: &Files) -> Result<Definition> {
+    let definition = language::parse_with(file, default_name, bytes, others)?;
     let (stages, limit) = (definition.stages.len(), app.config.limits.stages);
     if stages > limit {
         return Err(Error::TooLarge(format!(
@@ -146,8 +148,8 @@ fn parse(app: &App, file: &str, default_name: &str, bytes: &[u8]) -> Result<Defi
     Ok(definition)
 }
 
-fn from_file(app: &App, path: &Path, bytes: &[u8]) -> Result<Definition> {
-    let mut definition = parse(app, &path.to_string_lossy(), &language::default_name(path), bytes)?;
+fn from_file(app: &App, path: &Path, bytes: &[u8], others: &Files) -> Result<Definition> {
+    let mut definition = parse(app, &path.to_string_lossy(), &language::default_name(path), bytes, others)?;
     if let Some(source) = &mut definition.source {
         source.git = source.git.starting_from(path.parent().unwrap_or(Path::new("")));
     }
@@ -157,7 +159,9 @@ fn from_file(app: &App, path: &Path, bytes: &[u8]) -> Result<Definition> {
 /// The definition at the pinned commit. Its source is the repository that it was found in.
 pub async fn from_repository(app: &App, repo: &GitUrl, file: &str, pin: &Pin) -> Result<Definition> {
     let bytes = app.mirrors.read_file(&pin.root, file).await?;
-    let mut definition = parse(app, file, &language::default_name(&Path::new(&repo.stem()).join(file)), &bytes)?;
+    let others = companions::at_commit(&app.mirrors, &pin.root, file, &bytes).await?;
+    let mut definition =
+        parse(app, file, &language::default_name(&Path::new(&repo.stem()).join(file)), &bytes, &others)?;
     definition.source = Some(Source { git: repo.clone(), ..definition.source.unwrap_or_default() });
     Ok(definition)
 }
@@ -173,7 +177,9 @@ pub async fn add_folder(app: &App, folder: &Path) -> std::io::Result<()> {
     let mut names = std::collections::HashSet::new();
     for path in files {
         let added = async {
-            let definition = from_file(app, &path, &std::fs::read(&path).map_err(Error::internal)?)?;
+            let bytes = std::fs::read(&path).map_err(Error::internal)?;
+            let definition =
+                from_file(app, &path, &bytes, &companions::on_disk(&path, &bytes).map_err(Error::internal)?)?;
             if !names.insert(definition.name.clone()) {
                 return Err(Error::Invalid(format!(
                     "an earlier file is also named `{}`; give each a `name`",

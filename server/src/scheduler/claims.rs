@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use pipeline_core::built_in::Kind;
+use pipeline_core::container::CONTAINERS_ONLY;
 use pipeline_core::definition::Stage;
 use pipeline_core::git::Pin;
 use pipeline_core::ids::Digest;
@@ -25,12 +25,14 @@ fn admit(actor: &Actor, runner: &Runner) -> Result<()> {
     names::check_identity("a runner", &runner.name)?;
     runner.labels.iter().try_for_each(|label| names::check_label(label))?;
     match &actor.rights.labels {
-        Some(allowed) if !runner.labels.is_subset(allowed) => Err(Error::Forbidden(format!(
-            "the token `{}` may not offer {}; its labels are {}",
-            actor.name,
-            listed(runner.labels.difference(allowed)),
-            listed(allowed)
-        ))),
+        Some(allowed) if runner.labels.difference(allowed).any(|label| label != CONTAINERS_ONLY) => {
+            Err(Error::Forbidden(format!(
+                "the token `{}` may not offer {}; its labels are {}",
+                actor.name,
+                listed(runner.labels.difference(allowed)),
+                listed(allowed)
+            )))
+        }
         _ => Ok(()),
     }
 }
@@ -147,7 +149,7 @@ async fn assign_again(app: &App, session: Digest, claim: &Claim, given: Vec<Atte
 }
 
 async fn quarantined(db: &mut Db, pipeline: &str, stage: &Stage) -> Result<Vec<String>> {
-    if stage.reports.junit.is_empty() && stage.built_in_steps(Kind::Features).next().is_none() {
+    if !stage.has_tests() {
         return Ok(Vec::new());
     }
     Ok(db.quarantines(names::owner(pipeline), now()).await?.into_iter().map(|it| it.test).collect())
@@ -163,6 +165,7 @@ fn assignment(app: &App, run: &RunRecord, attempt: &AttemptRecord, secrets: BTre
     notes.extend(
         kept.iter().map(|kept| format!("Artifact `{}` is built already; the run keeps {}", kept.name, kept.digest)),
     );
+    notes.extend(attempt.not_reused.iter().map(|why| format!("Not reused: {why}")));
     Assignment {
         id: attempt.id,
         run: run.identity.name.clone(),
@@ -181,6 +184,10 @@ fn assignment(app: &App, run: &RunRecord, attempt: &AttemptRecord, secrets: BTre
         inputs,
         artifacts: if kept.is_empty() { stage.artifacts.clone() } else { Default::default() },
         has_desk: !stage.fleets.is_empty() || stage.steps.iter().any(|step| step.built_in().is_some()),
+        folder: stage.folder.clone(),
+        caches: stage.caches.clone(),
+        max_cache_size: app.config.limits.cache_size.min(app.config.limits.artifact_size).0,
+        container: stage.container.clone(),
         notes,
         max_log_size: app.config.limits.log_size.0,
         max_artifact_size: app.config.limits.artifact_size.0,

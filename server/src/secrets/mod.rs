@@ -31,6 +31,8 @@ pub enum Scope {
     Source(String),
     /// The key and recipe of the fleet with this id.
     Fleet(String),
+    /// The key that signs provenance.
+    Server,
 }
 
 impl fmt::Display for Scope {
@@ -40,6 +42,7 @@ impl fmt::Display for Scope {
             Self::Environment(name) => write!(f, "environment {name}"),
             Self::Source(name) => write!(f, "source {name}"),
             Self::Fleet(id) => write!(f, "fleet {id}"),
+            Self::Server => f.write_str("server"),
         }
     }
 }
@@ -52,7 +55,9 @@ async fn check_scope(app: &App, actor: &Actor, scope: &Scope) -> Result<()> {
     match scope {
         Scope::Pipeline(name) => pipelines::find(&mut app.store.read().await?, actor, name).await.map(drop),
         Scope::Environment(name) => Ok(names::check_name("an environment", name)?),
-        Scope::Source(_) | Scope::Fleet(_) => Err(Error::internal("a route reached a secret that is the server's own")),
+        Scope::Source(_) | Scope::Fleet(_) | Scope::Server => {
+            Err(Error::internal("a route reached a secret that is the server's own"))
+        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! Attempts, their leases, and the artifacts that they have uploaded.
 
-use pipeline_core::ids::{AttemptId, Digest, RunId};
+use pipeline_core::ids::{AttemptId, Digest, RunId, RunName};
 use pipeline_core::protocol::Claim;
 use pipeline_core::run::{Artifact, Event, Outcome, Status};
 use pipeline_core::time::Timestamp;
@@ -24,6 +24,9 @@ pub struct AttemptRecord {
     pub session: Option<Digest>,
     pub lease_until: Timestamp,
     pub log_size: u64,
+    pub reused_from: Option<RunName>,
+    /// Set for every other attempt of a stage with `reuse`.
+    pub not_reused: Option<String>,
     pub started_at: Timestamp,
     pub work: Option<(Timestamp, Timestamp)>,
     pub finished_at: Option<Timestamp>,
@@ -65,6 +68,8 @@ fn attempt(row: &Row) -> Result<AttemptRecord> {
         session: row.optional("session")?,
         lease_until: row.get("lease_until")?,
         log_size: row.get("log_size")?,
+        reused_from: row.json("reused_from")?,
+        not_reused: row.optional("not_reused")?,
         work: row.optional("work_started_at")?.zip(row.optional("work_finished_at")?),
         started_at: row.get("started_at")?,
         finished_at: row.optional("finished_at")?,
@@ -129,11 +134,11 @@ impl Tx {
         now: Timestamp,
         lease_until: Timestamp,
     ) -> Result<Option<AttemptRecord>> {
-        let number = match self.apply(queued.run, Event::Claimed { stage: queued.stage }, now).await {
+        let (number, plan) = match self.apply(queued.run, Event::Claimed { stage: queued.stage }, now).await {
             Err(Error::Refused(_)) => return Ok(None),
-            applied => applied?.state.stages[queued.stage].attempt,
+            applied => applied.map(|run| (run.state.stages[queued.stage].attempt, run.plan.clone()))?,
         };
-        sql("INSERT INTO attempts (run_id, position, number, status, runner_id, runner_name, session, claim, lease_until, started_at)
+        let mut attempt = sql("INSERT INTO attempts (run_id, position, number, status, runner_id, runner_name, session, claim, lease_until, started_at)
              VALUES ($1, $2, $3, 'running', $4, $5, $6, $7, $8, $9) RETURNING *")
         .with(queued.run)
         .with(queued.stage)
@@ -144,8 +149,12 @@ impl Tx {
         .with(claim.number)
         .with(lease_until)
         .with(now)
-        .optional(self, attempt)
-        .await
+        .one(self, attempt)
+        .await?;
+        if plan.stage(queued.stage).reuse.is_some() {
+            attempt.not_reused = self.note_fingerprint(&attempt, now).await?;
+        }
+        Ok(Some(attempt))
     }
 
     /// Proves and renews the lease, and locks the attempt, so that it cannot be lost before the commit.
@@ -194,6 +203,9 @@ impl Tx {
         .run(self)
         .await?;
         self.announce(Topic::Log(attempt.id));
+        if attempt.not_reused.is_some() {
+            self.note_result(attempt, &outcome).await?;
+        }
         self.apply(attempt.run, Event::Finished { stage: attempt.stage, attempt: attempt.number, outcome }, now)
             .await
             .map(drop)

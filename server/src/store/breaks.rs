@@ -170,7 +170,8 @@ impl Tx {
         let seen = run.sighting(state.attempt, state.reason.clone(), now);
         let verdicts = red.map(|kind| (kind, true)).into_iter().chain(green.iter().map(|kind| (*kind, false)));
         let mut verdicts: Vec<_> = verdicts.map(|(kind, is_red)| (kind, is_red, seen.clone())).collect();
-        if state.status == Status::Passed {
+        // A reused stage takes no time, which says nothing of its budget.
+        if state.status == Status::Passed && state.started_at != state.finished_at {
             verdicts.push(against(stage.budget, run.state.work_time(position, now), seen));
         }
         self.judge(run, &stage.name, verdicts, now).await

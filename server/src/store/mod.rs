@@ -6,6 +6,7 @@
 mod attempts;
 mod audit;
 mod breaks;
+mod caches;
 mod environments;
 mod fleets;
 mod hints;
@@ -15,8 +16,10 @@ mod open;
 mod outbox;
 mod overview;
 mod pipelines;
+mod provenance;
 mod queue;
 mod reports;
+mod reuse;
 mod runners;
 mod runs;
 mod secrets;
@@ -36,6 +39,7 @@ use sqlx::pool::PoolConnection;
 use sqlx::{Any, AnyConnection, AnyPool, Transaction};
 
 pub use attempts::{AttemptRecord, Ending, Holder};
+pub use caches::CacheRecord;
 pub use environments::{DeploymentRecord, EnvironmentRecord};
 pub use fleets::{FleetRecord, StageId};
 pub use hints::{Subscription, Topic};

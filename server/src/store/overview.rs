@@ -58,7 +58,7 @@ impl Db {
         let query =
             sql("SELECT stages.name, finished_at - started_at AS time FROM runs JOIN stages ON run_id = runs.id
              WHERE pipeline_id = (SELECT pipeline_id FROM runs WHERE id = $1) AND number BETWEEN $2 - 20 AND $2 - 1
-               AND stages.status = 'passed' AND finished_at >= started_at
+               AND stages.status = 'passed' AND finished_at > started_at
                AND stages.name IN (SELECT name FROM stages WHERE run_id = $1 AND status = 'running')");
         let mut times: HashMap<String, Vec<u64>> = HashMap::new();
         for row in query.with(run.id).with(run.identity.name.number).rows(self).await? {
@@ -126,7 +126,7 @@ impl Db {
                             CAST(AVG(finished_at - started_at) AS BIGINT) AS mean
                      FROM (SELECT id, pipeline_id, created_at FROM runs ", $runs, " LIMIT 300) r
                      JOIN stages ON run_id = r.id JOIN pipelines ON pipelines.id = pipeline_id
-                     WHERE created_at > $1 AND status = 'passed' AND finished_at >= started_at AND stages.name IS NOT NULL
+                     WHERE created_at > $1 AND status = 'passed' AND finished_at > started_at AND stages.name IS NOT NULL
                      GROUP BY pipelines.name, stages.name ORDER BY mean DESC LIMIT 200"
                 )).with(since)
             };

@@ -21,6 +21,7 @@ use crate::error::{Error, Result};
 pub struct RunRecord {
     pub id: RunId,
     pub revision: i64,
+    pub definition: Digest,
     pub identity: Identity,
     pub triggered_by: String,
     pub created_at: Timestamp,
@@ -44,7 +45,8 @@ impl RunRecord {
 
     /// An artifact that a rollback has from the run that it deploys again.
     pub fn handed_down(&self, name: &str) -> Option<&Artifact> {
-        self.identity.upstream.artifacts.iter().find(|artifact| artifact.name == name && !name.contains('/'))
+        let is_own = name.split_once('/').is_none_or(|(first, _)| !self.identity.upstream.runs.contains_key(first));
+        self.identity.upstream.artifacts.iter().find(|artifact| artifact.name == name && is_own)
     }
 }
 
@@ -190,6 +192,7 @@ impl Db {
             runs.push(RunRecord {
                 id,
                 revision,
+                definition: row.get("definition")?,
                 identity: Identity {
                     name,
                     pin: row.json("pin")?,
@@ -238,6 +241,7 @@ impl Tx {
         let run = RunRecord {
             id,
             revision: 1,
+            definition: new.definition,
             identity: Identity { name, pin: new.pin, params: new.params, upstream: new.upstream },
             triggered_by: new.triggered_by,
             created_at: now,
@@ -253,8 +257,10 @@ impl Tx {
         if run.is_watched && !run.plan.definition.is_broken() {
             self.close_orphans(&run, now).await?;
         }
-        self.runs.insert(id, run.clone());
-        Ok(run)
+        let stages = (0..run.state.stages.len()).collect();
+        self.runs.insert(id, run);
+        self.reuse_among(id, stages, now).await?;
+        self.lock_run(id).await.cloned()
     }
 
     /// Locks the run for the rest of the transaction, and returns it as it stands.
@@ -265,18 +271,31 @@ impl Tx {
 
     /// Loads the run, lets the core decide, and writes what changed.
     pub async fn apply(&mut self, id: RunId, event: Event, now: Timestamp) -> Result<&RunRecord> {
+        let changed = self.decide(id, [event], now).await?;
+        self.reuse_among(id, changed.into_iter().collect(), now).await?;
+        self.lock_run(id).await
+    }
+
+    /// Returns the stages that changed. Only the first event may be one that is refused.
+    pub(super) async fn decide<const N: usize>(
+        &mut self,
+        id: RunId,
+        events: [Event; N],
+        now: Timestamp,
+    ) -> Result<BTreeSet<usize>> {
         let mut run = self.take_run(id).await?;
         let before = run.state.status();
-        let decided = run.state.apply(&run.plan, event, now);
+        let decided = events.into_iter().try_fold(BTreeSet::new(), |so_far, event| {
+            run.state.apply(&run.plan, event, now).map(|changed| &so_far | &changed)
+        });
         if let Ok(changed) = &decided {
             self.save_stages(&run, changed.iter().copied(), now).await?;
             if run.state.status() != before {
                 self.save_status(&run, now).await?;
             }
         }
-        let run = self.runs.entry(id).or_insert(run);
-        decided?;
-        Ok(run)
+        self.runs.insert(id, run);
+        Ok(decided?)
     }
 
     async fn take_run(&mut self, id: RunId) -> Result<RunRecord> {

@@ -247,9 +247,18 @@ pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
     let Launch { actor, pipeline, request, idempotency, cause, .. } = &launch;
     let (mut pin, mut upstream) = (launch.pin.clone(), launch.upstream.clone());
     let is_asked_for = matches!(cause, Cause::Person);
-    let Prepared { definition, params, current, is_broken } =
+    let Prepared { mut definition, params, current, is_broken } =
         prepare(app, pipeline, (pin.as_ref(), &upstream), &request.params, is_asked_for).await?;
-    let target = request.to.as_ref().map(|stage| position_of(&definition, stage)).transpose()?;
+    let target = request.to.as_ref().map(|stage| definition.aim_at(stage)).transpose();
+    let target = target.map_err(|error| Error::Invalid(error.to_string()))?;
+    if let Some(pin) = pin.as_ref().filter(|_| definition.has_reuse()) {
+        definition.pin_sources(&app.mirrors.tree(&pin.root).await?);
+    }
+    definition
+        .stages
+        .iter_mut()
+        .flat_map(|stage| &mut stage.reuse)
+        .for_each(|reuse| reuse.is_forced = request.no_reuse);
     let registered = app.store.read().await?.plan(pipeline.definition).await?;
     let source = registered.definition.source.as_ref();
     let mut reports_status = false;
@@ -304,10 +313,6 @@ pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
     }
     tx.commit_as(actor, "run.trigger", &run.identity.name).await?;
     Ok(run)
-}
-
-fn position_of(definition: &Definition, stage: &str) -> Result<usize> {
-    definition.position(stage).map_err(|error| Error::Invalid(error.to_string()))
 }
 
 async fn cancel_older(tx: &mut Tx, pipeline: &PipelineRecord, newer: &RunRecord) -> Result<()> {

@@ -7,13 +7,14 @@ use axum::http::header;
 use axum::response::{AppendHeaders, IntoResponse};
 use pipeline_core::api::ArtifactFiles;
 use pipeline_core::names::in_url;
+use pipeline_core::provenance::{Envelope, PublicKey, Trace};
 use serde::Deserialize;
 
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::Result;
 use crate::http::extract::InRun;
-use crate::{artifact_files, artifacts};
+use crate::{artifact_files, artifacts, provenance};
 
 #[derive(Deserialize)]
 pub struct Wanted {
@@ -62,4 +63,16 @@ pub async fn files(
 ) -> Result<Json<ArtifactFiles>> {
     let artifact = artifacts::find(&app, &actor, &place.run(), &place.name, wanted.attempt).await?;
     artifact_files::list(&app, &artifact, &wanted.search).await.map(Json)
+}
+
+pub async fn trace(State(app): State<Arc<App>>, actor: Actor, Path(place): Path<InRun>) -> Result<Json<Trace>> {
+    provenance::trace(&app, &actor, &place.run(), &place.name).await.map(Json)
+}
+
+pub async fn statement(State(app): State<Arc<App>>, actor: Actor, Path(place): Path<InRun>) -> Result<Json<Envelope>> {
+    provenance::statement(&app, &actor, &place.run(), &place.name).await.map(Json)
+}
+
+pub async fn public_key(State(app): State<Arc<App>>) -> Result<Json<PublicKey>> {
+    Ok(Json(provenance::signer(&app).await?.public_key()))
 }

@@ -46,6 +46,13 @@ pub fn add_routes(table: &mut Table) {
         table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/log", Pipeline(Viewer), logs::show);
         table.get("/pipelines/{pipeline}/runs/{number}/artifacts/{name}", Pipeline(Viewer), artifacts::download);
         table.get("/pipelines/{pipeline}/runs/{number}/artifacts/{name}/files", Pipeline(Viewer), artifacts::files);
+        table.get("/pipelines/{pipeline}/runs/{number}/artifacts/{name}/trace", Pipeline(Viewer), artifacts::trace);
+        table.get(
+            "/pipelines/{pipeline}/runs/{number}/artifacts/{name}/provenance",
+            Pipeline(Viewer),
+            artifacts::statement,
+        );
+        table.get("/provenance-key", Person, artifacts::public_key);
         table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/reports", Pipeline(Viewer), runs::reports);
         table.post("/pipelines/{pipeline}/runs/{number}/reject", Pipeline(Operator), runs::reject);
         table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/review", Pipeline(Viewer), runs::review);

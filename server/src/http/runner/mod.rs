@@ -21,7 +21,7 @@ use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::store::{AttemptRecord, Holder, RunRecord};
-use crate::{artifacts, logs, scheduler};
+use crate::{artifacts, caches, logs, scheduler};
 
 pub fn add_routes(table: &mut Table) {
     const RUNNER: Access = Access::Server(Role::Runner);
@@ -32,6 +32,8 @@ pub fn add_routes(table: &mut Table) {
         table.post("/attempts/{attempt}/checkouts/{index}", RUNNER, pack);
         table.get("/attempts/{attempt}/inputs/{name}", RUNNER, input);
         table.put("/attempts/{attempt}/artifacts/{name}", RUNNER, upload);
+        table.get("/attempts/{attempt}/caches/{key}", RUNNER, cache);
+        table.put("/attempts/{attempt}/caches/{key}", RUNNER, put_cache);
         table.put("/attempts/{attempt}/log", RUNNER, append_log);
         table.post("/attempts/{attempt}/finish", RUNNER, finish);
         table.get("/attempts/{attempt}/fleets/{name}", RUNNER, steps::get_fleet);
@@ -164,4 +166,25 @@ async fn finish(
 ) -> Result<StatusCode> {
     scheduler::finish(&app, session.holding(attempt), report).await?;
     Ok(StatusCode::NO_CONTENT)
+}
+
+async fn cache(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path((attempt, key)): Path<(AttemptId, Digest)>,
+) -> Result<impl axum::response::IntoResponse> {
+    let (digest, bytes) = caches::open(&app, session.holding(attempt), key).await?;
+    Ok(([(axum::http::header::ETAG, format!("\"{digest}\""))], Body::from_stream(bytes)))
+}
+
+async fn put_cache(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path((attempt, key)): Path<(AttemptId, Digest)>,
+    Query(Upload { digest }): Query<Upload>,
+    body: Body,
+) -> Result<StatusCode> {
+    caches::receive(&app, session.holding(attempt), key, digest, extract::stream(body))
+        .await
+        .map(|()| StatusCode::NO_CONTENT)
 }

@@ -10,6 +10,7 @@ use axum::response::IntoResponse;
 use pipeline_core::fleet::{FleetAccess, FoundFleet};
 use pipeline_core::ids::{AttemptId, Digest};
 use pipeline_core::junit::Case;
+use pipeline_core::names::folder_name;
 use pipeline_core::reports::StepReport;
 
 use super::{Session, Upload};
@@ -73,17 +74,18 @@ pub async fn report(
     State(app): State<Arc<App>>,
     session: Session,
     Path((attempt, position)): Path<(AttemptId, u8)>,
-    Payload(report): Payload<StepReport>,
+    Payload(mut report): Payload<StepReport>,
 ) -> Result<StatusCode> {
     let mut tx = app.store.write().await?;
     let attempt = tx.hold(session.holding(attempt), now() + app.config.lease.0).await?;
-    tx.put_report(&attempt, position.into(), &report).await?;
-    if let StepReport::Migrate(schema) = &report {
+    if let StepReport::Migrate(schema) = &mut report {
         let run = tx.run_by_id(attempt.run).await?;
+        schema.path = folder_name(&run.plan.stage(attempt.stage).path_from_top(&schema.path));
         if let Some(environment) = &run.plan.stage(attempt.stage).environment {
             tx.put_schema(environment, &run.identity.name.pipeline, schema).await?;
         }
     }
+    tx.put_report(&attempt, position.into(), &report).await?;
     tx.commit().await.map(|()| StatusCode::NO_CONTENT)
 }
 

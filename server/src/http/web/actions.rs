@@ -33,6 +33,8 @@ pub async fn trigger(
             request.params.insert(param.into(), value.replace("\r\n", "\n"));
         } else if field == "ref" && !value.trim().is_empty() {
             request.git_ref = Some(value.trim().into());
+        } else if field == "no_reuse" {
+            request.no_reuse = true;
         } else if field == "to" && !value.is_empty() {
             request.to = Some(value);
         }

@@ -181,8 +181,8 @@ impl Frame {
         counts
     }
 
-    pub fn names_fit(&self, run: &Run) -> bool {
-        run.stages.iter().map(|stage| stage.name.chars().count() + 4).sum::<usize>() <= 70
+    pub fn names_fit(&self, stages: &[Stage]) -> bool {
+        stages.iter().map(|stage| stage.name.chars().count() + 4).sum::<usize>() <= 70
     }
 
     pub fn run_time(&self, run: &Run) -> String {

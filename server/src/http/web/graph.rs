@@ -90,9 +90,11 @@ impl Graph {
     }
 
     pub fn of_run(frame: &Frame, plan: &Plan, run: &Run, usual: &HashMap<String, Duration>) -> Self {
+        let (grouped, stages) = (plan.grouped(), run.grouped_stages());
+        let (plan, stages) = grouped.as_ref().map_or((plan, &run.stages[..]), |grouped| (grouped, &stages));
         let index: HashMap<usize, usize> = plan.order().iter().copied().zip(0..).collect();
         let item = |&position: &usize| {
-            let (stage, inputs) = (&run.stages[position], &plan.stage(position).inputs);
+            let (stage, inputs) = (&stages[position], &plan.stage(position).inputs);
             let makes = |other: usize, name: &String| plan.stage(other).artifacts.contains_key(name);
             // From an earlier stage, it comes by way of the first need that leads there.
             let way = |name: &&String| {
@@ -110,9 +112,12 @@ impl Graph {
                 _ => format!("{} artifacts", ways.len()),
             };
             let progress = frame.progress(stage, usual);
-            let note = progress
-                .as_ref()
-                .map_or_else(|| format!("{} {}", stage.status, frame.stage_time(stage)), |it| it.1.clone());
+            let note = match (&progress, &stage.reason) {
+                (Some((_, words)), _) => words.clone(),
+                (_, Some(count)) if stage.matrix.as_ref().is_some_and(|it| it.group == stage.name) => count.clone(),
+                _ if stage.reused_from().is_some() => "passed, reused".into(),
+                _ => format!("{} {}", stage.status, frame.stage_time(stage)),
+            };
             let item = Item::new(&stage.name, stage.status, note.trim(), frame.stage_link(run, &stage.name));
             let from = plan.dag.needs(position).map(|need| (index[&need], along(need).join(", "))).collect();
             (Item { progress: progress.map(|it| it.0), cargo, ..item }, from)

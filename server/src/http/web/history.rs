@@ -30,6 +30,8 @@ struct PipelinePage {
     columns: Vec<String>,
     refs: Vec<String>,
     chosen: String,
+    targets: Vec<String>,
+    has_reuse: bool,
 }
 
 impl PipelinePage {
@@ -51,18 +53,33 @@ pub async fn pipeline(
     let mut db = app.store.read().await?;
     let record = pipelines::find(&mut db, &actor, &name).await?;
     let chosen = on.git_ref.filter(|name| !name.is_empty());
-    let history = views::runs(&app, &mut db, &record, chosen.as_deref(), older.before, ROWS_PER_PAGE).await?;
+    let mut history = views::runs(&app, &mut db, &record, chosen.as_deref(), older.before, ROWS_PER_PAGE).await?;
     let refs =
         db.recent_refs(&record).await?.iter().map(|name| name.trim_start_matches("refs/heads/").into()).collect();
     let plan = db.plan(record.definition).await?;
-    let declared = plan.order().iter().map(|&stage| &plan.stage(stage).name);
+    let (has_reuse, grouped) = (plan.definition.has_reuse(), plan.grouped());
+    let plan = grouped.as_ref().unwrap_or(&plan);
+    let targets: Vec<String> = plan.order().iter().map(|&stage| plan.stage(stage).name.clone()).collect();
+    for run in history.runs.iter_mut().filter(|run| run.stages.iter().any(|stage| stage.matrix.is_some())) {
+        run.stages = run.grouped_stages().into_owned();
+    }
     let seen: Vec<&String> = history.runs.iter().flat_map(|run| &run.stages).map(|stage| &stage.name).collect();
     let mut columns: Vec<String> = Vec::new();
-    for name in declared.filter(|name| seen.contains(name)).chain(seen.iter().copied()) {
+    for name in targets.iter().filter(|name| seen.contains(name)).chain(seen.iter().copied()) {
         columns.extend((columns.len() < MAX_COLUMNS && !columns.contains(name)).then(|| name.clone()));
     }
     let pipeline = views::pipeline(&app, &mut db, record).await?;
-    render(&PipelinePage { frame, pipeline, breaks, history, columns, refs, chosen: chosen.unwrap_or_default() })
+    render(&PipelinePage {
+        frame,
+        pipeline,
+        breaks,
+        history,
+        columns,
+        refs,
+        targets,
+        has_reuse,
+        chosen: chosen.unwrap_or_default(),
+    })
 }
 
 #[derive(Template)]

@@ -40,6 +40,7 @@ struct RunPage<'a> {
     usual: HashMap<String, Duration>,
     /// Its file could not be read, so only a new commit can help.
     is_broken: bool,
+    has_reuse: bool,
 }
 
 /// Why a stage is red.
@@ -112,6 +113,7 @@ pub async fn page(
         graph: Graph::of_run(&frame, &record.plan, &run, &usual),
         timeline: Timeline::of(&run, now()),
         is_broken: record.plan.definition.is_broken(),
+        has_reuse: record.plan.definition.has_reuse(),
         run: &run,
         frame,
         tests,
@@ -126,6 +128,7 @@ struct ArtifactPage {
     run: RunName,
     artifact: Artifact,
     listing: ArtifactFiles,
+    trace: Option<pipeline_core::provenance::Trace>,
     search: String,
 }
 
@@ -144,5 +147,6 @@ pub async fn artifact(
 ) -> Result<Html<String>> {
     let artifact = artifacts::find(&app, &actor, &place.run(), &place.name, None).await?;
     let listing = artifact_files::list(&app, &artifact, &search).await?;
-    render(&ArtifactPage { frame, run: place.run(), artifact, listing, search })
+    let trace = crate::provenance::trace(&app, &actor, &place.run(), &place.name).await.ok();
+    render(&ArtifactPage { frame, trace, run: place.run(), artifact, listing, search })
 }

@@ -18,7 +18,8 @@ use crate::secrets::{self, Scope};
 fn path_of(scope: &Scope) -> String {
     match scope {
         Scope::Environment(name) => api::environment_path(name) + "/secrets",
-        Scope::Pipeline(name) | Scope::Source(name) | Scope::Fleet(name) => api::pipeline_path(name) + "/secrets",
+        Scope::Pipeline(name) => api::pipeline_path(name) + "/secrets",
+        _ => "/secrets".into(),
     }
 }
 

@@ -42,6 +42,15 @@ struct StagePage<'a> {
     may_retry: bool,
 }
 
+#[derive(Template)]
+#[template(path = "matrix.html")]
+struct MatrixPage<'a> {
+    frame: Frame,
+    run: &'a Run,
+    name: &'a str,
+    cells: Vec<&'a Stage>,
+}
+
 #[derive(Default)]
 struct LogWindow {
     attempt: u32,
@@ -81,6 +90,11 @@ pub async fn page(
     let mut db = app.store.read().await?;
     let record = scheduler::find_run(&mut db, &actor, &path.run()).await?;
     let run = views::run(&app, &mut db, &record).await?;
+    let cells: Vec<&Stage> =
+        run.stages.iter().filter(|it| it.matrix.as_ref().is_some_and(|it| it.group == path.name)).collect();
+    if !cells.is_empty() {
+        return render(&MatrixPage { frame, run: &run, name: &path.name, cells });
+    }
     let position = record.plan.position(&path.name)?;
     let stage = &run.stages[position];
     let settings = record.plan.stage(position).settings.as_ref().map(|it| it.explain(None)).unwrap_or_default();

@@ -1,0 +1,127 @@
+//! `vendor`: copies libraries into the repository, and keeps their lock file.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+
+use pipeline_core::git::{GitUrl, PROTOCOLS};
+use pipeline_core::ids::Digest;
+use pipeline_core::language::libraries::{LOCK, Library, Lock, Locked, TEMPLATES, digest_of, folder_of, read_lock};
+use pipeline_core::language::parse_libraries;
+use pipeline_core::names::listed;
+use pipeline_server::companions::top_of;
+
+use super::pipelines::PipelineFile;
+use crate::arguments::Vendor;
+use crate::failure::{Failure, NOT_PASSED, Result};
+use crate::snapshot;
+
+const MAX_SIZE: u64 = 64 << 20;
+
+pub fn run(arguments: Vendor) -> Result {
+    let file = PipelineFile::read(&arguments.file)?;
+    let (libraries, top) = (parse_libraries(&file.shown, &file.bytes)?, top_of(&file.path));
+    if libraries.is_empty() {
+        tell!("{} has no `libraries`.", file.shown);
+    }
+    let mut lock = match std::fs::read(top.join(LOCK)) {
+        Ok(bytes) => read_lock(&bytes).map_err(|why| Failure::new(format!("{why}; restore it, or remove it")))?,
+        Err(_) => Lock::new(),
+    };
+    let mut are_sound = true;
+    for library in &libraries {
+        let (name, folder) = (&library.name, top.join(folder_of(&library.name)));
+        let locked = lock.get(name).filter(|locked| library.is_locked_as(locked));
+        let differences = locked.map(|locked| differences(&locked.files, &digests(&folder).unwrap_or_default()));
+        match differences {
+            Some(none) if none.is_empty() && !arguments.update => say!("{name} is at {}, unchanged", library.git_ref),
+            differences if arguments.check => {
+                are_sound = false;
+                let differs = differences.map(|paths| format!("differs from the lock file in {}", listed(paths)));
+                say!("{name} {}", differs.unwrap_or_else(|| format!("has not been copied at {}", library.git_ref)));
+            }
+            _ => {
+                let expected = locked.map(|locked| locked.commit.as_str()).filter(|_| !arguments.update);
+                let copied = copy(library, file.path.parent().unwrap_or(top), &folder, expected)?;
+                say!("{name} is now at {} ({})", library.git_ref, &copied.commit[..12]);
+                lock.insert(name.clone(), copied);
+                std::fs::write(top.join(LOCK), serde_json::to_string_pretty(&lock)? + "\n")
+                    .map_err(Failure::cannot(format!("write {LOCK}")))?;
+            }
+        }
+    }
+    if are_sound { Ok(()) } else { Err(Failure::Exit(NOT_PASSED)) }
+}
+
+fn differences(locked: &BTreeMap<String, Digest>, found: &BTreeMap<String, Digest>) -> Vec<String> {
+    let added = found.keys().filter(|path| !locked.contains_key(*path));
+    locked.keys().filter(|path| locked.get(*path) != found.get(*path)).chain(added).cloned().collect()
+}
+
+fn digests(folder: &Path) -> io::Result<BTreeMap<String, Digest>> {
+    let (mut digests, mut size) = (BTreeMap::new(), 0);
+    for entry in walkdir::WalkDir::new(folder) {
+        let entry = entry?;
+        size += entry.metadata()?.len();
+        if size > MAX_SIZE {
+            return Err(io::Error::other(format!("it is larger than the limit of {} MiB", MAX_SIZE >> 20)));
+        } else if entry.file_type().is_symlink() {
+            return Err(io::Error::other(format!("{} is a symbolic link", entry.file_name().display())));
+        } else if entry.file_type().is_file() {
+            let path = entry.path().strip_prefix(folder).unwrap_or(entry.path());
+            digests.insert(path.to_string_lossy().into(), digest_of(&std::fs::read(entry.path())?));
+        }
+    }
+    Ok(digests)
+}
+
+/// The old copy stays until the new one is whole.
+fn copy(library: &Library, from: &Path, to: &Path, expected: Option<&str>) -> Result<Locked> {
+    let (name, git_ref, url) = (&library.name, &library.git_ref, GitUrl::new(&library.git).starting_from(from));
+    let cannot = || Failure::cannot::<String>(format!("copy the library `{name}`"));
+    url.check().map_err(|error| cannot()(error.to_string()))?;
+    let vendor = to.parent().unwrap_or(to);
+    let scratch = std::fs::create_dir_all(vendor)
+        .and_then(|()| tempfile::tempdir_in(vendor))
+        .map_err(|error| cannot()(error.to_string()))?;
+    let fresh = scratch.path().join("copy");
+    std::fs::create_dir(&fresh)?;
+    let git = |arguments: &[&str]| {
+        let mut git = snapshot::git(&fresh);
+        git.env("GIT_ALLOW_PROTOCOL", PROTOCOLS.join(":")).args(["-c", "core.autocrlf=false"]).args(arguments);
+        let output = git.output().map_err(|error| format!("cannot run git: {error}"))?;
+        let text = |bytes| pipeline_core::git::without_credentials(String::from_utf8_lossy(bytes).trim());
+        if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+    };
+    git(&["init", "--quiet", "--template="]).map_err(cannot())?;
+    git(&[
+        "fetch",
+        "--quiet",
+        "--",
+        url.whole().expose(),
+        "+refs/heads/*:refs/remotes/source/*",
+        "+refs/tags/*:refs/tags/*",
+    ])
+    .map_err(cannot())?;
+    let is_commit = git_ref.len() >= 7 && git_ref.bytes().all(|byte| byte.is_ascii_hexdigit());
+    let find = |name: String| git(&["rev-parse", "--quiet", "--verify", &format!("{name}^{{commit}}")]).ok();
+    let commit = find(format!("refs/tags/{git_ref}")).or_else(|| is_commit.then(|| find(git_ref.clone()))?);
+    let commit = commit
+        .ok_or_else(|| cannot()(format!("it has no tag or commit `{git_ref}`; a branch moves, and will not do")))?;
+    if let Some(expected) = expected.filter(|expected| *expected != commit) {
+        return Err(cannot()(format!(
+            "the tag `{git_ref}` has moved from {expected} to {commit}; use --update to accept that"
+        )));
+    }
+    git(&["checkout", "--quiet", "--detach", &commit]).map_err(cannot())?;
+    std::fs::remove_dir_all(fresh.join(".git"))?;
+    let files = digests(&fresh).map_err(|error| cannot()(error.to_string()))?;
+    if !files.contains_key(TEMPLATES) {
+        return Err(cannot()(format!("it has no {TEMPLATES} at its top")));
+    }
+    if to.exists() {
+        std::fs::rename(to, scratch.path().join("old"))?;
+    }
+    std::fs::rename(&fresh, to)?;
+    Ok(Locked { git: library.shown_git(), git_ref: git_ref.clone(), commit, files })
+}

@@ -1,0 +1,172 @@
+//! Stages in containers, on the real engine.
+
+use std::os::unix::process::CommandExt;
+
+use rustix::process::Signal;
+
+use crate::harness::{Process, Sandbox, Server, assert_has, assert_lacks, docker, wait_for, wait_until};
+
+/// The user `ci`, with the password `open sesame`.
+const HTPASSWD: &str = "ci:$2b$04$9mZhKyOQvCENLjFMuqudOuyOi60yr2b0JJhiwqqOViT5pCJlBJgJu";
+
+/// An image of BusyBox that no other test has.
+struct Image(String);
+
+impl Image {
+    fn new(sandbox: &Sandbox, prefix: &str) -> Self {
+        let name = format!("{prefix}pipeline-test-{}", fastrand::u32(..));
+        sandbox.shell(&format!(
+            "mkdir -p image/bin image/tmp; cd image; chmod 1777 tmp; echo {name} > name; cp \"$(command -v busybox)\" bin
+             for tool in $(bin/busybox --list); do [ -e bin/$tool ] || ln -s busybox bin/$tool; done; tar -c . | docker import - {name}"
+        ));
+        Self(name)
+    }
+
+    fn containers(&self) -> usize {
+        docker(&["ps", "--all", "--format={{.Image}}"]).lines().filter(|image| *image == self.0).count()
+    }
+}
+
+impl Drop for Image {
+    fn drop(&mut self) {
+        let _ = std::process::Command::new("docker").args(["rmi", "--force", &self.0]).output();
+    }
+}
+
+#[test]
+fn steps_share_a_container_with_limits_and_a_healthy_service_beside_it() {
+    let server = Server::start();
+    let image = Image::new(&server, "");
+    let _runner = server.start_runner(server.runner_command("one", &["--containers-only"]).env("OF_THE_HOST", "1"));
+    let file = r#"
+stages:
+  build:
+    image: { name: IMAGE, cpus: 0.5, memory: 32MiB }
+    services:
+      web:
+        image: IMAGE
+        env: { WORD: sesame }
+        command: [sh, -c, 'sleep 1; echo $WORD > /tmp/index.html; httpd -f -p 8080 -h /tmp']
+        health: wget -q -O - localhost:8080
+    steps:
+      - echo one > /tmp/kept; echo two >&2; echo "[$OF_THE_HOST]"; test ! -e /usr
+      - cat /tmp/kept > out; wget -q -O - web:8080 >> out; echo V=7 >> $PIPELINE_OUTPUT
+      - cd /sys/fs/cgroup; cat cpu.max memory.max 2>/dev/null || cat cpu/cpu.cfs_quota_us memory/memory.limit_in_bytes
+    artifacts: { out: out }
+  use: { image: IMAGE, needs: build, inputs: out, run: 'cat out; exit $V' }
+  greedy: { image: { name: IMAGE, memory: 16MiB }, run: 'dd if=/dev/zero of=/dev/null bs=200M count=1' }
+  sick: { image: IMAGE, services: { db: { image: IMAGE, command: [sh, -c, 'echo no disk; sleep 1'], health: 'false' } }, run: 'true' }
+  bare: { needs: use, when: always, run: 'true' }
+"#;
+    server.add(&file.replace("IMAGE", &image.0));
+    server.cli("trigger shop").success();
+    server.await_reason("shop/1", "bare", "run only containers");
+    server.cli("cancel shop/1 --force").success();
+    server.outcome("shop/1");
+    ["two\n[]\n", "50000", "33554432"].iter().for_each(|part| assert_has(&server.log("shop/1", "build"), part));
+    assert_has(&server.log("shop/1", "use"), "one\nsesame\n");
+    assert_has(&server.reason("shop/1", "use"), "exited with code 7");
+
+    for (stage, reason, words) in
+        [("greedy", "code 137", "more than its 16.0 MiB"), ("sick", "`db` has ended", "no disk")]
+    {
+        let run = server.cli(&format!("trigger shop --to {stage}")).success();
+        server.outcome(run.trim());
+        assert_has(&server.reason(run.trim(), stage), reason);
+        assert_has(&server.log(run.trim(), stage), words);
+    }
+    assert_eq!(image.containers(), 0);
+}
+
+/// One that is not root, whoever runs the tests.
+fn ordinary_runner(server: &Server) -> (Process, u32) {
+    let mut command = server.runner_command("one", &[]);
+    let mut user = rustix::process::getuid().as_raw();
+    if user == 0 {
+        user = 64_123;
+        let group =
+            server.shell("chmod a+rx .; mkdir -p work-one; chown 64123 work-one; stat -c %g /var/run/docker.sock");
+        command.uid(user).gid(group.trim().parse().unwrap());
+    }
+    (server.start_runner(&mut command), user)
+}
+
+#[test]
+fn files_belong_to_the_runner_even_if_root_has_made_them() {
+    let server = Server::start();
+    let image = Image::new(&server, "");
+    let (_runner, user) = ordinary_runner(&server);
+    let file = "stages:
+  own: { image: IMAGE, run: 'touch a ~/b; stat -c \"owner %u\" a' }
+  root: { image: { name: IMAGE, root: true }, run: 'touch /bin/new; umask 077; mkdir d; id -u > d/f', artifacts: { d: d/ } }";
+    server.add(&file.replace("IMAGE", &image.0));
+    server.cli("trigger shop --wait").success();
+    assert_has(&server.log("shop/1", "own"), &format!("owner {user}\n"));
+    server.cli("artifact get shop/1 d --out got").success();
+    assert_eq!(server.read("got/d/f"), "0\n");
+    wait_until("the workspaces to go", || server.shell("ls work-one/attempts").is_empty());
+}
+
+#[test]
+fn neither_a_cancel_nor_a_crash_leaves_a_container() {
+    let server = Server::start();
+    let image = Image::new(&server, "");
+    let file = "stages: { a: { image: IMAGE, retries: 0, services: { db: { image: IMAGE, command: [sleep, 900] } },
+                run: 'trap \"echo tidied; exit 1\" TERM; echo started; sleep 900 & wait' } }";
+    server.add(&file.replace("IMAGE", &image.0));
+    let start = || {
+        let run = server.cli("trigger shop").success().trim().to_owned();
+        wait_until("the step", || server.cli(&format!("logs {run} a")).stdout.contains("\nstarted\n"));
+        assert_eq!(image.containers(), 2);
+        run
+    };
+    let mut runner = server.runner("one", &[]);
+    let run = start();
+    server.cli(&format!("cancel {run} --wait")).success();
+    assert_has(&server.log(&run, "a"), "\ntidied\n");
+    assert_eq!(image.containers(), 0);
+
+    start();
+    runner.kill();
+    wait_until("the containers to go", || image.containers() == 0);
+
+    // Nothing of the runner is left to clean up.
+    let mut runner = server.runner("one", &[]);
+    start();
+    runner.signal(Signal::STOP);
+    let below = "below() { for child in $(cat /proc/$1/task/*/children); do echo $child; below $child; done; }";
+    server.shell(&format!("{below}; all=$(below {}); kill -STOP $all; kill -KILL $all", runner.id()));
+    runner.kill();
+    wait_until("the containers to go", || image.containers() == 0);
+}
+
+#[test]
+fn a_private_registry_takes_a_secret_that_no_step_gets() {
+    let server = Server::start();
+    let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    server.write("users", HTPASSWD);
+    let settings = format!(
+        "version: 0.1\nstorage: {{ inmemory: {{}} }}\nhttp: {{ addr: '{address}' }}\nauth: {{ htpasswd: {{ realm: test, path: users }} }}"
+    );
+    let _registry =
+        server.spawn(server.command("docker-registry").args(["serve", &server.write("registry.yml", settings)]));
+    wait_for("the registry", || std::net::TcpStream::connect(address).ok());
+    let image = Image::new(&server, &format!("{address}/"));
+    server.shell(&format!(
+        "echo 'open sesame' | docker login -u ci --password-stdin {address}; docker push -q {0}; docker rmi {0}",
+        image.0
+    ));
+
+    let _runner = server.runner("one", &[]);
+    server.add(&format!(
+        "stages: {{ a: {{ image: {{ name: '{}', username: ci, password: '${{secret:KEY}}' }}, run: env }} }}",
+        image.0
+    ));
+    server.set_secret("KEY", "--pipeline shop", "not the password");
+    server.cli("trigger shop --wait").exits(1);
+    assert_has(&server.reason("shop/1", "a"), "cannot pull the image");
+    server.set_secret("KEY", "--pipeline shop", "open sesame");
+    server.cli("retry shop/1 a --wait").success();
+    assert_has(&server.log("shop/1", "a"), "PIPELINE_STAGE=a");
+    assert_lacks(&server.log("shop/1", "a"), "KEY=");
+}

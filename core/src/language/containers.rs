@@ -1,0 +1,133 @@
+//! A stage's `image` and `services`.
+
+use std::time::Duration;
+
+use super::reader::{Fields, Reader, items};
+use super::yaml::{Entry, Node, Value};
+use crate::container::{Container, Image, Service};
+use crate::definition::Stage;
+use crate::names::{self, shortened};
+
+const IMAGE_KEYS: [&str; 6] = ["name", "cpus", "memory", "pull", "username", "password"];
+const MAX_SERVICES: usize = 16;
+
+/// The engine takes no less.
+const MIN_MEMORY: u64 = 6 << 20;
+
+/// Also gives the stage the secrets that pulling needs.
+pub fn read(reader: &mut Reader, fields: &Fields<'_>, stage: &mut Stage) {
+    let Some(entry) = fields.entry("image") else {
+        if let Some(services) = fields.entry("services").filter(|_| !fields.mentions("image")) {
+            reader.report(&services.key_span, "services stand beside a container", "give the stage an `image`");
+        }
+        return;
+    };
+    if !stage.fleets.is_empty() || stage.steps.iter().any(|step| step.built_in().is_some()) {
+        let message = "built-in steps and `fleets` do not work in a container";
+        reader.report(&entry.key_span, message, "move them to a stage without an `image`");
+    }
+    let (image, is_root) = image(reader, &entry.value, &["root"]);
+    let example = "services: { db: { image: \"postgres:17\" } }";
+    let entries = fields.get("services").map(|node| reader.entries(node, "service", example)).unwrap_or_default();
+    if let Some(extra) = entries.get(MAX_SERVICES) {
+        reader.report(&extra.key_span, format!("a stage has at most {MAX_SERVICES} services"), "split the stage");
+    }
+    let services = entries.into_iter().map(|entry| service(reader, entry)).collect();
+    let mut container = Container { image, is_root, services, withheld: Vec::new() };
+    for (_, secret) in container.images().filter_map(|image| image.login.clone()).collect::<Vec<_>>() {
+        if !stage.secrets.contains(&secret) {
+            stage.secrets.push(secret.clone());
+            container.withheld.push(secret);
+        }
+    }
+    stage.container = Some(container);
+}
+
+/// The name alone, or a mapping. Returns also whether it asks for root.
+fn image(reader: &mut Reader, node: &Node, more_keys: &[&str]) -> (Image, bool) {
+    let name = |reader: &mut Reader, node: &Node| {
+        let is_sound = |text: &str| text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-/:@".contains(&byte));
+        let help = "write it like `debian:12` or `registry.example.org/team/app@sha256:…`";
+        reader
+            .parsed(Some(node), "the name of an image", help, |text| is_sound(text).then(|| text.to_owned()))
+            .unwrap_or_default()
+    };
+    if !matches!(node.value, Value::Map(_)) {
+        return (Image { name: name(reader, node), ..Image::default() }, false);
+    }
+    let fields = reader.fields(node, &[&IMAGE_KEYS, more_keys].concat(), "image: { name: debian:12 }");
+    if !fields.mentions("name") {
+        reader.report(&node.span, "this image has no `name`", "give one, such as `debian:12`");
+    } else if fields.mentions("username") != fields.mentions("password") {
+        reader.report(&node.span, "`username` and `password` go together", "give both, or neither");
+    }
+    let user = fields.get("username").and_then(|node| reader.word(node, "a name")).map(|word| word.text);
+    let secret = |text: &str| {
+        Some(text.strip_prefix("${secret:")?.strip_suffix('}')?.to_owned())
+            .filter(|it| names::check_variable_name(it).is_ok())
+    };
+    let password = fields.get("password").and_then(|node| {
+        let secret = node.text().and_then(secret);
+        if secret.is_none() {
+            reader.report(&node.span, "a password must be one of the pipeline's secrets", "write `\"${secret:NAME}\"`");
+        }
+        secret
+    });
+    let cpus = |text: &str| {
+        text.parse::<f64>()
+            .ok()
+            .filter(|cpus| (0.01..=4096.0).contains(cpus))
+            .map(|cpus| (cpus * 1000.0).round() as u32)
+    };
+    let memory = |text: &str| {
+        text.parse::<bytesize::ByteSize>().ok().map(|size| size.0).filter(|size| (MIN_MEMORY..1 << 50).contains(size))
+    };
+    let pull = |text: &str| ["missing", "always"].contains(&text).then_some(text == "always");
+    let image = Image {
+        name: fields.get("name").map(|node| name(reader, node)).unwrap_or_default(),
+        milli_cpus: reader.parsed(fields.get("cpus"), "a number of CPUs", "give one such as `2` or `0.5`", cpus),
+        memory: reader.parsed(
+            fields.get("memory"),
+            "a size of memory",
+            "give 6 MiB or more, such as `512MiB` or `2GiB`",
+            memory,
+        ),
+        is_always_pulled: reader
+            .parsed(fields.get("pull"), "a value of `pull`", "write `missing` or `always`", pull)
+            .unwrap_or(false),
+        login: user.zip(password),
+    };
+    (image, reader.flag(fields.get("root")))
+}
+
+fn service(reader: &mut Reader, Entry { key, key_span, value }: &Entry) -> Service {
+    if key.is_empty()
+        || key.len() > 63
+        || !key.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    {
+        reader.report(
+            key_span,
+            format!("`{}` cannot be the name of a host", shortened(key)),
+            "use A-Z, a-z, digits and `-`",
+        );
+    }
+    let plain = Service { name: key.to_string(), wait: Duration::from_secs(120), ..Service::default() };
+    if value.text().is_some() {
+        return Service { image: image(reader, value, &[]).0, ..plain };
+    }
+    let fields = reader.fields(value, &["image", "env", "command", "health", "wait"], "db: { image: \"postgres:17\" }");
+    if !fields.mentions("image") {
+        reader.report(key_span, "this service has no `image`", "give one, such as `postgres:17`");
+    }
+    Service {
+        image: fields.get("image").map(|node| image(reader, node, &[]).0).unwrap_or_default(),
+        env: reader.variables(fields.get("env")),
+        command: items(fields.get("command"))
+            .iter()
+            .filter_map(|item| Some(reader.word(item, "an argument")?.text))
+            .collect(),
+        health: fields.get("health").and_then(|node| Some(reader.word(node, "a command")?.text)),
+        wait: reader.duration(fields.get("wait")).unwrap_or(plain.wait),
+        ..plain
+    }
+}

@@ -1,0 +1,203 @@
+//! From the stages as they are written, in a pipeline file and its fragments, to those that run.
+
+use std::collections::{BTreeSet, HashSet};
+
+use super::reader::{Fields, Reader, Word};
+use super::sources::Sources;
+use super::stage::{self, Mentions};
+use super::templates::{Catalogue, Part, fill, filled};
+use super::yaml::{Entry, Node, Value};
+use super::{libraries, matrix, references};
+use crate::Variables;
+use crate::definition::{Stage, glob, is_pattern};
+use crate::names::{self, folder_name, shortened};
+
+pub const MAX_FRAGMENTS: usize = 2000;
+const MAX_STAGES: usize = 50_000;
+const MAX_TEXT: usize = 48 << 20;
+const EXAMPLE: &str = "stages: { build: { run: make } }";
+
+/// One of those that [`super::wanted`] gives.
+pub struct Pattern {
+    /// The folder that holds all that it matches. For a plain path, that path.
+    pub start: String,
+    /// How far below that a match can lie.
+    pub depth: usize,
+    matcher: Option<globset::GlobMatcher>,
+}
+
+impl Pattern {
+    pub fn new(text: &str) -> Self {
+        let plain: Vec<&str> = text.split('/').take_while(|part| !is_pattern(part)).collect();
+        let depth = if text.contains("**") { usize::MAX } else { text.split('/').count() - plain.len() };
+        Self { start: plain.join("/"), depth, matcher: glob(text).ok().map(|it| it.compile_matcher()) }
+    }
+
+    pub fn matches(&self, path: &str) -> bool {
+        self.matcher.as_ref().is_some_and(|it| it.is_match(path))
+            && (self.depth == 0 || !path.starts_with(".pipeline/vendor"))
+    }
+}
+
+/// Those that are sound.
+pub fn patterns(reader: &mut Reader, include: Option<&Node>) -> Vec<Word> {
+    let sound = |reader: &mut Reader, word: Word| {
+        let problems = reader.problems.len();
+        stage::check_path(reader, &word.span, &word.text);
+        (reader.problems.len() == problems).then(|| Word { text: folder_name(&word.text), ..word })
+    };
+    reader.words(include, "a path").into_iter().filter_map(|word| sound(reader, word)).collect()
+}
+
+#[derive(Default)]
+struct Written {
+    catalogue: Catalogue,
+    /// Each with the `env` of its fragment.
+    stages: Vec<(Part, Variables)>,
+}
+
+impl Written {
+    fn add(&mut self, reader: &mut Reader, prefix: &str, fields: &Fields<'_>, env: &Variables) {
+        for (key, noun, is_template) in [("templates", "template", true), ("stages", "stage", false)] {
+            for entry in fields.get(key).map(|node| reader.entries(node, noun, EXAMPLE)).unwrap_or_default() {
+                let part = Part { prefix: prefix.into(), entry: entry.clone(), is_template };
+                if is_template {
+                    reader.check(&entry.key_span, names::check_name("a template", &entry.key));
+                    reader.fields(&entry.value, &[&stage::KEYS[..], &["params"]].concat(), "rust: { run: cargo test }");
+                }
+                if self.catalogue.parts.insert((part.name(), is_template), part.clone()).is_some() {
+                    let message = format!("duplicate {noun} `{}`", shortened(&part.name()));
+                    reader.report(
+                        &entry.key_span,
+                        message,
+                        "another file of this folder has it too; rename one of the two",
+                    );
+                } else if !is_template {
+                    self.stages.push((part, env.clone()));
+                }
+            }
+        }
+    }
+
+    fn add_fragments(&mut self, reader: &mut Reader, sources: &mut Sources<'_>, include: Option<&Node>) {
+        let (others, mut seen) = (sources.others, BTreeSet::new());
+        for word in patterns(reader, include) {
+            let pattern = Pattern::new(&word.text);
+            let found: Vec<_> = others.iter().filter(|(path, _)| pattern.matches(path)).collect();
+            if found.is_empty() {
+                reader.report(
+                    &word.span,
+                    format!("no file matches `{}`", shortened(&word.text)),
+                    "give a path from the top of the repository",
+                );
+                sources.has_gaps = true;
+            }
+            for (path, bytes) in found.into_iter().filter(|(path, _)| seen.insert(*path)) {
+                let folder = path.rsplit_once('/').map_or("", |(folder, _)| folder);
+                let mut parts = folder.split('/').filter(|part| !part.is_empty());
+                let checked =
+                    parts.try_for_each(|part| names::check_name("a fragment's folder", part.trim_start_matches('.')));
+                reader.check(&word.span, checked);
+                let Some(root) = sources.load(reader, path, bytes) else { continue };
+                let fields = reader.fields(&root, &["env", "templates", "stages"], EXAMPLE);
+                let (prefix, env) = (
+                    if folder.is_empty() { String::new() } else { format!("{folder}:") },
+                    reader.variables(fields.get("env")),
+                );
+                self.add(reader, &prefix, &fields, &env);
+            }
+        }
+    }
+}
+
+/// `None` if some stage could not be made out, so that the wiring would only echo that.
+pub fn stages(
+    reader: &mut Reader,
+    sources: &mut Sources<'_>,
+    fields: &Fields<'_>,
+) -> Option<(Vec<Stage>, Vec<Mentions>)> {
+    let mut written = Written::default();
+    for (library, span) in libraries::declared(reader, fields.get("libraries")) {
+        if let Some(root) = library.load(reader, sources, &span) {
+            let fields = reader.fields(&root, &["templates"], "templates: { rust: { run: cargo test } }");
+            written.add(reader, &format!("{}/", library.name), &fields, &Variables::new());
+        }
+    }
+    written.add_fragments(reader, sources, fields.get("include"));
+    written.add(reader, "", fields, &Variables::new());
+    written.catalogue.has_gaps = sources.has_gaps;
+
+    let (mut all, mut room, mut is_whole) = (Vec::new(), MAX_TEXT, !sources.has_gaps);
+    for (part, env) in &written.stages {
+        let count = all.len();
+        expand(reader, &written.catalogue, part, env, &mut room, &mut all);
+        is_whole &= all.len() > count;
+        if room == 0 || all.len() > MAX_STAGES {
+            let message =
+                format!("expanded, the pipeline passes the limit of {MAX_STAGES} stages or {} MiB", MAX_TEXT >> 20);
+            reader.report(&part.entry.key_span, message, "split it into several pipelines");
+            return None;
+        }
+    }
+    let (mut stages, mut mentions): (Vec<_>, Vec<_>) = all.into_iter().unzip();
+    references::resolve_all(reader, &mut stages, &mut mentions);
+    is_whole.then_some((stages, mentions))
+}
+
+/// Adds the stage, or one for each cell of its matrix.
+fn expand(
+    reader: &mut Reader,
+    catalogue: &Catalogue,
+    part: &Part,
+    env: &Variables,
+    room: &mut usize,
+    all: &mut Vec<(Stage, Mentions)>,
+) {
+    let Some(mut flat) = catalogue.flatten(reader, part, 0) else { return };
+    let (entry, folder) = (&part.entry, part.prefix.trim_end_matches(':'));
+    let to_top = "../".repeat(folder.split('/').filter(|part| !part.is_empty()).count());
+    flat.params
+        .extend(flat.library.iter().map(|name| ("LIBRARY".into(), Some(to_top.clone() + &libraries::folder_of(name)))));
+    let given: Variables =
+        flat.params.iter().filter_map(|(name, value)| Some((name.clone(), value.clone()?))).collect();
+    let matrix =
+        flat.entries.iter().find(|entry| &*entry.key == "matrix").map(|entry| fill(&entry.value, &given, false, room));
+    let cells =
+        matrix.map_or(vec![None], |node| matrix::cells(reader, &node, &part.name()).into_iter().map(Some).collect());
+    let is_mapping = matches!(entry.value.value, Value::Map(_));
+    let body = Node {
+        value: if is_mapping { Value::Map(flat.entries.into()) } else { entry.value.value.clone() },
+        ..entry.value.clone()
+    };
+
+    let mut suffixes = HashSet::new();
+    for cell in cells {
+        let mut values = given.clone();
+        values.extend(cell.iter().flat_map(|cell| cell.values.clone()));
+        let values: Variables = values.iter().map(|(name, value)| (name.clone(), filled(value, &values))).collect();
+        if let Some(name) = flat.params.keys().find(|name| !values.contains_key(*name)) {
+            let message = format!("`{}` gives no value for the parameter `{name}`", shortened(&entry.key));
+            reader.report(&entry.key_span, message, format!("add `with: {{ {name}: … }}`"));
+        }
+        let value = fill(&body, &values, false, room);
+        *room = room.saturating_sub(env.iter().chain(&values).map(|(name, value)| name.len() + value.len()).sum());
+        if *room == 0 {
+            return;
+        }
+        let (mut stage, mut mentions) = stage::read(reader, &Entry { value, ..entry.clone() }, folder);
+        let suffix = cell.as_ref().map(|cell| cell.suffix()).unwrap_or_default();
+        let whole = |name: &str| format!("{}{name}{suffix}", part.prefix);
+        stage.name = whole(&stage.name);
+        if !suffixes.insert(suffix.clone()) {
+            reader.report(
+                &entry.key_span,
+                format!("two cells would be named `{}`", stage.name),
+                "make the values differ in letters or digits",
+            );
+        }
+        stage.artifacts = stage.artifacts.into_iter().map(|(name, paths)| (whole(&name), paths)).collect();
+        mentions.artifacts.iter_mut().for_each(|word| word.text = whole(&word.text));
+        stage.env = env.clone().into_iter().chain(stage.env).chain(values).collect();
+        all.push((Stage { cell, ..stage }, mentions));
+    }
+}

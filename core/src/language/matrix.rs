@@ -1,0 +1,94 @@
+//! The `matrix` of a stage.
+
+use super::reader::{Reader, items};
+use super::yaml::Node;
+use crate::matrix::{Cell, MAX_CELLS};
+use crate::names::{self, shortened, suggest};
+
+const OPTIONS: [&str; 3] = ["exclude", "max_parallel", "fail_fast"];
+
+/// Before the exclusions.
+const MAX_COMBINATIONS: usize = 16 * MAX_CELLS;
+
+/// A faulty matrix has no cells.
+pub fn cells(reader: &mut Reader, node: &Node, group: &str) -> Vec<Cell> {
+    let problems = reader.problems.len();
+    let (options, axes): (Vec<_>, Vec<_>) = reader
+        .entries(node, "axis", "matrix: { OS: [debian, fedora] }")
+        .into_iter()
+        .partition(|entry| OPTIONS.contains(&&*entry.key));
+    let option = |key: &str| options.iter().find(|entry| &*entry.key == key).map(|entry| &entry.value);
+    let max_parallel =
+        reader.parsed(option("max_parallel"), "a number of cells", "give a whole number from 1 on", |text| {
+            text.parse().ok().filter(|most| *most > 0)
+        });
+    let fails_fast = reader.flag(option("fail_fast"));
+    let too_many = |reader: &mut Reader| {
+        reader.report(
+            &node.span,
+            format!("a matrix has at most {MAX_CELLS} cells"),
+            "take values out, or split the stage",
+        )
+    };
+
+    let (mut cells, mut known) =
+        (vec![Cell { group: group.into(), max_parallel, fails_fast, ..Cell::default() }], Vec::new());
+    for axis in axes {
+        let values: Vec<String> = reader
+            .words(Some(&axis.value), "a value")
+            .into_iter()
+            .map(|word| {
+                reader.check(&word.span, names::check_value("this value", &word.text));
+                word.text
+            })
+            .collect();
+        if let Some(option) = names::closest(&axis.key, &OPTIONS).filter(|_| axis.key.len() > 6) {
+            reader.report(
+                &axis.key_span,
+                format!("unknown key `{}`", shortened(&axis.key)),
+                format!("did you mean `{option}`?"),
+            );
+        } else if items(Some(&axis.value)).is_empty() {
+            reader.report(&axis.key_span, "this axis has no values", "give a list, such as `[debian, fedora]`");
+        } else {
+            reader.check(&axis.key_span, names::check_variable_name(&axis.key));
+        }
+        if cells.len() * values.len() > MAX_COMBINATIONS || values.iter().any(|value| value.len() > 1024) {
+            reader.report(
+                &axis.key_span,
+                format!("a matrix has at most {MAX_CELLS} cells, and values of 1 KiB"),
+                "take values out, or split the stage",
+            );
+            return Vec::new();
+        }
+        let with = |cell: &Cell, value: &String| Cell {
+            values: [&cell.values[..], &[(axis.key.to_string(), value.clone())]].concat(),
+            ..cell.clone()
+        };
+        cells = cells.iter().flat_map(|cell| values.iter().map(move |value| with(cell, value))).collect();
+        known.push((&*axis.key, values));
+    }
+    for item in items(option("exclude")) {
+        let values: Vec<_> = reader.variables(Some(item)).into_iter().collect();
+        for (axis, value) in &values {
+            let (typed, help) = match known.iter().find(|(name, _)| name == axis) {
+                Some((_, all)) if all.contains(value) => continue,
+                Some((_, all)) => (value, suggest(value, "values", all.iter().map(String::as_str))),
+                None => (axis, suggest(axis, "axes", known.iter().map(|(name, _)| *name))),
+            };
+            reader.report(&item.span, format!("the matrix has no `{}`", shortened(typed)), help);
+        }
+        let excluded = Cell { values, ..Cell::default() };
+        cells.retain(|cell| !cell.agrees_with(&excluded));
+    }
+    if cells.len() > MAX_CELLS {
+        too_many(reader);
+    } else if (cells.is_empty() || known.is_empty()) && reader.problems.len() == problems {
+        reader.report(
+            &node.span,
+            "this matrix has no cells",
+            "give it an axis, as in `OS: [debian, fedora]`, and exclude less than all",
+        );
+    }
+    if reader.problems.len() == problems { cells } else { Vec::new() }
+}

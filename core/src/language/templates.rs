@@ -1,0 +1,167 @@
+//! `extends` and `with`: lays a stage over what it extends, and fills in values.
+
+use std::collections::{BTreeMap, HashMap};
+use std::rc::Rc;
+
+use super::reader::Reader;
+use super::references::spellings;
+use super::yaml::{Entry, Node, Value};
+use crate::Variables;
+use crate::names::{self, shortened, suggest};
+
+const MAX_DEPTH: usize = 16;
+
+/// These are laid over what they extend key by key. Any other key replaces it whole.
+const MERGED: [&str; 4] = ["env", "artifacts", "reports", "services"];
+
+/// A template, or a stage as it is written.
+#[derive(Clone)]
+pub struct Part {
+    /// What stands before the names of its file: `services/api:`, `acme/` or nothing.
+    pub prefix: String,
+    pub entry: Entry,
+    pub is_template: bool,
+}
+
+impl Part {
+    pub fn name(&self) -> String {
+        format!("{}{}", self.prefix, self.entry.key)
+    }
+}
+
+#[derive(Default)]
+pub struct Catalogue {
+    /// By whole name, and whether it is a template.
+    pub parts: HashMap<(String, bool), Part>,
+    /// Some file could not be read, and may have what is asked for.
+    pub has_gaps: bool,
+}
+
+#[derive(Default)]
+pub struct Flat {
+    pub entries: Vec<Entry>,
+    /// `None` for one that must still be given.
+    pub params: BTreeMap<String, Option<String>>,
+    pub library: Option<String>,
+}
+
+fn own_entries(node: &Node) -> &[Entry] {
+    if let Value::Map(entries) = &node.value { entries } else { &[] }
+}
+
+impl Catalogue {
+    /// `None` if something that it extends is missing, which has then been reported.
+    pub fn flatten(&self, reader: &mut Reader, part: &Part, depth: usize) -> Option<Flat> {
+        let own = reader.entries(&part.entry.value, "key", "build: { run: make }");
+        let get = |key: &str| own.iter().find(|entry| &*entry.key == key).map(|entry| &entry.value);
+        let mut flat = Flat::default();
+        if let Some(node) = get("extends") {
+            let name = reader.word(node, "the name of a template or stage")?;
+            let is_other = |key: &(String, bool)| *key != (part.name(), part.is_template);
+            let keys =
+                spellings(&part.prefix, &name.text).into_iter().flat_map(|name| [(name.clone(), true), (name, false)]);
+            let Some(base) = keys.filter(is_other).find_map(|key| self.parts.get(&key)) else {
+                if !self.has_gaps && !reader.is_full() {
+                    let mut known: Vec<&str> = self
+                        .parts
+                        .keys()
+                        .filter(|key| is_other(key))
+                        .map(|(name, _)| name.trim_start_matches(&part.prefix))
+                        .collect();
+                    known.sort_unstable();
+                    let message = format!("there is no other template or stage `{}`", shortened(&name.text));
+                    reader.report(&name.span, message, suggest(&name.text, "templates and stages", known));
+                }
+                return None;
+            };
+            if depth == MAX_DEPTH {
+                reader.report(
+                    &name.span,
+                    format!("`extends` goes round in a circle, or deeper than {MAX_DEPTH}"),
+                    "remove one of them",
+                );
+                return None;
+            }
+            flat = self.flatten(reader, base, depth + 1)?;
+        }
+        let given = reader.variables(get("with"));
+        for Entry { key, key_span, .. } in get("with").map(own_entries).unwrap_or_default() {
+            match flat.params.get_mut(&**key) {
+                Some(value) => *value = given.get(&**key).cloned(),
+                None => {
+                    let help = suggest(key, "parameters", flat.params.keys().map(String::as_str));
+                    reader.report(key_span, format!("what this extends has no parameter `{}`", shortened(key)), help);
+                }
+            }
+        }
+        if let Some(node) = get("params").filter(|_| part.is_template) {
+            let defaults = reader.variables(Some(node));
+            let default =
+                |it: &Entry| (it.key.to_string(), defaults.get(&*it.key).cloned().filter(|_| !it.value.is_null()));
+            flat.params.extend(own_entries(node).iter().map(default));
+        }
+        flat.library = part.prefix.strip_suffix('/').map(String::from).or(flat.library);
+        let is_of_stage = |entry: &&Entry| {
+            !matches!(&*entry.key, "extends" | "with") && (!part.is_template || &*entry.key != "params")
+        };
+        if get("run").or(get("steps")).is_some() {
+            flat.entries.retain(|entry| !matches!(&*entry.key, "run" | "steps"));
+        }
+        own.into_iter()
+            .filter(is_of_stage)
+            .for_each(|entry| lay_over(&mut flat.entries, entry, MERGED.contains(&&*entry.key)));
+        Some(flat)
+    }
+}
+
+/// A key without a value takes away what was there.
+fn lay_over(entries: &mut Vec<Entry>, over: &Entry, merges: bool) {
+    let below = entries.iter().position(|entry| entry.key == over.key).map(|at| entries.remove(at));
+    match (below, &over.value.value) {
+        (Some(_), _) if over.value.is_null() => {}
+        (Some(below), Value::Map(inner)) if merges => {
+            let mut merged = own_entries(&below.value).to_vec();
+            inner.iter().for_each(|entry| lay_over(&mut merged, entry, false));
+            entries
+                .push(Entry { value: Node { value: Value::Map(merged.into()), ..over.value.clone() }, ..over.clone() });
+        }
+        _ => entries.push(over.clone()),
+    }
+}
+
+/// Any `${NAME}` that is not among the values stays as it is.
+pub fn filled(text: &str, values: &Variables) -> String {
+    let mut pieces = text.split("${");
+    let mut whole = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let known = piece.split_once('}').and_then(|(name, rest)| Some([values.get(name)?.as_str(), rest]));
+        let may_fill = !whole.ends_with('$') && whole.len() <= names::MAX_VALUE;
+        whole.extend(known.filter(|_| may_fill).unwrap_or(["${", piece]));
+    }
+    whole
+}
+
+/// Fills the values into all but scripts and the arguments of steps, which get them as variables.
+/// `room` is how much more text the pipeline may have.
+pub fn fill(node: &Node, values: &Variables, is_in_steps: bool, room: &mut usize) -> Node {
+    *room = room.saturating_sub(16 + node.text().map_or(0, str::len));
+    let value = match &node.value {
+        _ if *room == 0 => return node.clone(),
+        Value::Plain(text) | Value::Quoted(text) if !is_in_steps && text.contains("${") => {
+            let text: Rc<str> = filled(text, values).into();
+            *room = room.saturating_sub(text.len());
+            Value::Quoted(text)
+        }
+        Value::List(items) => Value::List(items.iter().map(|item| fill(item, values, is_in_steps, room)).collect()),
+        Value::Map(entries) => {
+            let each = |entry: &Entry| {
+                let is_in_steps = matches!(&*entry.key, "run" | "steps" | "health")
+                    || (is_in_steps && !matches!(&*entry.key, "name" | "env" | "fleet"));
+                Entry { value: fill(&entry.value, values, is_in_steps, room), ..entry.clone() }
+            };
+            Value::Map(entries.iter().map(each).collect())
+        }
+        other => other.clone(),
+    };
+    Node { span: node.span.clone(), value }
+}

@@ -1,0 +1,144 @@
+//! Work that need not be done again: what makes two attempts the same, and caches.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use crate::dag::Plan;
+use crate::definition::{Definition, Stage, When, glob, is_pattern};
+use crate::filters::UNTRUSTED;
+use crate::ids::Digest;
+use crate::names::BUILT_IN_VARIABLES;
+use crate::run::{Identity, RunState};
+
+/// `pipeline run` sets this anew each time, and it changes no result.
+pub const LOCAL_RUN_VARIABLE: &str = "PIPELINE_LOCAL_RUN";
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Reuse {
+    pub paths: Vec<String>,
+    /// Never from a file: for each path that matches something at the run's commit, a digest of that.
+    pub sources: BTreeMap<String, Digest>,
+    /// Never from a file: this run does the work all the same.
+    pub is_forced: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Cache {
+    pub paths: Vec<String>,
+    /// The files whose contents name it.
+    pub key: Vec<String>,
+}
+
+/// All that an attempt's result depends on, each part under its name for people.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Fingerprint(pub BTreeMap<String, Digest>);
+
+impl Fingerprint {
+    pub fn add(&mut self, part: String, value: impl Serialize) {
+        self.0.insert(part, Digest::of(json!(value).to_string()));
+    }
+
+    pub fn key(&self) -> Digest {
+        Digest::of(json!(self).to_string())
+    }
+
+    pub fn changes_since(&self, earlier: &Self) -> Vec<String> {
+        let gone = earlier.0.keys().filter(|part| !self.0.contains_key(*part));
+        self.0
+            .iter()
+            .filter(|(part, digest)| earlier.0.get(*part) != Some(digest))
+            .map(|(part, _)| part)
+            .chain(gone)
+            .cloned()
+            .collect()
+    }
+}
+
+impl Stage {
+    /// Why a stage with `reuse` runs whatever has passed before.
+    pub fn bar_to_reuse(&self) -> Option<String> {
+        let reuse = self.reuse.as_ref()?;
+        if self.has_side_effects()
+            || self.needs_approval
+            || self.when != When::Passed
+            || self.fleet_names().next().is_some()
+        {
+            return Some("it may have side effects".into());
+        }
+        let unmatched = reuse.paths.iter().find(|path| !reuse.sources.contains_key(*path));
+        unmatched.map(|path| format!("`{path}` in `reuse` matches no file of the commit"))
+    }
+}
+
+impl Identity {
+    /// Whose results a run may take, the last being whom its own serve. A fork serves only itself.
+    pub fn circles(&self) -> Vec<String> {
+        let fork = self.pin.as_ref().filter(|pin| pin.is_untrusted);
+        let own = fork.map(|pin| pin.git_ref.clone().unwrap_or(pin.root.commit.to_string()));
+        [String::new()].into_iter().chain(own).collect()
+    }
+}
+
+impl RunState {
+    /// `None` for a stage that is never reused. The server adds what only it knows.
+    pub fn fingerprint(&self, plan: &Plan, identity: &Identity, position: usize) -> Option<Fingerprint> {
+        let stage = plan.stage(position);
+        let reuse = stage.reuse.as_ref().filter(|_| stage.bar_to_reuse().is_none())?;
+        let mut parts =
+            Fingerprint(reuse.sources.iter().map(|(path, digest)| (format!("source `{path}`"), *digest)).collect());
+        let runs_on: Vec<_> = stage.runs_on.iter().filter(|label| *label != UNTRUSTED).collect();
+        let Stage { steps, folder, artifacts, reports, container, timeout, .. } = stage;
+        parts.add("the definition".into(), (steps, folder, artifacts, reports, container, timeout, runs_on));
+        for (name, value) in self.variables(plan, identity, position, &|_| None) {
+            if !BUILT_IN_VARIABLES.contains(&name.as_str()) && name != LOCAL_RUN_VARIABLE {
+                parts.add(format!("variable `{name}`"), value);
+            }
+        }
+        // A built-in step may ask for those of any host.
+        if steps.iter().any(|step| step.built_in().is_some()) {
+            parts.add("the settings".into(), &stage.settings);
+        }
+        let inputs = self.inputs(plan, identity, position);
+        parts.0.extend(inputs.into_iter().map(|input| (format!("input `{}`", input.name), input.digest)));
+        Some(parts)
+    }
+}
+
+impl Definition {
+    pub fn has_reuse(&self) -> bool {
+        self.stages.iter().any(|stage| stage.reuse.is_some())
+    }
+
+    /// `tree` has each file and submodule of the commit, with its mode and id.
+    pub fn pin_sources(&mut self, tree: &BTreeMap<String, String>) {
+        let mut known: BTreeMap<String, Option<Digest>> = BTreeMap::new();
+        for reuse in self.stages.iter_mut().flat_map(|stage| &mut stage.reuse) {
+            let source = |path: &String| {
+                Some((path.clone(), (*known.entry(path.clone()).or_insert_with(|| digest_of(tree, path)))?))
+            };
+            reuse.sources = reuse.paths.iter().filter_map(source).collect();
+        }
+    }
+}
+
+/// A pattern also stands for all that is in a folder which it matches, and a submodule for all that is in it.
+fn digest_of(tree: &BTreeMap<String, String>, pattern: &str) -> Option<Digest> {
+    let pattern = crate::names::folder_name(pattern);
+    let start = pattern.split('/').take_while(|part| !is_pattern(part)).collect::<Vec<_>>().join("/");
+    let matcher = glob(&pattern).ok()?.compile_matcher();
+    let with_folders = |path: &str| path.match_indices('/').map(|(at, _)| at).chain([path.len()]).collect::<Vec<_>>();
+    let is_named = |path: &str| {
+        pattern.is_empty()
+            || with_folders(path).into_iter().any(|end| path[..end] == pattern || matcher.is_match(&path[..end]))
+    };
+    let below = tree.range(start.clone()..).take_while(|(path, _)| path.starts_with(&start));
+    let above = with_folders(&start).into_iter().filter_map(|end| tree.get_key_value(&start[..end]));
+    let found: Vec<_> = below
+        .filter(|(path, about)| is_named(path) || (start != pattern && about.starts_with("16")))
+        .chain(above)
+        .collect();
+    (!found.is_empty()).then(|| Digest::of(json!(found).to_string()))
+}

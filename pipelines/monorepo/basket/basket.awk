@@ -1,0 +1,3 @@
+# Each line is a count and a price in cents.
+{ total += $1 * $2 }
+END { print money(total) }

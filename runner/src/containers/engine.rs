@@ -1,0 +1,212 @@
+//! The calls to the Docker engine that make and remove a stage's containers.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::Duration;
+
+use bollard::Docker;
+use bollard::auth::DockerCredentials;
+use bollard::container::AttachContainerResults;
+use bollard::errors::Error;
+use bollard::models::{ContainerCreateBody, HealthConfig, HealthStatusEnum, HostConfig, Mount, MountType};
+use bollard::query_parameters::{
+    AttachContainerOptions, CreateContainerOptions, CreateImageOptions, ListContainersOptions, RemoveContainerOptions,
+};
+use futures_util::{StreamExt, TryStreamExt};
+use pipeline_core::container::{Image, Service};
+use pipeline_core::time::exact;
+use tokio::time::{Instant, sleep};
+
+use super::{Launch, Trouble};
+use crate::work_folder::AttemptFolder;
+
+pub const OWNER_LABEL: &str = "pipeline.runner";
+pub const ATTEMPT_LABEL: &str = "pipeline.attempt";
+
+pub const PAUSE: Duration = Duration::from_millis(50);
+const MAX_LAST_WORDS: usize = 30;
+
+/// The container's own process. A line asks all others to end, and the end of its input ends them.
+/// What root has made is then handed to the runner's user.
+const KEEP: &str = r#"read -r stop; kill -TERM -1; read -r gone; kill -KILL -1; [ $# = 0 ] || chown -hR "$@""#;
+
+pub async fn connect() -> Result<Docker, Error> {
+    Docker::connect_with_defaults()?.with_timeout(Duration::from_secs(600)).negotiate_version().await
+}
+
+/// For `map_err`. What the engine refuses is taken for the pipeline's fault, such as an image without a shell.
+pub fn cannot(what: impl std::fmt::Display) -> impl FnOnce(Error) -> Trouble {
+    move |error| match error {
+        Error::DockerResponseServerError { status_code: 400..500, message } => {
+            Trouble::Failed(format!("cannot {what}: {message}"))
+        }
+        Error::DockerResponseServerError { message, .. } | Error::DockerStreamError { error: message } => {
+            Trouble::Errored(format!("cannot {what}: {message}"))
+        }
+        other => Trouble::Errored(format!("cannot {what}: {other}")),
+    }
+}
+
+/// Those that run get time to hand their files over first. Without an engine there are none.
+pub async fn remove_all(label: &str) -> Result<(), Error> {
+    let Ok(docker) = connect().await else { return Ok(()) };
+    let (started, filters) = (Instant::now(), HashMap::from([("label".to_owned(), vec![label.to_owned()])]));
+    loop {
+        let options = ListContainersOptions { all: true, filters: Some(filters.clone()), ..Default::default() };
+        let left = docker.list_containers(Some(options)).await?;
+        if left.is_empty() {
+            return Ok(());
+        }
+        let is_late = started.elapsed() > Duration::from_secs(60);
+        let is_stuck = |state: Option<String>| is_late || state.is_some_and(|state| state == "created");
+        for id in left.into_iter().filter(|it| is_stuck(it.state.map(|state| state.to_string()))).filter_map(|it| it.id)
+        {
+            let removed = docker
+                .remove_container(&id, Some(RemoveContainerOptions { force: true, v: true, ..Default::default() }))
+                .await;
+            if started.elapsed() > Duration::from_secs(120) {
+                removed?;
+            }
+        }
+        sleep(PAUSE).await;
+    }
+}
+
+impl Launch {
+    pub async fn pull(&self, docker: &Docker, image: &Image) -> Result<(), Trouble> {
+        let name = &image.name;
+        if image.is_always_pulled || docker.inspect_image(name).await.is_err() {
+            eprintln!("Pulling {name}");
+            // Without a tag the engine would pull them all.
+            let tag = (!name.rsplit('/').next().unwrap_or(name).contains([':', '@'])).then(|| "latest".into());
+            let login = image.login.as_ref().and_then(|(user, secret)| {
+                let password = Some(self.secrets.get(secret)?.expose().trim_end_matches('\n').into());
+                Some(DockerCredentials { username: Some(user.clone()), password, ..Default::default() })
+            });
+            let options = CreateImageOptions { from_image: Some(name.clone()), tag, ..Default::default() };
+            let pulled = docker.create_image(Some(options), None, login).try_for_each(async |_| Ok(())).await;
+            pulled.map_err(cannot(format!("pull the image {name}")))?;
+        }
+        let about = docker.inspect_image(name).await.map_err(cannot(format!("find the image {name}")))?;
+        eprintln!("{name} is {}", about.id.unwrap_or_default());
+        Ok(())
+    }
+
+    /// It is attached before it starts, since it is removed with its output as soon as it ends.
+    async fn start(
+        &self,
+        docker: &Docker,
+        name: &str,
+        image: &Image,
+        mut body: ContainerCreateBody,
+    ) -> Result<AttachContainerResults, Trouble> {
+        let memory = image.memory.map(|bytes| bytes as i64);
+        body.image = Some(image.name.clone());
+        body.labels =
+            Some([(OWNER_LABEL.into(), self.owner.clone()), (ATTEMPT_LABEL.into(), self.name.clone())].into());
+        body.host_config = Some(HostConfig {
+            auto_remove: Some(true),
+            nano_cpus: image.milli_cpus.map(|milli| i64::from(milli) * 1_000_000),
+            memory_swap: memory,
+            memory,
+            ..body.host_config.unwrap_or_default()
+        });
+        let attach = AttachContainerOptions {
+            stream: true,
+            stdin: body.open_stdin.is_some(),
+            stdout: true,
+            stderr: true,
+            ..Default::default()
+        };
+        let start = async {
+            docker
+                .create_container(Some(CreateContainerOptions { name: Some(name.into()), ..Default::default() }), body)
+                .await?;
+            let attached = docker.attach_container(name, Some(attach)).await?;
+            docker.start_container(name, None).await.map(|()| attached)
+        };
+        start.await.map_err(cannot(format!("start {}", image.name)))
+    }
+
+    /// The workspace is at the same path inside.
+    pub async fn start_own(&self, docker: &Docker, folder: &AttemptFolder) -> Result<AttachContainerResults, Trouble> {
+        let own_user = format!("{}:{}", rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
+        let shared =
+            [folder.workspace(), folder.output(), folder.home()].map(|path| path.to_string_lossy().into_owned());
+        let mount = |path: &String| Mount {
+            typ: Some(MountType::BIND),
+            source: Some(path.clone()),
+            target: Some(path.clone()),
+            ..Default::default()
+        };
+        let handed_over = [&own_user].into_iter().chain(&shared).filter(|_| self.container.is_root).cloned();
+        let body = ContainerCreateBody {
+            entrypoint: Some(
+                ["/bin/sh", "-c", KEEP, "keep"].map(String::from).into_iter().chain(handed_over).collect(),
+            ),
+            user: Some(if self.container.is_root { "0:0".into() } else { own_user.clone() }),
+            env: Some(vec![format!("HOME={}", shared[2])]),
+            healthcheck: Some(HealthConfig { test: Some(vec!["NONE".into()]), ..Default::default() }),
+            open_stdin: Some(true),
+            stdin_once: Some(true),
+            attach_stdin: Some(true),
+            host_config: Some(HostConfig {
+                init: Some(true),
+                mounts: Some(shared.iter().map(mount).collect()),
+                extra_hosts: Some(self.container.services.iter().map(|it| format!("{}:127.0.0.1", it.name)).collect()),
+                security_opt: (!self.container.is_root).then(|| vec!["no-new-privileges".into()]),
+                ..Default::default()
+            }),
+            ..Default::default()
+        };
+        self.start(docker, &self.name, &self.container.image, body).await
+    }
+
+    /// Returns once it is healthy. If it does not get there, its last words go into the log.
+    pub async fn start_service(&self, docker: &Docker, service: &Service) -> Result<(), Trouble> {
+        let (name, beside) = (format!("{}-{}", self.name, service.name), Some(format!("container:{}", self.name)));
+        let body = ContainerCreateBody {
+            cmd: Some(service.command.clone()).filter(|command| !command.is_empty()),
+            env: Some(service.env.iter().map(|(name, value)| format!("{name}={value}")).collect()),
+            healthcheck: service.health.as_ref().map(|script| HealthConfig {
+                test: Some(vec!["CMD-SHELL".into(), script.clone()]),
+                interval: Some(500_000_000),
+                retries: Some(1_000_000),
+                ..Default::default()
+            }),
+            host_config: Some(HostConfig { network_mode: beside.clone(), pid_mode: beside, ..Default::default() }),
+            ..Default::default()
+        };
+        let (mut output, mut last_words) =
+            (self.start(docker, &name, &service.image, body).await?.output, VecDeque::new());
+        let listen = async {
+            while let Some(Ok(said)) = output.next().await {
+                last_words.push_back(said);
+                last_words.drain(..last_words.len().saturating_sub(MAX_LAST_WORDS));
+            }
+        };
+        let healthy = async {
+            loop {
+                let state = docker
+                    .inspect_container(&name, None)
+                    .await
+                    .ok()
+                    .and_then(|it| it.state)
+                    .filter(|it| it.running == Some(true));
+                match state.map(|state| state.health.and_then(|health| health.status)) {
+                    Some(None | Some(HealthStatusEnum::HEALTHY)) => break,
+                    _ => sleep(2 * PAUSE).await,
+                }
+            }
+        };
+        let why = tokio::select! {
+            () = healthy => {
+                eprintln!("The service {} is ready", service.name);
+                return Ok(());
+            }
+            () = listen => "has ended".into(),
+            () = sleep(service.wait) => format!("was not healthy within {}", exact(service.wait)),
+        };
+        last_words.iter().for_each(|said| eprint!("{said}"));
+        Err(Trouble::Failed(format!("the service `{}` {why}", service.name)))
+    }
+}

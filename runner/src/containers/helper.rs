@@ -1,0 +1,120 @@
+//! The process that carries out one order. Its output is the stage's log.
+
+use std::io::{self, Read, Write};
+use std::process::{Command, ExitCode, Stdio};
+
+use bollard::Docker;
+use bollard::exec::StartExecResults;
+use bollard::models::ExecConfig;
+use futures_util::StreamExt;
+use futures_util::future::try_join_all;
+use tokio::io::AsyncWriteExt;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::engine::{self, PAUSE, cannot};
+use super::{ARGUMENT, Launch, Order, Trouble};
+use crate::supervisor::Job;
+use crate::work_folder::AttemptFolder;
+
+/// The third argument of the helper that stays behind to hold the container.
+const KEEPER: &str = "keep";
+
+impl From<io::Error> for Trouble {
+    fn from(error: io::Error) -> Self {
+        Self::Errored(format!("the runner cannot reach its container: {error}"))
+    }
+}
+
+/// The whole life of the process. Its second argument is the attempt's folder.
+pub fn help() -> ExitCode {
+    let folder = AttemptFolder(std::env::args_os().nth(2).unwrap_or_default().into());
+    let carry_out = || {
+        let order = serde_json::from_slice(&std::fs::read(folder.order())?).map_err(io::Error::from)?;
+        if matches!(order, Order::Start(_)) && std::env::args_os().nth(3).is_none() {
+            return Ok(leave_keeper(&folder)?);
+        }
+        std::fs::remove_file(folder.order())?;
+        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+            let docker = engine::connect().await.map_err(|error| {
+                Trouble::Errored(format!(
+                    "the runner cannot reach the Docker engine: {error}; start it, or set DOCKER_HOST"
+                ))
+            })?;
+            match order {
+                Order::Start(launch) => keep(&docker, &launch, &folder).await.map(|()| 0),
+                Order::Run(name, job) => run(&docker, &name, job, &folder).await,
+            }
+        })
+    };
+    ExitCode::from(carry_out().unwrap_or_else(|trouble: Trouble| {
+        let _ = std::fs::write(folder.trouble(), serde_json::to_vec(&trouble).unwrap_or_default());
+        1
+    }))
+}
+
+/// Ends when the keeper says that all is ready, or has ended itself. The supervisor then adopts it.
+fn leave_keeper(folder: &AttemptFolder) -> io::Result<u8> {
+    let mut keeper =
+        Command::new("/proc/self/exe").arg(ARGUMENT).arg(&folder.0).arg(KEEPER).stdout(Stdio::piped()).spawn()?;
+    Ok(u8::from(keeper.stdout.take().is_none_or(|mut said| said.read_exact(&mut [0]).is_err())))
+}
+
+async fn keep(docker: &Docker, launch: &Launch, folder: &AttemptFolder) -> Result<(), Trouble> {
+    for image in launch.container.images() {
+        launch.pull(docker, image).await?;
+    }
+    // From here on, TERM must not leave a container half made.
+    let mut terminated = signal(SignalKind::terminate())?;
+    let mut own = launch.start_own(docker, folder).await?;
+    let services = try_join_all(launch.container.services.iter().map(|service| launch.start_service(docker, service)));
+    tokio::select! {
+        ready = services => ready.map(drop)?,
+        _ = terminated.recv() => return Ok(()),
+    }
+    println!();
+    terminated.recv().await;
+    // A step that is still running gets the supervisor's time to clean up.
+    own.input.write_all(b"\n").await?;
+    own.input.flush().await?;
+    let is_busy = async || {
+        docker
+            .inspect_container(&launch.name, None)
+            .await
+            .is_ok_and(|it| it.exec_ids.is_some_and(|ids| !ids.is_empty()))
+    };
+    while is_busy().await {
+        tokio::time::sleep(PAUSE).await;
+    }
+    Ok(())
+}
+
+async fn run(docker: &Docker, name: &str, mut job: Job, folder: &AttemptFolder) -> Result<u8, Trouble> {
+    // The keeper passes TERM on, and the step's last words still belong in the log.
+    let _terminated = signal(SignalKind::terminate())?;
+    job.variables.insert("PIPELINE_OUTPUT".into(), folder.output().to_string_lossy().into());
+    // One stream keeps output and errors in order.
+    let start = ["/bin/sh", "-c", r#"exec "$@" 2>&1"#, "step", &job.program.to_string_lossy()].map(String::from);
+    let config = ExecConfig {
+        cmd: Some(start.into_iter().chain(job.arguments).collect()),
+        env: Some(job.variables.iter().map(|(name, value)| format!("{name}={value}")).collect()),
+        working_dir: Some(folder.within_workspace(&job.folder).to_string_lossy().into()),
+        attach_stdout: Some(true),
+        attach_stderr: Some(true),
+        ..Default::default()
+    };
+    let failed = || cannot("run the step in its container, which needs a /bin/sh");
+    let id = docker.create_exec(name, config).await.map_err(failed())?.id;
+    if let StartExecResults::Attached { mut output, .. } = docker.start_exec(&id, None).await.map_err(failed())? {
+        while let Some(Ok(said)) = output.next().await {
+            io::stderr().write_all(said.as_ref())?;
+        }
+    }
+    loop {
+        let state =
+            docker.inspect_exec(&id).await.map_err(|_| Trouble::Errored("the stage's container has gone".into()))?;
+        match state.exit_code.filter(|_| state.running != Some(true)) {
+            Some(code) => return Ok(code.try_into().unwrap_or(u8::MAX)),
+            None => tokio::time::sleep(PAUSE).await,
+        }
+    }
+}

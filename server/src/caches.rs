@@ -1,0 +1,74 @@
+//! Caches of dependency folders. The runner makes a key of the files, and the server binds it to whose it is.
+
+use bytes::Bytes;
+use futures_util::Stream;
+use futures_util::stream::BoxStream;
+use object_store::ObjectStoreExt;
+use pipeline_core::ids::Digest;
+use pipeline_core::names;
+
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::store::{CacheRecord, Holder};
+use crate::{artifacts, blobs, now};
+
+/// Those that the attempt may read. It writes the last.
+///
+/// What was fetched with a secret is only for stages that have it too.
+async fn keys(app: &App, holder: Holder, key: Digest) -> Result<Vec<Digest>> {
+    let mut db = app.store.read().await?;
+    let attempt = db.held(holder).await?;
+    let run = db.run_by_id(attempt.run).await?;
+    let stage = run.plan.stage(attempt.stage);
+    if stage.caches.is_empty() {
+        return Err(Error::Forbidden("this stage declares no cache".into()));
+    }
+    let pipeline = db.pipeline(names::owner(&run.identity.name.pipeline)).await?.map(|it| it.id);
+    let labels: Vec<_> = stage.runs_on.iter().filter(|label| *label != pipeline_core::filters::UNTRUSTED).collect();
+    let place =
+        (pipeline, &stage.environment, &stage.secrets, stage.container.as_ref().map(|it| &it.image.name), labels);
+    Ok(run
+        .identity
+        .circles()
+        .iter()
+        .map(|circle| Digest::of(serde_json::json!([place, circle, key]).to_string()))
+        .collect())
+}
+
+pub async fn open(
+    app: &App,
+    holder: Holder,
+    key: Digest,
+) -> Result<(Digest, BoxStream<'static, object_store::Result<Bytes>>)> {
+    for key in keys(app, holder, key).await?.into_iter().rev() {
+        let mut tx = app.store.write().await?;
+        let found = tx.use_cache(key, now()).await?;
+        tx.commit().await?;
+        if let Some(cache) = found
+            && let Ok(blob) = app.blobs.0.get(&blobs::cache(key, cache.digest)).await
+        {
+            return Ok((cache.digest, blob.into_stream()));
+        }
+    }
+    Err(Error::NotFound("there is no cache under this key".into()))
+}
+
+pub async fn receive(
+    app: &App,
+    holder: Holder,
+    key: Digest,
+    digest: Digest,
+    body: impl Stream<Item = Result<Bytes>> + Unpin,
+) -> Result<()> {
+    let (key, limit) = (keys(app, holder, key).await?.pop().unwrap_or(key), app.config.limits.cache_size.0);
+    let size = artifacts::store_at(app, &blobs::cache(key, digest), digest, body).await?;
+    let new = CacheRecord { key, digest, size };
+    let mut tx = app.store.write().await?;
+    let is_kept = size <= limit && tx.hold(holder, now() + app.config.lease.0).await.is_ok();
+    let gone = if is_kept { tx.put_cache(new, limit, now()).await? } else { vec![new] };
+    tx.commit().await?;
+    for cache in gone {
+        let _ = app.blobs.0.delete(&blobs::cache(cache.key, cache.digest)).await;
+    }
+    Ok(())
+}
