@@ -9,6 +9,7 @@ import statistics
 import subprocess
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from installation import release_binary
@@ -17,7 +18,7 @@ SCRIPTS = 1000
 ROUNDS = 5
 
 # Inserts are the hardest case, since the record is then most of the work.
-KINDS = {
+KINDS: dict[str, Callable[[int], str]] = {
     "tables": lambda n: f"CREATE TABLE t{n} (id bigint PRIMARY KEY, name text NOT NULL);\n",
     "inserts": lambda n: (
         f"INSERT INTO notes VALUES ({n}, 'note');\n" if n > 1 else "CREATE TABLE notes (id int, t text);\n"

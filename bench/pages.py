@@ -44,8 +44,8 @@ def fill(here: Installation) -> str:
         database.execute(
             f"""CREATE TEMP TABLE copies AS
             WITH RECURSIVE numbers(n) AS (SELECT 2 UNION ALL SELECT n + 1 FROM numbers WHERE n <= {RUNS_EACH})
-            SELECT 10 + n * {PIPELINES} + p.id AS id, p.id AS pipeline, p.definition, n, (SELECT MAX(id) FROM runs) AS original,
-                   ({RUNS_EACH + 1} - n) * 43200000 AS age
+            SELECT 10 + n * {PIPELINES} + p.id AS id, p.id AS pipeline, p.definition, n,
+                   (SELECT MAX(id) FROM runs) AS original, ({RUNS_EACH + 1} - n) * 43200000 AS age
             FROM numbers, pipelines p WHERE name LIKE 'service-%'"""
         )
         copy_rows(database, "runs", "id", id="c.id", pipeline_id="c.pipeline", number="c.n", definition="c.definition")

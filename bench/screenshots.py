@@ -45,6 +45,10 @@ OTHERS = {
     "puppet-site": ("Platform", "Rotate the logs daily"),
     "reports": ("Platform", "Export the sales of a week"),
 }
+PAGES = """radiator breaks breaks/1 environments environments/production queue runners fleets insights
+    users tokens secrets audit account login nothing"""
+PAGES_OF_SHOP = """/tests /deliveries /secrets /runs/2 /runs/3 /runs/4 /runs/2/stream /runs/2/artifacts/app
+    /runs/3/stages/unit"""
 
 
 def settle(here: Installation, run: str, stage: str, status: str) -> None:
@@ -151,10 +155,8 @@ def main() -> None:
             images.mkdir(exist_ok=True)
             browser.photograph(f"{url}/pipelines/shop/runs/3", images / "run.png", (1280, 900), "light")
             browser.photograph(url, images / "home.png", (1280, 840), "dark")
-            paths = f"""/ /radiator /breaks /breaks/1 /environments /environments/production /queue /runners /fleets /insights
-                /users /tokens /secrets /audit /account /login /nothing /commits/{commit}""".split()
-            own = "/tests /deliveries /secrets /runs/2 /runs/3 /runs/4 /runs/2/stream /runs/2/artifacts/app /runs/3/stages/unit"
-            paths += [f"/pipelines/shop{path}" for path in ["", *own.split()]]
+            paths = [f"/{path}" for path in ["", *PAGES.split(), f"commits/{commit}"]]
+            paths += [f"/pipelines/shop{path}" for path in ["", *PAGES_OF_SHOP.split()]]
             for path in paths if options.all else []:
                 options.all.mkdir(exist_ok=True)
                 for size, scheme in [((1280, 900), "light"), ((390, 844), "dark")]:

@@ -58,7 +58,7 @@ impl Spread {
 #[derive(Debug, Clone, Copy)]
 pub struct RunTimes {
     pub created_at: Timestamp,
-    pub status: Status,
+    pub has_passed: bool,
     pub build: u64,
     pub queue: u64,
     pub feedback: u64,
@@ -84,7 +84,7 @@ impl Figures {
         Self {
             from,
             runs: runs.len(),
-            pass_rate: percent(runs.iter().filter(|run| run.status == Status::Passed).count(), runs.len()),
+            pass_rate: percent(runs.iter().filter(|run| run.has_passed).count(), runs.len()),
             build_time: Spread::of(runs.iter().map(|run| run.build)),
             queue_time: Spread::of(runs.iter().map(|run| run.queue)),
             first_feedback: Spread::of(runs.iter().map(|run| run.feedback)),

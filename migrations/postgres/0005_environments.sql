@@ -1,6 +1,6 @@
 ALTER TABLE stages ADD COLUMN gate TEXT; -- JSON
 ALTER TABLE stages ADD COLUMN asks_for TEXT; -- its environment, from when it may go until a runner has it
-CREATE INDEX stages_at_doors ON stages (asks_for) WHERE asks_for IS NOT NULL;
+CREATE INDEX stages_at_doors ON stages (run_id, asks_for) WHERE asks_for IS NOT NULL;
 
 CREATE TABLE environments (
     name TEXT PRIMARY KEY,

@@ -26,6 +26,7 @@ pub struct App {
     pub own_tokens: HashMap<Digest, Actor>,
     pub recent_tokens: tokens::Recent,
     pub glances: crate::overview::glances::Cache,
+    pub deployments: crate::environments::view::Cache,
     pub passwords: Passwords,
     pub keyring: Keyring,
     /// Where people reach the server.

@@ -77,6 +77,7 @@ impl Server {
         let app = Arc::new(App {
             keyring: Keyring::open(&key_file).map_err(|cause| StartError::SecretKey { path: key_file, cause })?,
             glances: Default::default(),
+            deployments: Default::default(),
             passwords: Default::default(),
             url: match &config.public_url {
                 Some(url) => format!("{}{}", url.origin().ascii_serialization(), config.base()),

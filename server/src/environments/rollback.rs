@@ -71,7 +71,7 @@ pub async fn start(app: &App, actor: &Actor, name: &str, request: AskRollback) -
 }
 
 async fn last_deployment(db: &mut Db, actor: &Actor, name: &str, pipeline: Option<&str>) -> Result<DeploymentRecord> {
-    let mut all = db.last_deployments(name, false).await?;
+    let mut all = db.last_deployments(name, true).await?;
     all.retain(|last| actor.sees(&last.pipeline) && pipeline.is_none_or(|wanted| wanted == last.pipeline));
     if all.len() > 1 {
         let pipelines = listed(all.iter().map(|last| &last.pipeline));

@@ -17,7 +17,7 @@ use crate::store::{Db, DeploymentRecord, EnvironmentRecord, RunRecord};
 pub async fn list(app: &App, actor: &Actor) -> Result<Vec<EnvironmentState>> {
     let (mut db, mut states) = (app.store.read().await?, Vec::new());
     for record in db.environments().await?.into_iter().filter(|it| actor.has_in(&it.environment, Role::Viewer)) {
-        states.push(state(&mut db, actor, record).await?);
+        states.push(state(app, &mut db, actor, record).await?);
     }
     Ok(states)
 }
@@ -28,16 +28,16 @@ pub async fn show(app: &App, actor: &Actor, name: &str, before: Option<i64>, lim
     let page = db.deployments(name, before, limit).await?;
     let next = page.last().map(|oldest| oldest.id).filter(|_| page.len() == limit);
     Ok(EnvironmentState {
-        history: deployments(&mut db, actor, &page).await?,
+        history: deployments(app, &mut db, actor, &page).await?,
         next,
-        ..state(&mut db, actor, record).await?
+        ..state(app, &mut db, actor, record).await?
     })
 }
 
-async fn state(db: &mut Db, actor: &Actor, record: EnvironmentRecord) -> Result<EnvironmentState> {
+async fn state(app: &App, db: &mut Db, actor: &Actor, record: EnvironmentRecord) -> Result<EnvironmentState> {
     let name = record.environment.name.as_str();
-    let (current, mut failed) = (db.last_deployments(name, true).await?, db.last_deployments(name, false).await?);
-    failed.retain(|last| last.status.is_finished() && last.status != Status::Passed);
+    let (current, mut failed) = (db.current_deployments(name).await?, db.last_deployments(name, false).await?);
+    failed.retain(|last| last.status.is_finished());
     let mut schemas = Vec::new();
     for (pipeline, schema) in db.schemas(name).await?.into_iter().filter(|(pipeline, _)| actor.sees(pipeline)) {
         let mut ahead = Vec::new();
@@ -65,8 +65,8 @@ async fn state(db: &mut Db, actor: &Actor, record: EnvironmentRecord) -> Result<
         locked_by = Some(run.identity.name).filter(|_| !is_done);
     }
     Ok(EnvironmentState {
-        current: deployments(db, actor, &current).await?,
-        failed_since: deployments(db, actor, &failed).await?,
+        current: deployments(app, db, actor, &current).await?,
+        failed_since: deployments(app, db, actor, &failed).await?,
         waiting: waiting(db, actor, name).await?,
         environment: record.environment,
         history: Vec::new(),
@@ -92,10 +92,30 @@ async fn waiting(db: &mut Db, actor: &Actor, name: &str) -> Result<Vec<Waiting>>
     Ok(waiting)
 }
 
-async fn deployments(db: &mut Db, actor: &Actor, records: &[DeploymentRecord]) -> Result<Vec<Deployment>> {
-    let mut views = Vec::new();
+/// Those that have passed, by their ids. Each would take a whole run to make again.
+#[derive(Default)]
+pub struct Cache(std::sync::Mutex<std::collections::HashMap<i64, Deployment>>);
+
+async fn deployments(app: &App, db: &mut Db, actor: &Actor, records: &[DeploymentRecord]) -> Result<Vec<Deployment>> {
+    const MAX_CACHED: usize = 10_000;
+    let (cache, mut views) =
+        (|| app.deployments.0.lock().unwrap_or_else(std::sync::PoisonError::into_inner), Vec::new());
     for record in records.iter().filter(|record| actor.sees(&record.pipeline)) {
-        views.push(deployment(record, &db.run_by_id(record.run).await?));
+        let known = cache()
+            .get(&record.id)
+            .filter(|it| (it.status, it.finished_at) == (record.status, record.finished_at))
+            .cloned();
+        if let Some(view) = known {
+            views.push(view);
+            continue;
+        }
+        let view = deployment(record, &db.run_by_id(record.run).await?);
+        let mut cache = cache();
+        if cache.len() == MAX_CACHED {
+            cache.clear();
+        }
+        cache.extend((view.status == Status::Passed).then(|| (view.id, view.clone())));
+        views.push(view);
     }
     Ok(views)
 }

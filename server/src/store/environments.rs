@@ -93,13 +93,22 @@ impl Db {
         query.with(environment).with(before.unwrap_or(i64::MAX)).with(limit).all(self, deployment).await
     }
 
-    /// For each pipeline the last, or the last that passed.
-    pub async fn last_deployments(&mut self, environment: &str, passed_only: bool) -> Result<Vec<DeploymentRecord>> {
+    /// For each pipeline the last that passed.
+    pub async fn current_deployments(&mut self, environment: &str) -> Result<Vec<DeploymentRecord>> {
         let query = select_deployments!(
-            "WHERE d.id IN (SELECT MAX(id) FROM deployments WHERE environment = $1 AND ($2 = 0 OR status = 'passed')
-                            GROUP BY pipeline_id) ORDER BY name"
+            "WHERE d.id IN (SELECT (SELECT id FROM deployments WHERE environment = $1 AND pipeline_id = p.id AND status = 'passed'
+                                    ORDER BY id DESC LIMIT 1) FROM pipelines p) ORDER BY name"
         );
-        query.with(environment).with(passed_only).all(self, deployment).await
+        query.with(environment).all(self, deployment).await
+    }
+
+    /// For each pipeline the last, if need be without those that passed.
+    pub async fn last_deployments(&mut self, environment: &str, with_passed: bool) -> Result<Vec<DeploymentRecord>> {
+        let query = select_deployments!(
+            "WHERE d.id IN (SELECT (SELECT MAX(id) FROM deployments WHERE environment = $1 AND pipeline_id = p.id) FROM pipelines p)
+               AND ($2 = 1 OR status <> 'passed') ORDER BY name"
+        );
+        query.with(environment).with(with_passed).all(self, deployment).await
     }
 
     /// The last that passed, among those of what the runs with these numbers built.
@@ -110,7 +119,7 @@ impl Db {
         origins: std::ops::RangeInclusive<i64>,
     ) -> Result<Option<DeploymentRecord>> {
         let query = select_deployments!(
-            "WHERE environment = $1 AND name = $2 AND status = 'passed' AND COALESCE(rollback_to, number) BETWEEN $3 AND $4
+            "WHERE environment = $1 AND d.pipeline_id = (SELECT id FROM pipelines WHERE name = $2) AND status = 'passed' AND COALESCE(rollback_to, number) BETWEEN $3 AND $4
              ORDER BY d.id DESC LIMIT 1"
         );
         query
@@ -129,7 +138,7 @@ impl Db {
         run: &RunRecord,
     ) -> Result<Option<DeploymentRecord>> {
         let query = select_deployments!(
-            "JOIN runs ON runs.id = run_id WHERE environment = $1 AND name = $2 AND d.status = 'passed' AND rollback_to IS NULL
+            "JOIN runs ON runs.id = run_id WHERE environment = $1 AND d.pipeline_id = (SELECT id FROM pipelines WHERE name = $2) AND d.status = 'passed' AND rollback_to IS NULL
              AND d.number >= $3 AND COALESCE(git_ref, '') = $4 ORDER BY d.id LIMIT 1"
         );
         let name = &run.identity.name;
@@ -157,7 +166,7 @@ impl Db {
     /// it has replaced, and whatever is deployed after it was asked for overtakes it.
     pub async fn overtaker(&mut self, environment: &str, run: &RunRecord) -> Result<Option<RunName>> {
         let query = select_deployments!(
-            "WHERE environment = $1 AND name = $2 AND run_id <> $3
+            "WHERE environment = $1 AND d.pipeline_id = (SELECT id FROM pipelines WHERE name = $2) AND run_id <> $3
                AND (d.id > (SELECT MAX(id) FROM deployments WHERE run_id = $3 AND environment = $1)
                     OR (rollback_to IS NULL AND number > $4) OR started_at > $5)
              ORDER BY d.id DESC LIMIT 1"

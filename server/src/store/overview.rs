@@ -1,6 +1,6 @@
 //! Queries across runs, for the pages that show many at once. Each reads a bounded number of rows.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use pipeline_core::ids::RunId;
@@ -45,12 +45,10 @@ impl Db {
 
     /// Those with a stage that runs, is queued or is held back. Oldest first.
     pub async fn busy_runs(&mut self, limit: usize) -> Result<Vec<RunId>> {
-        sql("SELECT run_id FROM stages WHERE status = 'queued' UNION SELECT run_id FROM stages WHERE status = 'blocked'
-             UNION SELECT run_id FROM stages WHERE asks_for IS NOT NULL UNION SELECT run_id FROM attempts WHERE status = 'running'
-             ORDER BY run_id LIMIT $1")
-        .with(limit)
-        .all(self, run_id)
-        .await
+        // With a plain UNION or an order, SQLite would read every stage rather than the small indexes.
+        let query = sql("SELECT run_id FROM stages WHERE status = 'queued' UNION ALL SELECT run_id FROM stages WHERE status = 'blocked'
+             UNION ALL SELECT run_id FROM stages WHERE asks_for IS NOT NULL UNION ALL SELECT run_id FROM attempts WHERE status = 'running'");
+        Ok(BTreeSet::from_iter(query.all(self, run_id).await?).into_iter().take(limit).collect())
     }
 
     /// Each stage's median time, where it has passed in the 20 runs before this one.
@@ -98,23 +96,28 @@ impl Db {
 
     /// Of the latest `limit` runs, those that are charted, each with its pipeline's id.
     pub async fn run_times(&mut self, pipeline: Option<i64>, limit: usize) -> Result<Vec<(i64, RunTimes)>> {
-        let query = match pipeline {
-            Some(id) => sql("SELECT pipeline_id, created_at, status, build_time, queue_time, feedback_time FROM runs
-                             WHERE pipeline_id = $2 AND build_time IS NOT NULL ORDER BY number DESC LIMIT $1")
-            .with(limit)
-            .with(id),
-            None => sql("SELECT pipeline_id, created_at, status, build_time, queue_time, feedback_time FROM runs
-                         WHERE build_time IS NOT NULL ORDER BY id DESC LIMIT $1")
-            .with(limit),
+        // As one text, since handing over a row costs far more than reading it.
+        macro_rules! among {
+            ($runs:literal) => {
+                sql(concat!(
+                    "SELECT string_agg(pipeline_id || ' ' || created_at || ' ' || CASE status WHEN 'passed' THEN 1 ELSE 0 END || ' '
+                                       || build_time || ' ' || queue_time || ' ' || feedback_time, ' ') AS times
+                     FROM (SELECT pipeline_id, created_at, status, build_time, queue_time, feedback_time FROM runs
+                           WHERE build_time IS NOT NULL ", $runs, " LIMIT $1) r"
+                )).with(limit)
+            };
+        }
+        let query = pipeline.map_or_else(
+            || among!("ORDER BY id DESC"),
+            |id| among!("AND pipeline_id = $2 ORDER BY number DESC").with(id),
+        );
+        let text: Option<String> = query.one(self, |row| row.optional("times")).await?;
+        let numbers: Vec<i64> = text.unwrap_or_default().split(' ').filter_map(|word| word.parse().ok()).collect();
+        let times = |&[pipeline, at, passed, build, queue, feedback]: &[i64; 6]| {
+            let [build, queue, feedback] = [build, queue, feedback].map(i64::unsigned_abs);
+            (pipeline, RunTimes { created_at: Timestamp(at), has_passed: passed == 1, build, queue, feedback })
         };
-        let times = |row: &Row| {
-            let (build, queue, feedback) = (row.get("build_time")?, row.get("queue_time")?, row.get("feedback_time")?);
-            Ok((
-                row.get("pipeline_id")?,
-                RunTimes { created_at: row.get("created_at")?, status: row.get("status")?, build, queue, feedback },
-            ))
-        };
-        query.all(self, times).await
+        Ok(numbers.as_chunks().0.iter().map(times).collect())
     }
 
     /// Where they passed in the latest 300 runs, the slowest first.

@@ -32,6 +32,13 @@ fn sets_up(statement: &Statement) -> bool {
     statement.starts_with_any(&["SET", "RESET", "PRAGMA"])
 }
 
+/// It leaves the session as it is.
+fn is_plain(statement: &Statement) -> bool {
+    statement.starts_with_any(&["CREATE", "ALTER", "DROP", "INSERT", "UPDATE", "DELETE"])
+        && !statement.has("TEMP")
+        && !statement.has("TEMPORARY")
+}
+
 /// Whether the script has no transaction of its own, or one around all its work.
 fn fits_one_transaction(statements: &[Statement]) -> bool {
     let mut work: Vec<&Statement> = statements.iter().filter(|statement| !sets_up(statement)).collect();
@@ -126,11 +133,7 @@ impl Change {
             );
         }
         sql.extend((!is_atomic && !left_open).then(|| "BEGIN".into()));
-        let is_plain = |it: &Statement| {
-            it.starts_with_any(&["CREATE", "ALTER", "DROP", "INSERT", "UPDATE", "DELETE"])
-                && !it.has("TEMP")
-                && !it.has("TEMPORARY")
-        };
+
         let needs_reset = dialect == Dialect::Postgres && !self.statements.iter().all(is_plain);
         sql.extend(needs_reset.then(|| "RESET SESSION AUTHORIZATION; RESET ROLE; RESET ALL".into()));
         sql.extend(if self.is_undo { history.forgetting(&self.entry.id) } else { history.recording(&self.entry) });
@@ -234,11 +237,21 @@ impl Change {
         for statement in before {
             db.execute(statement).await.map_err(|fault| (Some(statement), fault))?;
         }
-        db.run(&self.opening(history, dialect, is_atomic).join("; ")).await.map_err(|fault| (None, fault))?;
+        let [opening, closing] =
+            [Self::opening, Self::closing].map(|part| part(self, history, dialect, is_atomic).join("; "));
+        // Most of a small script's time is in its round trips.
+        if let ([only], Dialect::Postgres, true) = (&self.statements[..], dialect, is_atomic)
+            && is_plain(only)
+        {
+            let is_own = |fault: &Fault| fault.lines_in <= only.text.matches('\n').count();
+            let ran = db.run(&format!("{opening}; {}\n; {closing}", only.text)).await;
+            return ran.map_err(|fault| (is_own(&fault).then_some(only), fault));
+        }
+        db.run(&opening).await.map_err(|fault| (None, fault))?;
         for statement in within {
             db.execute(statement).await.map_err(|fault| (Some(statement), fault))?;
         }
-        db.run(&self.closing(history, dialect, is_atomic).join("; ")).await.map_err(|fault| (None, fault))
+        db.run(&closing).await.map_err(|fault| (None, fault))
     }
 
     /// Whether MySQL is as it was before, just after a `ROLLBACK`.
