@@ -45,12 +45,17 @@ async function redraw() {
     setTimeout(() => abort.abort(), PATIENCE_MS);
     const response = await fetch(location.href, { signal: abort.signal });
     if (response.ok) show(new DOMParser().parseFromString(await response.text(), "text/html"));
-    offline.hidden = response.ok;
+    warn(response.ok, response.status === 401 || response.status === 403);
   } catch {
-    offline.hidden = leaving;
+    warn(leaving, false);
   }
   [drawing, drawnAt] = [false, Date.now()];
   if (drawAgain) redraw();
+}
+
+function warn(isFresh, isRefused) {
+  offline.hidden = isFresh;
+  offline.querySelector("span").textContent = isRefused ? "The login or token has ended" : "No word from the server";
 }
 
 function show(page) {
@@ -132,6 +137,8 @@ function listen(url) {
   };
 }
 
+// A reload must not make a second token.
+if (document.getElementById("made")) history.replaceState(null, "", location.href);
 if (log && !location.hash) log.scrollTop = log.scrollHeight;
 if (main) {
   const url = new URL(main.dataset.events, location.href);

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::dag::Plan;
-use crate::definition::{Definition, Stage, When, glob, is_pattern};
+use crate::definition::{Definition, Stage, Step, When, glob, is_pattern};
 use crate::filters::UNTRUSTED;
 use crate::ids::Digest;
 use crate::names::BUILT_IN_VARIABLES;
@@ -115,11 +115,19 @@ impl Definition {
     /// `tree` has each file and submodule of the commit, with its mode and id.
     pub fn pin_sources(&mut self, tree: &BTreeMap<String, String>) {
         let mut known: BTreeMap<String, Option<Digest>> = BTreeMap::new();
-        for reuse in self.stages.iter_mut().flat_map(|stage| &mut stage.reuse) {
+        for stage in &mut self.stages {
+            // These may also come in an input, so they need not match.
+            let named = stage
+                .steps
+                .iter()
+                .filter_map(Step::built_in)
+                .flat_map(|step| [step.text("path"), step.text("template")]);
+            let named: Vec<String> = named.flatten().map(|path| stage.path_from_top(path)).collect();
+            let Some(reuse) = &mut stage.reuse else { continue };
             let source = |path: &String| {
                 Some((path.clone(), (*known.entry(path.clone()).or_insert_with(|| digest_of(tree, path)))?))
             };
-            reuse.sources = reuse.paths.iter().filter_map(source).collect();
+            reuse.sources = reuse.paths.iter().chain(&named).filter_map(source).collect();
         }
     }
 }

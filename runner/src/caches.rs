@@ -37,9 +37,8 @@ pub async fn restore<'a>(attempt: &Attempt<'a>, log: &mut Spool) -> Result<Vec<M
         let (file, workspace) = (attempt.folder.transfer(), attempt.folder.workspace());
         match tenure.calls.download_cache(tenure.attempt, key, &file).await {
             Ok(()) => {
-                let unpack = move || {
-                    archive::unpack(&file, &workspace, InTheWay::Replace).map_err(Halt::cannot("restore a cache"))
-                };
+                let unpack =
+                    move || archive::unpack(&file, &workspace, InTheWay::Keep).map_err(Halt::cannot("restore a cache"));
                 blocking(unpack).await?;
                 log.note(&format!("Restored the cache of {name} (key {})", key.short()))?;
             }

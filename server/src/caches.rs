@@ -25,8 +25,14 @@ async fn keys(app: &App, holder: Holder, key: Digest) -> Result<Vec<Digest>> {
     }
     let pipeline = db.pipeline(names::owner(&run.identity.name.pipeline)).await?.map(|it| it.id);
     let labels: Vec<_> = stage.runs_on.iter().filter(|label| *label != pipeline_core::filters::UNTRUSTED).collect();
-    let place =
-        (pipeline, &stage.environment, &stage.secrets, stage.container.as_ref().map(|it| &it.image.name), labels);
+    let place = (
+        pipeline,
+        &stage.environment,
+        &stage.secrets,
+        stage.container.as_ref().map(|it| &it.image.name),
+        labels,
+        stage.cell.as_ref().map(|cell| &cell.values),
+    );
     Ok(run
         .identity
         .circles()

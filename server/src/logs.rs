@@ -86,7 +86,7 @@ pub fn pages(app: Arc<App>, id: AttemptId, offset: u64, patience: Duration) -> i
     })
 }
 
-/// The records from `offset` on that have the text, in any case and colour, each with its offset.
+/// The lines from `offset` on that have the text, in any case and colour, each as its offset and its records.
 /// It stops after much work, and then says where to go on.
 pub async fn search(
     app: &App,
@@ -96,28 +96,29 @@ pub async fn search(
 ) -> Result<(Vec<(u64, Vec<u8>)>, Option<u64>)> {
     const MAX_FOUND: usize = 200;
     const MAX_PAGES: usize = 256;
-    let (text, mut found) = (text.to_lowercase(), Vec::new());
-    let has_text = |record: log::Record<'_>| {
-        let plain = if record.text.contains(&0x1b) {
-            &anstream::adapter::strip_bytes(record.text).into_vec()
-        } else {
-            record.text
-        };
+    let (text, mut found, mut line, mut words) = (text.to_lowercase(), Vec::new(), Vec::new(), Vec::new());
+    let has_text = |words: &[u8]| {
+        let plain = if words.contains(&0x1b) { &anstream::adapter::strip_bytes(words).into_vec() } else { words };
         String::from_utf8_lossy(plain).to_lowercase().contains(&text)
     };
     for _ in 0..MAX_PAGES {
-        let page = page(app, id, offset, Duration::ZERO).await?;
+        let page = page(app, id, offset + line.len() as u64, Duration::ZERO).await?;
         for (record, raw) in log::records(&page.records).zip(page.records.split_inclusive(|byte| *byte == b'\n')) {
             if found.len() == MAX_FOUND {
                 return Ok((found, Some(offset)));
             }
-            found.extend(has_text(record).then(|| (offset, raw.to_vec())));
-            offset += raw.len() as u64;
+            line.extend_from_slice(raw);
+            words.extend_from_slice(record.text);
+            if record.kind != log::Kind::Part || line.len() > log::MAX_RECORD {
+                found.extend(has_text(&words).then(|| (offset, line.clone())));
+                offset += line.len() as u64;
+                [&mut line, &mut words].into_iter().for_each(Vec::clear);
+            }
         }
-        if page.is_last || page.records.is_empty() {
+        if page.is_last || log::whole_records(&page.records) == 0 {
+            found.extend(has_text(&words).then_some((offset, line)));
             return Ok((found, None));
         }
-        offset = page.next;
     }
     Ok((found, Some(offset)))
 }

@@ -20,8 +20,14 @@ pub struct Lines {
 impl Lines {
     /// Passes over the attempts that had ended before, as they have when a stage is retried.
     pub fn after(run: &Run) -> Self {
-        let ended =
-            |stage: &pipeline_core::api::Stage| stage.attempts.iter().filter_map(|attempt| attempt.finished_at).max();
+        let ended = |stage: &pipeline_core::api::Stage| {
+            stage
+                .attempts
+                .iter()
+                .filter(|attempt| attempt.reused_from.is_none())
+                .filter_map(|attempt| attempt.finished_at)
+                .max()
+        };
         let cut = run.stages.iter().filter_map(ended).max().filter(|_| !run.status.is_finished());
         let told = happenings(run, false).into_iter().filter(|(at, _)| *at <= cut).collect();
         Self { told, last_news: Instant::now() }
@@ -58,8 +64,12 @@ fn happenings(run: &Run, with_queued: bool) -> Vec<(Option<Timestamp>, String)> 
             add(Some(attempt.started_at), Status::Running, details(None, Some(&attempt.runner), again.as_deref()));
             if let Some(end) = attempt.finished_at {
                 // The stage's own reason says more, such as who cancelled it.
-                let reason = if stage.finished_at == Some(end) { &stage.reason } else { &attempt.reason };
-                add(Some(end), attempt.status, details(Some(end.since(attempt.started_at)), None, reason.as_deref()));
+                let (status, reason) = if stage.finished_at == Some(end) {
+                    (stage.status, &stage.reason)
+                } else {
+                    (attempt.status, &attempt.reason)
+                };
+                add(Some(end), status, details(Some(end.since(attempt.started_at)), None, reason.as_deref()));
             }
         }
         if stage.status.is_finished() && stage.started_at.is_none() {

@@ -378,7 +378,7 @@ fn behind_a_proxy_every_link_carries_the_path_prefix() {
     for path in
         ["/team/ci", "/team/ci/pipelines/shop", "/pipelines/shop/runs/1", "/team/ci/pipelines/shop/runs/1/stages/a"]
     {
-        let html = get(path);
+        let html = get(path).replace(r#"aria-keyshortcuts="/""#, "");
         let links: Vec<&str> =
             html.split('"').filter(|value| value.starts_with('/') && !value.starts_with("/>")).collect();
         assert!(links.len() > 5 && links.iter().all(|link| link.starts_with("/team/ci/")), "{links:?}");

@@ -161,6 +161,25 @@ fn only_a_pass_on_the_same_or_a_later_commit_closes_a_break() {
 }
 
 #[test]
+fn a_late_failure_of_a_deleted_branch_or_a_renamed_stage_opens_nothing() {
+    let server = Server::start();
+    let repository = Repository::new(&server, "shop");
+    let _runner = server.runner("one", &["--slots", "4"]);
+    let source = "source: { poll: never, branches: [main, topic] }";
+    repository.push(&[(".pipeline.yml", &format!("{source}\nstages: {{ test: {{ run: 'hold a; false' }} }}"))]);
+    repository.shell("git push -q origin main:topic");
+    server.cli("add --repo shop.git").success();
+    ["main", "topic"].iter().for_each(|branch| drop(server.cli(&format!("trigger shop --ref {branch}")).success()));
+    server.reached("a", 2);
+    repository.shell("git push -q origin :topic");
+    let commit = repository.push(&[(".pipeline.yml", &format!("{source}\nstages: {{ unit: {{ run: 'true' }} }}"))]);
+    server.outcome(&Hook::of(&server).pushed("refs/heads/main", &commit));
+    server.release("a");
+    assert_eq!(["shop/1", "shop/2"].map(|run| server.outcome(run)), ["failed = failed"; 2]);
+    assert_eq!(server.json("break list")["breaks"], json!([]));
+}
+
+#[test]
 fn an_error_goes_to_the_operators_and_a_failure_without_a_ladder_to_its_author() {
     let mailbox = Mailbox::new("none");
     let server = Server::with(&format!("operators = ['ops@example.org']\n{}", mailbox.config), &[]);

@@ -56,6 +56,7 @@ stages:
   use: { image: IMAGE, needs: build, inputs: out, run: 'cat out; exit $V' }
   greedy: { image: { name: IMAGE, memory: 16MiB }, run: 'dd if=/dev/zero of=/dev/null bs=200M count=1' }
   sick: { image: IMAGE, services: { db: { image: IMAGE, command: [sh, -c, 'echo no disk; sleep 1'], health: 'false' } }, run: 'true' }
+  dying: { image: IMAGE, services: { db: { image: IMAGE, command: [sh, -c, 'sleep 2; echo boom'] } }, run: 'while pidof sleep; do usleep 200000; done; usleep 3000000' }
   bare: { needs: use, when: always, run: 'true' }
 "#;
     server.add(&file.replace("IMAGE", &image.0));
@@ -67,9 +68,11 @@ stages:
     assert_has(&server.log("shop/1", "use"), "one\nsesame\n");
     assert_has(&server.reason("shop/1", "use"), "exited with code 7");
 
-    for (stage, reason, words) in
-        [("greedy", "code 137", "more than its 16.0 MiB"), ("sick", "`db` has ended", "no disk")]
-    {
+    for (stage, reason, words) in [
+        ("greedy", "code 137", "more than its 16.0 MiB"),
+        ("sick", "`db` has ended", "no disk"),
+        ("dying", "`db` has ended", "boom\n"),
+    ] {
         let run = server.cli(&format!("trigger shop --to {stage}")).success();
         server.outcome(run.trim());
         assert_has(&server.reason(run.trim(), stage), reason);

@@ -57,7 +57,8 @@ fn the_graph_is_printed_as_text_dot_and_mermaid() {
 fn a_library_is_copied_with_a_lock_and_loads_without_its_repository() {
     let sandbox = Sandbox::new();
     let library = Repository::new(&sandbox, "library");
-    let templates = "templates: { base: { params: { WHO: }, run: 'sh $LIBRARY/greet' }, greet: { extends: base } }";
+    let templates =
+        "templates: { base: { params: { WHO: }, run: 'sh $LIBRARY/greet', reuse: true }, greet: { extends: base } }";
     library.push(&[("library.yml", templates), ("greet", "echo \"hello $WHO\"")]);
     library.shell("git tag v1; git push -q origin v1");
     let declare = |version: &str| {
@@ -84,8 +85,9 @@ fn a_library_is_copied_with_a_lock_and_loads_without_its_repository() {
     assert_has(&call("vendor", &["--check"]).exits(1).stdout, "library.yml");
 
     sandbox.shell("mv away.git library.git");
-    library.shell("git commit -q --allow-empty -m moved; git tag -f v1; git push -qf origin v1");
+    library.shell("echo 'echo anew' > greet; git commit -qam moved; git tag -f v1; git push -qf origin v1");
     call("vendor", &[]).refused("has moved");
     call("vendor", &["--update"]).success();
-    call("validate", &[]).success();
+    let ran = call("run", &["--verbose"]).exits(0);
+    assert_has(&(ran.stdout + &ran.stderr), "anew");
 }

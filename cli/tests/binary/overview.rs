@@ -61,6 +61,10 @@ fn a_drained_runner_gets_no_work_and_the_queue_says_why() {
     let server = Server::start();
     let mut runner = server.runner("one", &[]);
     server.add("stages: { a: { run: 'true' } }");
+    server.add("name: half\nstages: { a: { run: 'true' }, b: { needs: a, runs_on: nowhere, run: x } }");
+    server.cli("trigger half").success();
+    server.await_reason("half/1", "b", "nowhere");
+    assert_has(&server.page("/pipelines/half/badge.svg"), "half: unknown");
     server.cli("runners drain one").success();
     server.cli("trigger shop").success();
     assert_has(&server.cli("queue").success(), "no runner");

@@ -49,7 +49,7 @@ fn a_log_has_colours_steps_the_last_state_of_a_progress_line_and_a_search_that_l
     let _runner = server.runner("one", &[]);
     server.write(
         "noise",
-        r"printf '\033[1;32mgreen\nstill\033[0m\n\033]open\n10%%\r'; sleep 0.3; printf '99%%\rdone\r\n'",
+        r"printf '\033[1;32mgreen\nstill\033[0m\n\033]open\n10%%\r'; sleep 0.3; printf '99%%\rdone\r\none '; sleep 0.3; echo line",
     );
     server
         .add(r#"stages: { a: { steps: [{ run: "echo the NÉedle; seq 50000" }, { name: draw, run: sh $T/noise }] } }"#);
@@ -66,6 +66,7 @@ fn a_log_has_colours_steps_the_last_state_of_a_progress_line_and_a_search_that_l
     let line = found.split("&amp;line=").nth(1).unwrap().split('#').next().unwrap();
     assert_has(&log(&format!("line={line}")), "<span>25124</span>");
     assert_has(&log("find=n%C3%A9edle"), "<span>the NÉedle</span>");
+    assert_has(&log("find=one+line"), "<span>one line</span>");
     assert_has(&log("find=1"), "Search further");
 }
 

@@ -119,3 +119,16 @@ fn a_local_run_reuses_too_and_sees_what_is_not_committed() {
     sandbox.write("shop/app/b.c", "");
     assert_eq!([run(&[]), run(&["--no-reuse"])], ["app ship-7-1", "lib app ship-7-1"]);
 }
+
+#[test]
+fn a_cache_replaces_no_source_and_each_cell_has_its_own() {
+    let sandbox = Sandbox::new();
+    let stage = "{ matrix: { V: [1, 2], max_parallel: 1 }, cache: { paths: d/, key: lock }, run: '[ -e d/v ] || echo $V > d/v; cat d/* >> $T/ran' }";
+    sandbox.write("shop/.pipeline.yml", format!("stages: {{ a: {stage} }}"));
+    sandbox.write("shop/lock", "");
+    for word in ["old", "new"] {
+        sandbox.write("shop/d/source", format!("{word}\n"));
+        sandbox.run(&mut sandbox.pipeline(&["run", "shop/.pipeline.yml"])).success();
+        assert_eq!(ran(&sandbox), format!("{word} 1 {word} 2"));
+    }
+}

@@ -42,7 +42,9 @@ pub fn cells(reader: &mut Reader, node: &Node, group: &str) -> Vec<Cell> {
                 word.text
             })
             .collect();
-        if let Some(option) = names::closest(&axis.key, &OPTIONS).filter(|_| axis.key.len() > 6) {
+        if &*axis.key == "include" {
+            reader.report(&axis.key_span, "a matrix has no `include`", "add another stage that `extends` this one");
+        } else if let Some(option) = names::closest(&axis.key, &OPTIONS).filter(|_| axis.key.len() > 6) {
             reader.report(
                 &axis.key_span,
                 format!("unknown key `{}`", shortened(&axis.key)),

@@ -143,7 +143,7 @@ fn reuse(reader: &mut Reader, node: &Node, folder: &str) -> Option<Reuse> {
         reader.flag(Some(node)).then(|| vec![if folder.is_empty() { "." } else { folder }.into()])?
     } else {
         let fields = reader.fields(node, &["paths"], "reuse: { paths: [src/] }");
-        if matches!(node.value, Value::Map(_)) && !fields.mentions("paths") {
+        if matches!(node.value, Value::Map(_)) && fields.get("paths").map_or(!fields.mentions("paths"), Node::is_null) {
             reader.report(
                 &node.span,
                 "`reuse` has no `paths`",

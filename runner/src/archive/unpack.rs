@@ -14,6 +14,8 @@ const BUFFER: usize = 256 * 1024;
 pub enum InTheWay {
     Replace,
     Refuse,
+    /// Whatever is there stays, a file or a link too.
+    Keep,
 }
 
 /// Writes the archive's tree into `folder`, and nowhere else, whatever the archive or the folder hold.
@@ -53,6 +55,16 @@ impl Unpacker<'_> {
         let parent = path.parent().filter(|_| path.components().all(|part| matches!(part, Component::Normal(_))));
         let parent = parent.ok_or_else(|| io::Error::other("the path leads outside the folder"))?;
         let (target, mode) = (self.root.join(path), Permissions::from_mode(entry.header().mode()? & 0o777));
+        let is_taken = || {
+            let mut existing = target
+                .ancestors()
+                .take_while(|it| *it != self.root)
+                .filter_map(|it| Some((it, it.symlink_metadata().ok()?)));
+            existing.any(|(there, about)| there == target || !about.is_dir())
+        };
+        if self.in_the_way == InTheWay::Keep && is_taken() {
+            return Ok(());
+        }
         match entry.header().entry_type() {
             EntryType::Directory => {
                 self.make_folders(path)?;

@@ -1,6 +1,7 @@
 //! The calls to the Docker engine that make and remove a stage's containers.
 
 use std::collections::{HashMap, VecDeque};
+use std::convert::Infallible;
 use std::time::Duration;
 
 use bollard::Docker;
@@ -28,6 +29,9 @@ const MAX_LAST_WORDS: usize = 30;
 /// The container's own process. A line asks all others to end, and the end of its input ends them.
 /// What root has made is then handed to the runner's user.
 const KEEP: &str = r#"read -r stop; kill -TERM -1; read -r gone; kill -KILL -1; [ $# = 0 ] || chown -hR "$@""#;
+
+/// Git would refuse root a checkout that belongs to the runner's user.
+const TRUST_WORKSPACE: [&str; 3] = ["GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=safe.directory", "GIT_CONFIG_VALUE_0=*"];
 
 pub async fn connect() -> Result<Docker, Error> {
     Docker::connect_with_defaults()?.with_timeout(Duration::from_secs(600)).negotiate_version().await
@@ -144,7 +148,12 @@ impl Launch {
                 ["/bin/sh", "-c", KEEP, "keep"].map(String::from).into_iter().chain(handed_over).collect(),
             ),
             user: Some(if self.container.is_root { "0:0".into() } else { own_user.clone() }),
-            env: Some(vec![format!("HOME={}", shared[2])]),
+            env: Some(
+                [format!("HOME={}", shared[2])]
+                    .into_iter()
+                    .chain(TRUST_WORKSPACE.map(String::from).into_iter().filter(|_| self.container.is_root))
+                    .collect(),
+            ),
             healthcheck: Some(HealthConfig { test: Some(vec!["NONE".into()]), ..Default::default() }),
             open_stdin: Some(true),
             stdin_once: Some(true),
@@ -161,8 +170,13 @@ impl Launch {
         self.start(docker, &self.name, &self.container.image, body).await
     }
 
-    /// Returns once it is healthy. If it does not get there, its last words go into the log.
-    pub async fn start_service(&self, docker: &Docker, service: &Service) -> Result<(), Trouble> {
+    /// Calls `ready` once it is healthy. Returns only if it has failed, with its last words in the log.
+    pub async fn run_service(
+        &self,
+        docker: &Docker,
+        service: &Service,
+        ready: impl FnOnce(),
+    ) -> Result<Infallible, Trouble> {
         let (name, beside) = (format!("{}-{}", self.name, service.name), Some(format!("container:{}", self.name)));
         let body = ContainerCreateBody {
             cmd: Some(service.command.clone()).filter(|command| !command.is_empty()),
@@ -198,13 +212,16 @@ impl Launch {
                 }
             }
         };
-        let why = tokio::select! {
-            () = healthy => {
+        let unhealthy = async {
+            if tokio::time::timeout(service.wait, healthy).await.is_ok() {
                 eprintln!("The service {} is ready", service.name);
-                return Ok(());
+                ready();
+                std::future::pending().await
             }
+        };
+        let why = tokio::select! {
             () = listen => "has ended".into(),
-            () = sleep(service.wait) => format!("was not healthy within {}", exact(service.wait)),
+            () = unhealthy => format!("was not healthy within {}", exact(service.wait)),
         };
         last_words.iter().for_each(|said| eprint!("{said}"));
         Err(Trouble::Failed(format!("the service `{}` {why}", service.name)))

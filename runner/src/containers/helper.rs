@@ -1,5 +1,6 @@
 //! The process that carries out one order. Its output is the stage's log.
 
+use std::cell::Cell;
 use std::io::{self, Read, Write};
 use std::process::{Command, ExitCode, Stdio};
 
@@ -25,6 +26,12 @@ impl From<io::Error> for Trouble {
     }
 }
 
+impl Trouble {
+    fn leave_in(&self, folder: &AttemptFolder) {
+        let _ = std::fs::write(folder.trouble(), serde_json::to_vec(self).unwrap_or_default());
+    }
+}
+
 /// The whole life of the process. Its second argument is the attempt's folder.
 pub fn help() -> ExitCode {
     let folder = AttemptFolder(std::env::args_os().nth(2).unwrap_or_default().into());
@@ -47,7 +54,7 @@ pub fn help() -> ExitCode {
         })
     };
     ExitCode::from(carry_out().unwrap_or_else(|trouble: Trouble| {
-        let _ = std::fs::write(folder.trouble(), serde_json::to_vec(&trouble).unwrap_or_default());
+        trouble.leave_in(&folder);
         1
     }))
 }
@@ -66,13 +73,30 @@ async fn keep(docker: &Docker, launch: &Launch, folder: &AttemptFolder) -> Resul
     // From here on, TERM must not leave a container half made.
     let mut terminated = signal(SignalKind::terminate())?;
     let mut own = launch.start_own(docker, folder).await?;
-    let services = try_join_all(launch.container.services.iter().map(|service| launch.start_service(docker, service)));
-    tokio::select! {
-        ready = services => ready.map(drop)?,
-        _ = terminated.recv() => return Ok(()),
+    let awaited = Cell::new(launch.container.services.len() + 1);
+    let ready = || {
+        if awaited.replace(awaited.get() - 1) == 1 {
+            println!();
+        }
+    };
+    ready();
+    let services =
+        try_join_all(launch.container.services.iter().map(|service| launch.run_service(docker, service, ready)));
+    let has_failed = tokio::select! {
+        biased;
+        _ = terminated.recv() => false,
+        Err(trouble) = services => {
+            if awaited.get() > 0 {
+                return Err(trouble);
+            }
+            trouble.leave_in(folder);
+            true
+        }
+    };
+    // The step that is running goes on, and then fails.
+    if has_failed {
+        terminated.recv().await;
     }
-    println!();
-    terminated.recv().await;
     // A step that is still running gets the supervisor's time to clean up.
     own.input.write_all(b"\n").await?;
     own.input.flush().await?;

@@ -2,22 +2,26 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
 use pipeline_core::access::Role;
 use pipeline_core::api::{self, Light, Tile};
 use pipeline_core::breaks::Kind;
+use pipeline_core::container::HAS_IMAGE;
 use pipeline_core::dag::Plan;
+use pipeline_core::definition::Labels;
 use pipeline_core::names;
-use pipeline_core::run::Status;
+use pipeline_core::run::{Status, can_take};
 use pipeline_core::time::Timestamp;
 use serde::Deserialize;
 
 use crate::access::Actor;
 use crate::app::App;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::{Db, PipelineRecord, RunRecord};
-use crate::views;
+use crate::{runners, views};
 
+pub const STATES: [&str; 6] = ["red", "amber", "green", "building", "blocked", "paused"];
 const DEPTH: usize = 12;
 
 /// A pipeline's latest runs: the whole ones of its main branch, or if it has none of those, any.
@@ -50,6 +54,8 @@ pub struct Glance {
     pub recent: Arc<Recent>,
     /// The open ones, failures first.
     pub breaks: Vec<api::Break>,
+    /// A stage that has been queued for a while, and that no online runner can take.
+    unserved: Option<String>,
 }
 
 /// Each takes a list, with commas.
@@ -62,12 +68,12 @@ pub struct Filter {
     /// Names or patterns.
     pub pipeline: String,
     pub exclude: String,
-    /// `red`, `amber`, `green`, `building`, `blocked` or `paused`.
+    /// Of the [`STATES`].
     pub show: String,
 }
 
 impl Filter {
-    pub fn admitting(&self) -> impl Fn(&Glance) -> bool {
+    pub fn admitting(&self) -> Result<impl Fn(&Glance) -> bool> {
         let items = |list: &str| {
             list.split(',').map(str::trim).filter(|item| !item.is_empty()).map(String::from).collect::<Vec<_>>()
         };
@@ -80,7 +86,11 @@ impl Filter {
         let (groups, states, wanted, unwanted) =
             (items(&self.group), items(&self.show), patterns(&self.pipeline), patterns(&self.exclude));
         let words = self.q.to_lowercase();
-        move |it| {
+        if let Some(unknown) = states.iter().find(|state| !STATES.contains(&state.as_str())) {
+            let help = names::suggest(unknown, "states", STATES);
+            return Err(Error::Invalid(format!("`show` has no state `{}`; {help}", names::shortened(unknown))));
+        }
+        Ok(move |it: &Glance| {
             let (name, last) = (&it.record.name, it.recent.last.as_ref());
             let is_in = |state: &String| match state.as_str() {
                 "red" => it.light() == Light::Red,
@@ -104,7 +114,7 @@ impl Filter {
                 && words
                     .split_whitespace()
                     .all(|word| texts.iter().flatten().any(|text| text.to_lowercase().contains(word)))
-        }
+        })
     }
 }
 
@@ -113,6 +123,8 @@ pub async fn all(app: &App, actor: &Actor) -> Result<Vec<Glance>> {
     let mut db = app.store.read().await?;
     let (stamps, mut open) = (db.stamps(DEPTH).await?, HashMap::<String, Vec<api::Break>>::new());
     db.open_breaks().await?.into_iter().for_each(|it| open.entry(it.pipeline.clone()).or_default().push(it.into()));
+    let online = db.runners().await?.into_iter().filter(|it| runners::is_online(app, it) && it.drained_by.is_none());
+    let offered: Vec<Labels> = online.map(|runner| runner.labels).collect();
     let (cache, mut glances) = (|| app.glances.0.lock().unwrap_or_else(PoisonError::into_inner), Vec::new());
     cache().retain(|id, (stamp, _)| stamps.get(id) == Some(stamp));
     for record in db.pipelines().await? {
@@ -130,9 +142,19 @@ pub async fn all(app: &App, actor: &Actor) -> Result<Vec<Glance>> {
         }
         let mut breaks = open.remove(&record.name).unwrap_or_default();
         breaks.sort_by_key(|it| it.kind != Kind::Failure);
-        glances.push(Glance { plan: db.plan(record.definition).await?, record, recent, breaks });
+        let unserved = recent.last.as_ref().and_then(|run| unserved(run, &offered));
+        glances.push(Glance { unserved, plan: db.plan(record.definition).await?, record, recent, breaks });
     }
     Ok(glances)
+}
+
+fn unserved(run: &api::Run, offered: &[Labels]) -> Option<String> {
+    const PATIENCE: Duration = Duration::from_secs(60);
+    let is_unserved = |stage: &&api::Stage| {
+        let wanted = stage.runs_on.iter().cloned().chain(stage.image.as_ref().map(|_| HAS_IMAGE.into())).collect();
+        stage.queue_time(crate::now()) > Some(PATIENCE) && !offered.iter().any(|labels| can_take(labels, &wanted))
+    };
+    run.stages.iter().filter(|stage| stage.status == Status::Queued).find(is_unserved).map(|stage| stage.name.clone())
 }
 
 async fn recent(app: &App, db: &mut Db, pipeline: &PipelineRecord) -> Result<Recent> {
@@ -191,6 +213,7 @@ impl Glance {
     pub fn verdict(&self, stage: Option<&str>) -> Option<Status> {
         let has =
             |kind| self.breaks.iter().any(|it| it.kind == kind && (stage.is_none() || it.stage.as_deref() == stage));
+        let got_through = |(_, status): &(i64, Status)| matches!(status, Status::Passed | Status::Blocked);
         let mut settled = self
             .recent
             .stages
@@ -202,7 +225,10 @@ impl Glance {
             () if has(Kind::Error) || names::is_cleanup(&self.record.name) && !self.is_building() => {
                 Some(Status::Errored)
             }
-            () => settled.next().map(|_| Status::Passed),
+            () => settled
+                .next()
+                .map(|_| Status::Passed)
+                .filter(|_| stage.is_some() || self.recent.history.iter().any(got_through)),
         }
     }
 
@@ -226,6 +252,7 @@ impl Glance {
         match self.verdict(None) {
             Some(Status::Failed) => Some(stages(Kind::Failure)),
             Some(Status::Errored) => Some(format!("{} cannot run", stages(Kind::Error)).trim().into()),
+            _ if self.unserved.is_some() => self.unserved.as_ref().map(|stage| format!("{stage} has no runner")),
             _ if self.record.trouble.is_some() => Some("cannot reach its source".into()),
             _ => (self.recent.was_over_budget || !self.breaks.is_empty()).then(|| "over budget".into()),
         }
@@ -250,7 +277,7 @@ impl Glance {
 
 pub async fn radiator(app: &App, actor: &Actor, filter: &Filter) -> Result<api::Radiator> {
     let glances = all(app, actor).await?;
-    let admits = filter.admitting();
+    let admits = filter.admitting()?;
     let mut tiles: Vec<Tile> = glances.iter().filter(|it| admits(it)).map(Glance::tile).collect();
     tiles.sort_by_key(|tile| (tile.light, tile.since.filter(|_| tile.light == Light::Red)));
     Ok(api::Radiator { tiles })

@@ -8,7 +8,7 @@ use pipeline_core::insights::{Dora, Figures, Insights};
 
 use crate::access::Actor;
 use crate::app::App;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::{now, pipelines};
 
 const MAX_RUNS: usize = 2000;
@@ -17,11 +17,13 @@ const LISTED: usize = 10;
 
 #[derive(serde::Deserialize)]
 pub struct Span {
-    days: Option<u32>,
+    days: Option<String>,
 }
 
 pub async fn gather(app: &App, actor: &Actor, name: Option<&str>, span: &Span) -> Result<Insights> {
-    let (days, now, mut db) = (span.days.unwrap_or(30).clamp(1, 365), now(), app.store.read().await?);
+    let days = span.days.as_deref().filter(|text| !text.is_empty()).map_or(Ok(30), str::parse::<u32>);
+    let days = days.map_err(|_| Error::Invalid("`days` is a whole number, from 1 to 365".into()))?;
+    let (days, now, mut db) = (days.clamp(1, 365), now(), app.store.read().await?);
     let since = now - Duration::from_secs(u64::from(days) * 24 * 3600);
     let visible =
         if let Some(name) = name { vec![pipelines::find(&mut db, actor, name).await?] } else { db.pipelines().await? };

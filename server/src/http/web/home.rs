@@ -14,12 +14,11 @@ use super::frame::{Frame, render};
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::Result;
-use crate::overview::glances::{self, Filter, Glance};
+use crate::overview::glances::{self, Filter, Glance, STATES};
 use crate::overview::queue;
 
 const PIPELINES_PER_PAGE: usize = 100;
 const MAX_ALERTS: usize = 6;
-const STATES: [&str; 6] = ["red", "amber", "green", "building", "blocked", "paused"];
 
 #[derive(Template)]
 #[template(path = "home.html")]
@@ -66,7 +65,7 @@ pub async fn page(
     let all = glances::all(&app, &actor).await?;
     let mut approvals = queue::approvals(&app, &actor).await?;
     let needs_a_runner = actor.rights.has(Role::Viewer) && app.store.read().await?.runners().await?.is_empty();
-    let admits = filter.admitting();
+    let admits = filter.admitting()?;
     let mut matching: Vec<&Glance> = all.iter().filter(|it| actor.sees(&it.record.name) && admits(it)).collect();
     matching.sort_by_key(|it| (it.group().is_none(), it.group()));
     approvals.retain(|entry| matching.iter().any(|it| it.record.name == entry.run.pipeline));

@@ -39,11 +39,24 @@ struct Band<'a> {
 }
 
 impl Band<'_> {
-    /// On a screen that is so many times as wide as high.
-    fn columns(&self, shape: f64) -> usize {
+    /// How many tiles share a row with this one, on a screen that is so many times as wide as high.
+    /// The rows differ by one at most, and the shorter come first.
+    fn in_row(&self, tile: usize, shape: f64) -> usize {
         let count = self.tiles.len();
-        let best = ((count as f64 * shape / self.share / TILE_SHAPE).sqrt().round() as usize).clamp(1, count);
-        count.div_ceil(count.div_ceil(best))
+        let rows =
+            count.div_ceil(((count as f64 * shape / self.share / TILE_SHAPE).sqrt().round() as usize).clamp(1, count));
+        count / rows + usize::from(tile >= (rows - count % rows) * (count / rows))
+    }
+}
+
+/// A long name goes on two lines, and a very long one loses its middle.
+fn lines_of(name: &str) -> Vec<String> {
+    const LINE: usize = 22;
+    let letters: Vec<char> = name.chars().collect();
+    match letters.len() {
+        ..=LINE => vec![name.into()],
+        count if count <= 2 * LINE => letters.chunks(count.div_ceil(2)).map(String::from_iter).collect(),
+        count => vec![String::from_iter(&letters[..LINE - 1]) + "…", String::from_iter(&letters[count - LINE..])],
     }
 }
 
@@ -112,7 +125,7 @@ pub async fn cctray(
     Query(filter): Query<Filter>,
 ) -> Result<impl IntoResponse> {
     let (all, mut projects) = (glances::all(&app, &actor).await?, Vec::new());
-    let admits = filter.admitting();
+    let admits = filter.admitting()?;
     for it in all.iter().filter(|it| admits(it)) {
         let stages = it.plan.definition.stages.iter().map(|stage| Some(stage.name.as_str()));
         projects.extend([None].into_iter().chain(stages).map(|stage| project(&app, it, stage)));
