@@ -173,7 +173,7 @@ fn a_late_failure_of_a_deleted_branch_or_a_renamed_stage_opens_nothing() {
     server.reached("a", 2);
     repository.shell("git push -q origin :topic");
     let commit = repository.push(&[(".pipeline.yml", &format!("{source}\nstages: {{ unit: {{ run: 'true' }} }}"))]);
-    server.outcome(&Hook::of(&server).pushed("refs/heads/main", &commit));
+    server.outcome(&Hook::of(&server).pushed("heads/main", &commit));
     server.release("a");
     assert_eq!(["shop/1", "shop/2"].map(|run| server.outcome(run)), ["failed = failed"; 2]);
     assert_eq!(server.json("break list")["breaks"], json!([]));
