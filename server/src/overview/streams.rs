@@ -69,6 +69,7 @@ pub async fn forwards(app: &App, actor: &Actor, typed: &str) -> Result<ValueStre
     for record in db.pipelines().await?.into_iter().filter(|it| actor.sees(&it.name)) {
         pipelines.push((db.plan(record.definition).await?, record));
     }
+    pipelines.retain(|(plan, it)| direct.contains_key(&it.name) || !plan.definition.upstream.is_empty());
     let reached = in_order(
         &pipelines.iter().map(|(plan, it)| (it.name.as_str(), &plan.definition.upstream[..])).collect(),
         direct.keys(),
@@ -142,8 +143,8 @@ async fn arrival(
     own: Option<&ObjectId>,
 ) -> Result<Station> {
     let pipeline = &run.identity.name.pipeline;
-    let (first, current) =
-        (db.first_deployment_since(name, run).await?, db.passed_deployment(name, pipeline, 0..=i64::MAX).await?);
+    let first = db.first_deployment_since(name, run).await?;
+    let current = if first.is_some() { db.passed_deployment(name, pipeline, 0..=i64::MAX).await? } else { None };
     let (Some(first), Some(current)) = (first, current) else {
         let held = run
             .state

@@ -132,14 +132,18 @@ impl Db {
     }
 
     /// The first that passed with what the run of that number, or a later one on its ref, built.
+    ///
+    /// The idle operators keep SQLite from going through all the environment's deployments.
     pub async fn first_deployment_since(
         &mut self,
         environment: &str,
         run: &RunRecord,
     ) -> Result<Option<DeploymentRecord>> {
         let query = select_deployments!(
-            "JOIN runs ON runs.id = run_id WHERE environment = $1 AND d.pipeline_id = (SELECT id FROM pipelines WHERE name = $2) AND d.status = 'passed' AND rollback_to IS NULL
-             AND d.number >= $3 AND COALESCE(git_ref, '') = $4 ORDER BY d.id LIMIT 1"
+            "WHERE d.id = (SELECT MIN(later.id + 0) FROM runs CROSS JOIN deployments later
+                           WHERE later.run_id = runs.id AND runs.pipeline_id = (SELECT id FROM pipelines WHERE name = $2)
+                             AND runs.number >= $3 AND COALESCE(git_ref, '') = $4
+                             AND environment || '' = $1 AND later.status = 'passed' AND rollback_to IS NULL)"
         );
         let name = &run.identity.name;
         query
