@@ -197,7 +197,9 @@ impl Change {
     pub async fn run(&self, db: &mut Connection, history: &History, previous: Option<&Entry>) -> Result {
         let mut is_atomic = self.is_atomic;
         loop {
-            let Err((statement, fault)) = self.attempt(db, history, is_atomic).await else { return Ok(()) };
+            let Err((statement, fault)) = self.attempt(db, history, is_atomic, previous.is_none()).await else {
+                return Ok(());
+            };
             let undone = db.run("ROLLBACK").await;
             let is_postgres = db.dialect() == Dialect::Postgres;
             if is_atomic && is_postgres && NEEDS_NO_TRANSACTION.iter().any(|code| fault.code.as_deref() == Some(code)) {
@@ -232,13 +234,19 @@ impl Change {
         db: &mut Connection,
         history: &History,
         is_atomic: bool,
+        is_new: bool,
     ) -> Result<(), (Option<&Statement>, Fault)> {
         let (dialect, (before, within)) = (db.dialect(), self.parts(is_atomic));
         for statement in before {
             db.execute(statement).await.map_err(|fault| (Some(statement), fault))?;
         }
-        let [opening, closing] =
-            [Self::opening, Self::closing].map(|part| part(self, history, dialect, is_atomic).join("; "));
+        let [opening, mut closing] = [Self::opening, Self::closing].map(|part| part(self, history, dialect, is_atomic));
+        if is_new && is_atomic && !self.is_undo && dialect == Dialect::Postgres {
+            // There is neither an earlier entry nor a marker to replace.
+            let forgetting = history.forgetting(&self.entry.id);
+            closing.retain(|sql| !forgetting.contains(sql));
+        }
+        let (opening, closing) = (opening.join("; "), closing.join("; "));
         // Most of a small script's time is in its round trips.
         if let ([only], Dialect::Postgres, true) = (&self.statements[..], dialect, is_atomic)
             && is_plain(only)
