@@ -112,9 +112,8 @@ class Browser:
         self.url += "/" + self.call("", wanted)["sessionId"]
 
     def call(self, path: str, body: object, method: str = "POST") -> Any:
-        with urllib.request.urlopen(
-            urllib.request.Request(self.url + path, json.dumps(body).encode(), method=method)
-        ) as answer:
+        data = None if body is None else json.dumps(body).encode()
+        with urllib.request.urlopen(urllib.request.Request(self.url + path, data, method=method)) as answer:
             return json.load(answer)["value"]
 
     def command(self, name: str, **params: object) -> Any:
