@@ -18,6 +18,7 @@ pub enum Kind {
     Destroy,
     Migrate,
     Render,
+    Topology,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -90,35 +91,54 @@ pub const PROVIDER_KEYS: [(&str, &[&str]); 13] = [
     ("options", &["exec"]),
 ];
 
-const PROVISION: Shape = Fields(
+/// What a fleet and a topology's target have in common comes first.
+const FLEET_KEYS: [(&str, Shape); 25] = [
+    ("provider", Choice(&PROVIDERS)),
+    ("hosts", List(&GROUP)),
+    ("ports", List(&PORT)),
+    ("wait", Duration),
+    ("user", Text),
+    ("private_key", Text),
+    ("image", Text),
+    ("type", Text),
+    ("publish_at", Text),
+    ("network", Text),
+    ("known_hosts", Text),
+    ("region", Text),
+    ("key_pair", Text),
+    ("security_groups", TEXTS),
+    ("subnet", Text),
+    ("tags", Map(&Text)),
+    ("allow_from", TEXTS),
+    ("program", TEXTS),
+    ("options", Map(&Data)),
+    ("fleet", Fleet),
+    ("whirr", Text),
+    ("properties", Map(&Text)),
+    ("keep", Flag),
+    ("ttl", Duration),
+    ("wait_for_ssh", Flag),
+];
+
+const PROVISION: Shape = Fields(&FLEET_KEYS, &["fleet"]);
+
+pub const TARGETS: Shape = Map(&Fields(FLEET_KEYS.split_at(19).0, &["provider"]));
+
+const TOPOLOGY: Shape = Fields(
     &[
-        ("fleet", Fleet),
-        ("provider", Choice(&PROVIDERS)),
-        ("whirr", Text),
-        ("properties", Map(&Text)),
-        ("hosts", List(&GROUP)),
-        ("ports", List(&PORT)),
-        ("keep", Flag),
-        ("ttl", Duration),
-        ("wait", Duration),
-        ("wait_for_ssh", Flag),
-        ("user", Text),
-        ("private_key", Text),
-        ("image", Text),
-        ("type", Text),
-        ("publish_at", Text),
-        ("network", Text),
-        ("known_hosts", Text),
-        ("region", Text),
-        ("key_pair", Text),
-        ("security_groups", TEXTS),
-        ("subnet", Text),
-        ("tags", Map(&Text)),
-        ("allow_from", TEXTS),
-        ("program", TEXTS),
-        ("options", Map(&Data)),
+        ("path", Text),
+        ("action", Choice(&["check", "package", "plan", "apply", "undeploy"])),
+        ("commands", Text),
+        ("name", Text),
+        ("environment", Text),
+        ("to", Text),
+        ("targets", TARGETS),
+        ("variables", Map(&Text)),
+        ("prune", Flag),
+        ("forbidden_ports", List(&PORT)),
+        ("recipients", TEXTS),
     ],
-    &["fleet"],
+    &["path"],
 );
 
 const PUPPET_APPLY: Shape = Fields(
@@ -171,7 +191,7 @@ const MIGRATE: Shape = Fields(
 const RENDER: Shape = Fields(&[("template", Text), ("to", Text), ("host", Text)], &["template", "to"]);
 
 impl Kind {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::PuppetCheck,
         Self::Provision,
         Self::PuppetApply,
@@ -179,6 +199,7 @@ impl Kind {
         Self::Destroy,
         Self::Migrate,
         Self::Render,
+        Self::Topology,
     ];
 
     /// Its key in a pipeline file.
@@ -191,6 +212,7 @@ impl Kind {
             Self::Destroy => "destroy",
             Self::Migrate => "migrate",
             Self::Render => "render",
+            Self::Topology => "topology",
         }
     }
 
@@ -203,6 +225,7 @@ impl Kind {
             Self::Destroy => Fields(&[("fleet", Fleet)], &["fleet"]),
             Self::Migrate => MIGRATE,
             Self::Render => RENDER,
+            Self::Topology => TOPOLOGY,
         }
     }
 }
@@ -220,6 +243,16 @@ impl BuiltIn {
     /// An argument with its variables filled in, if all of them are known.
     pub fn filled(&self, key: &str, variables: &crate::Variables) -> Option<String> {
         expand(self.text(key)?, &|name| variables.get(name).cloned()).ok()
+    }
+
+    /// Tells a step from the others of its stage.
+    pub fn digest(&self) -> crate::ids::Digest {
+        crate::ids::Digest::of(self.arguments.to_string())
+    }
+
+    /// Whether it is a `topology` step that does more than look.
+    pub fn changes_topology(&self) -> bool {
+        self.kind == Kind::Topology && !matches!(self.text("action"), Some("check" | "package" | "plan"))
     }
 
     pub fn title(&self) -> String {

@@ -206,6 +206,14 @@ impl Stage {
         self.steps.iter().filter_map(|step| step.built_in()?.fleet()).chain(self.fleets.iter().map(String::as_str))
     }
 
+    /// A `topology` step has the fleets of its environment's topologies, whose names start with that one's.
+    pub fn may_use_fleet(&self, name: &str) -> bool {
+        let is_of_topology =
+            name.split_once('~').is_some_and(|(environment, _)| self.environment.as_deref() == Some(environment));
+        self.fleet_names().any(|named| named == name)
+            || (is_of_topology && self.built_in_steps(Kind::Topology).any(BuiltIn::changes_topology))
+    }
+
     /// Whether running it twice could do harm, so that only a person may repeat it.
     pub fn has_side_effects(&self) -> bool {
         self.retries == Some(0) || self.environment.is_some() || self.built_in_steps(Kind::Migrate).next().is_some()

@@ -11,6 +11,8 @@ use crate::fleet::FleetAccess;
 use crate::ids::Digest;
 use crate::reports::StepReport;
 use crate::secret::Secret;
+use crate::topology::commands::Mail;
+use crate::topology::{Topology, Wanted};
 
 /// The first argument with which a runner starts the binary for a built-in step. The second is the step, as JSON.
 pub const STEP_ARGUMENT: &str = "__step";
@@ -29,6 +31,12 @@ pub enum Request {
     PutFleet(FleetAccess),
     /// `()`
     RemoveFleet { name: String, id: String },
+    /// `Option<Found>`: `None` while another stage is changing it.
+    GetTopology(Wanted),
+    /// `()`
+    PutTopology(Box<Topology>),
+    /// `()`. A mail is sent once for each key.
+    Mail { key: String, mail: Mail },
     /// `bool`: whether the run has a file under this key, which is then written to `to`.
     Recall { key: Digest, to: PathBuf },
     /// `()`. The first file offered under a key stays the run's.

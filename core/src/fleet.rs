@@ -78,12 +78,16 @@ impl Fleet {
     /// `FLEET_TRIAL` with every address, `FLEET_TRIAL_SHOP_WEB` with those of a role, and
     /// `FLEET_TRIAL_PORT_80` with where a port is reached. Each is a list with spaces between.
     pub fn variables(&self) -> Variables {
+        Self::variables_of(&self.name, &self.hosts)
+    }
+
+    pub fn variables_of(fleet: &str, hosts: &[Host]) -> Variables {
         let mut variables = Variables::new();
-        for host in &self.hosts {
+        for host in hosts {
             let by_role = host.roles.iter().map(|role| (role.clone(), &host.address));
             let by_port = host.ports.iter().map(|(port, place)| (format!("port {port}"), place));
             for (part, value) in [(String::new(), &host.address)].into_iter().chain(by_role).chain(by_port) {
-                let name = format!("fleet {} {part}", self.name).to_ascii_uppercase();
+                let name = format!("fleet {fleet} {part}").to_ascii_uppercase();
                 let words: Vec<&str> =
                     name.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
                 variables

@@ -33,6 +33,7 @@ impl Place {
     }
 }
 
+#[derive(Clone)]
 pub struct Edge {
     pub from: usize,
     pub to: usize,

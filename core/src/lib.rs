@@ -41,6 +41,7 @@ pub mod secret;
 pub mod settings;
 pub mod text;
 pub mod time;
+pub mod topology;
 pub mod upstream;
 
 /// Names and values that reach a step as environment variables.

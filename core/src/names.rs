@@ -70,6 +70,22 @@ pub fn check_label(label: &str) -> Result<(), Unusable> {
 /// No name that a file can give holds `~`.
 const CLEANUP: &str = "~cleanup";
 const TRIALS: &str = "~bisect";
+const COMMANDS: &str = "~commands";
+
+/// The pipeline in which the server runs commands on another's topologies.
+pub fn commands_of(pipeline: &str) -> String {
+    format!("{pipeline}{COMMANDS}")
+}
+
+/// The pipeline whose environments and kept fleets a run may use.
+pub fn deployer(pipeline: &str) -> &str {
+    pipeline.trim_end_matches(COMMANDS)
+}
+
+/// Whether it is of interest only while it runs, or after it has failed.
+pub fn is_errand(pipeline: &str) -> bool {
+    is_cleanup(pipeline) || pipeline.ends_with(COMMANDS)
+}
 
 /// The pipeline in which the server tries another's commits.
 pub fn trials_of(pipeline: &str) -> String {
@@ -96,7 +112,7 @@ pub fn is_cleanup(pipeline: &str) -> bool {
 
 /// The pipeline whose roles and secrets apply: for one of the server's own, the one that it serves.
 pub fn owner(pipeline: &str) -> &str {
-    pipeline.trim_end_matches(CLEANUP).trim_end_matches(TRIALS)
+    pipeline.split_once('~').map_or(pipeline, |(owner, _)| owner)
 }
 
 /// The nearest valid name to any text, such as a file's stem.
@@ -138,6 +154,11 @@ pub fn shortened(text: &str) -> String {
         short.push('…');
     }
     short
+}
+
+/// At most so many characters, the last of them `…` if some are left out.
+pub fn cut(text: &str, limit: usize) -> String {
+    if text.chars().count() > limit { text.chars().take(limit - 1).chain(['…']).collect() } else { text.into() }
 }
 
 /// One spelling for `./db/`, `db/.` and `db`.

@@ -80,3 +80,11 @@ pub fn escaped(text: &str) -> String {
     };
     text.chars().map(escape).collect()
 }
+
+/// The one format whose legacy code page is known: what is no Unicode is Latin-1.
+pub fn readable(bytes: &[u8]) -> Vec<u8> {
+    match crate::text::decode(bytes) {
+        Err(_) if !bytes.contains(&0) => bytes.iter().copied().map(char::from).collect::<String>().into(),
+        _ => bytes.into(),
+    }
+}

@@ -65,6 +65,7 @@ impl Stage {
             || self.needs_approval
             || self.when != When::Passed
             || self.fleet_names().next().is_some()
+            || self.built_in_steps(crate::built_in::Kind::Topology).any(|step| step.text("action") == Some("plan"))
         {
             return Some("it may have side effects".into());
         }

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use bytes::Bytes;
-use pipeline_core::fleet::{FleetAccess, FoundFleet};
+use pipeline_core::fleet::FoundFleet;
 use pipeline_core::ids::{AttemptId, Digest};
 use pipeline_core::junit::Case;
 use pipeline_core::lease::Lease;
@@ -116,16 +116,25 @@ impl Calls {
             .await
     }
 
-    pub async fn put_fleet(&self, attempt: AttemptId, fleet: &FleetAccess) -> Result<bool, CallError> {
-        self.connection
-            .json(self.request(Method::PUT, &format!("/attempts/{attempt}/fleets")).json(fleet).timeout(TIMEOUT))
-            .await
-    }
-
     pub async fn remove_fleet(&self, attempt: AttemptId, name: &str, id: &str) -> Result<(), CallError> {
         let request =
             self.request(Method::DELETE, &format!("/attempts/{attempt}/fleets/{}/{}", in_url(name), in_url(id)));
         self.connection.send(request.timeout(TIMEOUT)).await.map(drop)
+    }
+
+    /// For what a step asks, and the runner only passes on.
+    pub async fn relay(
+        &self,
+        attempt: AttemptId,
+        method: Method,
+        path: &str,
+        body: &impl serde::Serialize,
+    ) -> Result<serde_json::Value, CallError> {
+        self.connection
+            .json(
+                self.request(method, &format!("/attempts/{attempt}/{path}")).json(body).timeout(time_to_send(4 << 20)),
+            )
+            .await
     }
 
     pub async fn put_tests(&self, attempt: AttemptId, batch: usize, cases: &[Case]) -> Result<(), CallError> {

@@ -13,7 +13,7 @@ use pipeline_core::ids::{Digest, Digester};
 use pipeline_core::junit::Case;
 use pipeline_core::names::in_url;
 use pipeline_core::reports::{StepReport, junit_name};
-use reqwest::StatusCode;
+use reqwest::{Method, StatusCode};
 use serde_json::{Value, to_value};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
@@ -88,9 +88,21 @@ impl<'a> Desk<'a> {
         let (calls, id) = (tenure.calls, tenure.attempt);
         Ok(match request {
             Request::GetFleet { name } => to_value(tenure.persist(|| calls.get_fleet(id, &name)).await?)?,
-            Request::PutFleet(fleet) => tenure.persist(|| calls.put_fleet(id, &fleet)).await?.into(),
+            Request::PutFleet(fleet) => tenure.persist(|| calls.relay(id, Method::PUT, "fleets", &fleet)).await?,
             Request::RemoveFleet { name, id: fleet } => {
                 tenure.persist(|| calls.remove_fleet(id, &name, &fleet)).await?.into()
+            }
+            Request::GetTopology(wanted) => {
+                tenure.persist(|| calls.relay(id, Method::POST, "topology", &wanted)).await?
+            }
+            Request::PutTopology(mut topology) => {
+                let problems = topology.instances.values_mut().flat_map(|it| &mut it.problem);
+                problems.for_each(|(_, why)| *why = self.masker.lock().text(why));
+                tenure.persist(|| calls.relay(id, Method::PUT, "topology", &topology)).await?
+            }
+            Request::Mail { key, mail } => {
+                let path = format!("mails/{}", in_url(&key));
+                tenure.persist(|| calls.relay(id, Method::PUT, &path, &mail)).await?
             }
             Request::Recall { key, to } => match tenure.persist(|| calls.recall(id, key, &to)).await {
                 Err(CallError::Refused { status: StatusCode::NOT_FOUND, .. }) => false.into(),

@@ -27,6 +27,7 @@ mod secrets;
 mod server;
 pub mod store;
 mod test_results;
+mod topologies;
 mod triggers;
 mod views;
 

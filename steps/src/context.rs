@@ -21,7 +21,7 @@ pub struct Context {
     pub(crate) desk: Option<PathBuf>,
     pub(crate) local_run: Option<LocalRun>,
     /// Where fleets are recorded when no server does that.
-    pub(crate) state_folder: Option<PathBuf>,
+    state_folder: Option<PathBuf>,
     stop: CancellationToken,
 }
 
@@ -48,6 +48,24 @@ impl Context {
 
     pub fn is_in_stage(&self) -> bool {
         self.desk.is_some()
+    }
+
+    /// Whether a server keeps what outlives the step.
+    pub(crate) fn has_server(&self) -> bool {
+        self.is_in_stage() && self.local_run.is_none()
+    }
+
+    pub(crate) fn state_folder(&self) -> Result<&std::path::Path> {
+        self.state_folder
+            .as_deref()
+            .ok_or_else(|| Error::Refused("set HOME or XDG_STATE_HOME; hosts are recorded there".into()))
+    }
+
+    /// To later stages, if there are any.
+    pub(crate) fn hand_on(&self, variables: &pipeline_core::Variables) -> Result {
+        let Some(outputs) = std::env::var_os("PIPELINE_OUTPUT").filter(|_| self.is_in_stage()) else { return Ok(()) };
+        let lines: String = variables.iter().map(|(name, value)| format!("{name}={value}\n")).collect();
+        Ok(std::io::Write::write_all(&mut File::options().append(true).create(true).open(outputs)?, lines.as_bytes())?)
     }
 
     /// The stage's. Without a stage there are none.

@@ -1,4 +1,4 @@
-//! HTTP, for EC2 and for tarballs.
+//! HTTP, for EC2 and for downloads.
 
 use std::time::Duration;
 
@@ -18,4 +18,16 @@ pub fn cause(error: reqwest::Error) -> String {
     let error = error.without_url();
     let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
     causes.last().map(ToString::to_string).unwrap_or_default()
+}
+
+pub async fn download(url: &str, to: &std::path::Path) -> Result {
+    use tokio::io::AsyncWriteExt;
+    let cannot =
+        |error| Error::cannot(format!("download {}", pipeline_core::git::without_credentials(url)))(cause(error));
+    let mut response = client()?.get(url).send().await.and_then(reqwest::Response::error_for_status).map_err(cannot)?;
+    let mut file = tokio::fs::File::create(to).await?;
+    while let Some(bytes) = response.chunk().await.map_err(cannot)? {
+        file.write_all(&bytes).await?;
+    }
+    Ok(file.flush().await?)
 }

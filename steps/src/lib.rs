@@ -1,4 +1,4 @@
-//! The built-in steps: Puppet, hosts, feature tests, migrations and rendered files.
+//! The built-in steps: Puppet, hosts, feature tests, migrations, rendered files and topologies.
 //!
 //! They know no server. Each is also a subcommand, and runs the same there as in a stage. Progress
 //! goes to standard error. What outlives a step goes to the runner's desk, or without a runner to
@@ -11,6 +11,7 @@ macro_rules! tell {
     }};
 }
 
+mod archive;
 mod context;
 pub mod db;
 mod error;
@@ -18,8 +19,10 @@ pub mod features;
 pub mod hosts;
 mod http;
 pub mod puppet;
+mod records;
 pub mod render;
 mod tool;
+pub mod topology;
 pub mod whirr;
 
 pub use context::{Context, LocalRun};
@@ -59,7 +62,19 @@ async fn dispatch(context: &Context, step: &BuiltIn) -> Result {
         Kind::Destroy => hosts::destroy(context, step.fleet().unwrap_or_default()).await,
         Kind::Migrate => db::migrate(context, &arguments(step)?).await.map(|schema| tell!("{}", db::summary(&schema))),
         Kind::Render => render::step(context, &arguments(step)?),
+        Kind::Topology => {
+            topology::step(context, &topology::Options { step: Some(step.digest()), ..arguments(step)? }).await
+        }
     }
+}
+
+fn now() -> pipeline_core::time::Timestamp {
+    std::time::SystemTime::now().into()
+}
+
+fn random() -> Result<[u8; 8]> {
+    let mut bytes = [0; 8];
+    getrandom::fill(&mut bytes).map(|()| bytes).map_err(Error::cannot("get random bytes"))
 }
 
 /// `1 host`, `2 hosts`.

@@ -32,6 +32,7 @@ pub const SSH: Tool =
     Tool { name: "ssh", install: "`apt-get install openssh-client` or `dnf install openssh-clients`" };
 pub const SSH_KEYGEN: Tool = Tool { name: "ssh-keygen", ..SSH };
 pub const GIT: Tool = Tool { name: "git", install: "`apt-get install git` or `dnf install git`" };
+pub const UNZIP: Tool = Tool { name: "unzip", install: "`apt-get install unzip` or `dnf install unzip`" };
 pub const TAR: Tool = Tool { name: "tar", install: "`apt-get install tar` or `dnf install tar`" };
 
 impl Tool {

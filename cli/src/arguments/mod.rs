@@ -7,6 +7,7 @@ mod language;
 mod overview;
 mod production;
 mod steps;
+mod topology;
 mod triggers;
 
 use std::path::PathBuf;
@@ -24,6 +25,7 @@ pub use self::overview::{Radiator, RunnerAction};
 pub use self::production::{Config, Database, Db, Decision, Env, EnvRules, Forwards, Rollback, SettingsPlace};
 pub use self::steps::{Apply, Features, FleetFile, Hosts, Puppet};
 
+pub use self::topology::{Deployment, Topology};
 pub use self::triggers::{Forge, Hook};
 
 const AFTER_HELP: &str = "\
@@ -54,7 +56,7 @@ pub enum Command {
     },
     /// Print the stages of a pipeline file, with fragments, templates and matrices expanded
     Graph(Graph),
-    /// Copy the libraries that a pipeline file names into its repository
+    /// Copy the libraries and recipes that a pipeline file names into its repository
     Vendor(Vendor),
     /// Run a pipeline here, on a copy of the working tree, with no server
     Run(Run),
@@ -158,6 +160,9 @@ pub enum Command {
     /// Plan, make, list, enter and destroy fleets of hosts
     #[command(subcommand)]
     Hosts(Hosts),
+    /// Check, deploy and change an application of many components, from a Roboconf model
+    #[command(subcommand)]
+    Topology(Topology),
     /// Run Cucumber or behave against a fleet
     Features(Features),
     /// A built-in step, as a runner starts it

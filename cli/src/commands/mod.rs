@@ -23,6 +23,7 @@ mod secrets;
 mod status;
 mod steps;
 mod tokens;
+mod topology;
 mod triggers;
 mod users;
 mod vendor;
@@ -42,7 +43,7 @@ pub async fn run(command: Command) -> Result {
         Command::Logs(arguments) => logs::logs(arguments).await,
         Command::Artifact(command) => artifacts::run(command).await,
         Command::Graph(arguments) => graph::run(arguments),
-        Command::Vendor(arguments) => vendor::run(arguments),
+        Command::Vendor(arguments) => vendor::run(arguments).await,
         Command::Cancel { run, force, wait } => runs::cancel(&run, force, wait).await,
         Command::Retry { run, stage, wait } => runs::retry(&run, &stage, wait).await,
         Command::Review { run, stage, format } => gates::review(&run, stage, format).await,
@@ -63,6 +64,7 @@ pub async fn run(command: Command) -> Result {
         Command::Forge(arguments) => triggers::forge(arguments).await,
         Command::Puppet(command) => steps::puppet(command).await,
         Command::Hosts(command) => hosts::run(command).await,
+        Command::Topology(command) => topology::run(command).await,
         Command::Features(arguments) => steps::features(arguments).await,
         Command::Step { step } => steps::in_stage(&step).await,
         Command::Runners { action, format } => runners::run(action, format).await,

@@ -4,7 +4,7 @@ use pipeline_core::api::{self, Cancel, Run};
 use pipeline_core::ids::RunName;
 use reqwest::Method;
 
-use crate::arguments::{Choices, Trigger};
+use crate::arguments::{Choices, Format, Trigger};
 use crate::client::Client;
 use crate::failure::Result;
 use crate::progress;
@@ -33,12 +33,17 @@ pub async fn start(
 pub async fn trigger(Trigger { name, git_ref, wait, idempotency_key, choices }: Trigger) -> Result {
     let client = Client::from_environment()?;
     let run = start(&client, &name, git_ref, idempotency_key, &choices).await?;
-    if !choices.format.json {
+    announce(&client, run, wait, choices.verbose, choices.format).await
+}
+
+/// Prints the name of a run that has just been started, and follows it if asked.
+pub async fn announce(client: &Client, run: Run, wait: bool, verbose: bool, format: Format) -> Result {
+    if !format.json {
         say!("{}", run.name());
     }
-    match wait || choices.verbose {
-        true => progress::conclude(&progress::follow(&client, run, choices.verbose).await?, choices.format.json),
-        false if choices.format.json => say_json(&run),
+    match wait || verbose {
+        true => progress::conclude(&progress::follow(client, run, verbose).await?, format.json),
+        false if format.json => say_json(&run),
         false => Ok(()),
     }
 }

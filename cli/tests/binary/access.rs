@@ -26,7 +26,7 @@ const RULES: [(&str, &str); 10] = [
          GET /, GET /events, GET /fleets, GET /api/v1/fleets,
          POST /logout, GET /api/v1/pipelines, GET /api/v1/whoami, POST /api/v1/logout,
          PUT /api/v1/password, GET /environments, GET ENV, POST ENV/freeze, POST ENV/unfreeze, POST ENV/rollback,
-         GET /api/v1/environments, GET /api/v1ENV, POST /api/v1ENV/freeze, POST /api/v1ENV/unfreeze, POST /api/v1ENV/rollback,
+         GET /api/v1/environments, GET /api/v1ENV/topologies, GET /api/v1ENV, POST /api/v1ENV/freeze, POST /api/v1ENV/unfreeze, POST /api/v1ENV/rollback,
          GET /breaks, GET /breaks/{id}, POST /breaks/{id}/claim, POST /breaks/{id}/release, POST /breaks/{id}/override,
          GET /api/v1/breaks, GET /api/v1/breaks/{id}, POST /api/v1/breaks/{id}/claim, POST /api/v1/breaks/{id}/release,
          POST /api/v1/breaks/{id}/override",
@@ -39,7 +39,7 @@ const RULES: [(&str, &str); 10] = [
          GET PIPELINE/tests, GET /api/v1PIPELINE/tests, GET /api/v1STAGE/tests, GET /api/v1PIPELINE/notifications,
          GET PIPELINE/insights, GET /api/v1PIPELINE/insights, GET RUN/stream, GET /api/v1RUN/stream,
          GET /api/v1RUN/artifacts/{name}/trace, GET /api/v1RUN/artifacts/{name}/provenance,
-         GET RUN/artifacts/{name}, GET /api/v1RUN/artifacts/{name}/files",
+         GET RUN/artifacts/{name}, GET /api/v1RUN/artifacts/{name}/files, GET /api/v1PIPELINE/topologies/{environment}/{name}/state",
     ),
     (
         "operator of shop",
@@ -48,7 +48,8 @@ const RULES: [(&str, &str); 10] = [
          POST PIPELINE/fleets/{id}/destroy, POST /api/v1PIPELINE/fleets/{id}/destroy,
          POST PIPELINE/pause, POST PIPELINE/resume, POST RUN/approve,
          POST /api/v1PIPELINE/pause, POST /api/v1PIPELINE/resume, POST /api/v1RUN/approve, POST /api/v1RUN/reject,
-         POST PIPELINE/quarantine, POST /api/v1PIPELINE/quarantine",
+         POST PIPELINE/quarantine, POST /api/v1PIPELINE/quarantine,
+         POST PIPELINE/topologies/{environment}/{name}/commands, POST /api/v1PIPELINE/topologies/{environment}/{name}/commands",
     ),
     ("admin of shop", "GET /api/v1PIPELINE/secrets, PUT /api/v1PIPELINE/secrets/{name}, DELETE /api/v1PIPELINE/secrets/{name},
          POST /api/v1PIPELINE/fleets/{id}/access, DELETE /api/v1PIPELINE/fleets/{id}, POST /api/v1PIPELINE/hook,
@@ -72,7 +73,7 @@ const RULES: [(&str, &str); 10] = [
          GET ATTEMPT/inputs/{name}, PUT ATTEMPT/artifacts/{name}, PUT ATTEMPT/log, POST ATTEMPT/finish,
          GET ATTEMPT/fleets/{name}, PUT ATTEMPT/fleets, DELETE ATTEMPT/fleets/{name}/{id},
          GET ATTEMPT/shared/{key}, PUT ATTEMPT/shared/{key}, PUT ATTEMPT/reports/{position}, PUT ATTEMPT/tests/{batch},
-         GET ATTEMPT/caches/{key}, PUT ATTEMPT/caches/{key}",
+         GET ATTEMPT/caches/{key}, PUT ATTEMPT/caches/{key}, POST ATTEMPT/topology, PUT ATTEMPT/topology, PUT ATTEMPT/mails/{key}",
     ),
 ];
 

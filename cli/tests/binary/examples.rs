@@ -135,6 +135,30 @@ fn on_two_runners_the_puppet_example_passes_and_each_kind_of_fault_turns_its_own
 }
 
 #[test]
+fn the_balancer_example_serves_from_two_servers_then_three_then_two_and_leaves_nothing() {
+    let (server, containers) = (Server::start(), Containers::new());
+    let _runners = [server.runner("one", &["--slots", "1"]), server.runner("two", &["--slots", "1"])];
+    let clone = fresh_clone(&server);
+    clone.shell(&containers.fill("sed -i 's/environment: trial/environment: FLEET/' pipelines/balancer/pipeline.yml"));
+    clone.push(&[]);
+    for line in
+        ["add clone/pipelines/balancer/pipeline.yml", "env create FLEET --pipeline balancer", "trigger balancer"]
+    {
+        server.cli(&containers.fill(line)).success();
+    }
+    assert_eq!(
+        server.outcome("balancer/1"),
+        format!("{}= passed", "passed ".repeat(9)),
+        "{:#?}",
+        server.status("balancer/1")
+    );
+    assert_has(&server.log("balancer/1", "three-answer"), "from /app1/server, /app2/server, /app3/server");
+    assert_has(&server.log("balancer/1", "shrink"), "update /front/nginx, because /app1/server has gone");
+    assert_eq!((containers.ids(), &server.json("hosts list")["fleets"]), (vec![], &json!([])));
+    assert_eq!(server.json(&containers.fill("topology show --environment FLEET"))["topologies"], json!([]));
+}
+
+#[test]
 fn the_guestbook_goes_through_staging_and_a_gate_to_production_and_is_rolled_back() {
     let server = Server::start();
     let clone = fresh_clone(&server);

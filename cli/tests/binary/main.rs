@@ -35,5 +35,6 @@ mod secrets;
 mod settings;
 mod sources;
 mod statuses;
+mod topologies;
 mod upstream;
 mod whirr;

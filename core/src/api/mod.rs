@@ -4,6 +4,7 @@ mod access;
 mod breaks;
 mod environments;
 mod overview;
+mod topologies;
 mod triggers;
 
 use std::collections::BTreeMap;
@@ -15,6 +16,7 @@ pub use self::access::*;
 pub use self::breaks::*;
 pub use self::environments::*;
 pub use self::overview::*;
+pub use self::topologies::*;
 pub use self::triggers::*;
 use crate::Variables;
 use crate::definition::Labels;

@@ -140,6 +140,17 @@ pub struct Rung {
     pub notify: Vec<Recipient>,
     pub stop_the_line: bool,
     pub trigger: Vec<String>,
+    #[serde(default)]
+    pub commands: Vec<Remedy>,
+}
+
+/// A commands file of a topology that the pipeline has deployed.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Remedy {
+    pub run: String,
+    pub environment: String,
+    /// Needed if it has several there.
+    pub topology: Option<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

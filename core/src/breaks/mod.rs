@@ -6,7 +6,7 @@ mod telling;
 
 use serde::{Deserialize, Serialize};
 
-pub use self::ladder::{Claim, DEFAULT_HOLD, Escalation, Hours, Ladder, Recipient, Rung};
+pub use self::ladder::{Claim, DEFAULT_HOLD, Escalation, Hours, Ladder, Recipient, Remedy, Rung};
 pub use self::telling::telling_lines;
 use crate::Variables;
 use crate::git::ObjectId;

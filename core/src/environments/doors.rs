@@ -125,7 +125,7 @@ impl Doors<'_> {
     }
 
     fn permission(&self, visitor: &Visitor<'_>, name: &str) -> Result<&Environment, Answer> {
-        let pipeline = &visitor.identity.name.pipeline;
+        let pipeline = crate::names::deployer(&visitor.identity.name.pipeline);
         let refuse = |problem: String| {
             Answer::Refuse(format!(
                 "{problem}; an admin can run `pipeline env create {name} --pipeline {pipeline}`, then retry"

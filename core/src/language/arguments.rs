@@ -82,6 +82,21 @@ fn check_together(reader: &mut Reader, kind: Kind, node: &Node, arguments: &Json
     not_both("whirr", "hosts");
     not_both("command", "tool");
     not_both("command", "arguments");
+    if kind == Kind::Topology {
+        not_both("action", "commands");
+        for (key, action) in [("to", "package"), ("environment", "plan")] {
+            if has(key) && arguments["action"] != action {
+                reader.report(
+                    place(key),
+                    format!("`{key}` is only for `action: {action}` here"),
+                    "remove it, or move it to the stage",
+                );
+            }
+        }
+        if arguments["action"] == "package" && !has("to") {
+            reader.report(&node.span, "`to` is missing", "add `to: topology.tar`");
+        }
+    }
     if kind == Kind::Provision && !has("whirr") {
         for key in ["provider", "hosts"].into_iter().filter(|key| !has(key)) {
             reader.report(

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::reader::{Reader, items};
 use super::yaml::{Node, Value};
 use crate::breaks::bisect::Allowance;
-use crate::breaks::{Escalation, Hours, Recipient, Rung};
+use crate::breaks::{Escalation, Hours, Recipient, Remedy, Rung};
 use crate::names;
 use crate::run::Budget;
 
@@ -71,7 +71,7 @@ fn rung(reader: &mut Reader, node: &Node) -> Rung {
     let problems = reader.problems.len();
     let fields = reader.fields(
         node,
-        &["after", "notify", "stop_the_line", "trigger"],
+        &["after", "notify", "stop_the_line", "trigger", "commands"],
         "{ after: 10m, notify: [team@example.org] }",
     );
     let trigger = reader.words(fields.get("trigger"), "the name of a pipeline");
@@ -82,11 +82,33 @@ fn rung(reader: &mut Reader, node: &Node) -> Rung {
         notify: items(fields.get("notify")).iter().filter_map(|item| recipient(reader, item)).collect(),
         stop_the_line: flag(reader, fields.get("stop_the_line")),
         trigger: trigger.into_iter().map(|name| name.text).collect(),
+        commands: items(fields.get("commands")).iter().filter_map(|item| remedy(reader, item)).collect(),
     };
-    if rung.notify.is_empty() && rung.trigger.is_empty() && !rung.stop_the_line && reader.problems.len() == problems {
-        reader.report(&node.span, "this rung does nothing", "give it `notify`, `stop_the_line` or `trigger`");
+    if rung.notify.is_empty()
+        && rung.trigger.is_empty()
+        && rung.commands.is_empty()
+        && !rung.stop_the_line
+        && reader.problems.len() == problems
+    {
+        reader.report(
+            &node.span,
+            "this rung does nothing",
+            "give it `notify`, `stop_the_line`, `trigger` or `commands`",
+        );
     }
     rung
+}
+
+fn remedy(reader: &mut Reader, node: &Node) -> Option<Remedy> {
+    let (example, problems) = ("commands: { run: grow, environment: production }", reader.problems.len());
+    let fields = reader.fields(node, &["run", "environment", "topology"], example);
+    let run = fields.get("run").and_then(|node| reader.word(node, "the name of a commands file"));
+    let (environment, topology) =
+        (reader.name(fields.get("environment"), "an environment"), reader.name(fields.get("topology"), "a topology"));
+    if (run.is_none() || environment.is_none()) && reader.problems.len() == problems {
+        reader.report(&node.span, "`commands` needs `run` and `environment`", format!("write it like `{example}`"));
+    }
+    Some(Remedy { run: run?.text, environment: environment?, topology })
 }
 
 fn recipient(reader: &mut Reader, node: &Node) -> Option<Recipient> {

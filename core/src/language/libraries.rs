@@ -1,10 +1,10 @@
-//! Libraries of templates, which `pipeline vendor` has copied into the repository, and their lock file.
+//! Libraries of templates and topologies' recipes, which `pipeline vendor` has copied into the repository, and their lock file.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::reader::Reader;
+use super::reader::{Fields, Reader};
 use super::sources::Sources;
 use super::yaml::{Entry, Node};
 use crate::diagnostic::Span;
@@ -25,16 +25,23 @@ pub struct Library {
     pub git: String,
     /// A tag or a commit.
     pub git_ref: String,
+    /// For a recipe, in place of those two: a folder, an archive, or an archive's URL.
+    pub from: Option<String>,
+    pub is_recipe: bool,
 }
 
 pub type Lock = BTreeMap<String, Locked>;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Locked {
+    #[serde(default, skip_serializing_if = "String::is_empty")]
     pub git: String,
-    #[serde(rename = "ref")]
+    #[serde(rename = "ref", default, skip_serializing_if = "String::is_empty")]
     pub git_ref: String,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
     pub commit: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from: Option<String>,
     pub files: BTreeMap<String, Digest>,
 }
 
@@ -65,7 +72,11 @@ impl Library {
     }
 
     pub fn is_locked_as(&self, locked: &Locked) -> bool {
-        (&self.shown_git(), &self.git_ref) == (&locked.git, &locked.git_ref)
+        (&self.shown_git(), &self.git_ref, &self.shown_from()) == (&locked.git, &locked.git_ref, &locked.from)
+    }
+
+    pub fn shown_from(&self) -> Option<String> {
+        self.from.as_deref().map(crate::git::without_credentials)
     }
 
     /// Its templates, if they are what the lock file says.
@@ -90,18 +101,46 @@ impl Library {
 }
 
 pub(super) fn declared(reader: &mut Reader, node: Option<&Node>) -> Vec<(Library, Span)> {
-    let entries = node.map(|node| reader.entries(node, "library", EXAMPLE)).unwrap_or_default();
+    read_all(reader, node, false)
+}
+
+/// They share their names and their folder with the libraries.
+pub(super) fn recipes(reader: &mut Reader, top: &Fields<'_>) -> Vec<Library> {
+    let libraries = declared(&mut Reader::default(), top.get("libraries"));
+    let recipes = read_all(reader, top.get("recipes"), true);
+    for (recipe, span) in recipes.iter().filter(|(recipe, _)| libraries.iter().any(|(it, _)| it.name == recipe.name)) {
+        reader.report(span, format!("a library is named `{}` too", recipe.name), "rename one of the two");
+    }
+    recipes.into_iter().map(|(recipe, _)| recipe).collect()
+}
+
+fn read_all(reader: &mut Reader, node: Option<&Node>, is_recipe: bool) -> Vec<(Library, Span)> {
+    let (noun, keys, example): (_, &[&str], _) = match is_recipe {
+        true => ("recipe", &["git", "ref", "path", "archive"], "recipes: { nginx: { git: URL, ref: v1.2 } }"),
+        false => ("library", &["git", "ref"], EXAMPLE),
+    };
+    let entries = node.map(|node| reader.entries(node, noun, example)).unwrap_or_default();
     let read = |Entry { key, key_span, value }: &Entry| {
-        let (fields, checked) = (reader.fields(value, &["git", "ref"], EXAMPLE), names::check_name("a library", key));
+        let (fields, checked) = (reader.fields(value, keys, example), names::check_name(&format!("a {noun}"), key));
         let is_named = checked.is_ok();
         reader.check(key_span, checked);
+        let from =
+            fields.get("path").or(fields.get("archive")).and_then(|node| reader.word(node, "a path")).map(|it| it.text);
+        if from.is_some() && keys.iter().filter(|key| fields.mentions(key)).count() > 1 {
+            reader.report(key_span, "this recipe has two sources", "give `git` with `ref`, or `path`, or `archive`");
+        }
         let [git, git_ref] = [("git", "a repository"), ("ref", "a tag or a commit")].map(|(key, what)| {
-            if !fields.mentions(key) {
-                reader.report(key_span, format!("this library has no `{key}`"), format!("give {what}"));
+            if from.is_some() {
+                return Some(String::new());
+            } else if !fields.mentions(key) {
+                reader.report(key_span, format!("this {noun} has no `{key}`"), format!("give {what}"));
             }
             reader.word(fields.get(key)?, what).map(|word| word.text)
         });
-        is_named.then_some((Library { name: key.to_string(), git: git?, git_ref: git_ref? }, key_span.clone()))
+        is_named.then_some((
+            Library { name: key.to_string(), git: git?, git_ref: git_ref?, from, is_recipe },
+            key_span.clone(),
+        ))
     };
     entries.into_iter().filter_map(read).collect()
 }

@@ -56,11 +56,12 @@ pub fn wanted(bytes: &[u8]) -> Vec<String> {
     patterns
 }
 
-/// The libraries that a pipeline file names, whether or not they have been copied yet.
+/// The libraries and recipes that a pipeline file names, whether or not they have been copied yet.
 pub fn parse_libraries(file: &str, bytes: &[u8]) -> Result<Vec<libraries::Library>, Diagnostics> {
     read(file, bytes, |reader, root| {
-        let node = reader.fields(root, &pipeline::KEYS, "").get("libraries");
-        libraries::declared(reader, node).into_iter().map(|(library, _)| library).collect()
+        let fields = reader.fields(root, &pipeline::KEYS, "");
+        let libraries = libraries::declared(reader, fields.get("libraries")).into_iter().map(|(library, _)| library);
+        libraries.chain(libraries::recipes(reader, &fields)).collect()
     })
 }
 
@@ -80,13 +81,8 @@ pub fn parse_data(file: &str, shape: Shape, bytes: &[u8]) -> Result<serde_json::
 /// Reads one layer of settings, as YAML or as properties by the ending of its name.
 pub fn parse_settings(file: &str, bytes: &[u8]) -> Result<Vec<Entry>, Diagnostics> {
     let (mut reader, mut found) = (reader::Reader::default(), Vec::new());
-    let text = match decode(file, bytes) {
-        // The one format whose legacy code page is known.
-        Err(_) if !is_yaml(Path::new(file)) && bytes.len() <= MAX_FILE_SIZE && !bytes.contains(&0) => {
-            decode(file, bytes.iter().copied().map(char::from).collect::<String>().as_bytes())?
-        }
-        decoded => decoded?,
-    };
+    let text =
+        if is_yaml(Path::new(file)) { decode(file, bytes) } else { decode(file, &crate::properties::readable(bytes)) }?;
     match is_yaml(Path::new(file)).then(|| yaml::load(&text, 0, &mut reader.problems)) {
         Some(Ok(root)) => settings::from_yaml(&mut reader, &root, "", &mut found),
         Some(Err(fatal)) => reader.problems.push(fatal),

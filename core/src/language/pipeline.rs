@@ -7,7 +7,7 @@ use super::{breaks, expansion, settings, triggers, wiring};
 use crate::definition::Definition;
 use crate::names;
 
-pub const KEYS: [&str; 14] = [
+pub const KEYS: [&str; 15] = [
     "name",
     "group",
     "source",
@@ -22,6 +22,7 @@ pub const KEYS: [&str; 14] = [
     "include",
     "templates",
     "libraries",
+    "recipes",
 ];
 const EXAMPLE: &str = "stages: { build: { run: make } }";
 
@@ -32,6 +33,7 @@ pub fn read(reader: &mut Reader, sources: &mut Sources<'_>, root: &Node, default
         reader.check(&name.span, names::check_name("a pipeline", &name.text));
     }
 
+    super::libraries::recipes(reader, &fields);
     let declared = fields.get("stages");
     let expanded = expansion::stages(reader, sources, &fields);
     let is_mapping = |node: &Node| node.is_null() || matches!(node.value, Value::Map(_));

@@ -14,6 +14,19 @@ pub fn check(reader: &mut Reader, stages: &[Stage], mentions: &[Mentions], upstr
     check_needs(reader, &dag, stages, mentions);
     check_cycles(reader, &dag, stages, mentions);
     check_fleets(reader, stages, mentions);
+    for (stage, mentions) in stages.iter().zip(mentions).filter(|(stage, _)| stage.environment.is_none()) {
+        let needs_one = |step: &BuiltIn| {
+            step.changes_topology() || (step.text("action") == Some("plan") && step.text("environment").is_none())
+        };
+        if stage.built_in_steps(Kind::Topology).any(needs_one) {
+            let help = "a topology's state is kept by environment; give the stage one, or a `plan` step its own";
+            reader.report(
+                &mentions.place,
+                format!("`{}` has a `topology` step and no `environment`", stage.name),
+                help,
+            );
+        }
+    }
     for input in mentions.iter().flat_map(|mentions| &mentions.inputs).filter(|input| !input.text.contains(':')) {
         if let Some((pipeline, _)) =
             input.text.split_once('/').filter(|(pipeline, _)| upstream.iter().all(|name| name != pipeline))

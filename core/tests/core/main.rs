@@ -9,6 +9,8 @@ mod schedules;
 mod scheduling;
 mod settings;
 mod simulation;
+mod topology_courses;
+mod topology_models;
 
 use pipeline_core::dag::Plan;
 

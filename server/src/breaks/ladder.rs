@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use pipeline_core::api::{self, Trigger};
-use pipeline_core::breaks::{Break, Recipient};
+use pipeline_core::breaks::{Break, Recipient, Remedy};
 use pipeline_core::ids::Digest;
 use pipeline_core::names::listed;
 
@@ -12,6 +12,7 @@ use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::store::{About, Message, Notice, Tx};
+use crate::topologies::commands::{self, Asked};
 use crate::triggers::launch;
 use crate::{now, pipelines};
 
@@ -48,6 +49,10 @@ pub async fn climb(app: Arc<App>, id: i64) -> Result<()> {
         for pipeline in rung.trigger {
             done.push(format!("triggers `{pipeline}`"));
             tx.post_letter(&it.pipeline, &Message::Trigger { pipeline, break_id: id, rung: number }, now()).await?;
+        }
+        for remedy in rung.commands {
+            done.push(format!("runs `{}` in `{}`", remedy.run, remedy.environment));
+            tx.post_letter(&it.pipeline, &Message::Commands { remedy, break_id: id, rung: number }, now()).await?;
         }
         if rung.stop_the_line {
             done.push("stops the line".into());
@@ -108,4 +113,15 @@ pub async fn trigger(app: &App, name: &str, id: i64, rung: usize) -> Result<()> 
     launch::trigger(app, &actor, name, Trigger { params: params.collect(), ..Trigger::default() }, Some(key))
         .await
         .map(drop)
+}
+
+pub async fn run_commands(app: &App, pipeline: &str, remedy: &Remedy, id: i64, rung: usize) -> Result<()> {
+    let asked = Asked {
+        pipeline,
+        environment: &remedy.environment,
+        name: remedy.topology.as_deref(),
+        request: api::RunCommands { commands: Some(remedy.run.clone()), ..Default::default() },
+        key: Some(Digest::of(format!("break {id} rung {rung} {remedy:?}"))),
+    };
+    commands::start(app, &Actor::on_its_own(&format!("break {id}")), asked).await.map(drop)
 }

@@ -88,7 +88,10 @@ pub async fn notifications(
             Message::Trigger { pipeline, break_id, rung } => {
                 (break_id, format!("the pipeline {pipeline}"), format!("rung {rung}"))
             }
-            Message::CommitStatus(_) => return None,
+            Message::Commands { remedy, break_id, rung } => {
+                (break_id, format!("the commands {} in {}", remedy.run, remedy.environment), format!("rung {rung}"))
+            }
+            Message::CommitStatus(_) | Message::Mail { .. } => return None,
         };
         let state = match (due_at, &error) {
             (Some(_), _) => DeliveryState::Waiting,

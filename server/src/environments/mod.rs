@@ -127,6 +127,12 @@ pub async fn remove(app: &App, actor: &Actor, name: &str) -> Result<()> {
         let holder = tx.run_by_id(holder).await?.identity.name;
         return Err(Error::Conflict(format!("{holder} is deploying to `{name}`; wait for it, or cancel it")));
     }
+    if let Some(record) = tx.topologies(name).await?.first() {
+        return Err(Error::Conflict(format!(
+            "`{name}` has the topology `{}`; `pipeline topology undeploy` it first",
+            record.topology.name
+        )));
+    }
     tx.remove_environment(name).await?;
     tx.remove_secrets(&Scope::Environment(name.into()).to_string()).await?;
     tx.commit_as(actor, "environment.remove", name).await

@@ -57,7 +57,10 @@ async fn start(mut tx: Tx, actor: &Actor, mut record: FleetRecord) -> Result<Run
     let origin = tx.run_by_id(record.origin.run).await?;
     let maker = origin.plan.stage(record.origin.stage);
     let name = record.fleet.name.as_str();
-    let provision = maker.steps.iter().find(|step| step.built_in().is_some_and(|step| step.fleet() == Some(name)));
+    let provision = maker
+        .steps
+        .iter()
+        .find(|step| step.built_in().is_some_and(|step| step.fleet() == Some(name) || step.changes_topology()));
     let destroy = BuiltIn { kind: Kind::Destroy, arguments: serde_json::json!({ "fleet": name }) };
     let stage = Stage {
         name: "destroy".into(),
@@ -66,14 +69,9 @@ async fn start(mut tx: Tx, actor: &Actor, mut record: FleetRecord) -> Result<Run
             env: provision.map(|step| step.env.clone()).unwrap_or_default(),
             action: Action::BuiltIn(destroy),
         }],
-        env: origin.state.variables(&origin.plan, &origin.identity, record.origin.stage, &|_| None),
-        runs_on: origin.state.runs_on(&origin.plan, record.origin.stage),
-        settings: maker.settings.clone(),
         cleans_up: maker.environment.clone(),
-        secrets: maker.secrets.clone(),
-        folder: maker.folder.clone(),
         timeout: TIMEOUT,
-        ..Stage::default()
+        ..origin.stand_in(record.origin.stage)
     };
     let definition =
         Definition { name: names::cleanup_of(&record.pipeline), stages: vec![stage], ..Definition::default() };

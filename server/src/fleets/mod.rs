@@ -47,13 +47,13 @@ async fn user(db: &mut Db, holder: Holder, name: &str) -> Result<User> {
     if run.identity.pin.as_ref().is_some_and(|pin| pin.is_untrusted) {
         return Err(Error::Forbidden("a run of a commit from a fork gets no fleets".into()));
     }
-    if !run.plan.stage(attempt.stage).fleet_names().any(|named| named == name) {
+    if !run.plan.stage(attempt.stage).may_use_fleet(name) {
         return Err(Error::Forbidden(format!(
             "this stage does not name the fleet `{}`; add it to `fleets`",
             shortened(name)
         )));
     }
-    let pipeline = run.identity.name.pipeline;
+    let pipeline = names::deployer(&run.identity.name.pipeline).to_owned();
     let fleet = db.fleet_named(&pipeline, run.id, name).await?;
     // A kept fleet is part of its environment, and must not be a way round that one's gate.
     if let Some(record) = fleet.as_ref().filter(|record| record.fleet.kept) {

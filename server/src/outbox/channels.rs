@@ -5,11 +5,11 @@ use pipeline_core::api::{self, Break, TestedChannel};
 use pipeline_core::breaks::Recipient;
 use pipeline_core::definition::{Definition, Stage};
 use pipeline_core::ids::Digest;
+use pipeline_core::names::cut;
 use pipeline_core::secret::Secret;
 use serde_json::{Value, json};
 use url::Url;
 
-use super::forges::cut;
 use super::mail::{self, Thread};
 use super::wording::Wording;
 use super::{Trouble, http};
@@ -120,7 +120,7 @@ async fn send(app: &App, delivery: Delivery<'_>) -> Result<(), Trouble> {
     }
 }
 
-const NO_MAIL: &str = "the server cannot send mail; give it `[mail]` in its configuration";
+pub const NO_MAIL: &str = "the server cannot send mail; give it `[mail]` in its configuration";
 
 fn webhook_body(Delivery { pipeline, wording, about, id, .. }: &Delivery<'_>) -> Value {
     let (event, rung) = match about.map(|(_, about)| about) {

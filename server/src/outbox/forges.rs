@@ -27,7 +27,7 @@ pub struct Target {
 /// At most `limit` characters. GitHub refuses those beyond the basic plane.
 pub fn cut(text: &str, limit: usize) -> String {
     let text: String = text.chars().map(|c| if c.is_control() || c.len_utf16() > 1 { ' ' } else { c }).collect();
-    if text.chars().count() <= limit { text } else { text.chars().take(limit - 1).chain(['…']).collect() }
+    pipeline_core::names::cut(&text, limit)
 }
 
 impl Target {

@@ -83,6 +83,21 @@ async fn try_once(app: &App, letter: &Letter) -> Result<(), Trouble> {
         Message::Trigger { pipeline, break_id, rung } => {
             Ok(breaks::ladder::trigger(app, pipeline, *break_id, *rung).await?)
         }
+        Message::Commands { remedy, break_id, rung } => {
+            Ok(breaks::ladder::run_commands(app, &letter.pipeline, remedy, *break_id, *rung).await?)
+        }
+        Message::Mail { id, to, subject, body, run } => {
+            let settings = app.config.mail.as_ref().ok_or_else(|| Trouble::lasting(channels::NO_MAIL))?;
+            let link = format!("{}{}", app.url, pipeline_core::api::run_path(run));
+            let wording = wording::Wording {
+                title: subject.clone(),
+                news: body.clone(),
+                sections: Vec::new(),
+                link,
+                claim_link: None,
+            };
+            mail::send(settings, to, &wording, mail::Thread { own: id.clone(), root: None }).await
+        }
     }
 }
 

@@ -137,7 +137,7 @@ pub async fn all(app: &App, actor: &Actor) -> Result<Vec<Glance>> {
         let known = cache().get(&record.id).map(|(_, recent)| recent.clone());
         let recent = if let Some(recent) = known { recent } else { Arc::new(recent(app, &mut db, &record).await?) };
         cache().entry(record.id).or_insert_with(|| (stamp, recent.clone()));
-        if names::is_cleanup(&record.name) && recent.last.as_ref().is_some_and(|run| run.status == Status::Passed) {
+        if names::is_errand(&record.name) && recent.last.as_ref().is_some_and(|run| run.status == Status::Passed) {
             continue;
         }
         let mut breaks = open.remove(&record.name).unwrap_or_default();
@@ -177,7 +177,7 @@ async fn recent(app: &App, db: &mut Db, pipeline: &PipelineRecord) -> Result<Rec
             .stages
             .iter()
             .zip(&run.state.stages)
-            .filter(|_| run.is_watched || names::is_cleanup(&pipeline.name))
+            .filter(|_| run.is_watched || names::is_errand(&pipeline.name))
         {
             let news = recent.stages.entry(stage.name.clone()).or_default();
             news.is_building |= matches!(state.status, Status::Queued | Status::Running);
@@ -222,7 +222,7 @@ impl Glance {
             .filter_map(|(_, it)| it.settled);
         match () {
             () if has(Kind::Failure) => Some(Status::Failed),
-            () if has(Kind::Error) || names::is_cleanup(&self.record.name) && !self.is_building() => {
+            () if has(Kind::Error) || names::is_errand(&self.record.name) && !self.is_building() => {
                 Some(Status::Errored)
             }
             () => settled

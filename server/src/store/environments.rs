@@ -212,6 +212,9 @@ impl Tx {
     /// For when one of the run's stages in the environment has changed.
     pub(super) async fn note_deployment(&mut self, run: &RunRecord, environment: &str, now: Timestamp) -> Result<()> {
         self.announce(Topic::Environments);
+        if pipeline_core::names::is_internal(&run.identity.name.pipeline) {
+            return Ok(());
+        }
         let status = run.state.deployment(&run.plan, environment);
         let rollback = run.plan.definition.rollback.as_ref();
         let approval = run.state.stages_in(&run.plan, environment).find_map(|stage| stage.gate.approval.as_ref());

@@ -26,6 +26,7 @@ mod secrets;
 mod sql;
 mod test_results;
 mod tokens;
+mod topologies;
 mod users;
 mod watching;
 
@@ -52,6 +53,7 @@ pub use queue::Queued;
 pub use runners::RunnerRecord;
 pub use runs::{Idempotency, NewRun, RunRecord};
 pub use secrets::{Sealed, SecretRecord};
+pub use topologies::TopologyRecord;
 pub use users::UserRecord;
 pub use watching::Seen;
 

@@ -1,6 +1,6 @@
 //! Messages that wait to leave the server. A delivered one is removed, unless it is about a break.
 
-use pipeline_core::breaks::Recipient;
+use pipeline_core::breaks::{Recipient, Remedy};
 use pipeline_core::git::ObjectId;
 use pipeline_core::ids::{Digest, RunName};
 use pipeline_core::run::Status;
@@ -21,6 +21,20 @@ pub enum Message {
         pipeline: String,
         break_id: i64,
         rung: usize,
+    },
+    /// A rung runs commands on a topology.
+    Commands {
+        remedy: Remedy,
+        break_id: i64,
+        rung: usize,
+    },
+    /// From a commands file.
+    Mail {
+        id: String,
+        to: String,
+        subject: String,
+        body: String,
+        run: RunName,
     },
 }
 
@@ -64,6 +78,8 @@ impl Message {
             Self::CommitStatus(_) => (None, String::new()),
             Self::Notice(notice) => (Some(notice.break_id), Digest::of(format!("{:?}", notice.to)).short()),
             Self::Trigger { pipeline, break_id, .. } => (Some(*break_id), format!("trigger {pipeline}")),
+            Self::Commands { break_id, .. } => (Some(*break_id), "commands".into()),
+            Self::Mail { id, .. } => (None, id.clone()),
         }
     }
 }
@@ -138,6 +154,13 @@ impl Tx {
         );
         let (break_id, lane) = message.lane();
         query.with(pipeline).with(json(message)?).with(now).with(break_id).with(lane).run(self).await.map(drop)
+    }
+
+    /// For a message with a lane of its own.
+    pub async fn post_letter_once(&mut self, pipeline: &str, message: &Message, now: Timestamp) -> Result<()> {
+        let query =
+            sql("SELECT id FROM outbox WHERE pipeline = $1 AND lane = $2").with(pipeline).with(message.lane().1);
+        if query.rows(self).await?.is_empty() { self.post_letter(pipeline, message, now).await } else { Ok(()) }
     }
 
     pub async fn letter_delivered(&mut self, letter: &Letter) -> Result<()> {

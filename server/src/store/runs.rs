@@ -43,6 +43,19 @@ impl RunRecord {
         Sighting { run: self.identity.name.number, attempt, commit, at, reason, params }
     }
 
+    /// A stage without steps for a run of the server's own, to run where this one has, with what it had.
+    pub fn stand_in(&self, position: usize) -> pipeline_core::definition::Stage {
+        let stage = self.plan.stage(position);
+        pipeline_core::definition::Stage {
+            env: self.state.variables(&self.plan, &self.identity, position, &|_| None),
+            runs_on: self.state.runs_on(&self.plan, position),
+            settings: stage.settings.clone(),
+            secrets: stage.secrets.clone(),
+            folder: stage.folder.clone(),
+            ..Default::default()
+        }
+    }
+
     /// An artifact that a rollback has from the run that it deploys again.
     pub fn handed_down(&self, name: &str) -> Option<&Artifact> {
         let is_own = name.split_once('/').is_none_or(|(first, _)| !self.identity.upstream.runs.contains_key(first));

@@ -1,7 +1,6 @@
 //! Keeps the record of fleets: with the server by way of the runner, or in the user's state folder.
 
 use std::fs::{self, DirBuilder, File};
-use std::io::{ErrorKind, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
@@ -10,6 +9,7 @@ use pipeline_core::fleet::{FleetAccess, FleetState, FoundFleet};
 use pipeline_core::names::in_url;
 use serde::{Deserialize, Serialize};
 
+use crate::records::{all_in, read, write};
 use crate::{Context, Error, Result};
 
 /// A fleet that no server knows of.
@@ -35,30 +35,15 @@ impl LocalFleet {
 }
 
 fn folder(context: &Context) -> Result<PathBuf> {
-    let state = context
-        .state_folder
-        .as_ref()
-        .ok_or_else(|| Error::Refused("set HOME or XDG_STATE_HOME; fleets are recorded there".into()))?;
-    Ok(state.join("fleets"))
+    Ok(context.state_folder()?.join("fleets"))
 }
 
 fn file(context: &Context, label: &str) -> Result<PathBuf> {
     Ok(folder(context)?.join(format!("{}.json", in_url(label))))
 }
 
-fn read(path: &Path) -> Result<Option<LocalFleet>> {
-    match fs::read(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        read => serde_json::from_slice(&read?).map_err(Error::cannot(format!("read {}", path.display()))),
-    }
-}
-
 pub fn local_fleets(context: &Context) -> Result<Vec<LocalFleet>> {
-    let entries = folder(context).ok().and_then(|folder| folder.read_dir().ok()).into_iter().flatten().flatten();
-    let mut paths: Vec<PathBuf> =
-        entries.map(|entry| entry.path()).filter(|path| path.extension().is_some_and(|end| end == "json")).collect();
-    paths.sort();
-    paths.iter().filter_map(|path| read(path).transpose()).collect()
+    folder(context).iter().flat_map(|folder| all_in(folder)).filter_map(|path| read(&path).transpose()).collect()
 }
 
 /// Drops the record and leaves the hosts.
@@ -74,11 +59,12 @@ pub(crate) struct Keeper<'a> {
 
 impl Keeper<'_> {
     fn is_local(&self) -> bool {
-        !self.context.is_in_stage() || self.context.local_run.is_some()
+        !self.context.has_server()
     }
 
     fn label(&self, is_kept: bool) -> String {
-        match &self.context.local_run {
+        // A topology's hosts are the same to `pipeline run` and to `pipeline topology`, as its state is.
+        match self.context.local_run.as_ref().filter(|_| !self.name.contains('~')) {
             None => self.name.into(),
             Some(run) if is_kept => format!("{}.{}", run.pipeline, self.name),
             Some(run) => format!("{}.{}.{}", run.pipeline, self.name, run.process),
@@ -122,18 +108,11 @@ impl Keeper<'_> {
             None if access.fleet.state == FleetState::Creating => (self.label(access.fleet.kept), own_run),
             _ => return Ok(false),
         };
-        let (path, folder) = (file(self.context, &label)?, folder(self.context)?);
-        let mut draft = tempfile::NamedTempFile::new_in(&folder)?;
-        draft.write_all(&serde_json::to_vec_pretty(&LocalFleet {
-            label,
-            access: access.clone(),
-            writer: std::process::id(),
-            run,
-        })?)?;
-        draft.as_file().sync_all()?;
-        draft.persist(path).map_err(std::io::Error::from)?;
-        File::open(folder)?.sync_all()?;
-        Ok(true)
+        write(
+            &file(self.context, &label)?,
+            &LocalFleet { label, access: access.clone(), writer: std::process::id(), run },
+        )
+        .map(|()| true)
     }
 
     pub async fn remove(&self, id: &str) -> Result {

@@ -1,8 +1,7 @@
 //! The life of a fleet. No host may leak, so the record always covers whatever may exist: it is
 //! written before anything is made, and removed after everything is gone.
 
-use std::io::Write;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use pipeline_core::fleet::{Fleet, FleetAccess, FleetState, Host};
@@ -12,7 +11,7 @@ use super::keeper::{Keeper, is_alive, local_fleets};
 use super::providers::{Order, Provider};
 use super::recipe::{Options, Recipe, Record, Wanted};
 use super::ssh::{self, Ssh};
-use crate::{Context, Error, Result, counted, whirr};
+use crate::{Context, Error, Result, counted, now, random, whirr};
 
 const DEFAULT_TTL: Duration = Duration::from_secs(2 * 3600);
 const DEFAULT_WAIT: Duration = Duration::from_secs(5 * 60);
@@ -24,12 +23,14 @@ struct Job<'a> {
     recipe: Recipe,
 }
 
-fn now() -> Timestamp {
-    SystemTime::now().into()
+/// Also hands its addresses to later stages.
+pub async fn provision(context: &Context, options: Options) -> Result<Fleet> {
+    let fleet = bring_up(context, options).await?;
+    context.hand_on(&fleet.variables()).map(|()| fleet)
 }
 
 /// Makes the fleet, or takes the one that a kept fleet's earlier run or this run's earlier attempt made.
-pub async fn provision(context: &Context, options: Options) -> Result<Fleet> {
+pub(crate) async fn bring_up(context: &Context, options: Options) -> Result<Fleet> {
     let recipe = match &options.whirr {
         Some(file) => whirr::Cluster::read(file, &options.properties, &options.recipe)?.runnable()?,
         None => options.recipe.clone(),
@@ -47,10 +48,6 @@ pub async fn provision(context: &Context, options: Options) -> Result<Fleet> {
     };
     for host in &fleet.hosts {
         tell!("{} is at {} ({})", host.name, host.address, host.roles.join(", "));
-    }
-    if let Some(outputs) = std::env::var_os("PIPELINE_OUTPUT").filter(|_| context.is_in_stage()) {
-        let lines: String = fleet.variables().iter().map(|(name, value)| format!("{name}={value}\n")).collect();
-        std::fs::File::options().append(true).create(true).open(outputs)?.write_all(lines.as_bytes())?;
     }
     Ok(fleet)
 }
@@ -72,10 +69,13 @@ async fn settled(keeper: &Keeper<'_>) -> Result<Option<FleetAccess>> {
     keeper.context.unless_stopped(wait).await
 }
 
+pub(crate) async fn if_ready(context: &Context, name: &str) -> Result<Option<FleetAccess>> {
+    Ok(settled(&Keeper { context, name }).await?.filter(|access| access.fleet.state == FleetState::Ready))
+}
+
 /// The fleet, for a step that uses it.
 pub async fn ready(context: &Context, name: &str) -> Result<FleetAccess> {
-    let access = settled(&Keeper { context, name }).await?.filter(|access| access.fleet.state == FleetState::Ready);
-    access.ok_or_else(|| {
+    if_ready(context, name).await?.ok_or_else(|| {
         Error::Refused(format!("there is no fleet `{name}`; provision it first, or again if it has been destroyed"))
     })
 }
@@ -152,10 +152,8 @@ impl Job<'_> {
         let mut record = self.record()?;
         let provider = Provider::connect(&mut record).await?;
         let keys = ssh::keys_for(context, &self.recipe).await?;
-        let mut id = [0; 8];
-        getrandom::fill(&mut id).map_err(Error::cannot("get random bytes"))?;
         let fleet = Fleet {
-            id: format!("{:016x}", u64::from_ne_bytes(id)),
+            id: format!("{:016x}", u64::from_ne_bytes(random()?)),
             name: name.into(),
             provider: self.recipe.provider.clone(),
             state: FleetState::Creating,

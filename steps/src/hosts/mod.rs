@@ -8,6 +8,7 @@ mod recipe;
 mod ssh;
 
 pub use keeper::{LocalFleet, forget_local, local_fleets};
+pub(crate) use life::{bring_up, if_ready};
 pub use life::{destroy, destroy_abandoned, provision, ready};
 pub use plan::{Plan, PlannedHost, plan};
 pub(crate) use recipe::Record;

@@ -1,5 +1,6 @@
 pub mod apply;
-mod archive;
 pub mod check;
 pub mod modules;
 pub mod site;
+
+pub(crate) const INSTALL: &str = include_str!("install.sh");

@@ -10,9 +10,9 @@ use pipeline_core::desk::Request;
 use pipeline_core::git::{GitUrl, PROTOCOLS, without_credentials};
 use pipeline_core::ids::Digest;
 use serde::{Deserialize, Serialize};
-use tokio::io::AsyncWriteExt;
 
-use crate::{Context, Error, Result, http, tool};
+use crate::archive::{self, confined, is_url};
+use crate::{Context, Error, Result, tool};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(untagged)]
@@ -42,9 +42,8 @@ impl fmt::Display for Source {
     }
 }
 
-fn is_url(text: &str) -> bool {
-    text.starts_with("http://") || text.starts_with("https://")
-}
+/// An archive with just one of these at its top is the module itself.
+const PARTS: [&str; 2] = ["manifests", "lib"];
 
 /// The folder that holds the module. `scratch` is an empty folder for it alone.
 pub async fn resolve(context: &Context, source: &Source, scratch: &Path) -> Result<PathBuf> {
@@ -55,11 +54,11 @@ pub async fn resolve(context: &Context, source: &Source, scratch: &Path) -> Resu
         }
         Source::Folder { path } if path.is_relative() => Ok(path.clone()),
         Source::Tarball { tarball } if !is_url(tarball) && Path::new(tarball).is_relative() => {
-            unpack(Path::new(tarball), scratch).await
+            archive::fetch(tarball, scratch, &PARTS).await
         }
         Source::Folder { path } => once_in_a_run(context, key, scratch, async |_| Ok(path.clone())).await,
         Source::Tarball { tarball } => {
-            once_in_a_run(context, key, scratch, async |to| fetch_tarball(tarball, to).await).await
+            once_in_a_run(context, key, scratch, async |to| archive::fetch(tarball, to, &PARTS).await).await
         }
         Source::Git { git, revision } => {
             once_in_a_run(context, key, scratch, async |to| clone(git, revision.as_deref(), to).await).await
@@ -103,7 +102,7 @@ async fn once_in_a_run(
             return Ok(folder);
         }
         let mut tar = tar::Builder::new(std::fs::File::create(&archive)?);
-        super::archive::add_code(&mut tar, Path::new("tree"), &folder)?;
+        archive::add_code(&mut tar, Path::new("tree"), &folder)?;
         tar.finish()?;
         context.tell(Request::Offer { key, from: archive.clone() }).await?;
         recall().await?;
@@ -141,60 +140,4 @@ async fn clone(url: &GitUrl, revision: Option<&str>, to: &Path) -> Result<PathBu
         }
     }
     Err(Error::Failed(format!("{url} has no branch, tag or commit `{revision}`")))
-}
-
-async fn fetch_tarball(place: &str, to: &Path) -> Result<PathBuf> {
-    if !is_url(place) {
-        return unpack(Path::new(place), to).await;
-    }
-    let cannot = |error| Error::cannot(format!("download {}", without_credentials(place)))(http::cause(error));
-    let mut response =
-        http::client()?.get(place).send().await.and_then(reqwest::Response::error_for_status).map_err(cannot)?;
-    let download = to.join("download");
-    let mut file = tokio::fs::File::create(&download).await?;
-    while let Some(bytes) = response.chunk().await.map_err(cannot)? {
-        file.write_all(&bytes).await?;
-    }
-    file.flush().await?;
-    unpack(&download, to).await
-}
-
-/// Links are followed when code is shipped, so someone else's module must not lead to the runner's own files.
-fn confined(folder: &Path) -> Result<PathBuf> {
-    let folder = folder.canonicalize()?;
-    for entry in walkdir::WalkDir::new(&folder) {
-        let link = entry.map_err(std::io::Error::from)?.into_path();
-        if link.is_symlink() && link.canonicalize().is_ok_and(|target| !target.starts_with(&folder)) {
-            tell!(
-                "Leaving out {}, a link that leads out of the module",
-                link.strip_prefix(&folder).unwrap_or(&link).display()
-            );
-            std::fs::remove_file(link)?;
-        }
-    }
-    Ok(folder)
-}
-
-/// Most archives wrap the module in one folder.
-async fn unpack(tarball: &Path, scratch: &Path) -> Result<PathBuf> {
-    let to = scratch.join("unpacked");
-    std::fs::create_dir(&to)?;
-    let mut tar = tool::TAR.command()?;
-    tool::succeed(
-        tar.args(["--no-same-owner", "-xf"]).arg(std::path::absolute(tarball)?).arg("-C").arg(&to),
-        "unpack the tarball",
-    )
-    .await?;
-    let entries: Vec<PathBuf> =
-        to.read_dir()?.map(|entry| entry.map(|entry| entry.path())).collect::<Result<_, _>>()?;
-    confined(&match &entries[..] {
-        [only]
-            if only.is_dir()
-                && !only.is_symlink()
-                && !["manifests", "lib"].iter().any(|inner| only.ends_with(inner)) =>
-        {
-            only.clone()
-        }
-        _ => to,
-    })
 }

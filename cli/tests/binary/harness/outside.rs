@@ -33,7 +33,10 @@ impl Containers {
     pub fn ids(&self) -> Vec<String> {
         let listing =
             docker(&["ps", "--all", "--filter=label=pipeline.fleet", r#"--format={{.Label "pipeline.host"}} {{.ID}}"#]);
-        let mut own: Vec<&str> = listing.lines().filter(|line| line.starts_with(&format!("{}-", self.0))).collect();
+        let mut own: Vec<&str> = listing
+            .lines()
+            .filter(|line| line.strip_prefix(&self.0).is_some_and(|rest| rest.starts_with(['-', '~'])))
+            .collect();
         own.sort();
         own.iter().map(|line| line.split(' ').nth(1).unwrap().into()).collect()
     }

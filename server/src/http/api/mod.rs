@@ -11,6 +11,7 @@ mod pipelines;
 mod runs;
 mod secrets;
 mod test_results;
+mod topologies;
 mod triggers;
 mod users;
 
@@ -66,6 +67,13 @@ pub fn add_routes(table: &mut Table) {
         table.post("/environments/{environment}/freeze", Person, environments::freeze);
         table.post("/environments/{environment}/unfreeze", Person, environments::unfreeze);
         table.post("/environments/{environment}/rollback", Person, environments::rollback);
+        table.get("/environments/{environment}/topologies", Person, topologies::list);
+        table.get("/pipelines/{pipeline}/topologies/{environment}/{name}/state", Pipeline(Viewer), topologies::state);
+        table.post(
+            "/pipelines/{pipeline}/topologies/{environment}/{name}/commands",
+            Pipeline(Operator),
+            topologies::run_commands,
+        );
 
         table.get("/breaks", Person, breaks::list);
         table.get("/breaks/{id}", Person, breaks::show);

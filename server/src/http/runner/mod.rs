@@ -39,6 +39,9 @@ pub fn add_routes(table: &mut Table) {
         table.get("/attempts/{attempt}/fleets/{name}", RUNNER, steps::get_fleet);
         table.put("/attempts/{attempt}/fleets", RUNNER, steps::put_fleet);
         table.delete("/attempts/{attempt}/fleets/{name}/{id}", RUNNER, steps::remove_fleet);
+        table.post("/attempts/{attempt}/topology", RUNNER, steps::get_topology);
+        table.put("/attempts/{attempt}/topology", RUNNER, steps::put_topology);
+        table.put("/attempts/{attempt}/mails/{key}", RUNNER, steps::mail);
         table.get("/attempts/{attempt}/shared/{key}", RUNNER, steps::recall);
         table.put("/attempts/{attempt}/shared/{key}", RUNNER, steps::offer);
         table.put("/attempts/{attempt}/tests/{batch}", RUNNER, steps::tests);

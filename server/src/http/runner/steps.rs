@@ -12,12 +12,14 @@ use pipeline_core::ids::{AttemptId, Digest};
 use pipeline_core::junit::Case;
 use pipeline_core::names::folder_name;
 use pipeline_core::reports::StepReport;
+use pipeline_core::topology::commands::Mail;
+use pipeline_core::topology::{Found, Topology, Wanted};
 
 use super::{Session, Upload};
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::http::extract::{self, Payload};
-use crate::{artifacts, fleets, now, test_results};
+use crate::{artifacts, fleets, now, test_results, topologies};
 
 pub async fn get_fleet(
     State(app): State<Arc<App>>,
@@ -42,6 +44,33 @@ pub async fn remove_fleet(
     Path((attempt, name, id)): Path<(AttemptId, String, String)>,
 ) -> Result<StatusCode> {
     fleets::remove(&app, session.holding(attempt), &name, &id).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+pub async fn get_topology(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path(attempt): Path<AttemptId>,
+    Payload(wanted): Payload<Wanted>,
+) -> Result<Json<Option<Found>>> {
+    topologies::get(&app, session.holding(attempt), wanted).await.map(Json)
+}
+
+pub async fn put_topology(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path(attempt): Path<AttemptId>,
+    Payload(topology): Payload<Topology>,
+) -> Result<Json<()>> {
+    topologies::put(&app, session.holding(attempt), topology).await.map(Json)
+}
+
+pub async fn mail(
+    State(app): State<Arc<App>>,
+    session: Session,
+    Path((attempt, key)): Path<(AttemptId, String)>,
+    Payload(mail): Payload<Mail>,
+) -> Result<Json<()>> {
+    topologies::mail(&app, session.holding(attempt), &key, mail).await.map(Json)
 }
 
 pub async fn recall(

@@ -12,6 +12,7 @@ use serde::Deserialize;
 
 use super::actions::show;
 use super::frame::{Frame, Older, ROWS_PER_PAGE, render};
+use super::topology::Picture;
 use crate::access::Actor;
 use crate::app::App;
 use crate::environments::{self, view};
@@ -34,6 +35,7 @@ struct EnvironmentPage {
     frame: Frame,
     actor: Actor,
     state: EnvironmentState,
+    pictures: Vec<Picture>,
 }
 
 impl EnvironmentPage {
@@ -55,6 +57,7 @@ pub async fn page(
     render(&EnvironmentPage {
         frame,
         state: view::show(&app, &actor, &name, older.before, ROWS_PER_PAGE).await?,
+        pictures: crate::topologies::list(&app, &actor, &name).await?.into_iter().map(Picture::of).collect(),
         actor,
     })
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use pipeline_core::api::{Run, StationKind, ValueStream};
 use pipeline_core::dag::Plan;
 use pipeline_core::layout::{Layout, Node, Place};
+use pipeline_core::names::cut;
 use pipeline_core::run::Status;
 
 use super::frame::Frame;
@@ -40,12 +41,8 @@ pub struct Item {
     pub place: Place,
 }
 
-fn cut(text: &str, limit: usize) -> String {
-    if text.chars().count() > limit { text.chars().take(limit - 1).chain(['…']).collect() } else { text.into() }
-}
-
 /// Generous, since the font is the reader's.
-fn width_of(text: &str, size: i32) -> i32 {
+pub fn width_of(text: &str, size: i32) -> i32 {
     text.chars().map(|c| if c >= '\u{2e80}' { 100 } else { 62 }).sum::<i32>() * size / 100
 }
 

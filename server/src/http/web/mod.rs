@@ -21,6 +21,7 @@ mod secrets;
 mod stage;
 mod streams;
 mod timeline;
+mod topology;
 mod wall;
 
 use axum::http::header;
@@ -51,6 +52,11 @@ pub fn add_routes(table: &mut Table) {
     table.post("/environments/{environment}/freeze", Person, environments::freeze);
     table.post("/environments/{environment}/unfreeze", Person, environments::unfreeze);
     table.post("/environments/{environment}/rollback", Person, environments::rollback);
+    table.post(
+        "/pipelines/{pipeline}/topologies/{environment}/{name}/commands",
+        Pipeline(Operator),
+        topology::run_commands,
+    );
     table.get("/breaks", Person, breaks::list);
     table.get("/breaks/{id}", Person, breaks::page);
     table.post("/breaks/{id}/claim", Person, breaks::claim);

@@ -1,4 +1,4 @@
-# Runs as root on a host: ROOT INCOMING PASSES READER COMMAND...
+# Runs as root on a host, after lifeline.sh: ROOT INCOMING PASSES READER COMMAND...
 # Puts INCOMING in the place of ROOT and runs the command up to PASSES times. After each, READER, a
 # Ruby program, prints Puppet's report. The end of standard input cancels it all.
 # shellcheck shell=sh
@@ -28,25 +28,5 @@ work() {
   done
 }
 
-# By descent, because Puppet gives each command that it runs a session of its own.
-family() {
-  echo "$1"
-  grep -l "^PPid:[[:space:]]*$1\$" /proc/[0-9]*/status | cut -d/ -f3 | while read -r child; do family "$child"; done
-}
-
-exec 3<&0 9>"$root.lock"
-work "$@" </dev/null 3<&- 2>&1 &
-worker=$!
-(
-  read -r _ <&3
-  trap '' TERM HUP
-  doomed=$(family "$worker")
-  # shellcheck disable=SC2086
-  { kill -TERM $doomed; sleep 2; kill -KILL $doomed; }
-  rm -rf "$incoming"
-) >/dev/null 2>&1 &
-watcher=$!
-wait "$worker"
-ended=$?
-kill "$watcher" 2>/dev/null
-exit "$ended"
+exec 9>"$root.lock"
+until_hung_up "$incoming" work "$@"

@@ -14,10 +14,10 @@ use tempfile::TempDir;
 
 use super::Options;
 use crate::hosts::{Puppet, Recipe, Record, quoted};
+use crate::puppet::modules;
 use crate::puppet::site::{self, Parameters, Style};
-use crate::puppet::{archive, modules};
 use crate::whirr::Cluster;
-use crate::{Context, Error, Result};
+use crate::{Context, Error, Result, archive};
 
 /// Each apply replaces it, so paths into it stay the same from run to run.
 pub const ROOT: &str = "/opt/pipeline";

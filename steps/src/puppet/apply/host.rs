@@ -15,8 +15,8 @@ use super::bundle::{Bundle, ROOT};
 use crate::hosts::Ssh;
 use crate::{Error, Result, tool};
 
-const RECEIVE: &str = include_str!("receive.sh");
-const APPLY: &str = include_str!("apply.sh");
+const RECEIVE: &str = concat!(include_str!("../install.sh"), include_str!("receive.sh"));
+const APPLY: &str = concat!(include_str!("../../hosts/lifeline.sh"), include_str!("apply.sh"));
 const READ_REPORT: &str = include_str!("report.rb");
 
 /// Starts the lines that are meant for us rather than for the log.

@@ -1,0 +1,208 @@
+//! Which step of which instance comes next, and what its end means.
+//!
+//! Each answer is worked out from the stored state alone, so a deploy that was cut off goes on.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+
+use super::outlook::{Outlook, Urge};
+use super::recipes::Action;
+use super::state::{Goal, Instance, Offers, Spec, State, Topology, is_within, parent_of};
+use crate::Variables;
+
+#[derive(Debug, Clone, Serialize)]
+pub struct Task {
+    pub action: Action,
+    pub path: String,
+    /// Empty where the goal is reason enough.
+    pub why: String,
+    #[serde(skip)]
+    pub spec: Spec,
+    /// The path of its host.
+    #[serde(skip)]
+    pub machine: String,
+    #[serde(skip)]
+    pub imports: Offers,
+    /// What an update tells of.
+    #[serde(skip)]
+    pub change: Option<Change>,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub struct Change {
+    pub prefix: String,
+    pub path: String,
+    pub values: Variables,
+    pub has_come: bool,
+}
+
+impl std::fmt::Display for Task {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} {}", self.action, self.path)?;
+        if self.why.is_empty() { Ok(()) } else { write!(f, ", because {}", self.why) }
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Course {
+    /// What other topologies show.
+    externals: Offers,
+    /// Whether started instances whose model has changed are deployed anew.
+    renews: bool,
+    /// A host does one thing at a time, since its package manager does.
+    busy: BTreeSet<String>,
+    pub failures: BTreeMap<(String, Action), String>,
+}
+
+impl Course {
+    pub fn new(externals: Offers, renews: bool) -> Self {
+        Self { externals, renews, ..Self::default() }
+    }
+
+    /// All that would be done if nothing failed, and the topology that would leave.
+    pub fn rehearse(mut self, mut topology: Topology) -> (Vec<Task>, Topology) {
+        let mut all = Vec::new();
+        loop {
+            let tasks = self.begin(&mut topology);
+            if tasks.is_empty() {
+                return (all, topology);
+            }
+            tasks.iter().for_each(|task| self.end(&mut topology, task, Ok(())));
+            all.extend(tasks);
+        }
+    }
+
+    /// Marks as begun all that can be done now. With none, and none under way, the course is at its end.
+    pub fn begin(&mut self, topology: &mut Topology) -> Vec<Task> {
+        topology.sweep();
+        for urge in [Urge::Now, Urge::DownIfStuck, Urge::UpIfStuck] {
+            let is_stuck = urge != Urge::Now;
+            if is_stuck && !self.busy.is_empty() {
+                break;
+            }
+            let mut tasks = self.due(topology, urge);
+            if !is_stuck || (tasks.is_empty() && urge == Urge::UpIfStuck) {
+                let renewed = self.outlook(topology).renewals(is_stuck);
+                if !renewed.is_empty() {
+                    renewed.into_iter().for_each(|path| topology.instances.entry(path).or_default().restarts = true);
+                    return self.begin(topology);
+                }
+            }
+            tasks.retain(|task| self.busy.insert(task.machine.clone()));
+            if !tasks.is_empty() {
+                tasks.iter().for_each(|task| mark(topology.instances.entry(task.path.clone()).or_default(), task));
+                self.relabel(topology);
+                return tasks;
+            }
+        }
+        self.relabel(topology);
+        Vec::new()
+    }
+
+    fn outlook<'a>(&'a self, topology: &'a Topology) -> Outlook<'a> {
+        Outlook::of(topology, &self.externals, self.renews)
+    }
+
+    fn due(&self, topology: &Topology, urge: Urge) -> Vec<Task> {
+        let (outlook, mut hosts) = (self.outlook(topology), self.busy.clone());
+        let mut tasks = Vec::new();
+        for path in topology.instances.keys() {
+            let machine = topology.machine_path(path).unwrap_or(path);
+            if !hosts.contains(machine)
+                && let Some(task) = outlook.task(path, machine, urge)
+            {
+                hosts.insert(machine.into());
+                tasks.push(task);
+            }
+        }
+        // One that goes without waiting may be all that the others wait for.
+        tasks.truncate(if urge == Urge::DownIfStuck { 1 } else { usize::MAX });
+        tasks
+    }
+
+    /// A host's `machine` is for the caller to fill in first.
+    pub fn end(&mut self, topology: &mut Topology, task: &Task, outcome: Result<(), String>) {
+        self.busy.remove(&task.machine);
+        let carried = topology.carried_by(&task.path);
+        let Some(it) = topology.instances.get_mut(&task.path) else { return };
+        let (is_machine, is_borrowed) = (it.is_machine(), it.machine.borrowed.is_some());
+        // What may never have been there need not be seen to go.
+        let is_excused = match task.action {
+            Action::Stop => it.is_in_doubt,
+            Action::Undeploy => it.is_partial && !is_machine,
+            _ => false,
+        };
+        it.problem = outcome.err().filter(|_| !is_excused).map(|why| (task.action, why));
+        self.failures.extend(it.problem.clone().map(|(action, why)| ((task.path.clone(), action), why)));
+        let stop = |it: &mut Instance| {
+            (it.state, it.restarts, it.is_in_doubt, it.told) = (State::Stopped, false, false, Offers::new())
+        };
+        match (task.action, it.problem.is_none()) {
+            (Action::Deploy, true) => {
+                (it.is_partial, it.state) = (false, if is_machine { State::Started } else { State::Stopped })
+            }
+            (Action::Deploy, false) => it.state = State::NotDeployed,
+            (Action::Start, true) => {
+                it.state = State::Started;
+                self.failures.remove(&(task.path.clone(), Action::Update));
+            }
+            (Action::Start, false) => stop(it),
+            (Action::Update, true) => it.told = task.imports.clone(),
+            (Action::Update, false) => {}
+            (Action::Stop, _) => {
+                stop(it);
+                for path in carried {
+                    topology
+                        .instances
+                        .get_mut(&path)
+                        .filter(|it| it.state == State::Started)
+                        .into_iter()
+                        .for_each(stop);
+                }
+            }
+            (Action::Undeploy, true) => {
+                topology.change_subtree(&task.path, Instance::clear);
+                // What could not be removed from a host has gone with it.
+                self.failures.retain(|(path, _), _| !(is_machine && !is_borrowed && is_within(path, &task.path)));
+            }
+            (Action::Undeploy, false) => (it.state, it.is_partial) = (State::Stopped, it.is_partial || is_machine),
+        }
+    }
+
+    /// Says of each that is not running why.
+    fn relabel(&self, topology: &mut Topology) {
+        let outlook = self.outlook(topology);
+        let label = |(path, it): (&String, &Instance)| match it.state {
+            state if state.is_changing() || state == State::Started => state,
+            _ if it.deployed.is_none() || it.is_partial => State::NotDeployed,
+            _ if outlook.aim(path) != Goal::Started || it.problem.is_some() => State::Stopped,
+            _ if parent_of(path).is_some_and(|it| topology.instances[it].state != State::Started) => {
+                State::WaitingForAncestor
+            }
+            _ if outlook.missing(path).is_some() => State::Unresolved,
+            _ => State::Stopped,
+        };
+        let labels: Vec<State> = topology.instances.iter().map(label).collect();
+        topology.instances.values_mut().zip(labels).for_each(|(it, state)| it.state = state);
+    }
+
+    /// Those that are to run and wait for an import, each with the reason.
+    pub fn unresolved(&self, topology: &Topology) -> Vec<String> {
+        let outlook = self.outlook(topology);
+        let waiting = topology.instances.iter().filter(|(_, it)| it.state == State::Unresolved);
+        let reason =
+            |path| Some(format!("{path} waits for `{}`, which no started instance exports", outlook.missing(path)?));
+        waiting.filter_map(|(path, _)| reason(path)).collect()
+    }
+}
+
+fn mark(it: &mut Instance, task: &Task) {
+    match task.action {
+        Action::Deploy => (it.state, it.is_partial, it.deployed) = (State::Deploying, true, Some(task.spec.clone())),
+        Action::Start => (it.state, it.told) = (State::Starting, task.imports.clone()),
+        Action::Update => {}
+        Action::Stop => it.state = State::Stopping,
+        Action::Undeploy => it.state = State::Undeploying,
+    }
+}

@@ -1,0 +1,2 @@
+#!/bin/sh
+kill "$(cat /run/shop.pid)" && rm /run/shop.pid

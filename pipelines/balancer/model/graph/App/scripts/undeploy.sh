@@ -1,0 +1,2 @@
+#!/bin/sh
+rm -rf /srv/shop /var/log/shop.log

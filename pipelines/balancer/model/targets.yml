@@ -1,0 +1,3 @@
+default:
+  provider: docker
+  image: pipeline-example-host:1
