@@ -20,6 +20,7 @@ use crate::store::{Store, Subscription};
 pub struct App {
     pub config: Config,
     pub store: Store,
+    pub lobby: crate::scheduler::lobby::Lobby,
     pub blobs: Blobs,
     pub mirrors: Mirrors,
     /// The admin token and the built-in runner's, which are not in the database.

@@ -56,7 +56,7 @@ async fn scan(
     limit: usize,
     is_wanted: impl Fn(&str) -> bool + Send + 'static,
 ) -> Result<Vec<(ArtifactFile, Range<u64>)>> {
-    let blob = Blob { store: app.blobs.0.clone(), artifact: artifact.clone(), at: 0, ahead: Bytes::new() };
+    let blob = Blob { store: app.blobs.store.clone(), artifact: artifact.clone(), at: 0, ahead: Bytes::new() };
     let scan = move || {
         let (mut archive, mut found) = (tar::Archive::new(blob), Vec::new());
         for entry in archive.entries_with_seek()? {
@@ -104,6 +104,6 @@ pub async fn open(
     let options = GetOptions { range: Some(range.into()), ..GetOptions::default() };
     Ok((
         file.size,
-        app.blobs.0.get_opts(&blobs::artifact(artifact.digest), options).await.map_err(Error::internal)?.into_stream(),
+        app.blobs.store.get_opts(&blobs::artifact(artifact.digest), options).await.map_err(Error::internal)?.into_stream(),
     ))
 }

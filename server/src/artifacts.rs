@@ -3,7 +3,6 @@
 use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt};
-use object_store::{MultipartUpload, ObjectStoreExt};
 use pipeline_core::ids::{Digest, Digester, RunName};
 use pipeline_core::names::{shortened, suggest};
 use pipeline_core::reports::junit_stage;
@@ -14,9 +13,6 @@ use crate::app::App;
 use crate::error::{Error, Result};
 use crate::store::{Holder, RunRecord};
 use crate::{blobs, now, scheduler};
-
-/// The least that S3 takes as one part.
-const PART_SIZE: usize = 5 * 1024 * 1024;
 
 pub fn check_size(app: &App, size: u64) -> Result<()> {
     let limit = app.config.limits.artifact_size;
@@ -61,58 +57,25 @@ pub async fn store_at(
     app: &App,
     path: &object_store::path::Path,
     digest: Digest,
-    mut body: impl Stream<Item = Result<Bytes>> + Unpin,
-) -> Result<u64> {
-    let mut upload = app.blobs.0.put_multipart(path).await.map_err(Error::storage)?;
-    match copy(app, &mut body, digest, &mut *upload).await {
-        Ok(size) => upload.complete().await.map(|_| size).map_err(Error::storage),
-        Err(error) => {
-            let _ = upload.abort().await;
-            if matches!(error, Error::Storage { .. }) {
-                // A sender whose connection is closed under it would never hear that the disk is full.
-                while let Some(Ok(_)) = body.next().await {}
-            }
-            Err(error)
-        }
-    }
-}
-
-async fn copy(
-    app: &App,
-    mut body: impl Stream<Item = Result<Bytes>> + Unpin,
-    expected: Digest,
-    upload: &mut dyn MultipartUpload,
+    body: impl Stream<Item = Result<Bytes>> + Unpin,
 ) -> Result<u64> {
     let mut digester = Digester::default();
-    let (mut part, mut part_size) = (Vec::new(), 0);
-    while let Some(bytes) = body.next().await.transpose()? {
-        digester.update(&bytes);
-        check_size(app, digester.size())?;
-        part_size += bytes.len();
-        part.push(bytes);
-        if part_size >= PART_SIZE {
-            upload.put_part(part.drain(..).collect()).await.map_err(Error::storage)?;
-            part_size = 0;
+    // The end comes as an item too, so that a wrong digest is an error of the stream.
+    let checked = body.map(Some).chain(futures_util::stream::iter([None])).map(|item| match item.transpose()? {
+        Some(bytes) => {
+            digester.update(&bytes);
+            check_size(app, digester.size()).map(|()| bytes)
         }
-    }
-    if digester.digest() != expected {
-        return Err(Error::Invalid(format!("the upload has the digest {}, not {expected}", digester.digest())));
-    }
-    if !part.is_empty() {
-        upload.put_part(part.into_iter().collect()).await.map_err(Error::storage)?;
-    }
-    Ok(digester.size())
+        None if digester.digest() == digest => Ok(Bytes::new()),
+        None => Err(Error::Invalid(format!("the upload has the digest {}, not {digest}", digester.digest()))),
+    });
+    app.blobs.write(path, checked).await
 }
 
 /// The receiver checks the digest, which also covers the way there.
 pub async fn open(app: &App, artifact: &Artifact) -> Result<BoxStream<'static, object_store::Result<Bytes>>> {
-    match app.blobs.0.get(&blobs::artifact(artifact.digest)).await {
-        Ok(blob) if blob.meta.size == artifact.size => Ok(blob.into_stream()),
-        Ok(_) | Err(object_store::Error::NotFound { .. }) => {
-            Err(Error::Damaged(format!("artifact `{}`", artifact.name)))
-        }
-        Err(error) => Err(Error::internal(error)),
-    }
+    let found = app.blobs.read(&blobs::artifact(artifact.digest)).await?.filter(|(size, _)| *size == artifact.size);
+    found.map(|(_, bytes)| bytes).ok_or_else(|| Error::Damaged(format!("artifact `{}`", artifact.name)))
 }
 
 /// An artifact of the run, or the JUnit files of one attempt.

@@ -51,9 +51,9 @@ pub async fn open(
         let found = tx.use_cache(key, now()).await?;
         tx.commit().await?;
         if let Some(cache) = found
-            && let Ok(blob) = app.blobs.0.get(&blobs::cache(key, cache.digest)).await
+            && let Ok(Some((_, bytes))) = app.blobs.read(&blobs::cache(key, cache.digest)).await
         {
-            return Ok((cache.digest, blob.into_stream()));
+            return Ok((cache.digest, bytes));
         }
     }
     Err(Error::NotFound("there is no cache under this key".into()))
@@ -74,7 +74,7 @@ pub async fn receive(
     let gone = if is_kept { tx.put_cache(new, limit, now()).await? } else { vec![new] };
     tx.commit().await?;
     for cache in gone {
-        let _ = app.blobs.0.delete(&blobs::cache(cache.key, cache.digest)).await;
+        let _ = app.blobs.store.delete(&blobs::cache(cache.key, cache.digest)).await;
     }
     Ok(())
 }

@@ -22,6 +22,8 @@ pub struct Config {
     pub public_url: Option<Url>,
     /// A `postgres://` or `sqlite://` URL. Without it, SQLite in the data folder.
     pub database: Option<Secret>,
+    /// `s3://BUCKET/PREFIX`, or a folder. Without it, `blobs` in the data folder.
+    pub blobs: Option<String>,
     /// A folder of pipeline files to add at start.
     pub pipelines: Option<PathBuf>,
     pub local_slots: Option<u32>,
@@ -101,6 +103,7 @@ impl Default for Config {
             listen: "127.0.0.1:8153".into(),
             public_url: None,
             database: None,
+            blobs: None,
             pipelines: None,
             local_slots: None,
             local_labels: ["linux".into(), "local".into()].into(),
@@ -165,7 +168,17 @@ impl Config {
         {
             *path = folder.join(&*path);
         }
+        config.blobs = config.blobs.map(|place| if place.contains("://") { place } else { folder.join(place).to_string_lossy().into() });
         Ok(config)
+    }
+
+    pub fn has_postgres(&self) -> bool {
+        self.database.as_ref().is_some_and(|url| url.expose().starts_with("postgres"))
+    }
+
+    /// Whether there may be other servers.
+    pub fn is_shared(&self) -> bool {
+        self.has_postgres() && self.blobs.is_some()
     }
 
     /// What stands before every path: nothing, or `/ci`.

@@ -7,6 +7,8 @@ use pipeline_core::run::Refusal;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+type Cause = Box<dyn std::error::Error + Send + Sync>;
+
 /// The text is meant for the caller. A source is for the server's own log.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -34,24 +36,37 @@ pub enum Error {
     #[error("{0}")]
     TooLarge(String),
     #[error("the server cannot use its database at the moment; try again")]
-    Database(#[from] sqlx::Error),
+    Database(#[source] Cause),
+    #[error("the server cannot use its blob store at the moment; try again")]
+    BlobStore(#[source] Cause),
     #[error("the server is stopping; try again")]
     Stopping,
     #[error("the server could not store it: {cause}")]
-    Storage { cause: String, source: Box<dyn std::error::Error + Send + Sync> },
+    Storage { cause: String, source: Cause },
     #[error("{0} is missing or damaged in the server's blob store")]
     Damaged(String),
     #[error("the server failed; its log has the details")]
-    Internal(#[source] Box<dyn std::error::Error + Send + Sync>),
+    Internal(#[source] Cause),
 }
 
 impl Error {
-    pub(crate) fn internal(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Self {
+    pub(crate) fn internal(cause: impl Into<Cause>) -> Self {
         Self::Internal(cause.into())
+    }
+
+    pub(crate) fn database(cause: impl Into<Cause>) -> Self {
+        Self::Database(cause.into())
+    }
+
+    pub(crate) fn unreadable(error: object_store::Error) -> Self {
+        if is_of_bucket(&error) { Self::BlobStore(error.into()) } else { Self::internal(error) }
     }
 
     /// Tells the caller the kind of failure, such as a full disk, but none of the server's paths.
     pub(crate) fn storage(error: impl std::error::Error + Send + Sync + 'static) -> Self {
+        if (&error as &dyn std::error::Error).downcast_ref().is_some_and(is_of_bucket) {
+            return Self::BlobStore(error.into());
+        }
         let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
         let cause = match causes.find_map(|cause| cause.downcast_ref::<std::io::Error>()).map(std::io::Error::kind) {
             Some(std::io::ErrorKind::StorageFull) => "its disk is full".into(),
@@ -67,6 +82,23 @@ impl Error {
             Self::InvalidPipeline(diagnostics) => format!("{self}:\n{diagnostics}"),
             _ => std::error::Error::source(self).map_or_else(|| self.to_string(), ToString::to_string),
         }
+    }
+}
+
+/// A bucket that fails is likely to be back soon. A disk is not.
+fn is_of_bucket(error: &object_store::Error) -> bool {
+    matches!(error, object_store::Error::Generic { store: "S3", .. })
+}
+
+impl From<sqlx::Error> for Error {
+    fn from(error: sqlx::Error) -> Self {
+        Self::database(error)
+    }
+}
+
+impl From<rusqlite::Error> for Error {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::database(error)
     }
 }
 

@@ -14,6 +14,7 @@ mod environments;
 mod error;
 mod fleets;
 mod http;
+mod installation;
 mod lanes;
 mod logs;
 mod mirrors;
@@ -28,13 +29,21 @@ mod server;
 pub mod store;
 mod test_results;
 mod topologies;
+mod transfer;
 mod triggers;
 mod views;
 
 pub use error::Error;
 pub use http::{Access, Route, routes};
 pub use server::{LocalDoor, Server, StartError};
+pub use transfer::{Transferred, transfer};
 
 fn now() -> pipeline_core::time::Timestamp {
     std::time::SystemTime::now().into()
+}
+
+/// Before any HTTP client is made. It fails only if it has been done before.
+fn choose_tls_provider() {
+    #[expect(deprecated, reason = "the other provider is a large C library that is slow to build")]
+    let _ = tokio_rustls::rustls::crypto::ring::default_provider().install_default();
 }

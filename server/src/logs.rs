@@ -35,7 +35,7 @@ pub async fn append(app: &App, holder: Holder, offset: u64, bytes: Bytes) -> Res
             return Ok(());
         }
         let (chunk, fresh) = (stored..end, bytes.slice((stored - offset) as usize..));
-        app.blobs.0.put(&blobs::log_chunk(holder.attempt, &chunk), fresh.into()).await.map_err(Error::storage)?;
+        app.blobs.store.put(&blobs::log_chunk(holder.attempt, &chunk), fresh.into()).await.map_err(Error::storage)?;
         let mut tx = app.store.write().await?;
         if tx.append_log_chunk(holder, &chunk).await? {
             return tx.commit().await;
@@ -151,12 +151,12 @@ async fn read_chunks(app: &App, id: AttemptId, chunks: &[LogChunk], wanted: &Ran
         let within = wanted.start.max(range.start) - range.start..wanted.end.min(range.end) - range.start;
         let part = match tail {
             Some(tail) => Ok(tail.bytes().take(within.end as usize).skip(within.start as usize).collect()),
-            None => app.blobs.0.get_range(&blobs::log_chunk(id, range), within.clone()).await,
+            None => app.blobs.read_part(blobs::log_chunk(id, range), range.end - range.start, within.clone()).await,
         };
         match part {
             Ok(part) if part.len() as u64 == within.end - within.start => bytes.extend_from_slice(&part),
             Ok(_) | Err(object_store::Error::NotFound { .. }) => return Ok(None),
-            Err(error) => return Err(Error::internal(error)),
+            Err(error) => return Err(Error::unreadable(error)),
         }
     }
     Ok(Some(bytes).filter(|bytes| !bytes.is_empty()))
@@ -173,12 +173,12 @@ pub async fn compact(app: &App, id: AttemptId) -> Result<()> {
         let merged = group[0].range.start..group[group.len() - 1].range.end;
         let bytes =
             read_chunks(app, id, group, &merged).await?.ok_or_else(|| Error::Damaged("part of a log".into()))?;
-        app.blobs.0.put(&blobs::log_chunk(id, &merged), bytes.into()).await.map_err(Error::storage)?;
+        app.blobs.store.put(&blobs::log_chunk(id, &merged), bytes.into()).await.map_err(Error::storage)?;
         let mut tx = app.store.write().await?;
         tx.merge_log_chunks(id, &merged).await?;
         tx.commit().await?;
         for chunk in group.iter().filter(|chunk| chunk.tail.is_none()) {
-            app.blobs.0.delete(&blobs::log_chunk(id, &chunk.range)).await.map_err(Error::storage)?;
+            app.blobs.store.delete(&blobs::log_chunk(id, &chunk.range)).await.map_err(Error::storage)?;
         }
     }
     Ok(())

@@ -9,8 +9,13 @@ use crate::error::{Error, Result};
 use crate::now;
 use crate::store::{Db, RunnerRecord};
 
-pub fn is_online(app: &App, runner: &RunnerRecord) -> bool {
+fn is_online(app: &App, runner: &RunnerRecord) -> bool {
     runner.asking && now().since(runner.last_seen) < app.config.lease.online_window()
+}
+
+/// Those that are online, and not drained.
+pub async fn taking_work(app: &App, db: &mut Db) -> Result<Vec<RunnerRecord>> {
+    Ok(db.runners().await?.into_iter().filter(|runner| is_online(app, runner) && runner.drained_by.is_none()).collect())
 }
 
 pub async fn list(app: &App, db: &mut Db) -> Result<Vec<api::Runner>> {

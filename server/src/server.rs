@@ -16,13 +16,16 @@ use crate::app::App;
 use crate::blobs::Blobs;
 use crate::config::Config;
 use crate::data_folder::DataFolder;
-use crate::mirrors::Mirrors;
+use crate::mirrors::{Mirrors, Shelf};
 use crate::secrets::Keyring;
 use crate::store::{self, Store};
-use crate::{Error, breaks, environments, http, outbox, pipelines, scheduler, triggers};
+use crate::{Error, breaks, environments, http, installation, outbox, pipelines, scheduler, triggers};
 
 /// How long requests that are under way get to finish at a stop.
 const STOP_GRACE: Duration = Duration::from_secs(5);
+
+/// However short the lease is, a server that is silent for less keeps the background loops.
+const MIN_PATIENCE: Duration = Duration::from_secs(8);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -34,6 +37,8 @@ pub enum StartError {
     Pipelines { path: PathBuf, cause: std::io::Error },
     #[error("cannot use the secret key file {}: {cause}", path.display())]
     SecretKey { path: PathBuf, cause: std::io::Error },
+    #[error("cannot use the blob store: {0}")]
+    Blobs(std::io::Error),
     #[error("cannot set up TLS with {0}")]
     Tls(String),
     #[error(transparent)]
@@ -58,6 +63,23 @@ pub struct LocalDoor {
     pub work: PathBuf,
 }
 
+/// Of several servers one at a time runs these loops. Each goes by the database alone, so any can take over.
+async fn work_in_background(app: Arc<App>) {
+    let loops = || async {
+        let mut loops = tokio::task::JoinSet::new();
+        loops.spawn(triggers::watch(app.clone()));
+        loops.spawn(environments::keep(app.clone()));
+        loops.spawn(breaks::tend(app.clone()));
+        loops.spawn(outbox::deliver(app.clone()));
+        while loops.join_next().await.is_some() {}
+    };
+    tokio::select! {
+        () = app.store.alone(app.config.lease.online_window().max(MIN_PATIENCE), loops) => {}
+        () = app.store.listen() => {}
+        () = app.stopping.cancelled() => {}
+    }
+}
+
 impl Server {
     /// Returns once requests are being answered.
     pub async fn start(config: Config) -> Result<Self, StartError> {
@@ -74,6 +96,14 @@ impl Server {
             .map(|(token, name, role)| (token.digest(), Actor::new(name, Via::Server, Rights::everywhere(role))));
 
         let key_file = config.secret_key_file.clone().unwrap_or_else(|| folder.join("secret-key"));
+        let store = match &config.database {
+            Some(url) => Store::open(url.expose()).await?,
+            None => Store::open_file(&folder.database_file().map_err(bad_folder)?).await?,
+        };
+        let blobs = match &config.blobs {
+            Some(place) => Blobs::at(place).map_err(StartError::Blobs)?,
+            None => Blobs::in_folder(&folder.join("blobs")).map_err(bad_folder)?,
+        };
         let app = Arc::new(App {
             keyring: Keyring::open(&key_file).map_err(|cause| StartError::SecretKey { path: key_file, cause })?,
             glances: Default::default(),
@@ -85,17 +115,18 @@ impl Server {
             },
             client: Default::default(),
             large_hooks: tokio::sync::Semaphore::new(2),
-            store: match &config.database {
-                Some(url) => Store::open(url.expose()).await?,
-                None => Store::open_file(&folder.database_file().map_err(bad_folder)?).await?,
-            },
-            blobs: Blobs::in_folder(&folder.join("blobs")).map_err(bad_folder)?,
-            mirrors: Mirrors::new(folder.join("mirrors")),
+            mirrors: Mirrors::new(folder.join("mirrors"), config.is_shared().then(|| Shelf { store: store.clone(), blobs: blobs.clone() })),
+            lobby: Default::default(),
+            store,
+            blobs,
             own_tokens: own_tokens.into(),
             recent_tokens: Default::default(),
             stopping: Default::default(),
             config,
         });
+        if app.config.has_postgres() || app.config.blobs.is_some() {
+            installation::join(&app).await?;
+        }
         if let Some(path) = &app.config.pipelines {
             pipelines::add_folder(&app, path)
                 .await
@@ -104,10 +135,8 @@ impl Server {
 
         let tasks = TaskTracker::new();
         tasks.spawn(scheduler::sweep(app.clone()));
-        tasks.spawn(triggers::watch(app.clone()));
-        tasks.spawn(environments::keep(app.clone()));
-        tasks.spawn(breaks::tend(app.clone()));
-        tasks.spawn(outbox::deliver(app.clone()));
+        tasks.spawn(scheduler::lobby::usher(app.clone()));
+        tasks.spawn(work_in_background(app.clone()));
         tasks.spawn(http::serve(app.clone(), listener, tls));
         Ok(Self { app, address, folder, admin_token, runner_token, tasks })
     }

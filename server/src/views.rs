@@ -64,8 +64,10 @@ pub async fn runs(
 pub async fn run(app: &App, db: &mut Db, run: &RunRecord) -> Result<api::Run> {
     let has = |wanted: fn(&pipeline_core::run::StageState) -> bool| run.state.stages.iter().any(wanted);
     let attempts = if has(|stage| stage.attempt > 0) { db.attempts(run.id).await? } else { Vec::new() };
-    let mut online = if has(|stage| stage.status == Status::Queued) { db.runners().await? } else { Vec::new() };
-    online.retain(|runner| runners::is_online(app, runner) && runner.drained_by.is_none());
+    let (mut online, mut limit) = (Vec::new(), None);
+    if has(|stage| stage.status == Status::Queued) {
+        (online, limit) = (runners::taking_work(app, db).await?, db.reached_limit(&run.identity.name.pipeline).await?);
+    }
     let pin = run.identity.pin.as_ref();
     let (path, used) = run.state.critical_path(&run.plan, now());
     Ok(api::Run {
@@ -89,12 +91,12 @@ pub async fn run(app: &App, db: &mut Db, run: &RunRecord) -> Result<api::Run> {
         triggered_by: run.triggered_by.clone(),
         created_at: run.created_at,
         finished_at: run.state.finished_at(),
-        stages: (0..run.state.stages.len()).map(|position| stage(run, position, &attempts, &online)).collect(),
+        stages: (0..run.state.stages.len()).map(|position| stage(run, position, &attempts, &online, limit)).collect(),
     })
 }
 
-/// `attempts` are those of the whole run, in order.
-pub fn stage(run: &RunRecord, position: usize, attempts: &[AttemptRecord], online: &[RunnerRecord]) -> api::Stage {
+/// `attempts` are those of the whole run, in order. `limit` is its pipeline's, if that is reached.
+pub fn stage(run: &RunRecord, position: usize, attempts: &[AttemptRecord], online: &[RunnerRecord], limit: Option<u32>) -> api::Stage {
     let (declared, state) = (run.plan.stage(position), &run.state.stages[position]);
     let own = attempts[attempts.partition_point(|attempt| attempt.stage < position)..].iter();
     let attempts: Vec<api::Attempt> =
@@ -104,7 +106,7 @@ pub fn stage(run: &RunRecord, position: usize, attempts: &[AttemptRecord], onlin
         Status::Waiting => Some(run.state.waits_for(&run.plan, position)),
         Status::Queued => {
             let offered: Vec<_> = online.iter().map(|runner| &runner.labels).collect();
-            let why = why_unserved(&runs_on, &offered).unwrap_or_else(|| "waits for a free slot".into());
+            let why = why_unserved(&runs_on, &offered).or(limit.map(|limit| format!("waits for its turn: the pipeline may run {limit} at once"))).unwrap_or_else(|| "waits for a free slot".into());
             Some(state.reason.as_ref().map_or_else(|| why.clone(), |before| format!("{why}; {before}")))
         }
         Status::Running => state.cancelled_by.as_ref().map(|by| format!("stopping: cancelled by {by}")),

@@ -1,6 +1,7 @@
 //! The command line, as `--help` shows it.
 
 mod access;
+mod admin;
 mod artifacts;
 mod breaks;
 mod language;
@@ -18,10 +19,11 @@ use pipeline_core::ids::RunName;
 
 pub use self::access::{Grant, Login, Scope, Secret, Token, User};
 
+pub use self::admin::Admin;
 pub use self::artifacts::Artifact;
 pub use self::breaks::{Break, Notify, Report, Tests};
 pub use self::language::{Graph, Notation, Vendor};
-pub use self::overview::{Radiator, RunnerAction};
+pub use self::overview::{Radiator, RunnerAction, Share};
 pub use self::production::{Config, Database, Db, Decision, Env, EnvRules, Forwards, Rollback, SettingsPlace};
 pub use self::steps::{Apply, Features, FleetFile, Hosts, Puppet};
 
@@ -176,7 +178,18 @@ pub enum Command {
         format: Format,
     },
     /// Show what runs and what waits, and why
-    Queue(Format),
+    Queue {
+        /// Only how many wait for each set of labels, for an autoscaler
+        #[arg(long)]
+        depth: bool,
+        #[command(flatten)]
+        format: Format,
+    },
+    /// Show or set a pipeline's priority, and how many of its stages may run at once
+    Share(Share),
+    /// Move an installation
+    #[command(subcommand)]
+    Admin(Admin),
     /// Show every pipeline as red or green, and keep that up to date
     Radiator(Radiator),
     /// Trace a commit to its environments, or a run back to its commits
@@ -241,6 +254,9 @@ pub struct Server {
     /// A postgres:// or sqlite:// URL [default: SQLite in the data folder]
     #[arg(long, value_name = "URL", env = "PIPELINE_DATABASE", hide_env_values = true)]
     pub database: Option<String>,
+    /// s3://BUCKET/PREFIX or a folder, for logs and artifacts [default: in the data folder]
+    #[arg(long, value_name = "PLACE", env = "PIPELINE_BLOBS")]
+    pub blobs: Option<String>,
     /// Add the pipeline files in this folder at start
     #[arg(long, value_name = "DIR")]
     pub pipelines: Option<PathBuf>,

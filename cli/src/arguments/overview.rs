@@ -1,4 +1,4 @@
-//! The arguments of `radiator` and `runners`.
+//! The arguments of `radiator`, `runners` and `share`.
 
 use clap::{Args, Subcommand};
 
@@ -31,4 +31,20 @@ pub enum RunnerAction {
     Resume { runner: String },
     /// Take one that has stopped off the list
     Remove { runner: String },
+}
+
+#[derive(Args)]
+pub struct Share {
+    pub name: String,
+    /// A higher one goes first; the usual one is 0
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
+    pub priority: Option<i32>,
+    /// The most stages at once
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub concurrency: Option<u32>,
+    /// Lift that limit
+    #[arg(long, conflicts_with = "concurrency")]
+    pub unlimited: bool,
+    #[command(flatten)]
+    pub format: Format,
 }

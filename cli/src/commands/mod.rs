@@ -1,5 +1,6 @@
 //! One function for each command.
 
+mod admin;
 mod artifacts;
 mod breaks;
 mod config;
@@ -68,7 +69,10 @@ pub async fn run(command: Command) -> Result {
         Command::Features(arguments) => steps::features(arguments).await,
         Command::Step { step } => steps::in_stage(&step).await,
         Command::Runners { action, format } => runners::run(action, format).await,
-        Command::Queue(format) => overview::queue(format).await,
+        Command::Queue { depth: false, format } => overview::queue(format).await,
+        Command::Queue { depth: true, format } => runners::demand(format).await,
+        Command::Share(arguments) => runners::share(arguments).await,
+        Command::Admin(command) => admin::run(command).await,
         Command::Radiator(arguments) => radiator::run(arguments).await,
         Command::Stream { what, environment, format } => overview::stream(&what, environment, format).await,
         Command::Insights { name, days, format } => overview::insights(name, days, format).await,

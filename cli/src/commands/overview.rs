@@ -14,7 +14,7 @@ use crate::failure::{Failure, Result};
 use crate::terminal::{self, counted, now, say_table};
 
 pub async fn queue(format: Format) -> Result {
-    show(Client::from_environment()?.get("/queue").await?, format, |Queue { stages, is_cut }| {
+    show(Client::from_environment()?.get("/queue").await?, format, |Queue { stages, is_cut, .. }| {
         let row = |it: QueueEntry| {
             let why = it.reason.or(it.runner.map(|name| format!("on {name}"))).unwrap_or_default();
             [it.run.to_string(), it.stage, terminal::status(it.status), rounded(now().since(it.since)), why]

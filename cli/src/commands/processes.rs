@@ -8,6 +8,7 @@ use pipeline_runner::http::Connection;
 use pipeline_runner::{Options, Signals};
 use pipeline_server::Server;
 use pipeline_server::config::Config;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::failure::Result;
 use crate::saved_login::{self, variable};
@@ -25,6 +26,13 @@ pub fn default_local_slots() -> u32 {
     cores().max(4)
 }
 
+/// Each runner holds one, and the usual limit is 1,024.
+fn allow_many_connections() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = maximum.unwrap_or(u64::MAX).min(1 << 16);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: current.map(|current| current.max(wanted)), maximum });
+}
+
 pub async fn server(arguments: arguments::Server) -> Result {
     terminal::start_logging(LOG);
     let signals = Interrupts::listen()?.into_signals();
@@ -33,6 +41,7 @@ pub async fn server(arguments: arguments::Server) -> Result {
         data: arguments.data.unwrap_or(file.data),
         listen: arguments.listen.unwrap_or(file.listen),
         database: arguments.database.filter(|url| !url.is_empty()).map(Into::into).or(file.database),
+        blobs: arguments.blobs.filter(|place| !place.is_empty()).or(file.blobs),
         pipelines: arguments.pipelines.or(file.pipelines),
         local_slots: arguments.local_slots.or(file.local_slots),
         notify_allow: [arguments.notify_allow, file.notify_allow].concat(),
@@ -41,6 +50,13 @@ pub async fn server(arguments: arguments::Server) -> Result {
     };
     let is_in_the_clear = !config.is_https();
     let (slots, labels) = (config.local_slots, config.local_labels.clone());
+    // They open the bucket, which is none of a stage's business.
+    let withheld = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    let withheld = withheld.filter(|name| name.starts_with("AWS_") && config.blobs.as_ref().is_some_and(|it| it.starts_with("s3:"))).collect();
+    if config.is_shared() && config.admin_token.is_none() {
+        tracing::warn!("only this server knows its admin token; give each the same PIPELINE_ADMIN_TOKEN");
+    }
+    allow_many_connections();
     let server = Server::start(config).await?;
 
     say!("Listening on {}", server.address());
@@ -64,7 +80,7 @@ pub async fn server(arguments: arguments::Server) -> Result {
             signals.drain.cancelled().await;
             Ok(())
         }
-        slots => built_in_runner(&server, labels, slots, Vec::new(), signals).await,
+        slots => built_in_runner(&server, labels, slots, withheld, signals).await,
     };
     server.stop().await;
     ended

@@ -1,6 +1,7 @@
-//! `runners`.
+//! `runners`, and how they are shared out.
 
-use pipeline_core::api::{Runner, Runners};
+use pipeline_core::api::{Demand, LabelDemand, Runner, Runners, pipeline_path};
+use pipeline_core::run::Share;
 use pipeline_core::names::{listed, suggest};
 
 use super::status::show;
@@ -50,4 +51,29 @@ fn table(Runners { runners }: Runners) {
         ]
     };
     say_table(["RUNNER", "STATE", "BUSY", "LABELS", "LAST SEEN", "ID"], runners.into_iter().map(row));
+}
+
+pub async fn demand(format: Format) -> Result {
+    show(Client::from_environment()?.get("/demand").await?, format, |demand: Demand| {
+        let row = |set: LabelDemand| {
+            let labels = Vec::from_iter(set.labels.into_iter().chain(set.needs_engine.then(|| "(an image)".into())));
+            let labels = if labels.is_empty() { "(any)".into() } else { labels.join(", ") };
+            [labels, set.queued.to_string(), set.held.to_string(), format!("{}s", set.oldest_seconds)]
+        };
+        say_table(["LABELS", "QUEUED", "HELD", "OLDEST"], demand.label_sets.into_iter().map(row));
+        tell!("{} running, on {} slots", demand.running, demand.slots);
+    })
+}
+
+pub async fn share(given: crate::arguments::Share) -> Result {
+    let (client, path) = (Client::from_environment()?, format!("{}/share", pipeline_path(&given.name)));
+    let mut share: Share = client.get(&path).await?;
+    if given.priority.is_some() || given.concurrency.is_some() || given.unlimited {
+        let concurrency = given.concurrency.or(share.concurrency).filter(|_| !given.unlimited);
+        share = client.put(&path, &Share { priority: given.priority.unwrap_or(share.priority), concurrency }).await?;
+    }
+    show(share, given.format, |share| {
+        let limit = share.concurrency.map_or("any number of stages".into(), |limit| crate::terminal::counted(limit as usize, "stage"));
+        say!("{} has priority {}, and may run {limit} at once", given.name, share.priority);
+    })
 }

@@ -35,7 +35,7 @@ const RULES: [(&str, &str); 10] = [
         "viewer of shop",
         "GET PIPELINE, GET RUN, GET RUN/events, GET STAGE, GET STAGE/events, GET /api/v1PIPELINE, GET /api/v1PIPELINE/runs,
          GET /api/v1RUN, GET /api/v1STAGE/log, GET /api/v1STAGE/reports, GET /api/v1RUN/artifacts/{name},
-         GET PIPELINE/deliveries, GET /api/v1PIPELINE/deliveries, GET /api/v1STAGE/review, GET /api/v1STAGE/settings,
+         GET PIPELINE/deliveries, GET /api/v1PIPELINE/deliveries, GET /api/v1PIPELINE/share, GET /api/v1STAGE/review, GET /api/v1STAGE/settings,
          GET PIPELINE/tests, GET /api/v1PIPELINE/tests, GET /api/v1STAGE/tests, GET /api/v1PIPELINE/notifications,
          GET PIPELINE/insights, GET /api/v1PIPELINE/insights, GET RUN/stream, GET /api/v1RUN/stream,
          GET /api/v1RUN/artifacts/{name}/trace, GET /api/v1RUN/artifacts/{name}/provenance,
@@ -54,7 +54,7 @@ const RULES: [(&str, &str); 10] = [
     ("admin of shop", "GET /api/v1PIPELINE/secrets, PUT /api/v1PIPELINE/secrets/{name}, DELETE /api/v1PIPELINE/secrets/{name},
          POST /api/v1PIPELINE/fleets/{id}/access, DELETE /api/v1PIPELINE/fleets/{id}, POST /api/v1PIPELINE/hook,
          POST /api/v1PIPELINE/notifications/test, POST /api/v1PIPELINE/notifications/key, GET PIPELINE/secrets, POST PIPELINE/secrets"),
-    ("viewer", "GET /api/v1/runners, GET /runners"),
+    ("viewer", "GET /api/v1/runners, GET /runners, GET /metrics, GET /api/v1/demand"),
     (
         "admin",
         "POST /api/v1/pipelines, GET /api/v1/audit, POST /api/v1/secret-key/rotate,
@@ -65,7 +65,7 @@ const RULES: [(&str, &str); 10] = [
          PUT /api/v1PIPELINE/forge, DELETE /api/v1PIPELINE/forge, DELETE /api/v1PIPELINE,
          PUT /api/v1ENV, DELETE /api/v1ENV, POST /api/v1/runners/{id}/{action}, POST /runners/{id}/{action},
          GET /users, POST /users, POST /users/{name}/{change}, GET /tokens, POST /tokens, POST /tokens/{id}/revoke,
-         GET /audit, GET /secrets, GET ENV/secrets, POST ENV/secrets",
+         POST /queue, PUT /api/v1PIPELINE/share, GET /audit, GET /secrets, GET ENV/secrets, POST ENV/secrets",
     ),
     (
         "runner",

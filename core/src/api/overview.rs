@@ -66,10 +66,35 @@ pub struct QueueEntry {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Queue {
-    /// What runs, what is queued in the order of its turn, and what is held back.
+    /// What runs, what is queued, oldest first, and what is held back.
     pub stages: Vec<QueueEntry>,
     /// More runs have such stages than are listed.
     pub is_cut: bool,
+    /// Of the pipelines that have a priority or a limit.
+    pub shares: std::collections::BTreeMap<String, crate::run::Share>,
+}
+
+/// What an autoscaler goes by.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Demand {
+    /// Those for which some stage is queued.
+    pub label_sets: Vec<LabelDemand>,
+    pub running: u32,
+    /// Those that take work, and their slots.
+    pub runners: u32,
+    pub slots: u32,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct LabelDemand {
+    pub labels: crate::definition::Labels,
+    /// The stages have an `image`.
+    pub needs_engine: bool,
+    /// Stages that a runner could start now.
+    pub queued: u32,
+    /// Further ones, which their pipeline's limit holds back.
+    pub held: u32,
+    pub oldest_seconds: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

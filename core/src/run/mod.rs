@@ -8,6 +8,7 @@ mod decide;
 mod gates;
 mod handover;
 mod queue;
+mod shares;
 mod status;
 mod timing;
 
@@ -18,6 +19,7 @@ pub(crate) use gates::AWAITS_APPROVAL;
 pub use gates::{Answer, Approval, Gate};
 pub use handover::{Identity, params_with};
 pub use queue::{can_take, why_unserved};
+pub use shares::{Share, Standing, deal};
 pub use status::Status;
 pub use timing::Budget;
 

@@ -25,11 +25,11 @@ impl IntoResponse for Error {
             Self::TooManyTries { .. } => StatusCode::TOO_MANY_REQUESTS,
             Self::Damaged(_) => StatusCode::GONE,
             Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
-            Self::Database(_) | Self::Stopping => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Database(_) | Self::BlobStore(_) | Self::Stopping => StatusCode::SERVICE_UNAVAILABLE,
             Self::Storage { .. } => StatusCode::INSUFFICIENT_STORAGE,
             Self::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        if matches!(self, Self::Database(_) | Self::Storage { .. } | Self::Damaged(_) | Self::Internal(_)) {
+        if matches!(self, Self::Database(_) | Self::BlobStore(_) | Self::Storage { .. } | Self::Damaged(_) | Self::Internal(_)) {
             tracing::error!("{}", self.detail());
         }
         let mut response = status.into_response();

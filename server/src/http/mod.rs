@@ -6,6 +6,7 @@ mod failure;
 mod guard;
 mod hooks;
 mod listener;
+mod metrics;
 mod runner;
 mod table;
 mod web;
@@ -35,6 +36,7 @@ const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; st
 fn table() -> Table {
     let mut table = Table::default();
     table.get("/healthz", Access::Public, health);
+    table.get("/metrics", Access::Server(pipeline_core::access::Role::Viewer), metrics::show);
     table.post("/hooks/{forge}/{pipeline}", Access::Public, hooks::receive);
     api::add_routes(&mut table);
     runner::add_routes(&mut table);

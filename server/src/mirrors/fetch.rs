@@ -71,12 +71,16 @@ async fn create(git: &Git) -> Result<()> {
     if git.folder.exists() {
         return Ok(());
     }
-    // Made aside and moved, so that a crash leaves no half of a repository.
-    let aside = Git { folder: git.folder.with_extension("new"), url: git.url.clone(), ssh: None };
-    let _ = tokio::fs::remove_dir_all(&aside.folder).await;
     let refs = git.text(&["ls-remote", "--", &git.url.to_string(), "HEAD", "refs/heads/*"]).await?;
     let any: ObjectId =
         refs.split('\t').next().unwrap_or_default().to_owned().try_into().map_err(|_| no_commits(git))?;
+    init(git, &any).await
+}
+
+/// For objects with ids like this one. It is made aside and moved, so that a crash leaves no half of a repository.
+pub async fn init(git: &Git, any: &ObjectId) -> Result<()> {
+    let aside = Git { folder: git.folder.with_extension("new"), url: git.url.clone(), ssh: None };
+    let _ = tokio::fs::remove_dir_all(&aside.folder).await;
     tokio::fs::create_dir_all(&aside.folder).await.map_err(Error::storage)?;
     aside.text(&["init", "--quiet", "--bare", "--template=", &format!("--object-format={}", any.format())]).await?;
     tokio::fs::rename(&aside.folder, &git.folder).await.map_err(Error::storage)

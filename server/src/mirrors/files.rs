@@ -26,7 +26,7 @@ impl Mirrors {
 
     /// Those of the paths that are files, or links to files in the same commit.
     pub async fn read_files(&self, checkout: &Checkout, mut paths: BTreeSet<String>) -> Result<Files> {
-        let git = self.git(&checkout.url);
+        let git = self.holding(checkout).await?;
         paths.retain(|path| !path.contains(char::is_control));
         if paths.is_empty() {
             return Ok(Files::new());
@@ -71,7 +71,7 @@ impl Mirrors {
 
     /// Every file and submodule, with its mode, kind and id.
     pub async fn tree(&self, checkout: &Checkout) -> Result<BTreeMap<String, String>> {
-        let listing = self.git(&checkout.url).bytes(&["ls-tree", "-r", "-z", checkout.commit.as_str()], "").await?;
+        let listing = self.holding(checkout).await?.bytes(&["ls-tree", "-r", "-z", checkout.commit.as_str()], "").await?;
         let mut tree = BTreeMap::<String, String>::new();
         // Names that are not UTF-8 may read the same, and each must count.
         for (about, path) in String::from_utf8_lossy(&listing).split('\0').filter_map(|entry| entry.split_once('\t')) {
@@ -83,7 +83,7 @@ impl Mirrors {
     /// Every file below the folder, with paths from there. A folder that the commit lacks has none.
     pub async fn list_folder(&self, checkout: &Checkout, folder: &str) -> Result<Vec<String>> {
         let tree = format!("{}:{folder}", checkout.commit);
-        match self.git(&checkout.url).text(&["ls-tree", "-r", "-z", "--name-only", &tree]).await {
+        match self.holding(checkout).await?.text(&["ls-tree", "-r", "-z", "--name-only", &tree]).await {
             Err(Error::Source(said))
                 if ["Not a valid object name", "not a tree object", "relative path"]
                     .iter()

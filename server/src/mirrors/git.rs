@@ -4,10 +4,13 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, stream};
 use pipeline_core::git::{self, GitUrl};
 use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::process::{Child, Command};
+use tokio_util::io::ReaderStream;
 
 use super::Remote;
 use crate::data_folder::write_private;
@@ -116,6 +119,27 @@ impl Git {
             Some((id.to_owned().try_into().ok()?, size.parse().ok()?))
         };
         Ok(String::from_utf8_lossy(&found).lines().map(object).collect())
+    }
+
+    /// The history of `tips`, less that of `have`.
+    pub async fn pack(&self, tips: &[git::ObjectId], have: &[git::ObjectId]) -> Result<impl Stream<Item = std::io::Result<Bytes>> + use<>> {
+        let revisions: String = tips.iter().map(|tip| format!("{tip}\n")).chain(have.iter().map(|id| format!("^{id}\n"))).collect();
+        let mut child = self.spawn(&["pack-objects", "--revs", "--stdout", "--delta-base-offset", "--quiet"])?;
+        let (Some(mut stdin), Some(stdout)) = (child.stdin.take(), child.stdout.take()) else {
+            return Err(Error::internal("git has no pipes"));
+        };
+        stdin.write_all(revisions.as_bytes()).await.map_err(Error::internal)?;
+        let url = self.url.clone();
+        let exit = stream::once(async move {
+            let output = child.wait_with_output().await?;
+            if output.status.success() {
+                return Ok(Bytes::new());
+            }
+            let said = String::from_utf8_lossy(&output.stderr).into_owned();
+            tracing::error!("cannot pack {url}: {said}");
+            Err(std::io::Error::other(said))
+        });
+        Ok(ReaderStream::with_capacity(stdout, 64 * 1024).chain(exit))
     }
 
     pub fn failure(&self, cause: &str) -> Error {

@@ -70,7 +70,7 @@ impl Mirrors {
 
     /// The commits that `base` lacks, newest first. Without a base that git knows, the commit alone.
     pub async fn commits(&self, checkout: &Checkout, base: Option<&str>, limit: usize) -> Result<Vec<Commit>> {
-        let (git, commit) = (self.git(&checkout.url), checkout.commit.as_str());
+        let (git, commit) = (self.holding(checkout).await?, checkout.commit.as_str());
         let mailmap = format!("mailmap.blob={commit}:.mailmap");
         let log = async |count: usize, range: &str| {
             let format =
@@ -137,21 +137,20 @@ impl Mirrors {
     /// The commits that the checkout has and `from` lacks, oldest first.
     pub async fn between(&self, from: &str, checkout: &Checkout) -> Vec<String> {
         let range = format!("{from}..{}", checkout.commit);
-        let listing = self
-            .git(&checkout.url)
-            .text(&["rev-list", "--reverse", "--topo-order", "--max-count=10000", &range, "--"])
+        let Ok(git) = self.holding(checkout).await else { return Vec::new() };
+        let listing = git.text(&["rev-list", "--reverse", "--topo-order", "--max-count=10000", &range, "--"])
             .await;
         listing.unwrap_or_default().lines().map(String::from).collect()
     }
 
     pub async fn has_ancestor(&self, checkout: &Checkout, commit: &str) -> bool {
-        self.git(&checkout.url).text(&["merge-base", "--is-ancestor", commit, checkout.commit.as_str()]).await.is_ok()
+        let Ok(git) = self.holding(checkout).await else { return false };
+        git.text(&["merge-base", "--is-ancestor", commit, checkout.commit.as_str()]).await.is_ok()
     }
 
     /// A renamed file counts under both of its names.
     pub async fn changed_paths(&self, checkout: &Checkout, range: &str) -> Result<Vec<String>> {
-        let listing = self
-            .git(&checkout.url)
+        let listing = self.holding(checkout).await?
             .text(&["diff", "--name-only", "--no-renames", "--no-ext-diff", "-z", range, "--"])
             .await?;
         Ok(listing.split_terminator('\0').map(String::from).collect())

@@ -5,6 +5,7 @@ mod fetch;
 mod files;
 mod git;
 mod history;
+mod shelf;
 mod submodules;
 
 use std::collections::HashMap;
@@ -12,18 +13,17 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt, stream};
+use futures_util::Stream;
 use pipeline_core::filters::asks_to_be_skipped;
 use pipeline_core::git::{Checkout, GitUrl, ObjectId, Pin};
 use pipeline_core::ids::Digest;
 use pipeline_core::secret::Secret;
-use tokio::io::AsyncWriteExt;
 use tokio::sync::{Mutex, OwnedMutexGuard};
-use tokio_util::io::ReaderStream;
 
 use self::git::{Git, SshFiles};
 pub use self::history::Listing;
 use self::history::one_line;
+pub use self::shelf::Shelf;
 use crate::error::{Error, Result};
 
 /// How many of the newest tags in a commit's history its checkouts get.
@@ -45,17 +45,31 @@ pub struct Mirrors {
     folder: PathBuf,
     /// One writer at a time for each repository. A slow one holds up no other.
     locks: Mutex<HashMap<Digest, Arc<Mutex<()>>>>,
+    /// If there may be other servers.
+    shelf: Option<Shelf>,
 }
 
 impl Mirrors {
-    pub fn new(folder: PathBuf) -> Self {
+    pub fn new(folder: PathBuf, shelf: Option<Shelf>) -> Self {
         // Keys that a crash has left.
         let _ = std::fs::remove_dir_all(folder.join(KEYS));
-        Self { folder, locks: Mutex::default() }
+        Self { folder, locks: Mutex::default(), shelf }
     }
 
     fn git(&self, url: &GitUrl) -> Git {
         Git { folder: self.folder.join(format!("{}.git", url.key())), url: url.clone(), ssh: None }
+    }
+
+    /// The mirror, with all that any server has pinned.
+    async fn holding(&self, checkout: &Checkout) -> Result<Git> {
+        let git = self.git(&checkout.url);
+        if let Some(shelf) = &self.shelf
+            && !shelf.news(&git).await?.is_empty()
+        {
+            let _lock = self.lock(&checkout.url).await;
+            shelf.catch_up(&git).await?;
+        }
+        Ok(git)
     }
 
     fn reaching(&self, remote: &Remote) -> Result<Git> {
@@ -118,6 +132,9 @@ impl Mirrors {
         url.check()?;
         let git = self.reaching(remote)?;
         let _lock = self.lock(url).await;
+        if let Some(shelf) = &self.shelf {
+            shelf.catch_up(&git).await?;
+        }
         let (git_ref, commit) = fetch::resolve(&git, wanted).await?;
 
         let (merged, count) = (format!("--merged={commit}"), format!("--count={MAX_TAGS}"));
@@ -127,16 +144,17 @@ impl Mirrors {
             let (id, name) = line.split_once(' ')?;
             Some((name.to_owned(), id.to_owned().try_into().ok()?))
         };
-        let shallow = tokio::fs::read_to_string(git.folder.join("shallow")).await.unwrap_or_default();
         let checkout = Checkout {
             url: GitUrl::new(url.to_string()),
             commit,
             tags: tags.lines().filter_map(tag).collect(),
-            shallow: shallow.lines().filter_map(|id| id.to_owned().try_into().ok()).collect(),
+            shallow: git.shallow(),
         };
-        let tips: std::collections::BTreeSet<&ObjectId> = checkout.tips().collect();
-        let keep: String = tips.iter().map(|tip| format!("update refs/pinned/{tip} {tip}\n")).collect();
-        git.bytes(&["update-ref", "--stdin"], &keep).await?;
+        let tips = Vec::from_iter(std::collections::BTreeSet::from_iter(checkout.tips().cloned()));
+        match &self.shelf {
+            Some(shelf) => shelf.put(&git, &tips).await?,
+            None => git.pin_all(&tips).await?,
+        }
         Ok((git_ref, checkout))
     }
 
@@ -146,29 +164,12 @@ impl Mirrors {
         checkout: &Checkout,
         have: &[ObjectId],
     ) -> Result<impl Stream<Item = std::io::Result<Bytes>> + use<>> {
-        let git = self.git(&checkout.url);
+        let git = self.holding(checkout).await?;
         let names: Vec<String> = [&checkout.commit].into_iter().chain(have).map(ObjectId::to_string).collect();
         let mut known = git.look_up(&names).await?.into_iter();
         if known.next().flatten().is_none() {
             return Err(git.failure(&format!("the server's mirror has lost commit {}", checkout.commit.short())));
         }
-        let unwanted = known.flatten().map(|(id, _)| format!("^{id}\n"));
-        let revisions: String = checkout.tips().map(|tip| format!("{tip}\n")).chain(unwanted).collect();
-
-        let mut child = git.spawn(&["pack-objects", "--revs", "--stdout", "--delta-base-offset", "--quiet"])?;
-        let (Some(mut stdin), Some(stdout)) = (child.stdin.take(), child.stdout.take()) else {
-            return Err(Error::internal("git has no pipes"));
-        };
-        stdin.write_all(revisions.as_bytes()).await.map_err(Error::internal)?;
-        let exit = stream::once(async move {
-            let output = child.wait_with_output().await?;
-            if output.status.success() {
-                return Ok(Bytes::new());
-            }
-            let said = String::from_utf8_lossy(&output.stderr).into_owned();
-            tracing::error!("cannot pack {}: {said}", git.url);
-            Err(std::io::Error::other(said))
-        });
-        Ok(ReaderStream::with_capacity(stdout, 64 * 1024).chain(exit))
+        git.pack(&Vec::from_iter(checkout.tips().cloned()), &Vec::from_iter(known.flatten().map(|(id, _)| id))).await
     }
 }

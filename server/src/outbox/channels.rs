@@ -206,6 +206,7 @@ pub fn warnings(config: &Config, definition: &Definition) -> Vec<String> {
 pub async fn signing_key(app: &App, pipeline: &str) -> Result<Secret> {
     let (scope, _sealing) = (Scope::Source(pipeline.into()), app.keyring.sealing.lock().await);
     let mut tx = app.store.write().await?;
+    tx.lock_beginnings().await?;
     if let Some(key) = secrets::read(app, &mut tx, &scope, SIGNING_KEY).await? {
         return Ok(key);
     }

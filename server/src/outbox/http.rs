@@ -44,8 +44,7 @@ pub fn client(app: &App) -> reqwest::Result<Client> {
     if let Some(client) = app.client.get() {
         return Ok(client.clone());
     }
-    #[expect(deprecated, reason = "the other provider is a large C library that is slow to build")]
-    let _ = tokio_rustls::rustls::crypto::ring::default_provider().install_default();
+    crate::choose_tls_provider();
     // A redirect would take the token along.
     let client = Client::builder().redirect(reqwest::redirect::Policy::none()).timeout(Duration::from_secs(30));
     let client = client.user_agent(concat!("pipeline/", env!("CARGO_PKG_VERSION"))).build()?;

@@ -123,7 +123,7 @@ pub async fn all(app: &App, actor: &Actor) -> Result<Vec<Glance>> {
     let mut db = app.store.read().await?;
     let (stamps, mut open) = (db.stamps(DEPTH).await?, HashMap::<String, Vec<api::Break>>::new());
     db.open_breaks().await?.into_iter().for_each(|it| open.entry(it.pipeline.clone()).or_default().push(it.into()));
-    let online = db.runners().await?.into_iter().filter(|it| runners::is_online(app, it) && it.drained_by.is_none());
+    let online = runners::taking_work(app, &mut db).await?.into_iter();
     let offered: Vec<Labels> = online.map(|runner| runner.labels).collect();
     let (cache, mut glances) = (|| app.glances.0.lock().unwrap_or_else(PoisonError::into_inner), Vec::new());
     cache().retain(|id, (stamp, _)| stamps.get(id) == Some(stamp));

@@ -16,19 +16,20 @@ const MAX_STAGES: usize = 500;
 
 pub async fn list(app: &App, actor: &Actor) -> Result<Queue> {
     let mut db = app.store.read().await?;
-    let (ids, running, mut online) =
-        (db.busy_runs(MAX_RUNS + 1).await?, db.running_attempts().await?, db.runners().await?);
-    online.retain(|runner| runners::is_online(app, runner) && runner.drained_by.is_none());
+    let (ids, running) = (db.busy_runs(MAX_RUNS + 1).await?, db.running_attempts().await?);
+    let (online, mut shares) = (runners::taking_work(app, &mut db).await?, db.shares().await?);
+    shares.retain(|pipeline, _| actor.sees(pipeline));
     let mut stages = Vec::new();
     for &id in ids.iter().take(MAX_RUNS) {
         let run = db.run_by_id(id).await?;
+        let limit = db.reached_limit(&run.identity.name.pipeline).await?;
         for (position, state) in run.state.stages.iter().enumerate().filter(|_| actor.sees(&run.identity.name.pipeline))
         {
             if state.gate.is_at_door || matches!(state.status, Status::Running | Status::Queued | Status::Blocked) {
                 let attempt = running.iter().find(|it| (it.run, it.stage) == (id, position));
                 stages.push(QueueEntry {
                     runner: attempt.map(|it| it.runner_name.clone()),
-                    ..entry(&run, position, &online)
+                    ..entry(&run, position, &online, limit)
                 });
             }
         }
@@ -38,7 +39,7 @@ pub async fn list(app: &App, actor: &Actor) -> Result<Queue> {
     });
     let is_cut = ids.len() > MAX_RUNS || stages.len() > MAX_STAGES;
     stages.truncate(MAX_STAGES);
-    Ok(Queue { stages, is_cut })
+    Ok(Queue { stages, is_cut, shares })
 }
 
 /// The stages that wait for a person's word, one for each of the latest runs.
@@ -50,13 +51,13 @@ pub async fn approvals(app: &App, actor: &Actor) -> Result<Vec<QueueEntry>> {
             stage.status == Status::Blocked && (stage.gate.awaits_approval || run.state.unapproved)
         };
         let position = run.state.stages.iter().position(waits).filter(|_| actor.sees(&run.identity.name.pipeline));
-        waiting.extend(position.map(|position| entry(&run, position, &[])));
+        waiting.extend(position.map(|position| entry(&run, position, &[], None)));
     }
     Ok(waiting)
 }
 
-fn entry(run: &RunRecord, position: usize, online: &[RunnerRecord]) -> QueueEntry {
-    let stage = views::stage(run, position, &[], online);
+fn entry(run: &RunRecord, position: usize, online: &[RunnerRecord], limit: Option<u32>) -> QueueEntry {
+    let stage = views::stage(run, position, &[], online, limit);
     let ready_at = run.plan.dag.needs(position).filter_map(|it| run.state.stages[it].finished_at).max();
     QueueEntry {
         run: run.identity.name.clone(),

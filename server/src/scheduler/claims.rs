@@ -56,15 +56,15 @@ pub async fn hello(app: &App, actor: &Actor, session: Digest, runner: &Runner) -
 pub async fn claim(app: &App, actor: &Actor, session: Digest, claim: &Claim) -> Result<Claimed> {
     admit(actor, &claim.runner)?;
     let (lease, arrived) = (app.config.lease, Instant::now());
-    let (mut news, mut resumed) = (app.store.subscribe(Topic::Queue), app.store.subscribe(Topic::Runners));
+    let (mut ticket, mut resumed) = (app.lobby.enter(&claim.runner.labels), app.store.subscribe(Topic::Runners));
     // A claim that is sent again may have been given attempts already, in an answer that was lost.
     let mut answer_now = claim.free == 0 || claim.resent;
-    let mut has_waited = false;
+    let (mut has_waited, mut has_missed) = (false, false);
     loop {
         let held = arrived.elapsed();
-        let work = app.store.read().await?.work_for(&claim.runner.labels, claim.free.min(MAX_BATCH) as usize).await?;
+        let mut work = app.store.read().await?.work_for(&claim.runner.labels, claim.free.min(MAX_BATCH) as usize).await?;
         if work.is_empty() && !answer_now {
-            answer_now = !app.wait(&mut news, lease.heartbeat().saturating_sub(held)).await?;
+            answer_now = !ticket.wait(app, lease.heartbeat().saturating_sub(held)).await?;
             has_waited = true;
             continue;
         }
@@ -80,43 +80,43 @@ pub async fn claim(app: &App, actor: &Actor, session: Digest, claim: &Claim) -> 
             drop(tx);
             return Ok(Claimed { lease, held, assignments: assign_again(app, session, claim, given).await? });
         }
-        let assignments =
-            if asking && drained_by.is_none() { assign(app, &mut tx, session, claim, work).await? } else { Vec::new() };
+        work.retain(|_| asking && drained_by.is_none());
+        // Runs that others have locked are passed over. If that has left nothing, the first is waited for.
+        if let Some(first) = work.first().filter(|_| has_missed) {
+            tx.lock_run(first.run).await?;
+        }
+        let assignments = assign(app, &mut tx, session, claim, work).await?;
         tx.commit().await?;
         if answer_now || !asking || !assignments.is_empty() {
             return Ok(Claimed { lease, held, assignments });
         }
+        has_missed = true;
         if drained_by.is_some() {
+            drop(ticket);
             answer_now = !app.wait(&mut resumed, lease.heartbeat().saturating_sub(held)).await?;
-            has_waited = true;
+            (ticket, has_waited) = (app.lobby.enter(&claim.runner.labels), true);
         }
     }
 }
 
-async fn assign(
-    app: &App,
-    tx: &mut Tx,
-    session: Digest,
-    claim: &Claim,
-    mut work: Vec<Queued>,
-) -> Result<Vec<Assignment>> {
-    work.sort_by_key(|queued| queued.run);
+async fn assign(app: &App, tx: &mut Tx, session: Digest, claim: &Claim, mut work: Vec<Queued>) -> Result<Vec<Assignment>> {
+    work.sort_by(|a, b| a.pipeline.cmp(&b.pipeline));
     let (mut assignments, now) = (Vec::new(), now());
-    for queued in work {
-        let run = tx.lock_run(queued.run).await?;
-        // Its environment may have asked for other labels since the queue was read.
-        if !can_take(&claim.runner.labels, &run.state.runs_on(&run.plan, queued.stage)) {
+    for queued in &work {
+        if !tx.try_lock_run(queued.run).await? {
             continue;
         }
-        let (plan, pipeline) = (run.plan.clone(), run.identity.name.pipeline.clone());
-        match secrets::for_stage(app, tx, &pipeline, plan.stage(queued.stage)).await? {
+        let run = tx.lock_run(queued.run).await?;
+        // Its environment may have asked for other labels since the queue was read.
+        let (plan, fits) = (run.plan.clone(), can_take(&claim.runner.labels, &run.state.runs_on(&run.plan, queued.stage)));
+        if !fits || !tx.take_turn(&queued.pipeline, now).await? {
+            continue;
+        }
+        match secrets::for_stage(app, tx, &queued.pipeline, plan.stage(queued.stage)).await? {
             Ok(secrets) => {
                 if let Some(attempt) = tx.start_attempt(queued, session, claim, now, now + app.config.lease.0).await? {
-                    let quarantined = quarantined(tx, &pipeline, plan.stage(queued.stage)).await?;
-                    assignments.push(Assignment {
-                        quarantined,
-                        ..assignment(app, tx.lock_run(attempt.run).await?, &attempt, secrets)
-                    });
+                    let quarantined = quarantined(tx, &queued.pipeline, plan.stage(queued.stage)).await?;
+                    assignments.push(Assignment { quarantined, ..assignment(app, tx.lock_run(attempt.run).await?, &attempt, secrets) });
                 }
             }
             Err(reason) => tx.cannot_start(queued, reason, now).await?,

@@ -2,6 +2,8 @@
 
 mod claims;
 mod leases;
+pub mod lobby;
+pub mod shares;
 mod sweep;
 
 use pipeline_core::ids::RunName;

@@ -71,12 +71,12 @@ async fn time_out_queues(app: &App, now: Timestamp, listened: Duration) -> Resul
     let runners = app.store.read().await?.runners().await?;
     let lately = runners.iter().filter(|runner| now.since(runner.last_seen) < timeout.max(online_window));
     let offered: Vec<_> = lately.map(|runner| &runner.labels).collect();
-    for runs_on in queues {
-        let Some(why) = why_unserved(&runs_on, &offered) else { continue };
-        let queue = app.store.read().await?.queue(&runs_on, AT_ONCE).await?;
+    for queue in queues {
+        let Some(why) = why_unserved(&queue.runs_on, &offered) else { continue };
+        let queue = app.store.read().await?.queued(&queue, AT_ONCE).await?;
         for queued in queue.iter().filter(|queued| now.since(queued.since) >= timeout) {
             let mut tx = app.store.write().await?;
-            tx.cannot_start(*queued, format!("queued for {}, and {why}", exact(timeout)), now).await?;
+            tx.cannot_start(queued, format!("queued for {}, and {why}", exact(timeout)), now).await?;
             tx.commit().await?;
         }
     }

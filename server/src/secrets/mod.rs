@@ -108,7 +108,9 @@ pub async fn remove(app: &App, actor: &Actor, scope: &Scope, name: &str) -> Resu
 /// Seals everything under a new key. A crash at any point leaves a file that opens every secret.
 pub async fn rotate_key(app: &App, actor: &Actor) -> Result<Rotated> {
     let _sealing = app.keyring.sealing.lock().await;
-    app.keyring.add_key()?;
+    // Each server has a file of its own, so there the new key is put in by hand.
+    let is_ours = !app.config.is_shared();
+    is_ours.then(|| app.keyring.add_key()).transpose()?;
     let mut tx = app.store.write().await?;
     let mut rotated = Rotated { resealed: 0, unreadable: Vec::new() };
     for secret in tx.all_secrets().await? {
@@ -122,8 +124,14 @@ pub async fn rotate_key(app: &App, actor: &Actor) -> Result<Rotated> {
         }
     }
     tx.commit_as(actor, "secret.rotate-key", format!("{} resealed", rotated.resealed)).await?;
-    app.keyring.retire_old_keys()?;
+    is_ours.then(|| app.keyring.retire_old_keys()).transpose()?;
     Ok(rotated)
+}
+
+/// `None` if there are no secrets.
+pub async fn opens_any(app: &App, db: &mut Db) -> Result<Option<bool>> {
+    let (all, opens) = (db.all_secrets().await?, |it: &SecretRecord| app.keyring.unseal(&place(&it.scope, &it.info.name), &it.sealed).is_some());
+    Ok((!all.is_empty()).then(|| all.iter().any(opens)))
 }
 
 /// One of the server's own secrets, if it is there and the key opens it.

@@ -128,7 +128,7 @@ impl Tx {
     /// Returns `None` if the stage is no longer queued.
     pub async fn start_attempt(
         &mut self,
-        queued: Queued,
+        queued: &Queued,
         session: Digest,
         claim: &Claim,
         now: Timestamp,
@@ -203,6 +203,8 @@ impl Tx {
         .run(self)
         .await?;
         self.announce(Topic::Log(attempt.id));
+        // Its pipeline may have been at its limit.
+        self.announce(Topic::Queue);
         if attempt.not_reused.is_some() {
             self.note_result(attempt, &outcome).await?;
         }

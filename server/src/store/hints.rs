@@ -8,9 +8,9 @@ use tokio::sync::watch;
 
 use super::locked;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 pub enum Topic {
-    /// A stage was queued.
+    /// A stage was queued, or one that is queued may start now.
     Queue,
     /// Some run or pipeline changed.
     Anything,
@@ -43,6 +43,10 @@ impl Hints {
     pub fn subscribe(self: &Arc<Self>, topic: Topic) -> Subscription {
         let receiver = locked(&self.0).entry(topic).or_default().subscribe();
         Subscription { hints: self.clone(), topic, receiver }
+    }
+
+    pub fn publish_all(&self) {
+        locked(&self.0).values().for_each(|sender| sender.send_replace(()));
     }
 
     pub fn publish(&self, topic: Topic) {

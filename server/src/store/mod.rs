@@ -1,12 +1,14 @@
 //! The database: the only truth, and the queue. One set of queries serves SQLite and PostgreSQL.
 //!
 //! Reads are methods of [`Db`], and writes of [`Tx`]. On PostgreSQL a transaction locks rows in
-//! this order: attempt, fleet, environments, pipeline, runner, runs by rising id, breaks. SQLite has one writer at a time.
+//! this order: attempt, fleet, environments, pipeline, runner, runs by rising id, shares by name,
+//! breaks. A claim takes further runs only if they are free. SQLite has one writer at a time.
 
 mod attempts;
 mod audit;
 mod breaks;
 mod caches;
+mod cluster;
 mod environments;
 mod fleets;
 mod hints;
@@ -15,18 +17,22 @@ mod logs;
 mod open;
 mod outbox;
 mod overview;
+mod packs;
 mod pipelines;
 mod provenance;
 mod queue;
 mod reports;
 mod reuse;
+mod run_changes;
 mod runners;
 mod runs;
 mod secrets;
 mod sql;
+mod sqlite;
 mod test_results;
 mod tokens;
 mod topologies;
+mod transfer;
 mod users;
 mod watching;
 
@@ -36,8 +42,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use pipeline_core::dag::Plan;
 use pipeline_core::ids::{Digest, RunId};
+use pipeline_core::secret::Secret;
 use sqlx::pool::PoolConnection;
-use sqlx::{Any, AnyConnection, AnyPool, Transaction};
+use sqlx::{Any, AnyPool, Transaction};
 
 pub use attempts::{AttemptRecord, Ending, Holder};
 pub use caches::CacheRecord;
@@ -48,10 +55,12 @@ pub use logins::{LoginKind, LoginRecord};
 pub use logs::LogChunk;
 pub use open::OpenError;
 pub use outbox::{About, CommitStatus, Letter, Message, Notice};
+pub use packs::Pack;
 pub use pipelines::PipelineRecord;
-pub use queue::Queued;
+pub use queue::{Queue, Queued};
+pub use run_changes::{Idempotency, NewRun};
 pub use runners::RunnerRecord;
-pub use runs::{Idempotency, NewRun, RunRecord};
+pub use runs::RunRecord;
 pub use secrets::{Sealed, SecretRecord};
 pub use topologies::TopologyRecord;
 pub use users::UserRecord;
@@ -64,15 +73,21 @@ const CACHE_SIZE: usize = 1024;
 
 #[derive(Clone)]
 pub struct Store {
-    readers: AnyPool,
-    writers: AnyPool,
-    begin: &'static str,
+    pools: Pools,
     memory: Arc<Memory>,
+}
+
+#[derive(Clone)]
+enum Pools {
+    Sqlite { readers: Arc<sqlite::Pool>, writer: Arc<sqlite::Pool> },
+    Postgres { pool: AnyPool, url: Secret },
 }
 
 /// What the process remembers to spare the database. Any of it can be lost.
 #[derive(Default)]
 struct Memory {
+    /// Tells its own notifications from those of other servers.
+    id: u64,
     hints: Arc<hints::Hints>,
     plans: Mutex<HashMap<Digest, Arc<Plan>>>,
     /// Trusted only while its revision is the one in the database.
@@ -98,6 +113,7 @@ pub struct Db {
 }
 
 enum Handle {
+    Sqlite(sqlite::Lent),
     Plain(PoolConnection<Any>),
     Transaction(Transaction<'static, Any>),
 }
@@ -111,12 +127,27 @@ pub struct Tx {
 
 impl Store {
     pub async fn read(&self) -> Result<Db> {
-        Ok(Db { handle: Handle::Plain(self.readers.acquire().await?), memory: self.memory.clone() })
+        let handle = match &self.pools {
+            Pools::Sqlite { readers, .. } => Handle::Sqlite(readers.lend().await?),
+            Pools::Postgres { pool, .. } => Handle::Plain(Box::pin(pool.acquire()).await?),
+        };
+        Ok(Db { handle, memory: self.memory.clone() })
     }
 
     pub async fn write(&self) -> Result<Tx> {
-        let handle = Handle::Transaction(self.writers.begin_with(self.begin).await?);
+        let handle = match &self.pools {
+            Pools::Sqlite { writer, .. } => Handle::Sqlite(writer.lend().await?.begin().await?),
+            Pools::Postgres { pool, .. } => {
+                // A task of its own: a `BEGIN` that is dropped halfway would go back to the pool still open.
+                let pool = pool.clone();
+                Handle::Transaction(tokio::spawn(async move { pool.begin().await }).await.map_err(Error::internal)??)
+            }
+        };
         Ok(Tx { db: Db { handle, memory: self.memory.clone() }, runs: HashMap::new(), news: Vec::new() })
+    }
+
+    fn postgres_url(&self) -> Option<&str> {
+        if let Pools::Postgres { url, .. } = &self.pools { Some(url.expose()) } else { None }
     }
 
     /// Subscribe first and read afterwards, so that nothing falls between the two.
@@ -125,8 +156,13 @@ impl Store {
     }
 
     pub async fn close(&self) {
-        self.readers.close().await;
-        self.writers.close().await;
+        match &self.pools {
+            Pools::Sqlite { readers, writer } => {
+ readers.close().await;
+ writer.close().await;
+ }
+            Pools::Postgres { pool, .. } => pool.close().await,
+        }
     }
 }
 
@@ -135,29 +171,31 @@ impl Db {
         sql::sql("SELECT id FROM pipelines LIMIT 1").run(self).await.map(drop)
     }
 
-    fn connection(&mut self) -> &mut AnyConnection {
-        match &mut self.handle {
-            Handle::Plain(connection) => connection,
-            Handle::Transaction(transaction) => transaction,
-        }
+    fn is_postgres(&self) -> bool {
+        !matches!(self.handle, Handle::Sqlite(_))
     }
 }
 
 impl Tx {
     /// Returns once the changes are on disk, and wakes whoever waits for them.
-    pub async fn commit(self) -> Result<()> {
-        let Self { db: Db { handle, memory }, runs, news } = self;
-        // A task of its own, so that a caller who hangs up cannot part the commit from its hints.
-        let commit = tokio::spawn(async move {
-            if let Handle::Transaction(transaction) = handle {
-                transaction.commit().await?;
-            }
+    pub async fn commit(mut self) -> Result<()> {
+        let news = std::mem::take(&mut self.news);
+        if self.is_postgres() {
+            self.notify(&news).await?;
+        }
+        let Self { db: Db { handle, memory }, runs, .. } = self;
+        let tell = move || {
             for (id, run) in runs.into_iter().filter(|(_, run)| !run.state.status().is_finished()) {
                 remember(&memory.runs, id, run);
             }
             news.into_iter().for_each(|topic| memory.hints.publish(topic));
-            Ok(())
-        });
+        };
+        // A task of its own, so that a caller who hangs up cannot part the commit from its hints.
+        let commit = match handle {
+            Handle::Sqlite(mut lent) => tokio::task::spawn_blocking(move || Ok(lent.query("COMMIT", &[]).map(|_| tell())?)),
+            Handle::Transaction(transaction) => tokio::spawn(async move { Ok(transaction.commit().await.map(|()| tell())?) }),
+            Handle::Plain(_) => return Ok(()),
+        };
         commit.await.map_err(Error::internal)?
     }
 

@@ -1,20 +1,26 @@
 //! Connects to the database and brings its schema up to date.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use pipeline_core::names::in_url;
 use sqlx::any::AnyPoolOptions;
 use sqlx::migrate::{MigrateError, Migrator};
-use sqlx::{AnyConnection, AnyPool, Connection, Executor};
+use sqlx::sqlite::SqliteConnectOptions;
+use sqlx::{AnyConnection, Connection, Executor};
 
-use super::Store;
+use super::sqlite::Pool;
+use super::{Memory, Pools, Store};
 
 static SQLITE: Migrator = sqlx::migrate!("../migrations/sqlite");
 static POSTGRES: Migrator = sqlx::migrate!("../migrations/postgres");
 
 /// A request that waits this long for a connection is answered with 503.
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A connection that has been idle for longer is tried before it is used.
+const TRUSTED_FOR: Duration = Duration::from_millis(100);
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -44,33 +50,40 @@ impl Store {
         Self::open(&format!("sqlite://{}", segments.join("/"))).await
     }
 
-    async fn postgres(url: &str) -> Result<Self, OpenError> {
-        // A pool would retry a refused connection until its time-out, and hide the cause.
-        AnyConnection::connect(url).await?.close().await?;
-        let pool = AnyPoolOptions::new().max_connections(16).acquire_timeout(ACQUIRE_TIMEOUT).connect(url).await?;
-        migrate(&POSTGRES, &pool).await?;
-        Ok(Self { readers: pool.clone(), writers: pool, begin: "BEGIN", memory: Default::default() })
+    fn with(pools: Pools) -> Self {
+        Self { pools, memory: Arc::new(Memory { id: u64::from_ne_bytes(crate::access::random()), ..Memory::default() }) }
     }
 
-    /// Writers queue for one connection here, which is fair and spares SQLite's sleeping retries.
-    async fn sqlite(url: &str) -> Result<Self, OpenError> {
-        let pool = |size, pragmas: &'static str| {
-            let options = AnyPoolOptions::new().max_connections(size).test_before_acquire(false).max_lifetime(None);
-            options.after_connect(move |connection, _| {
-                Box::pin(async move { connection.execute(pragmas).await.map(drop) })
+    async fn postgres(url: &str) -> Result<Self, OpenError> {
+        // A pool would retry a refused connection until its time-out, and hide the cause.
+        migrate(&POSTGRES, AnyConnection::connect(url).await?).await?;
+        let pool = AnyPoolOptions::new()
+            .max_connections(16)
+            .acquire_timeout(ACQUIRE_TIMEOUT)
+            .test_before_acquire(false)
+            .before_acquire(|connection, about| {
+                Box::pin(async move { if about.idle_for < TRUSTED_FOR { Ok(true) } else { connection.ping().await.map(|()| true) } })
             })
-        };
-        AnyConnection::connect(url).await?.execute("PRAGMA journal_mode = WAL").await?;
-        let writers = pool(1, "PRAGMA synchronous = FULL").idle_timeout(None).connect(url).await?;
-        migrate(&SQLITE, &writers).await?;
-        let readers = pool(4, "PRAGMA query_only = ON").connect(url).await?;
-        Ok(Self { readers, writers, begin: "BEGIN IMMEDIATE", memory: Default::default() })
+            // A server that freezes, or is cut off, must not keep its rows locked.
+            .after_connect(|connection, _| {
+                Box::pin(async move { connection.execute("SET idle_in_transaction_session_timeout = '20s'").await.map(drop) })
+            });
+        Ok(Self::with(Pools::Postgres { pool: pool.connect(url).await?, url: url.into() }))
+    }
+
+    async fn sqlite(url: &str) -> Result<Self, OpenError> {
+        let file = url.parse::<SqliteConnectOptions>()?.get_filename().to_owned();
+        let mut connection = AnyConnection::connect(url).await?;
+        connection.execute("PRAGMA journal_mode = WAL").await?;
+        migrate(&SQLITE, connection).await?;
+        Ok(Self::with(Pools::Sqlite { readers: Pool::of_readers(file.clone()), writer: Pool::of_writer(file) }))
     }
 }
 
-async fn migrate(migrator: &Migrator, pool: &AnyPool) -> Result<(), OpenError> {
-    migrator.run(pool).await.map_err(|error| match error {
+async fn migrate(migrator: &Migrator, mut connection: AnyConnection) -> Result<(), OpenError> {
+    migrator.run(&mut connection).await.map_err(|error| match error {
         MigrateError::VersionMissing(_) => OpenError::Newer,
         error => OpenError::Migrate(error),
-    })
+    })?;
+    Ok(connection.close().await?)
 }

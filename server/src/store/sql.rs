@@ -1,36 +1,92 @@
 //! Carries our types in and out of the two column types that both databases share: BIGINT and TEXT.
 
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::time::Duration;
+
 use pipeline_core::ids::{AttemptId, Digest, RunId};
 use pipeline_core::run::Status;
 use pipeline_core::time::Timestamp;
+use rusqlite::types::{FromSql, Value};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use sqlx::any::{AnyArguments, AnyRow};
-use sqlx::{Any, Row as _};
+use sqlx::any::AnyRow;
+use sqlx::{Any, AnyConnection, Row as _};
 
-use super::Db;
+use super::{Db, Handle};
 use crate::error::{Error, Result};
+
+/// Past this the link to PostgreSQL is taken for dead.
+const QUERY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Text is always `'static`, so nothing that a user wrote can become SQL.
 pub fn sql(text: &'static str) -> Query {
-    Query(sqlx::query(text))
+    Query { text: text.into(), values: Vec::new() }
 }
 
-pub struct Query(sqlx::query::Query<'static, Any, AnyArguments>);
+pub struct Query {
+    text: Cow<'static, str>,
+    values: Vec<Bound>,
+}
+
+/// PostgreSQL needs the type of a null too.
+pub enum Bound {
+    Number(Option<i64>),
+    Text(Option<String>),
+}
 
 impl Query {
+    /// With the name of a table for each `{}`.
+    pub fn about(table: &str, text: &'static str) -> Result<Self> {
+        match table.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_') {
+            true => Ok(Self { text: text.replace("{}", table).into(), values: Vec::new() }),
+            false => Err(Error::internal(format!("`{table}` is not one of our tables"))),
+        }
+    }
+
     /// Binds the next of `$1`, `$2`, ….
     pub fn with<T: Param>(self, value: T) -> Self {
         T::bind(Some(value), self)
     }
 
+    fn bound(mut self, value: Bound) -> Self {
+        self.values.push(value);
+        self
+    }
+
+    /// Its rows if they are wanted, and else whether any row was changed.
+    async fn send(self, db: &mut Db, wants_rows: bool) -> Result<(Vec<Row>, bool)> {
+        let connection: &mut AnyConnection = match &mut db.handle {
+            Handle::Plain(connection) => connection,
+            Handle::Transaction(transaction) => transaction,
+            Handle::Sqlite(lent) => {
+                // Nothing else here would ever give the thread up.
+                tokio::task::coop::consume_budget().await;
+                let answer = lent.query(&self.text, &self.values)?;
+                let rows = answer.rows.into_iter().map(|values| Row::Sqlite(answer.names.clone(), values));
+                return Ok((rows.collect(), answer.has_changed));
+            }
+        };
+        let query = self.values.into_iter().fold(sqlx::query::<Any>(sqlx::AssertSqlSafe(&*self.text)), |query, value| match value {
+            Bound::Number(number) => query.bind(number),
+            Bound::Text(text) => query.bind(text),
+        });
+        let ask = async {
+            Ok(match wants_rows {
+                true => (query.fetch_all(connection).await?.into_iter().map(Row::Postgres).collect(), false),
+                false => (Vec::new(), query.execute(connection).await?.rows_affected() > 0),
+            })
+        };
+        tokio::time::timeout(QUERY_TIMEOUT, Box::pin(ask)).await.map_err(Error::database)?
+    }
+
     /// Returns whether any row was changed.
     pub async fn run(self, db: &mut Db) -> Result<bool> {
-        Ok(self.0.execute(db.connection()).await?.rows_affected() > 0)
+        Ok(self.send(db, false).await?.1)
     }
 
     pub async fn rows(self, db: &mut Db) -> Result<Vec<Row>> {
-        Ok(self.0.fetch_all(db.connection()).await?.into_iter().map(Row).collect())
+        Ok(self.send(db, true).await?.0)
     }
 
     pub async fn all<T>(self, db: &mut Db, read: impl Fn(&Row) -> Result<T>) -> Result<Vec<T>> {
@@ -46,9 +102,34 @@ impl Query {
     }
 }
 
-pub struct Row(AnyRow);
+pub enum Row {
+    Sqlite(Arc<[String]>, Vec<Value>),
+    Postgres(AnyRow),
+}
 
 impl Row {
+    /// Of two columns with one name, the last counts.
+    fn cell<T: FromSql + for<'r> sqlx::Decode<'r, Any> + sqlx::Type<Any>>(&self, name: &str) -> Result<Option<T>> {
+        match self {
+            Self::Postgres(row) => row.try_get(name).map_err(Error::internal),
+            Self::Sqlite(names, values) => {
+                let at = names.iter().rposition(|it| it == name).ok_or_else(|| Error::internal(format!("there is no column `{name}`")))?;
+                FromSql::column_result((&values[at]).into()).map_err(Error::internal)
+            }
+        }
+    }
+
+    /// For a row of SQLite.
+    pub fn as_json(&self) -> serde_json::Value {
+        let Self::Sqlite(names, values) = self else { return serde_json::Value::Null };
+        let value = |value: &Value| match value {
+            Value::Integer(number) => serde_json::Value::from(*number),
+            Value::Text(text) => text.as_str().into(),
+            _ => serde_json::Value::Null,
+        };
+        names.iter().cloned().zip(values.iter().map(value)).collect()
+    }
+
     pub fn optional<T: Column>(&self, name: &str) -> Result<Option<T>> {
         T::read(self, name)
     }
@@ -68,7 +149,6 @@ pub fn json(value: &impl Serialize) -> Result<String> {
 }
 
 pub trait Param: Sized {
-    /// PostgreSQL needs the type of a null too.
     fn bind(value: Option<Self>, query: Query) -> Query;
 }
 
@@ -84,14 +164,14 @@ impl<T: Param> Param for Option<T> {
 
 impl Param for i64 {
     fn bind(value: Option<Self>, query: Query) -> Query {
-        Query(query.0.bind(value))
+        query.bound(Bound::Number(value))
     }
 }
 
 impl Param for &str {
     fn bind(value: Option<Self>, query: Query) -> Query {
         // PostgreSQL refuses NUL in text.
-        Query(query.0.bind(value.map(|text| text.replace('\0', "\u{fffd}"))))
+        query.bound(Bound::Text(value.map(|text| text.replace('\0', "\u{fffd}"))))
     }
 }
 
@@ -103,13 +183,13 @@ impl Param for String {
 
 impl Column for i64 {
     fn read(row: &Row, name: &str) -> Result<Option<Self>> {
-        row.0.try_get(name).map_err(Error::internal)
+        row.cell(name)
     }
 }
 
 impl Column for String {
     fn read(row: &Row, name: &str) -> Result<Option<Self>> {
-        row.0.try_get(name).map_err(Error::internal)
+        row.cell(name)
     }
 }
 

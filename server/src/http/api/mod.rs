@@ -95,6 +95,10 @@ pub fn add_routes(table: &mut Table) {
         table.post("/runners/{id}/{action}", Server(Admin), overview::change_runner);
         table.get("/radiator", Wall, overview::radiator);
         table.get("/queue", Person, overview::queue);
+        table.get("/demand", Server(Viewer), overview::demand);
+        table.get("/pipelines/{pipeline}/share", Pipeline(Viewer), overview::share);
+        // It is taken from the other pipelines, so a role on one is not enough.
+        table.put("/pipelines/{pipeline}/share", Server(Admin), overview::set_share);
         table.get("/insights", Person, overview::insights);
         table.get("/pipelines/{pipeline}/insights", Pipeline(Viewer), overview::insights);
         table.get("/commits/{commit}/stream", Person, overview::commit_stream);

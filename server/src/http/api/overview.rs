@@ -2,18 +2,20 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::{Path, Query, State};
-use pipeline_core::api::{Queue, Radiator, Runner, Runners, ValueStream};
+use pipeline_core::api::{Demand, Queue, Radiator, Runner, Runners, ValueStream};
 use pipeline_core::ids::{Digest, RunName};
 use pipeline_core::insights::Insights;
+use pipeline_core::run::Share;
 
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::Result;
-use crate::http::extract::InEnvironment;
+use crate::http::extract::{InEnvironment, Payload};
 use crate::overview::glances::{self, Filter};
 use crate::overview::insights::{self, Span};
 use crate::overview::{queue, streams};
 use crate::runners::{self, Action};
+use crate::scheduler::shares;
 
 pub async fn radiator(
     State(app): State<Arc<App>>,
@@ -25,6 +27,18 @@ pub async fn radiator(
 
 pub async fn queue(State(app): State<Arc<App>>, actor: Actor) -> Result<Json<Queue>> {
     queue::list(&app, &actor).await.map(Json)
+}
+
+pub async fn demand(State(app): State<Arc<App>>) -> Result<Json<Demand>> {
+    shares::demand(&app).await.map(Json)
+}
+
+pub async fn share(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<Json<Share>> {
+    shares::show(&app, &actor, &name).await.map(Json)
+}
+
+pub async fn set_share(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>, Payload(share): Payload<Share>) -> Result<Json<Share>> {
+    shares::set(&app, &actor, &name, share).await.map(Json)
 }
 
 pub async fn insights(

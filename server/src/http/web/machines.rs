@@ -3,18 +3,21 @@
 use std::sync::Arc;
 
 use askama::Template;
+use axum::Form;
 use axum::extract::{Path, State};
 use axum::response::{Html, Redirect};
 use pipeline_core::api::{FleetEntry, Queue, Runner};
 use pipeline_core::fleet::FleetState;
 use pipeline_core::ids::Digest;
+use pipeline_core::run::Share;
 
 use super::frame::{Frame, render};
 use crate::access::Actor;
 use crate::app::App;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::overview::queue;
 use crate::runners::{self, Action};
+use crate::scheduler::shares;
 
 #[derive(Template)]
 #[template(path = "queue.html")]
@@ -25,6 +28,21 @@ struct QueuePage {
 
 pub async fn queue(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
     render(&QueuePage { frame, queue: queue::list(&app, &actor).await? })
+}
+
+#[derive(serde::Deserialize)]
+pub struct ShareFields {
+    pipeline: String,
+    priority: i32,
+    /// Empty for no limit.
+    concurrency: String,
+}
+
+pub async fn set_share(State(app): State<Arc<App>>, actor: Actor, frame: Frame, Form(fields): Form<ShareFields>) -> Result<Redirect> {
+    let limit = Some(fields.concurrency.trim()).filter(|text| !text.is_empty()).map(str::parse).transpose();
+    let concurrency = limit.map_err(|_| Error::Invalid("the number of stages at once is a whole number, or empty".into()))?;
+    let share = Share { priority: fields.priority, concurrency };
+    shares::set(&app, &actor, fields.pipeline.trim(), share).await.map(|_| frame.go_to("/queue"))
 }
 
 #[derive(Template)]

@@ -82,6 +82,7 @@ pub fn add_routes(table: &mut Table) {
     table.get("/insights", Person, insights::page);
     table.get("/pipelines/{pipeline}/insights", Pipeline(Viewer), insights::page);
     table.get("/queue", Person, machines::queue);
+    table.post("/queue", Server(Admin), machines::set_share);
     table.get("/runners", Server(Viewer), machines::runners);
     table.post("/runners/{id}/{action}", Server(Admin), machines::change_runner);
 

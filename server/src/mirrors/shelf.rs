@@ -1,0 +1,156 @@
+//! Shares pinned commits between servers, as git packs in the blob store.
+//!
+//! The source would not do: it may have lost the commit by the time that another server needs it.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use futures_util::{StreamExt, TryStreamExt};
+use object_store::ObjectStoreExt;
+use pipeline_core::git::{GitUrl, ObjectId};
+use tokio::io::AsyncWriteExt;
+
+use super::fetch;
+use super::git::Git;
+use crate::access::random;
+use crate::blobs::Blobs;
+use crate::error::{Error, Result};
+use crate::store::{Pack, Store};
+
+/// One pack in so many has everything and replaces those before it, so that a new server soon catches up.
+const WHOLE_EVERY: i64 = 200;
+
+/// A pack leaves out the history of this many of the latest pinned commits.
+const MAX_HAVE: usize = 50;
+
+/// In a mirror: the number of the last pack that it has.
+const MARK: &str = "shelf";
+
+pub struct Shelf {
+    pub store: Store,
+    pub blobs: Blobs,
+}
+
+fn repository(git: &Git) -> String {
+    git.folder.file_stem().unwrap_or_default().to_string_lossy().into()
+}
+
+fn mark(git: &Git) -> i64 {
+    std::fs::read_to_string(git.folder.join(MARK)).ok().and_then(|text| text.parse().ok()).unwrap_or(0)
+}
+
+fn ids(text: &str) -> Vec<ObjectId> {
+    text.lines().filter_map(|id| id.to_owned().try_into().ok()).collect()
+}
+
+impl Git {
+    /// The commits at which its history is cut short.
+    pub fn shallow(&self) -> Vec<ObjectId> {
+        ids(&std::fs::read_to_string(self.folder.join("shallow")).unwrap_or_default())
+    }
+
+    /// Keeps them alive.
+    pub async fn pin_all(&self, tips: &[ObjectId]) -> Result<()> {
+        let updates: String = tips.iter().map(|tip| format!("update refs/pinned/{tip} {tip}\n")).collect();
+        self.bytes(&["update-ref", "--stdin"], &updates).await.map(drop)
+    }
+
+    async fn pinned(&self, selection: &[&str]) -> Result<Vec<ObjectId>> {
+        Ok(ids(&self.text(&[&["for-each-ref", "--format=%(objectname)"], selection].concat()).await?))
+    }
+
+    async fn note(&self, pack: &Pack) -> Result<()> {
+        self.pin_all(&pack.tips).await?;
+        std::fs::write(self.folder.join(MARK), pack.number.to_string()).map_err(Error::storage)
+    }
+}
+
+impl Shelf {
+    pub(super) async fn news(&self, git: &Git) -> Result<Vec<Pack>> {
+        self.store.read().await?.packs_after(&repository(git), mark(git)).await
+    }
+
+    /// The mirror must be locked.
+    pub(super) async fn catch_up(&self, git: &Git) -> Result<()> {
+        for pack in self.news(git).await? {
+            if let Some(tip) = pack.tips.first().filter(|_| !git.folder.exists()) {
+                fetch::init(git, tip).await?;
+            }
+            // A whole pack may have replaced it just now.
+            let gone = || Error::BlobStore(format!("{} is not there", pack.blob).into());
+            let (_, mut bytes) = self.blobs.read(&pack.blob.as_str().into()).await?.ok_or_else(gone)?;
+            let mut child = git.spawn(&["index-pack", "--stdin"])?;
+            let mut stdin = child.stdin.take().ok_or_else(|| Error::internal("git has no pipes"))?;
+            while let Some(part) = bytes.try_next().await.map_err(Error::unreadable)? {
+                // If git has stopped reading, its exit says why.
+                let _ = stdin.write_all(&part).await;
+            }
+            drop(stdin);
+            let output = child.wait_with_output().await.map_err(Error::internal)?;
+            if !output.status.success() {
+                return Err(Error::internal(format!("{}: {}", pack.blob, String::from_utf8_lossy(&output.stderr))));
+            }
+            if !pack.shallow.is_empty() {
+                let all = BTreeSet::from_iter(git.shallow().into_iter().chain(pack.shallow.clone()));
+                let lines: String = all.iter().map(|id| format!("{id}\n")).collect();
+                crate::data_folder::write_private(&git.folder.join("shallow"), &lines).map_err(Error::storage)?;
+            }
+            git.note(&pack).await?;
+        }
+        Ok(())
+    }
+
+    /// Pins them, once every server can have them. So what is pinned is on the shelf. The mirror must be locked.
+    pub(super) async fn put(&self, git: &Git, wanted: &[ObjectId]) -> Result<()> {
+        loop {
+            self.catch_up(git).await?;
+            let (number, names) = (mark(git) + 1, Vec::from_iter(wanted.iter().map(|tip| format!("refs/pinned/{tip}"))));
+            if number > 1 && git.look_up(&names).await?.iter().all(Option::is_some) {
+                return Ok(());
+            }
+            let (is_whole, mut tips, mut have) = (number % WHOLE_EVERY == 1, wanted.to_vec(), Vec::new());
+            match is_whole {
+                true => tips.extend(git.pinned(&["refs/pinned"]).await?),
+                false => have = git.pinned(&[&format!("--count={MAX_HAVE}"), "--sort=-creatordate", "refs/pinned"]).await?,
+            }
+            let tips = Vec::from_iter(BTreeSet::from_iter(tips));
+            if tips.is_empty() {
+                return Ok(());
+            }
+            let blob = format!("packs/{}/{number}-{}", repository(git), hex::encode(random::<8>()));
+            let bytes = git.pack(&tips, &have).await?.map_err(Error::internal).boxed();
+            self.blobs.write(&blob.as_str().into(), bytes).await?;
+            let pack = Pack { number, blob, tips, shallow: git.shallow() };
+
+            let mut tx = self.store.write().await?;
+            let is_ours = tx.add_pack(&repository(git), &pack).await?;
+            let unwanted = match (is_ours, is_whole) {
+                (false, _) => vec![pack.clone()],
+                (true, true) => tx.remove_packs_before(&repository(git), number).await?,
+                (true, false) => Vec::new(),
+            };
+            tx.commit().await?;
+            for pack in unwanted {
+                let _ = self.blobs.store.delete(&pack.blob.into()).await;
+            }
+            if is_ours {
+                return git.note(&pack).await;
+            }
+        }
+    }
+
+    /// All that the mirrors in a folder have pinned. Returns how many there were.
+    pub async fn put_all(&self, folder: &Path) -> Result<usize> {
+        let mirrors = folder.read_dir().map_err(Error::storage)?.flatten().map(|entry| entry.path());
+        let mirrors: Vec<_> = mirrors.filter(|path| path.extension().is_some_and(|end| end == "git")).collect();
+        for folder in &mirrors {
+            let git = Git { folder: folder.clone(), url: GitUrl::new(folder.to_string_lossy()), ssh: None };
+            // It counts the packs of some other shelf.
+            let forget = || std::fs::remove_file(folder.join(MARK));
+            let _ = forget();
+            self.put(&git, &[]).await?;
+            let _ = forget();
+        }
+        Ok(mirrors.len())
+    }
+}

@@ -1,0 +1,92 @@
+//! Where claims wait. News of work wakes one that can take it, so a thousand idle runners cost nothing.
+//!
+//! Each that was called has the next one called as it leaves, for as long as work is left.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use pipeline_core::definition::Labels;
+use pipeline_core::run::can_take;
+use tokio::sync::Notify;
+
+use crate::app::App;
+use crate::error::{Error, Result};
+use crate::store::Topic;
+
+#[derive(Default)]
+pub struct Lobby {
+    /// By their numbers, which is the order of their coming.
+    seats: Mutex<(u64, BTreeMap<u64, Seat>)>,
+    stirred: Notify,
+}
+
+struct Seat {
+    labels: Labels,
+    bell: Arc<Notify>,
+    /// Since it last looked at the queues.
+    is_called: bool,
+}
+
+pub struct Ticket<'a> {
+    lobby: &'a Lobby,
+    number: u64,
+    bell: Arc<Notify>,
+    has_been_called: bool,
+}
+
+impl Lobby {
+    fn seats(&self) -> MutexGuard<'_, (u64, BTreeMap<u64, Seat>)> {
+        self.seats.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Enter first and look afterwards, so that nothing falls between the two.
+    pub fn enter(&self, labels: &Labels) -> Ticket<'_> {
+        let (bell, (number, seats)) = (Arc::new(Notify::new()), &mut *self.seats());
+        *number += 1;
+        seats.insert(*number, Seat { labels: labels.clone(), bell: bell.clone(), is_called: false });
+        Ticket { lobby: self, number: *number, bell, has_been_called: false }
+    }
+
+    /// The one that has waited longest, so that work spreads over the runners.
+    fn call(&self, runs_on: &Labels) {
+        if let Some(seat) = self.seats().1.values_mut().find(|seat| can_take(&seat.labels, runs_on)) {
+            seat.is_called = true;
+            seat.bell.notify_one();
+        }
+    }
+}
+
+impl Ticket<'_> {
+    /// Returns `false` if the time is up.
+    pub async fn wait(&mut self, app: &App, at_most: Duration) -> Result<bool> {
+        let waited = app.stopping.run_until_cancelled(tokio::time::timeout(at_most, self.bell.notified())).await;
+        let mut seats = self.lobby.seats();
+        self.has_been_called |= seats.1.get_mut(&self.number).is_some_and(|seat| std::mem::take(&mut seat.is_called));
+        Ok(waited.ok_or(Error::Stopping)?.is_ok())
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        if self.lobby.seats().1.remove(&self.number).is_some_and(|seat| seat.is_called) || self.has_been_called {
+            self.lobby.stirred.notify_one();
+        }
+    }
+}
+
+pub async fn usher(app: Arc<App>) {
+    let mut news = app.store.subscribe(Topic::Queue);
+    loop {
+        tokio::select! {
+            () = news.next() => {}
+            () = app.lobby.stirred.notified() => {}
+            () = app.stopping.cancelled() => return,
+        }
+        // After a failure each claim still looks for itself, when its time is up.
+        if !app.lobby.seats().1.is_empty() {
+            let queues = async { app.store.read().await?.queues().await }.await.unwrap_or_default();
+            queues.iter().filter(|it| it.standing.room() > 0).for_each(|queue| app.lobby.call(&queue.runs_on));
+        }
+    }
+}

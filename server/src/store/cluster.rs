@@ -1,0 +1,131 @@
+//! What lets several servers share one PostgreSQL: hints pass between them, and locks give them turns.
+//!
+//! SQLite has one server, so there none of this does anything.
+
+use std::time::Duration;
+
+use pipeline_core::ids::RunId;
+use sqlx::postgres::PgListener;
+use sqlx::{Connection, Executor, PgConnection};
+use tokio::time::{sleep, timeout};
+
+use super::sql::{json, sql};
+use super::{Db, Store, Topic, Tx};
+use crate::error::{Error, Result};
+
+const CHANNEL: &str = "pipeline";
+
+/// A notification has at most 8,000 bytes.
+const TOPICS_AT_ONCE: usize = 200;
+
+/// The advisory lock of the background loops.
+const LOOPS: i64 = 0x7069_7065_6c69_6e65;
+
+const PAUSE: Duration = Duration::from_secs(1);
+const QUIET_FOR: Duration = Duration::from_secs(10);
+
+impl Store {
+    /// Passes on the hints of the other servers, for as long as it is polled.
+    pub async fn listen(&self) {
+        let Some(url) = self.postgres_url() else { return std::future::pending().await };
+        loop {
+            if let Err(error) = self.listen_once(url).await {
+                tracing::warn!("cannot hear the other servers: {}", error.detail());
+            }
+            sleep(PAUSE).await;
+        }
+    }
+
+    async fn listen_once(&self, url: &str) -> Result<()> {
+        let mut listener = timeout(QUIET_FOR, PgListener::connect(url)).await.map_err(Error::database)??;
+        listener.eager_reconnect(false);
+        timeout(QUIET_FOR, listener.listen(CHANNEL)).await.map_err(Error::database)??;
+        // Anything may have happened while nobody listened.
+        self.memory.hints.publish_all();
+        loop {
+            let Ok(received) = timeout(QUIET_FOR, listener.try_recv()).await else {
+                timeout(QUIET_FOR, listener.execute("SELECT 1")).await.map_err(Error::database)??;
+                continue;
+            };
+            let notification = received?.ok_or_else(|| Error::database("the connection was closed"))?;
+            // A newer server may know more topics.
+            let (sender, topics): (u64, Vec<serde_json::Value>) = serde_json::from_str(notification.payload()).unwrap_or_default();
+            let known = topics.into_iter().filter(|_| sender != self.memory.id).flat_map(serde_json::from_value);
+            known.for_each(|topic| self.memory.hints.publish(topic));
+        }
+    }
+
+    /// Does the work while no other server does, and returns when it has ended.
+    ///
+    /// A server that has been silent for `patience` loses the lock, and has dropped the work before then.
+    pub async fn alone<F: Future<Output = ()>>(&self, patience: Duration, work: impl Fn() -> F) {
+        let Some(url) = self.postgres_url() else { return work().await };
+        loop {
+            let turn = async {
+                let mut session = timeout(patience, PgConnection::connect(url)).await.map_err(Error::database)??;
+                let limit = sqlx::query("SELECT set_config('idle_session_timeout', $1, false)");
+                limit.bind(patience.as_millis().to_string()).execute(&mut session).await?;
+                // A statement that waited for the lock would keep old rows from being vacuumed.
+                while !holds(&mut session, patience / 2).await? {
+                    sleep(PAUSE).await;
+                }
+                let keep = async {
+                    loop {
+                        sleep(patience / 4).await;
+                        timeout(patience / 2, session.ping()).await.map_err(Error::database)??;
+                    }
+                };
+                tokio::select! {
+                    () = work() => Ok::<_, Error>(()),
+                    lost = keep => lost,
+                }
+            };
+            match turn.await {
+                Ok(()) => return,
+                Err(error) => tracing::warn!("the background work is left to another server for now: {}", error.detail()),
+            }
+            sleep(PAUSE).await;
+        }
+    }
+}
+
+async fn holds(session: &mut PgConnection, patience: Duration) -> Result<bool> {
+    let asked = sqlx::query_scalar("SELECT pg_try_advisory_lock($1)").bind(LOOPS).fetch_one(session);
+    Ok(timeout(patience, asked).await.map_err(Error::database)??)
+}
+
+impl Db {
+    /// What the blob store must be marked with.
+    pub async fn installation(&mut self) -> Result<Option<String>> {
+        sql("SELECT id FROM installation").optional(self, |row| row.get("id")).await
+    }
+}
+
+impl Tx {
+    /// They are sent if, and when, the transaction commits.
+    pub(super) async fn notify(&mut self, topics: &[Topic]) -> Result<()> {
+        for some in topics.chunks(TOPICS_AT_ONCE) {
+            let payload = json(&(self.memory.id, some))?;
+            sql("SELECT 1 FROM pg_notify($1, $2)").with(CHANNEL).with(payload).run(self).await?;
+        }
+        Ok(())
+    }
+
+    /// For what is made at its first use, and so has no row to lock. Take it before any other lock.
+    pub async fn lock_beginnings(&mut self) -> Result<()> {
+        if self.is_postgres() {
+            sql("SELECT 1 FROM pg_advisory_xact_lock($1)").with(LOOPS + 1).run(self).await?;
+        }
+        Ok(())
+    }
+
+    /// Locks the run, unless another transaction has.
+    pub async fn try_lock_run(&mut self, id: RunId) -> Result<bool> {
+        let query = sql("SELECT id FROM runs WHERE id = $1 FOR NO KEY UPDATE SKIP LOCKED").with(id);
+        Ok(!self.is_postgres() || self.runs.contains_key(&id) || !query.rows(self).await?.is_empty())
+    }
+
+    pub async fn set_installation(&mut self, id: &str) -> Result<()> {
+        sql("INSERT INTO installation (id) VALUES ($1)").with(id).run(self).await.map(drop)
+    }
+}

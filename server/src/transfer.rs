@@ -1,0 +1,90 @@
+//! Moves an installation from SQLite and its data folder to PostgreSQL and a shared blob store.
+//!
+//! The old one stays as it is. The rows arrive last and in one transaction, so a transfer that breaks off can be run again.
+
+use std::path::{Path, PathBuf};
+
+use futures_util::{StreamExt, TryStreamExt};
+use object_store::{ObjectMeta, ObjectStoreExt};
+use pipeline_core::ids::Digester;
+use serde::Serialize;
+
+use crate::blobs::Blobs;
+use crate::data_folder::DataFolder;
+use crate::error::{Error, Result};
+use crate::mirrors::Shelf;
+use crate::store::Store;
+use crate::{StartError, installation};
+
+const AT_ONCE: usize = 8;
+const IN_ONE_PIECE: u64 = 5 << 20;
+
+#[derive(Debug, Default, Serialize)]
+pub struct Transferred {
+    pub rows: u64,
+    pub blobs: u64,
+    pub bytes: u64,
+    pub repositories: usize,
+    /// The new servers need it.
+    pub secret_key_file: Option<PathBuf>,
+    /// Artifacts whose bytes do not have their digests. They are copied as they are.
+    pub damaged: Vec<String>,
+}
+
+pub async fn transfer(data: &Path, database: &str, blobs: &str) -> Result<Transferred, StartError> {
+    let bad_folder = |cause| StartError::DataFolder { path: data.into(), cause };
+    if !data.join("pipeline.db").is_file() {
+        return Err(bad_folder(std::io::Error::other("it has no pipeline.db")));
+    } else if !database.starts_with("postgres") {
+        return Err(Error::Invalid("the new database must be a postgres:// URL".into()).into());
+    }
+    let folder = DataFolder::open(data).map_err(bad_folder)?;
+    let (old, old_blobs) = (Store::open_file(&folder.join("pipeline.db")).await?, Blobs::in_folder(&folder.join("blobs")).map_err(bad_folder)?);
+    let shelf = Shelf { store: Store::open(database).await?, blobs: Blobs::at(blobs).map_err(StartError::Blobs)? };
+
+    let mut from = old.read().await?;
+    let mut tables = from.tables().await?;
+    tables.retain(|table| table != "packs");
+    let mut tx = shelf.store.write().await?;
+    for table in &tables {
+        if tx.count(table).await? > 0 {
+            return Err(Error::Conflict("the new database is in use; name an empty one, on which no server has run".into()).into());
+        }
+    }
+    installation::pair(&mut tx, &shelf.blobs).await?;
+    tx.commit().await?;
+
+    let mut done = Transferred { secret_key_file: Some(folder.join("secret-key")).filter(|file| file.exists()), ..Transferred::default() };
+    let listed = old_blobs.store.list(None).map_err(Error::unreadable).try_filter(|blob| std::future::ready(blob.location.parts().count() > 1));
+    let mut copies = std::pin::pin!(listed.map_ok(|blob| copy(&old_blobs, &shelf.blobs, blob)).try_buffer_unordered(AT_ONCE));
+    while let Some((blob, is_sound)) = copies.try_next().await? {
+        (done.blobs, done.bytes) = (done.blobs + 1, done.bytes + blob.size);
+        done.damaged.extend((!is_sound).then(|| blob.location.to_string()));
+    }
+    done.repositories = shelf.put_all(&folder.join("mirrors")).await?;
+
+    let mut tx = shelf.store.write().await?;
+    for table in &tables {
+        done.rows += tx.copy_table(&mut from, table).await?;
+    }
+    tx.commit().await?;
+    drop(from);
+    old.close().await;
+    Ok(done)
+}
+
+/// Also returns `false` for an artifact that does not have its digest.
+async fn copy(from: &Blobs, to: &Blobs, blob: ObjectMeta) -> Result<(ObjectMeta, bool)> {
+    let (path, mut digester) = (&blob.location, Digester::default());
+    let (_, bytes) = from.read(path).await?.ok_or_else(|| Error::Damaged(path.to_string()))?;
+    let bytes = bytes.map_err(Error::unreadable).inspect_ok(|bytes| digester.update(bytes)).boxed();
+    match blob.size <= IN_ONE_PIECE {
+        true => drop(to.store.put(path, bytes.try_collect::<Vec<_>>().await?.into_iter().collect()).await.map_err(Error::storage)?),
+        false => drop(to.write(path, bytes).await?),
+    }
+    if to.store.head(path).await.map_err(Error::unreadable)?.size != blob.size {
+        return Err(Error::Damaged(format!("the copy of {path}")));
+    }
+    let is_sound = !path.as_ref().starts_with("artifacts/") || *path == crate::blobs::artifact(digester.digest());
+    Ok((blob, is_sound))
+}
