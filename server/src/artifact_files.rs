@@ -104,6 +104,11 @@ pub async fn open(
     let options = GetOptions { range: Some(range.into()), ..GetOptions::default() };
     Ok((
         file.size,
-        app.blobs.store.get_opts(&blobs::artifact(artifact.digest), options).await.map_err(Error::internal)?.into_stream(),
+        app.blobs
+            .store
+            .get_opts(&blobs::artifact(artifact.digest), options)
+            .await
+            .map_err(Error::internal)?
+            .into_stream(),
     ))
 }

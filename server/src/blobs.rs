@@ -50,7 +50,8 @@ impl Blobs {
         };
         crate::choose_tls_provider();
         let builder = AmazonS3Builder::from_env().with_bucket_name(bucket);
-        let endpoints = [AmazonS3ConfigKey::Endpoint, AmazonS3ConfigKey::S3Endpoint].map(|key| builder.get_config_value(&key));
+        let endpoints =
+            [AmazonS3ConfigKey::Endpoint, AmazonS3ConfigKey::S3Endpoint].map(|key| builder.get_config_value(&key));
         // Whoever has called repeats the call, so a long outage is not sat out here.
         let retry = RetryConfig { max_retries: 3, retry_timeout: Duration::from_secs(20), ..RetryConfig::default() };
         let store = builder
@@ -113,12 +114,17 @@ impl Blobs {
             })
         };
         let pieces = stream::iter((0..size).step_by(READ_SIZE as usize)).map(piece).buffered(2).map(|joined| joined?);
-        Ok(Some((size, pieces.map_err(|error| object_store::Error::Generic { store: "folder", source: error.into() }).boxed())))
+        Ok(Some((
+            size,
+            pieces.map_err(|error| object_store::Error::Generic { store: "folder", source: error.into() }).boxed(),
+        )))
     }
 
     /// A part of a blob that never changes.
     pub async fn read_part(&self, path: Path, size: u64, part: Range<u64>) -> object_store::Result<Bytes> {
-        let Some(recent) = self.recent.as_ref().filter(|_| size <= SMALL) else { return self.store.get_range(&path, part).await };
+        let Some(recent) = self.recent.as_ref().filter(|_| size <= SMALL) else {
+            return self.store.get_range(&path, part).await;
+        };
         let cell = {
             let mut recent = recent.lock().unwrap_or_else(PoisonError::into_inner);
             recent.iter().find(|(known, _)| *known == path).map(|(_, cell)| cell.clone()).unwrap_or_else(|| {

@@ -168,7 +168,9 @@ impl Config {
         {
             *path = folder.join(&*path);
         }
-        config.blobs = config.blobs.map(|place| if place.contains("://") { place } else { folder.join(place).to_string_lossy().into() });
+        config.blobs = config
+            .blobs
+            .map(|place| if place.contains("://") { place } else { folder.join(place).to_string_lossy().into() });
         Ok(config)
     }
 

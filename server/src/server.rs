@@ -115,7 +115,10 @@ impl Server {
             },
             client: Default::default(),
             large_hooks: tokio::sync::Semaphore::new(2),
-            mirrors: Mirrors::new(folder.join("mirrors"), config.is_shared().then(|| Shelf { store: store.clone(), blobs: blobs.clone() })),
+            mirrors: Mirrors::new(
+                folder.join("mirrors"),
+                config.is_shared().then(|| Shelf { store: store.clone(), blobs: blobs.clone() }),
+            ),
             lobby: Default::default(),
             store,
             blobs,

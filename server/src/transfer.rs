@@ -39,7 +39,10 @@ pub async fn transfer(data: &Path, database: &str, blobs: &str) -> Result<Transf
         return Err(Error::Invalid("the new database must be a postgres:// URL".into()).into());
     }
     let folder = DataFolder::open(data).map_err(bad_folder)?;
-    let (old, old_blobs) = (Store::open_file(&folder.join("pipeline.db")).await?, Blobs::in_folder(&folder.join("blobs")).map_err(bad_folder)?);
+    let (old, old_blobs) = (
+        Store::open_file(&folder.join("pipeline.db")).await?,
+        Blobs::in_folder(&folder.join("blobs")).map_err(bad_folder)?,
+    );
     let shelf = Shelf { store: Store::open(database).await?, blobs: Blobs::at(blobs).map_err(StartError::Blobs)? };
 
     let mut from = old.read().await?;
@@ -48,15 +51,26 @@ pub async fn transfer(data: &Path, database: &str, blobs: &str) -> Result<Transf
     let mut tx = shelf.store.write().await?;
     for table in &tables {
         if tx.count(table).await? > 0 {
-            return Err(Error::Conflict("the new database is in use; name an empty one, on which no server has run".into()).into());
+            return Err(Error::Conflict(
+                "the new database is in use; name an empty one, on which no server has run".into(),
+            )
+            .into());
         }
     }
     installation::pair(&mut tx, &shelf.blobs).await?;
     tx.commit().await?;
 
-    let mut done = Transferred { secret_key_file: Some(folder.join("secret-key")).filter(|file| file.exists()), ..Transferred::default() };
-    let listed = old_blobs.store.list(None).map_err(Error::unreadable).try_filter(|blob| std::future::ready(blob.location.parts().count() > 1));
-    let mut copies = std::pin::pin!(listed.map_ok(|blob| copy(&old_blobs, &shelf.blobs, blob)).try_buffer_unordered(AT_ONCE));
+    let mut done = Transferred {
+        secret_key_file: Some(folder.join("secret-key")).filter(|file| file.exists()),
+        ..Transferred::default()
+    };
+    let listed = old_blobs
+        .store
+        .list(None)
+        .map_err(Error::unreadable)
+        .try_filter(|blob| std::future::ready(blob.location.parts().count() > 1));
+    let mut copies =
+        std::pin::pin!(listed.map_ok(|blob| copy(&old_blobs, &shelf.blobs, blob)).try_buffer_unordered(AT_ONCE));
     while let Some((blob, is_sound)) = copies.try_next().await? {
         (done.blobs, done.bytes) = (done.blobs + 1, done.bytes + blob.size);
         done.damaged.extend((!is_sound).then(|| blob.location.to_string()));
@@ -79,7 +93,12 @@ async fn copy(from: &Blobs, to: &Blobs, blob: ObjectMeta) -> Result<(ObjectMeta,
     let (_, bytes) = from.read(path).await?.ok_or_else(|| Error::Damaged(path.to_string()))?;
     let bytes = bytes.map_err(Error::unreadable).inspect_ok(|bytes| digester.update(bytes)).boxed();
     match blob.size <= IN_ONE_PIECE {
-        true => drop(to.store.put(path, bytes.try_collect::<Vec<_>>().await?.into_iter().collect()).await.map_err(Error::storage)?),
+        true => drop(
+            to.store
+                .put(path, bytes.try_collect::<Vec<_>>().await?.into_iter().collect())
+                .await
+                .map_err(Error::storage)?,
+        ),
         false => drop(to.write(path, bytes).await?),
     }
     if to.store.head(path).await.map_err(Error::unreadable)?.size != blob.size {

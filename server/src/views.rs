@@ -96,7 +96,13 @@ pub async fn run(app: &App, db: &mut Db, run: &RunRecord) -> Result<api::Run> {
 }
 
 /// `attempts` are those of the whole run, in order. `limit` is its pipeline's, if that is reached.
-pub fn stage(run: &RunRecord, position: usize, attempts: &[AttemptRecord], online: &[RunnerRecord], limit: Option<u32>) -> api::Stage {
+pub fn stage(
+    run: &RunRecord,
+    position: usize,
+    attempts: &[AttemptRecord],
+    online: &[RunnerRecord],
+    limit: Option<u32>,
+) -> api::Stage {
     let (declared, state) = (run.plan.stage(position), &run.state.stages[position]);
     let own = attempts[attempts.partition_point(|attempt| attempt.stage < position)..].iter();
     let attempts: Vec<api::Attempt> =
@@ -106,7 +112,9 @@ pub fn stage(run: &RunRecord, position: usize, attempts: &[AttemptRecord], onlin
         Status::Waiting => Some(run.state.waits_for(&run.plan, position)),
         Status::Queued => {
             let offered: Vec<_> = online.iter().map(|runner| &runner.labels).collect();
-            let why = why_unserved(&runs_on, &offered).or(limit.map(|limit| format!("waits for its turn: the pipeline may run {limit} at once"))).unwrap_or_else(|| "waits for a free slot".into());
+            let why = why_unserved(&runs_on, &offered)
+                .or(limit.map(|limit| format!("waits for its turn: the pipeline may run {limit} at once")))
+                .unwrap_or_else(|| "waits for a free slot".into());
             Some(state.reason.as_ref().map_or_else(|| why.clone(), |before| format!("{why}; {before}")))
         }
         Status::Running => state.cancelled_by.as_ref().map(|by| format!("stopping: cancelled by {by}")),

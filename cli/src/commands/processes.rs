@@ -52,7 +52,9 @@ pub async fn server(arguments: arguments::Server) -> Result {
     let (slots, labels) = (config.local_slots, config.local_labels.clone());
     // They open the bucket, which is none of a stage's business.
     let withheld = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
-    let withheld = withheld.filter(|name| name.starts_with("AWS_") && config.blobs.as_ref().is_some_and(|it| it.starts_with("s3:"))).collect();
+    let withheld = withheld
+        .filter(|name| name.starts_with("AWS_") && config.blobs.as_ref().is_some_and(|it| it.starts_with("s3:")))
+        .collect();
     if config.is_shared() && config.admin_token.is_none() {
         tracing::warn!("only this server knows its admin token; give each the same PIPELINE_ADMIN_TOKEN");
     }

@@ -1,8 +1,8 @@
 //! `runners`, and how they are shared out.
 
 use pipeline_core::api::{Demand, LabelDemand, Runner, Runners, pipeline_path};
-use pipeline_core::run::Share;
 use pipeline_core::names::{listed, suggest};
+use pipeline_core::run::Share;
 
 use super::status::show;
 use crate::arguments::{Format, RunnerAction};
@@ -73,7 +73,9 @@ pub async fn share(given: crate::arguments::Share) -> Result {
         share = client.put(&path, &Share { priority: given.priority.unwrap_or(share.priority), concurrency }).await?;
     }
     show(share, given.format, |share| {
-        let limit = share.concurrency.map_or("any number of stages".into(), |limit| crate::terminal::counted(limit as usize, "stage"));
+        let limit = share
+            .concurrency
+            .map_or("any number of stages".into(), |limit| crate::terminal::counted(limit as usize, "stage"));
         say!("{} has priority {}, and may run {limit} at once", given.name, share.priority);
     })
 }

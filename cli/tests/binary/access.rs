@@ -459,7 +459,7 @@ fn a_followed_log_ends_with_its_token() {
 fn a_data_folder_that_others_can_enter_still_keeps_its_contents_to_itself() {
     let sandbox = Sandbox::new();
     sandbox.shell("mkdir -m 755 data");
-    let server = Server::of_program(sandbox, crate::harness::BINARY, "", &[]);
+    let server = Server::with_variables(sandbox, crate::harness::BINARY, "", &[], Default::default());
     assert_eq!(
         server.shell("cd data; stat -c %a pipeline.db pipeline.db-wal blobs mirrors | xargs"),
         "600 600 700 700"

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use base64::Engine;
 
-use crate::harness::{Output, Process, Request, Sandbox, assert_has, assert_lacks, serve_http, wait_for};
+use crate::harness::{Moto, Output, Request, Sandbox, assert_has, assert_lacks, serve_http};
 
 const FLEET: &str = "
 fleet: trial
@@ -27,7 +27,7 @@ struct Cloud {
     moto_url: String,
     front: String,
     calls: Arc<Mutex<Vec<String>>>,
-    _moto: Process,
+    _moto: Moto,
 }
 
 fn ask(url: &str, body: &str) -> (u16, String) {
@@ -43,14 +43,8 @@ fn ask(url: &str, body: &str) -> (u16, String) {
 impl Cloud {
     fn start() -> Self {
         let sandbox = Sandbox::new();
-        let moto = sandbox.spawn(
-            sandbox
-                .command("moto_server")
-                .args(["-H", "127.0.0.1", "-p", "0"])
-                .env("AWS_EC2_METADATA_DISABLED", "true"),
-        );
-        let moto_url =
-            wait_for("moto", || Some(moto.stderr().split_once("Running on ")?.1.split_once('\n')?.0.trim().to_owned()));
+        let moto = Moto::start(&sandbox);
+        let moto_url = moto.url.clone();
         let calls = Arc::new(Mutex::new(Vec::<String>::new()));
         let (url, seen) = (moto_url.clone(), calls.clone());
         let front = serve_http(move |head, body| {

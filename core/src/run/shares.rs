@@ -39,7 +39,8 @@ impl Standing {
 
 /// Gives out the slots one by one. Each pipeline comes with its stages, in their order.
 pub fn deal<T: Ord>(hands: Vec<(Standing, Vec<T>)>, slots: usize) -> Vec<T> {
-    let mut hands: Vec<_> = hands.into_iter().map(|(standing, stages)| (standing, std::collections::VecDeque::from(stages))).collect();
+    let mut hands: Vec<_> =
+        hands.into_iter().map(|(standing, stages)| (standing, std::collections::VecDeque::from(stages))).collect();
     let next = || {
         let open = hands.iter_mut().filter(|(standing, stages)| standing.room() > 0 && !stages.is_empty());
         let (standing, stages) = open.min_by(|a, b| (a.0.rank(), a.1.front()).cmp(&(b.0.rank(), b.1.front())))?;

@@ -29,7 +29,10 @@ impl IntoResponse for Error {
             Self::Storage { .. } => StatusCode::INSUFFICIENT_STORAGE,
             Self::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
         };
-        if matches!(self, Self::Database(_) | Self::BlobStore(_) | Self::Storage { .. } | Self::Damaged(_) | Self::Internal(_)) {
+        if matches!(
+            self,
+            Self::Database(_) | Self::BlobStore(_) | Self::Storage { .. } | Self::Damaged(_) | Self::Internal(_)
+        ) {
             tracing::error!("{}", self.detail());
         }
         let mut response = status.into_response();

@@ -71,7 +71,8 @@ impl Mirrors {
 
     /// Every file and submodule, with its mode, kind and id.
     pub async fn tree(&self, checkout: &Checkout) -> Result<BTreeMap<String, String>> {
-        let listing = self.holding(checkout).await?.bytes(&["ls-tree", "-r", "-z", checkout.commit.as_str()], "").await?;
+        let listing =
+            self.holding(checkout).await?.bytes(&["ls-tree", "-r", "-z", checkout.commit.as_str()], "").await?;
         let mut tree = BTreeMap::<String, String>::new();
         // Names that are not UTF-8 may read the same, and each must count.
         for (about, path) in String::from_utf8_lossy(&listing).split('\0').filter_map(|entry| entry.split_once('\t')) {

@@ -122,8 +122,13 @@ impl Git {
     }
 
     /// The history of `tips`, less that of `have`.
-    pub async fn pack(&self, tips: &[git::ObjectId], have: &[git::ObjectId]) -> Result<impl Stream<Item = std::io::Result<Bytes>> + use<>> {
-        let revisions: String = tips.iter().map(|tip| format!("{tip}\n")).chain(have.iter().map(|id| format!("^{id}\n"))).collect();
+    pub async fn pack(
+        &self,
+        tips: &[git::ObjectId],
+        have: &[git::ObjectId],
+    ) -> Result<impl Stream<Item = std::io::Result<Bytes>> + use<>> {
+        let revisions: String =
+            tips.iter().map(|tip| format!("{tip}\n")).chain(have.iter().map(|id| format!("^{id}\n"))).collect();
         let mut child = self.spawn(&["pack-objects", "--revs", "--stdout", "--delta-base-offset", "--quiet"])?;
         let (Some(mut stdin), Some(stdout)) = (child.stdin.take(), child.stdout.take()) else {
             return Err(Error::internal("git has no pipes"));

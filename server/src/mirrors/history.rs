@@ -138,8 +138,7 @@ impl Mirrors {
     pub async fn between(&self, from: &str, checkout: &Checkout) -> Vec<String> {
         let range = format!("{from}..{}", checkout.commit);
         let Ok(git) = self.holding(checkout).await else { return Vec::new() };
-        let listing = git.text(&["rev-list", "--reverse", "--topo-order", "--max-count=10000", &range, "--"])
-            .await;
+        let listing = git.text(&["rev-list", "--reverse", "--topo-order", "--max-count=10000", &range, "--"]).await;
         listing.unwrap_or_default().lines().map(String::from).collect()
     }
 
@@ -150,7 +149,9 @@ impl Mirrors {
 
     /// A renamed file counts under both of its names.
     pub async fn changed_paths(&self, checkout: &Checkout, range: &str) -> Result<Vec<String>> {
-        let listing = self.holding(checkout).await?
+        let listing = self
+            .holding(checkout)
+            .await?
             .text(&["diff", "--name-only", "--no-renames", "--no-ext-diff", "-z", range, "--"])
             .await?;
         Ok(listing.split_terminator('\0').map(String::from).collect())

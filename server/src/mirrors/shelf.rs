@@ -104,14 +104,17 @@ impl Shelf {
     pub(super) async fn put(&self, git: &Git, wanted: &[ObjectId]) -> Result<()> {
         loop {
             self.catch_up(git).await?;
-            let (number, names) = (mark(git) + 1, Vec::from_iter(wanted.iter().map(|tip| format!("refs/pinned/{tip}"))));
+            let (number, names) =
+                (mark(git) + 1, Vec::from_iter(wanted.iter().map(|tip| format!("refs/pinned/{tip}"))));
             if number > 1 && git.look_up(&names).await?.iter().all(Option::is_some) {
                 return Ok(());
             }
             let (is_whole, mut tips, mut have) = (number % WHOLE_EVERY == 1, wanted.to_vec(), Vec::new());
             match is_whole {
                 true => tips.extend(git.pinned(&["refs/pinned"]).await?),
-                false => have = git.pinned(&[&format!("--count={MAX_HAVE}"), "--sort=-creatordate", "refs/pinned"]).await?,
+                false => {
+                    have = git.pinned(&[&format!("--count={MAX_HAVE}"), "--sort=-creatordate", "refs/pinned"]).await?
+                }
             }
             let tips = Vec::from_iter(BTreeSet::from_iter(tips));
             if tips.is_empty() {

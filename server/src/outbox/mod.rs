@@ -46,7 +46,9 @@ impl Trouble {
 impl From<Error> for Trouble {
     fn from(error: Error) -> Self {
         match error {
-            Error::Database(_) | Error::BlobStore(_) | Error::Source(_) | Error::Stopping | Error::Internal(_) => Self::passing(error),
+            Error::Database(_) | Error::BlobStore(_) | Error::Source(_) | Error::Stopping | Error::Internal(_) => {
+                Self::passing(error)
+            }
             _ => Self::lasting(error),
         }
     }

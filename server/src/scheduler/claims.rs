@@ -62,7 +62,8 @@ pub async fn claim(app: &App, actor: &Actor, session: Digest, claim: &Claim) -> 
     let (mut has_waited, mut has_missed) = (false, false);
     loop {
         let held = arrived.elapsed();
-        let mut work = app.store.read().await?.work_for(&claim.runner.labels, claim.free.min(MAX_BATCH) as usize).await?;
+        let mut work =
+            app.store.read().await?.work_for(&claim.runner.labels, claim.free.min(MAX_BATCH) as usize).await?;
         if work.is_empty() && !answer_now {
             answer_now = !ticket.wait(app, lease.heartbeat().saturating_sub(held)).await?;
             has_waited = true;
@@ -99,7 +100,13 @@ pub async fn claim(app: &App, actor: &Actor, session: Digest, claim: &Claim) -> 
     }
 }
 
-async fn assign(app: &App, tx: &mut Tx, session: Digest, claim: &Claim, mut work: Vec<Queued>) -> Result<Vec<Assignment>> {
+async fn assign(
+    app: &App,
+    tx: &mut Tx,
+    session: Digest,
+    claim: &Claim,
+    mut work: Vec<Queued>,
+) -> Result<Vec<Assignment>> {
     work.sort_by(|a, b| a.pipeline.cmp(&b.pipeline));
     let (mut assignments, now) = (Vec::new(), now());
     for queued in &work {
@@ -108,7 +115,8 @@ async fn assign(app: &App, tx: &mut Tx, session: Digest, claim: &Claim, mut work
         }
         let run = tx.lock_run(queued.run).await?;
         // Its environment may have asked for other labels since the queue was read.
-        let (plan, fits) = (run.plan.clone(), can_take(&claim.runner.labels, &run.state.runs_on(&run.plan, queued.stage)));
+        let (plan, fits) =
+            (run.plan.clone(), can_take(&claim.runner.labels, &run.state.runs_on(&run.plan, queued.stage)));
         if !fits || !tx.take_turn(&queued.pipeline, now).await? {
             continue;
         }
@@ -116,7 +124,10 @@ async fn assign(app: &App, tx: &mut Tx, session: Digest, claim: &Claim, mut work
             Ok(secrets) => {
                 if let Some(attempt) = tx.start_attempt(queued, session, claim, now, now + app.config.lease.0).await? {
                     let quarantined = quarantined(tx, &queued.pipeline, plan.stage(queued.stage)).await?;
-                    assignments.push(Assignment { quarantined, ..assignment(app, tx.lock_run(attempt.run).await?, &attempt, secrets) });
+                    assignments.push(Assignment {
+                        quarantined,
+                        ..assignment(app, tx.lock_run(attempt.run).await?, &attempt, secrets)
+                    });
                 }
             }
             Err(reason) => tx.cannot_start(queued, reason, now).await?,

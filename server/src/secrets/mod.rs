@@ -130,7 +130,9 @@ pub async fn rotate_key(app: &App, actor: &Actor) -> Result<Rotated> {
 
 /// `None` if there are no secrets.
 pub async fn opens_any(app: &App, db: &mut Db) -> Result<Option<bool>> {
-    let (all, opens) = (db.all_secrets().await?, |it: &SecretRecord| app.keyring.unseal(&place(&it.scope, &it.info.name), &it.sealed).is_some());
+    let (all, opens) = (db.all_secrets().await?, |it: &SecretRecord| {
+        app.keyring.unseal(&place(&it.scope, &it.info.name), &it.sealed).is_some()
+    });
     Ok((!all.is_empty()).then(|| all.iter().any(opens)))
 }
 

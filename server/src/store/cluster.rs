@@ -49,7 +49,8 @@ impl Store {
             };
             let notification = received?.ok_or_else(|| Error::database("the connection was closed"))?;
             // A newer server may know more topics.
-            let (sender, topics): (u64, Vec<serde_json::Value>) = serde_json::from_str(notification.payload()).unwrap_or_default();
+            let (sender, topics): (u64, Vec<serde_json::Value>) =
+                serde_json::from_str(notification.payload()).unwrap_or_default();
             let known = topics.into_iter().filter(|_| sender != self.memory.id).flat_map(serde_json::from_value);
             known.for_each(|topic| self.memory.hints.publish(topic));
         }
@@ -82,7 +83,9 @@ impl Store {
             };
             match turn.await {
                 Ok(()) => return,
-                Err(error) => tracing::warn!("the background work is left to another server for now: {}", error.detail()),
+                Err(error) => {
+                    tracing::warn!("the background work is left to another server for now: {}", error.detail())
+                }
             }
             sleep(PAUSE).await;
         }

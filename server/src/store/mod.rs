@@ -158,9 +158,9 @@ impl Store {
     pub async fn close(&self) {
         match &self.pools {
             Pools::Sqlite { readers, writer } => {
- readers.close().await;
- writer.close().await;
- }
+                readers.close().await;
+                writer.close().await;
+            }
             Pools::Postgres { pool, .. } => pool.close().await,
         }
     }
@@ -192,8 +192,12 @@ impl Tx {
         };
         // A task of its own, so that a caller who hangs up cannot part the commit from its hints.
         let commit = match handle {
-            Handle::Sqlite(mut lent) => tokio::task::spawn_blocking(move || Ok(lent.query("COMMIT", &[]).map(|_| tell())?)),
-            Handle::Transaction(transaction) => tokio::spawn(async move { Ok(transaction.commit().await.map(|()| tell())?) }),
+            Handle::Sqlite(mut lent) => {
+                tokio::task::spawn_blocking(move || Ok(lent.query("COMMIT", &[]).map(|_| tell())?))
+            }
+            Handle::Transaction(transaction) => {
+                tokio::spawn(async move { Ok(transaction.commit().await.map(|()| tell())?) })
+            }
             Handle::Plain(_) => return Ok(()),
         };
         commit.await.map_err(Error::internal)?

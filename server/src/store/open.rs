@@ -51,7 +51,10 @@ impl Store {
     }
 
     fn with(pools: Pools) -> Self {
-        Self { pools, memory: Arc::new(Memory { id: u64::from_ne_bytes(crate::access::random()), ..Memory::default() }) }
+        Self {
+            pools,
+            memory: Arc::new(Memory { id: u64::from_ne_bytes(crate::access::random()), ..Memory::default() }),
+        }
     }
 
     async fn postgres(url: &str) -> Result<Self, OpenError> {
@@ -62,11 +65,15 @@ impl Store {
             .acquire_timeout(ACQUIRE_TIMEOUT)
             .test_before_acquire(false)
             .before_acquire(|connection, about| {
-                Box::pin(async move { if about.idle_for < TRUSTED_FOR { Ok(true) } else { connection.ping().await.map(|()| true) } })
+                Box::pin(async move {
+                    if about.idle_for < TRUSTED_FOR { Ok(true) } else { connection.ping().await.map(|()| true) }
+                })
             })
             // A server that freezes, or is cut off, must not keep its rows locked.
             .after_connect(|connection, _| {
-                Box::pin(async move { connection.execute("SET idle_in_transaction_session_timeout = '20s'").await.map(drop) })
+                Box::pin(async move {
+                    connection.execute("SET idle_in_transaction_session_timeout = '20s'").await.map(drop)
+                })
             });
         Ok(Self::with(Pools::Postgres { pool: pool.connect(url).await?, url: url.into() }))
     }

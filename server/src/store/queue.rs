@@ -88,10 +88,13 @@ impl Db {
 
     /// How many wait in each queue, and since when the first has.
     pub async fn queue_lengths(&mut self) -> Result<Vec<(Queue, u32, Timestamp)>> {
-        let query = sql("SELECT queue, COUNT(*) AS count, MIN(queued_at) AS since FROM stages WHERE status = 'queued' GROUP BY queue");
+        let query = sql(
+            "SELECT queue, COUNT(*) AS count, MIN(queued_at) AS since FROM stages WHERE status = 'queued' GROUP BY queue",
+        );
         let lengths = query.all(self, |row| Ok((row.get("queue")?, (row.get("count")?, row.get("since")?)))).await?;
         let lengths: BTreeMap<String, _> = lengths.into_iter().collect();
-        let with_length = |it: Queue| lengths.get(&key(&it.pipeline, &it.runs_on).ok()?).map(|&(count, since)| (it, count, since));
+        let with_length =
+            |it: Queue| lengths.get(&key(&it.pipeline, &it.runs_on).ok()?).map(|&(count, since)| (it, count, since));
         Ok(self.queues().await?.into_iter().filter_map(with_length).collect())
     }
 
@@ -114,7 +117,11 @@ impl Db {
     }
 
     pub async fn share(&mut self, pipeline: &str) -> Result<Share> {
-        Ok(sql("SELECT * FROM shares WHERE pipeline = $1").with(pipeline).optional(self, share).await?.unwrap_or_default())
+        Ok(sql("SELECT * FROM shares WHERE pipeline = $1")
+            .with(pipeline)
+            .optional(self, share)
+            .await?
+            .unwrap_or_default())
     }
 
     /// Those that differ from the usual, by pipeline.
@@ -133,7 +140,9 @@ impl Db {
 impl Tx {
     /// Notes that the pipeline has had a turn, and locks its share. Returns `false` if it is at its limit.
     pub async fn take_turn(&mut self, pipeline: &str, now: Timestamp) -> Result<bool> {
-        let query = sql("INSERT INTO shares (pipeline, last_turn) VALUES ($1, $2) ON CONFLICT (pipeline) DO UPDATE SET last_turn = $2 RETURNING *");
+        let query = sql(
+            "INSERT INTO shares (pipeline, last_turn) VALUES ($1, $2) ON CONFLICT (pipeline) DO UPDATE SET last_turn = $2 RETURNING *",
+        );
         let share = query.with(pipeline).with(now).one(self, share).await?;
         Ok(share.concurrency.is_none() || self.reached_limit(pipeline).await?.is_none())
     }

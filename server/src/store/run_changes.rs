@@ -192,7 +192,11 @@ impl Tx {
                      products = $10, queued_at = $11, started_at = $12, finished_at = $13, gate = $14, asks_for = $15")
             .with(run.id)
             .with(position)
-            .with((stage.status == Status::Queued).then(|| queue::key(&run.identity.name.pipeline, &run.state.runs_on(&run.plan, position))).transpose()?)
+            .with(
+                (stage.status == Status::Queued)
+                    .then(|| queue::key(&run.identity.name.pipeline, &run.state.runs_on(&run.plan, position)))
+                    .transpose()?,
+            )
             .with(stage.status)
             .with(stage.reason.as_deref())
             .with(stage.attempt)

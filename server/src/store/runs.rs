@@ -195,4 +195,3 @@ impl Db {
         Ok(runs)
     }
 }
-

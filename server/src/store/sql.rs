@@ -67,10 +67,13 @@ impl Query {
                 return Ok((rows.collect(), answer.has_changed));
             }
         };
-        let query = self.values.into_iter().fold(sqlx::query::<Any>(sqlx::AssertSqlSafe(&*self.text)), |query, value| match value {
-            Bound::Number(number) => query.bind(number),
-            Bound::Text(text) => query.bind(text),
-        });
+        let query =
+            self.values.into_iter().fold(sqlx::query::<Any>(sqlx::AssertSqlSafe(&*self.text)), |query, value| {
+                match value {
+                    Bound::Number(number) => query.bind(number),
+                    Bound::Text(text) => query.bind(text),
+                }
+            });
         let ask = async {
             Ok(match wants_rows {
                 true => (query.fetch_all(connection).await?.into_iter().map(Row::Postgres).collect(), false),
@@ -113,7 +116,10 @@ impl Row {
         match self {
             Self::Postgres(row) => row.try_get(name).map_err(Error::internal),
             Self::Sqlite(names, values) => {
-                let at = names.iter().rposition(|it| it == name).ok_or_else(|| Error::internal(format!("there is no column `{name}`")))?;
+                let at = names
+                    .iter()
+                    .rposition(|it| it == name)
+                    .ok_or_else(|| Error::internal(format!("there is no column `{name}`")))?;
                 FromSql::column_result((&values[at]).into()).map_err(Error::internal)
             }
         }

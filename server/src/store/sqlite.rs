@@ -78,7 +78,9 @@ impl Lent {
         let started = tokio::time::Instant::now();
         loop {
             match self.query("BEGIN IMMEDIATE", &[]) {
-                Err(error) if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy) && started.elapsed() < BUSY_TIMEOUT => {}
+                Err(error)
+                    if error.sqlite_error_code() == Some(ErrorCode::DatabaseBusy)
+                        && started.elapsed() < BUSY_TIMEOUT => {}
                 begun => return Ok(begun.map(|_| self)?),
             }
             tokio::time::sleep(Duration::from_millis(10)).await;
@@ -100,7 +102,7 @@ impl Lent {
         let width = statement.column_count();
         let rows = statement.raw_query().mapped(|row| (0..width).map(|at| row.get(at)).collect());
         let rows: Vec<Vec<Value>> = rows.collect::<Result<_, _>>()?;
-        let names = if rows.is_empty() { Vec::new() } else { statement.column_names() };
+        let names = if rows.is_empty() { Vec::new() } else { Vec::from_iter(statement.column_names()) };
         let has_changed = !statement.readonly() && connection.changes() > 0;
         Ok(Answer { names: names.into_iter().map(String::from).collect(), rows, has_changed })
     }
@@ -108,7 +110,8 @@ impl Lent {
 
 impl Drop for Lent {
     fn drop(&mut self) {
-        let is_clean = |connection: &Connection| connection.is_autocommit() || connection.execute_batch("ROLLBACK").is_ok();
+        let is_clean =
+            |connection: &Connection| connection.is_autocommit() || connection.execute_batch("ROLLBACK").is_ok();
         locked(&self.pool.idle).extend(self.connection.take().filter(is_clean));
     }
 }

@@ -10,6 +10,7 @@ mod proxy;
 mod receivers;
 mod repository;
 mod server;
+mod shared;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -25,6 +26,7 @@ pub use proxy::{Link, Proxy};
 pub use receivers::{Mailbox, Posts};
 pub use repository::Repository;
 pub use server::{ADMIN_TOKEN, Server, postgres_database};
+pub use shared::{Moto, Shared};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_pipeline");
 const DEADLINE: Duration = Duration::from_secs(300);

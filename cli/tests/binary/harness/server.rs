@@ -1,6 +1,7 @@
 use std::ops::Deref;
 use std::process::Command;
 
+use pipeline_core::Variables;
 use pipeline_core::api::{Break, Run, Runs, Stage};
 
 use super::{BINARY, Output, Process, Request, Sandbox, wait_for, wait_until};
@@ -13,6 +14,7 @@ pub struct Server {
     pub url: String,
     pub address: String,
     arguments: Vec<String>,
+    variables: Variables,
     sandbox: Sandbox,
 }
 
@@ -38,10 +40,16 @@ pub fn postgres_database() -> Option<String> {
     Some(format!("{server}/{name}"))
 }
 
-fn launch(sandbox: &Sandbox, program: &str, listen: &str, arguments: &[String]) -> (Process, String) {
+fn launch(
+    sandbox: &Sandbox,
+    program: &str,
+    listen: &str,
+    arguments: &[String],
+    variables: &Variables,
+) -> (Process, String) {
     let mut command = sandbox.command(program);
     command.args(["server", "--data", "data", "--config", "server.toml", "--listen", listen]);
-    let mut process = sandbox.spawn(command.args(arguments).env("PIPELINE_ADMIN_TOKEN", ADMIN_TOKEN));
+    let mut process = sandbox.spawn(command.args(arguments).envs(variables).env("PIPELINE_ADMIN_TOKEN", ADMIN_TOKEN));
     wait_until("the server to start", || process.stdout().contains("Dashboard") || process.has_ended());
     let address = process.stdout().lines().find_map(|line| line.strip_prefix("Listening on ").map(String::from));
     (process, address.expect("the server should start"))
@@ -57,19 +65,51 @@ impl Server {
     }
 
     pub fn of_program(sandbox: Sandbox, program: &str, config: &str, arguments: &[&str]) -> Self {
+        let mut variables = Variables::new();
+        let names_one = config.contains("database =") || arguments.contains(&"--database");
+        if std::env::var_os("PIPELINE_TEST_ALL_ON_POSTGRES").is_some() && !names_one {
+            variables.insert("PIPELINE_DATABASE".into(), postgres_database().unwrap());
+        }
+        Self::with_variables(sandbox, program, config, arguments, variables)
+    }
+
+    pub fn with_variables(
+        sandbox: Sandbox,
+        program: &str,
+        config: &str,
+        arguments: &[&str],
+        variables: Variables,
+    ) -> Self {
         sandbox.write("server.toml", format!("local_slots = 0\n{config}"));
         let arguments: Vec<String> = arguments.iter().map(|argument| argument.to_string()).collect();
         // A loopback address of its own, so that nothing takes its port while it restarts.
         let listen = format!("127.{}.{}.{}:0", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255));
-        let (process, address) =
-            launch(&sandbox, program, if config.contains("listen =") { "127.0.0.1:0" } else { &listen }, &arguments);
-        Self { process, url: format!("http://{address}"), address, arguments, sandbox }
+        let (process, address) = launch(
+            &sandbox,
+            program,
+            if config.contains("listen =") { "127.0.0.1:0" } else { &listen },
+            &arguments,
+            &variables,
+        );
+        Self { process, url: format!("http://{address}"), address, arguments, variables, sandbox }
+    }
+
+    /// One that this process has started in some other way.
+    pub fn behind(sandbox: Sandbox, process: Process, address: String) -> Self {
+        Self {
+            process,
+            url: format!("http://{address}"),
+            address,
+            arguments: vec![],
+            variables: Variables::new(),
+            sandbox,
+        }
     }
 
     /// Kills it, unless it has ended, and starts it again on the same data and address.
     pub fn restart(&mut self) {
         self.process.kill();
-        self.process = launch(&self.sandbox, BINARY, &self.address, &self.arguments).0;
+        self.process = launch(&self.sandbox, BINARY, &self.address, &self.arguments, &self.variables).0;
     }
 
     pub fn login_link(&self) -> String {

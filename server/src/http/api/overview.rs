@@ -37,7 +37,12 @@ pub async fn share(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<S
     shares::show(&app, &actor, &name).await.map(Json)
 }
 
-pub async fn set_share(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>, Payload(share): Payload<Share>) -> Result<Json<Share>> {
+pub async fn set_share(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(name): Path<String>,
+    Payload(share): Payload<Share>,
+) -> Result<Json<Share>> {
     shares::set(&app, &actor, &name, share).await.map(Json)
 }
 

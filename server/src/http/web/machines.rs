@@ -38,9 +38,15 @@ pub struct ShareFields {
     concurrency: String,
 }
 
-pub async fn set_share(State(app): State<Arc<App>>, actor: Actor, frame: Frame, Form(fields): Form<ShareFields>) -> Result<Redirect> {
+pub async fn set_share(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    frame: Frame,
+    Form(fields): Form<ShareFields>,
+) -> Result<Redirect> {
     let limit = Some(fields.concurrency.trim()).filter(|text| !text.is_empty()).map(str::parse).transpose();
-    let concurrency = limit.map_err(|_| Error::Invalid("the number of stages at once is a whole number, or empty".into()))?;
+    let concurrency =
+        limit.map_err(|_| Error::Invalid("the number of stages at once is a whole number, or empty".into()))?;
     let share = Share { priority: fields.priority, concurrency };
     shares::set(&app, &actor, fields.pipeline.trim(), share).await.map(|_| frame.go_to("/queue"))
 }

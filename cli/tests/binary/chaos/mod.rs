@@ -1,5 +1,8 @@
-//! Runs flow through a server and two runners while those are killed, frozen and cut off. Then
-//! everything that the server ever acknowledged is checked. `scripts/chaos` sets the variables.
+//! Runs flow through servers and runners while those are killed, frozen and cut off. Then
+//! everything that was ever acknowledged is checked. `scripts/chaos` sets the variables.
+
+mod compose;
+mod single;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -7,11 +10,9 @@ use std::time::Duration;
 use fastrand::Rng;
 use pipeline_core::api::Run;
 use pipeline_core::run::Status;
-use rustix::process::Signal;
 
-use crate::harness::{ADMIN_TOKEN, Link, Process, Proxy, Request, Server, postgres_database, wait_for};
+use crate::harness::{ADMIN_TOKEN, Link, Proxy, Request, Server, wait_for};
 
-const LEASE: Duration = Duration::from_secs(3);
 const MAX_OPEN_RUNS: usize = 6;
 const LINES: usize = 400;
 
@@ -40,16 +41,23 @@ flock -n 9 || { echo "$me" >> "$T/overlaps"; exit 1; }
 for from in 1 101 201 301; do seq -f "$me $PIPELINE_ATTEMPT line %g" $from $((from + 99)); sleep 0.1; done
 "#;
 
-struct Remote {
-    process: Process,
-    command: std::process::Command,
-    proxy: Proxy,
+/// What is put to the test.
+trait Rig {
+    const LEASE: Duration;
+    const FAULTS: &[&str];
+
+    fn server(&self) -> &Server;
+
+    /// Calls `outage` while the fault lasts, and returns once the server answers again.
+    fn suffer(&mut self, fault: &str, rng: &mut Rng, outage: &dyn Fn());
+
+    fn has_its_runners(&mut self) -> bool;
 }
 
-struct Chaos {
+struct Chaos<R> {
     rng: Rng,
-    remotes: Vec<Remote>,
-    server: Server,
+    proxy: Proxy,
+    rig: R,
     /// The number that the server gave for each key.
     runs: BTreeMap<String, i64>,
     open: BTreeSet<i64>,
@@ -62,38 +70,34 @@ fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|value| value.parse().expect("a number"))
 }
 
-impl Chaos {
-    fn new(seed: u64) -> Self {
-        let database =
-            setting("PIPELINE_CHAOS_POSTGRES").map(|_| format!("database = '{}'", postgres_database().unwrap()));
-        let server = Server::with(&format!("lease = '{}s'\n{}", LEASE.as_secs(), database.unwrap_or_default()), &[]);
+impl<R: Rig> Chaos<R> {
+    fn new(rig: R, seed: u64) -> Self {
+        let server = rig.server();
         server.write("step.sh", STEP);
-        server.write("locks/.keep", "");
+        // Runners in containers are another user.
+        server.shell("mkdir locks; chmod a+rwx . locks; chmod a+r step.sh");
         server.add(PIPELINE);
-        let remote = |name| {
-            let (proxy, mut command) = (Proxy::to(&server.address), server.runner_command(name, &["--slots", "2"]));
-            Remote { process: server.start_runner(command.env("PIPELINE_URL", proxy.url())), command, proxy }
-        };
-        let remotes = vec![remote("one"), remote("two")];
         let (runs, open, logs_seen, faults) = Default::default();
-        Self { rng: Rng::with_seed(seed), remotes, server, runs, open, logs_seen, faults }
+        Self { rng: Rng::with_seed(seed), proxy: Proxy::to(&server.address), rig, runs, open, logs_seen, faults }
+    }
+
+    /// A server may not have found its database again yet.
+    fn get(&self, path: &str) -> String {
+        let ask = || self.rig.server().api("GET", &format!("/pipelines/shop/runs/{path}")).try_send();
+        wait_for(path, || ask().filter(|answer| !matches!(answer.status, 502 | 503))).expect(200).text
     }
 
     fn run(&self, number: i64) -> Run {
-        self.server.status(&format!("shop/{number}"))
+        serde_json::from_str(&self.get(&number.to_string())).unwrap()
     }
 
     fn log(&self, run: i64, stage: &str, attempt: u32) -> String {
-        self.server
-            .api("GET", &format!("/pipelines/shop/runs/{run}/stages/{stage}/log?attempt={attempt}"))
-            .send()
-            .expect(200)
-            .text
+        self.get(&format!("{run}/stages/{stage}/log?attempt={attempt}"))
     }
 
     /// The first sending sometimes loses its answer.
     fn trigger(&mut self) {
-        let (key, proxy) = (format!("key-{}", self.runs.len()), &self.remotes[0].proxy);
+        let (key, proxy) = (format!("key-{}", self.runs.len()), &self.proxy);
         let send = || {
             Request::new("POST", &proxy.url(), "/api/v1/pipelines/shop/runs")
                 .token(ADMIN_TOKEN)
@@ -105,7 +109,11 @@ impl Chaos {
             assert!(send().is_none());
             proxy.set(Link::Up);
         }
-        let number = wait_for("a trigger", send).expect(201).json()["number"].as_i64().unwrap();
+        let number = wait_for("a trigger", || send().filter(|answer| !matches!(answer.status, 502 | 503)))
+            .expect(201)
+            .json()["number"]
+            .as_i64()
+            .unwrap();
         self.runs.insert(key, number);
         self.open.insert(number);
     }
@@ -131,63 +139,29 @@ impl Chaos {
     fn fault(&mut self) {
         // One in six outlasts the lease.
         let length = if self.rng.u8(..6) == 0 {
-            LEASE.mul_f64(1.0 + self.rng.f64() / 2.0)
+            R::LEASE.mul_f64(1.0 + self.rng.f64() / 2.0)
         } else {
-            LEASE.mul_f64(self.rng.f64() / 4.0)
+            R::LEASE.mul_f64(self.rng.f64() / 4.0)
         };
-        let outage = || std::thread::sleep(length);
-        let (server, remote) = (&mut self.server, &mut self.remotes[self.rng.usize(..2)]);
-        let disturb = |link| {
-            remote.proxy.set(link);
-            outage();
-            remote.proxy.set(Link::Up);
-        };
-        let kinds = [
-            "server killed",
-            "server killed",
-            "runner killed",
-            "runner frozen",
-            "link cut",
-            "link silent",
-            "answers lost",
-        ];
-        let kind = self.rng.choice(kinds).unwrap();
-        match kind {
-            "link cut" => disturb(Link::Cut),
-            "link silent" => disturb(Link::Silent),
-            "answers lost" => disturb(Link::OneWay),
-            "server killed" => {
-                server.process.kill();
-                outage();
-                server.restart();
-            }
-            "runner killed" => {
-                remote.process.kill();
-                outage();
-                remote.process = server.start_runner(&mut remote.command);
-            }
-            _ => {
-                remote.process.signal(Signal::STOP);
-                outage();
-                remote.process.signal(Signal::CONT);
-            }
-        }
+        let untried = R::FAULTS.iter().find(|kind| !self.faults.contains_key(**kind));
+        let kind = untried.or_else(|| self.rng.choice(R::FAULTS)).unwrap();
+        self.rig.suffer(kind, &mut self.rng, &|| std::thread::sleep(length));
         *self.faults.entry(kind).or_default() += 1;
     }
 
     /// Waits for the run, then does as a person would: retries what errored. Returns how often.
     fn see_through(&self, number: i64) -> usize {
         let name = format!("shop/{number}");
-        self.server.outcome(&name);
-        assert!(self.server.stage(&name, "deploy").attempt <= 1, "{name} deployed again unasked");
+        self.rig.server().outcome(&name);
+        assert!(self.rig.server().stage(&name, "deploy").attempt <= 1, "{name} deployed again unasked");
         let mut retries = 0;
         while let Some(stage) = self.run(number).stages.into_iter().find(|stage| stage.status == Status::Errored) {
             retries += 1;
             assert!(retries < 10, "{name} keeps erroring: {:?}", stage.reason);
-            self.server.cli(&format!("retry {name} {}", stage.name)).success();
-            self.server.outcome(&name);
+            self.rig.server().cli(&format!("retry {name} {}", stage.name)).success();
+            self.rig.server().outcome(&name);
         }
-        assert_eq!(self.server.outcome(&name), "passed passed passed passed = passed", "{:#?}", self.run(number));
+        assert_eq!(self.rig.server().outcome(&name), "passed passed passed passed = passed", "{:#?}", self.run(number));
         retries
     }
 
@@ -214,16 +188,16 @@ impl Chaos {
                 (attempts, bytes) = (attempts + 1, bytes + log.len());
             }
         }
-        self.server.cli(&format!("artifact get shop/{number} app --out got")).success();
-        assert_eq!(self.server.shell("sha256sum < got/app"), run.stages[0].outputs["SUM"]);
+        self.rig.server().cli(&format!("artifact get shop/{number} app --out got")).success();
+        assert_eq!(self.rig.server().shell("sha256sum < got/app"), run.stages[0].outputs["SUM"]);
         (attempts, bytes)
     }
 }
 
-#[test]
-fn nothing_acknowledged_is_lost_and_nothing_runs_twice() {
-    let (count, seed) = (setting("PIPELINE_CHAOS_FAULTS").unwrap_or(20), setting("PIPELINE_CHAOS_SEED").unwrap_or(1));
-    let mut chaos = Chaos::new(seed);
+fn nothing_acknowledged_is_lost_and_nothing_runs_twice(rig: impl Rig, faults: u64) {
+    let (count, seed) =
+        (setting("PIPELINE_CHAOS_FAULTS").unwrap_or(faults), setting("PIPELINE_CHAOS_SEED").unwrap_or(1));
+    let mut chaos = Chaos::new(rig, seed);
     for _ in 0..count {
         chaos.look();
         std::thread::sleep(Duration::from_millis(chaos.rng.u64(..500)));
@@ -233,14 +207,14 @@ fn nothing_acknowledged_is_lost_and_nothing_runs_twice() {
 
     let numbers: BTreeSet<i64> = chaos.runs.values().copied().collect();
     assert!(numbers.iter().copied().eq(1..=chaos.runs.len() as i64), "each key should have made one run");
-    chaos.server.api("GET", &format!("/pipelines/shop/runs/{}", numbers.len() + 1)).send().expect(404);
+    chaos.rig.server().api("GET", &format!("/pipelines/shop/runs/{}", numbers.len() + 1)).send().expect(404);
     let retries: usize = numbers.iter().map(|&number| chaos.see_through(number)).sum();
-    assert_eq!(chaos.server.read("overlaps"), "", "two attempts of a stage were alive at once");
-    let started = chaos.server.read("started");
+    assert_eq!(chaos.rig.server().read("overlaps"), "", "two attempts of a stage were alive at once");
+    let started = chaos.rig.server().read("started");
     let started: Vec<&str> = started.lines().collect();
     let (attempts, bytes) =
         numbers.iter().map(|&number| chaos.check(number, &started)).fold((0, 0), |a, b| (a.0 + b.0, a.1 + b.1));
-    assert!(chaos.remotes.iter_mut().all(|remote| !remote.process.has_ended()));
+    assert!(chaos.rig.has_its_runners());
     println!("{count} faults with seed {seed}: {:?}", chaos.faults);
     println!(
         "{} runs, {attempts} attempts of which {} errored, {retries} retries by hand, {bytes} bytes of log",

@@ -1,0 +1,53 @@
+//! What several servers share: a database, a bucket and a key.
+
+use pipeline_core::Variables;
+
+use super::{BINARY, Process, Request, Sandbox, Server, postgres_database, wait_for};
+
+/// Stands in for AWS.
+pub struct Moto {
+    pub url: String,
+    _process: Process,
+}
+
+impl Moto {
+    pub fn start(sandbox: &Sandbox) -> Self {
+        let mut command = sandbox.command("moto_server");
+        let process =
+            sandbox.spawn(command.args(["-H", "127.0.0.1", "-p", "0"]).env("AWS_EC2_METADATA_DISABLED", "true"));
+        let url = wait_for("moto", || {
+            Some(process.stderr().split_once("Running on ")?.1.split_once('\n')?.0.trim().to_owned())
+        });
+        Self { url, _process: process }
+    }
+}
+
+pub struct Shared {
+    pub variables: Variables,
+    pub key_file: String,
+    _moto: Moto,
+    _sandbox: Sandbox,
+}
+
+impl Shared {
+    pub fn new() -> Option<Self> {
+        let (database, sandbox) = (postgres_database()?, Sandbox::new());
+        let moto = Moto::start(&sandbox);
+        Request::new("PUT", &moto.url, "/bucket").send().expect(200);
+        let variables = [
+            ("PIPELINE_DATABASE", &*database),
+            ("PIPELINE_BLOBS", "s3://bucket/ci"),
+            ("AWS_ENDPOINT", &moto.url),
+            ("AWS_ACCESS_KEY_ID", "dummy"),
+            ("AWS_SECRET_ACCESS_KEY", "dummy"),
+        ];
+        let variables = variables.map(|(name, value)| (name.into(), value.into())).into();
+        Some(Self { variables, key_file: sandbox.path("key").display().to_string(), _moto: moto, _sandbox: sandbox })
+    }
+
+    /// One more, with a data folder of its own.
+    pub fn server(&self, config: &str) -> Server {
+        let config = format!("secret_key_file = '{}'\n{config}", self.key_file);
+        Server::with_variables(Sandbox::new(), BINARY, &config, &[], self.variables.clone())
+    }
+}
