@@ -28,14 +28,17 @@ class Api:
         self.address = address
         self.connection = http.client.HTTPConnection(address, timeout=DEADLINE_SECONDS)
 
-    def call(self, method: str, path: str, body: object = None) -> Any:
+    def fetch(self, method: str, path: str, body: object = None) -> bytes:
         text = None if body is None else json.dumps(body)
         self.connection.request(method, f"/api/v1{path}", text, {"Authorization": f"Bearer {TOKEN}"})
         response = self.connection.getresponse()
-        answer = json.load(response)
+        answer = response.read()
         if response.status >= 300:
-            raise RuntimeError(f"{method} {path}: {answer}")
+            raise RuntimeError(f"{method} {path}: {answer!r}")
         return answer
+
+    def call(self, method: str, path: str, body: object = None) -> Any:
+        return json.loads(self.fetch(method, path, body))
 
     def add(self, **pipeline: object) -> None:
         self.call("POST", "/pipelines", {"text": json.dumps(pipeline)})
@@ -96,7 +99,7 @@ def install(binary: Path, slots: int, database: str | None) -> Iterator[Installa
 
         token = api.call("POST", "/tokens", {"name": "runner", "role": "runner"})["token"]
         work: list[str | Path] = [binary, "runner", "--slots", str(slots), "--work", folder / "work"]
-        work += ["--name", "builder-1"]
+        work += ["--name", "builder-1", "--label", "real"]
         runner = stack.enter_context(running(work, PIPELINE_URL=f"http://{address}", PIPELINE_TOKEN=token))
         api.add(name="warm-up", stages={"first": {"run": "true"}})
         api.run("warm-up")

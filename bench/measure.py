@@ -1,119 +1,84 @@
-"""Measures the release build, and in the same run the floors that its times are compared with."""
+"""Measures the release build beside Buildbot 4 from PyPI, and beside the machine's floors, in one run."""
 
 import argparse
+import hashlib
 import os
-import re
+import shutil
 import statistics
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable
-from itertools import pairwise
 from pathlib import Path
 
-from installation import Installation, install, release_binary
+import ours
+import rival
+from installation import release_binary
+from workloads import make_data
 
-SLOTS, TRIGGERS, CHAIN, NO_OPS, ROUNDS = 8, 20, 20, 200, 5
+# The key, the title, and how many times less than Buildbot's the figure is to be.
+TIMES = [
+    ("trigger", "Trigger to first command", 30),
+    ("hand-off", "Hand-off, in a chain of 20", 50),
+    ("checkout", "The same, with a checkout of 100 files", None),
+    ("no-ops", "200 no-op stages on 8 slots", 100),
+    ("log", "A log of 100 MB, until stored", 40),
+    ("artifact", "An artifact of 256 MiB, stage to stage", 5),
+]
+SIZES = [
+    ("server", "Idle server", 3),
+    ("runner", "Idle runner", 3),
+    ("peak", "Server's peak, with the log", None),
+    ("tenfold peak", "The same, with 10 times the log and the artifact", None),
+]
 
 
-def median_ms(action: Callable[[], object]) -> float:
+def median_ms(action: Callable[[], object], rounds: int) -> float:
     def once() -> float:
         start = time.perf_counter()
         action()
         return (time.perf_counter() - start) * 1000
 
-    return statistics.median(once() for _ in range(200))
+    return statistics.median(once() for _ in range(rounds))
 
 
-def durable_write_ms(folder: Path) -> float:
-    with open(folder / "floor", "wb", buffering=0) as file:
-
-        def write() -> None:
-            file.write(bytes(4096))
+def floors(data: Path) -> dict[str, float]:
+    def durably(write: Callable[[], object]) -> None:
+        write()
+        with open(data / "floor") as file:
             os.fsync(file.fileno())
 
-        return median_ms(write)
-
-
-def stamp(here: Installation) -> str:
-    return f"date +%s%N >> '{here.folder}/stamps'"
-
-
-def stamps_of(here: Installation, pipeline: str) -> list[float]:
-    """Runs the pipeline, and returns the times of the trigger and of each stamp in milliseconds."""
-    triggered = time.time_ns()
-    here.api.run(pipeline)
-    file = here.folder / "stamps"
-    stamps = [triggered, *map(int, file.read_text().split())]
-    file.unlink()
-    return [nanoseconds / 1e6 for nanoseconds in stamps]
-
-
-def gaps(stamps: list[float]) -> list[float]:
-    return [later - earlier for earlier, later in pairwise(stamps)]
-
-
-def trigger_ms(here: Installation) -> float:
-    here.api.add(name="one", stages={"only": {"run": stamp(here)}})
-    return statistics.median(gaps(stamps_of(here, "one"))[0] for _ in range(TRIGGERS))
-
-
-def hand_off_ms(here: Installation, **more: object) -> float:
-    stages = {f"s{n}": {"run": stamp(here), "needs": [f"s{n - 1}"] if n else []} for n in range(CHAIN)}
-    here.api.add(name="chain", stages=stages, **more)
-    return statistics.median(gap for _ in range(ROUNDS) for gap in gaps(stamps_of(here, "chain"))[1:])
-
-
-def no_op_ms(here: Installation) -> float:
-    """From the trigger to a stage that needs all the others, shared out among those."""
-    stages: dict[str, object] = {f"s{n}": {"run": "true"} for n in range(NO_OPS)}
-    here.api.add(name="wide", stages={**stages, "last": {"run": stamp(here), "needs": list(stages)}})
-    return statistics.median(gaps(stamps_of(here, "wide"))[0] for _ in range(ROUNDS)) / NO_OPS
-
-
-def small_repository(folder: Path) -> str:
-    folder.mkdir()
-    for number in range(100):
-        (folder / f"file-{number}").write_text(f"line {number}\n" * 100)
-    git = ["git", "-C", str(folder), "-c", "user.name=bench", "-c", "user.email=bench@example.org"]
-    for arguments in (["init", "-q", "-b", "main"], ["add", "."], ["commit", "-qm", "Files"]):
-        subprocess.run([*git, *arguments], check=True)
-    return str(folder)
-
-
-def resident_mib(pid: int) -> float:
-    found = re.search(r"VmRSS:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_text())
-    assert found
-    return int(found[1]) / 1024
+    artifact = (data / "artifact").read_bytes()
+    return {
+        "spawning `sh -c true`": median_ms(lambda: subprocess.run(["/bin/sh", "-c", "true"], check=True), 200),
+        "writing 4 KiB durably": median_ms(lambda: durably(lambda: (data / "floor").write_bytes(bytes(4096))), 200),
+        "copying the artifact durably": median_ms(
+            lambda: durably(lambda: shutil.copy(data / "artifact", data / "floor")), 3
+        ),
+        "its SHA-256": median_ms(lambda: hashlib.sha256(artifact), 3),
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--binary", type=Path, help="measure this one, rather than building it")
     parser.add_argument("--database", metavar="URL", help="an empty PostgreSQL database, in place of SQLite")
+    parser.add_argument("--alone", action="store_true", help="leave out Buildbot, which takes five minutes")
     options = parser.parse_args()
     binary = release_binary(options.binary)
+    with tempfile.TemporaryDirectory(dir=binary.parent) as folder:
+        data = Path(folder)
+        make_data(data)
+        lowest, own = floors(data), ours.measure(binary, data, options.database)
+        profiles = [] if options.alone else [False, True]
+        others = [rival.measure(rival.installed(binary.parent / "buildbot"), data, it) for it in profiles] or [{}, {}]
 
-    with install(binary, SLOTS, options.database) as here:
-        memory = {"Idle server": resident_mib(here.server_pid), "Idle runner": resident_mib(here.runner_pid)}
-        spawn = median_ms(lambda: subprocess.run(["/bin/sh", "-c", "true"], check=True))
-        no_op = no_op_ms(here)
-        times = {
-            "Floor: spawning `sh -c true`": spawn,
-            "Floor: a 4 KiB write with fsync": durable_write_ms(here.folder),
-            "Trigger to first command": trigger_ms(here),
-            "Hand-off": hand_off_ms(here),
-            "Hand-off, with a checkout of 100 files": hand_off_ms(here, source=small_repository(here.folder / "git")),
-            f"A no-op stage, on {SLOTS} slots ({1000 / no_op:.0f} a second)": no_op,
-        }
-        memory["Server, after all of the above"] = resident_mib(here.server_pid)
-
-    print("| Measure | Median | In spawns of a shell |\n|---|---|---|")
-    for name, milliseconds in times.items():
-        print(f"| {name} | {milliseconds:.1f} ms | {milliseconds / spawn:.1f} |")
-    size = binary.stat().st_size / 2**20
-    print(f"\n| Resident memory | Size | In sizes of the binary ({size:.1f} MiB) |\n|---|---|---|")
-    for name, mebibytes in memory.items():
-        print(f"| {name} | {mebibytes:.1f} MiB | {mebibytes / size:.2f} |")
+    print("| Measure | pipeline | Buildbot | Ratio | Goal | Buildbot, patched | Ratio |\n|---|---|---|---|---|---|---|")
+    for unit, rows in [("ms", TIMES), ("MiB", SIZES)]:
+        for key, title, goal in rows:
+            theirs = [f"{it[key]:,.0f} {unit} | {it[key] / own[key]:.1f}" if key in it else " | " for it in others]
+            print(f"| {title} | {own[key]:,.1f} {unit} | {theirs[0]} | {goal or ''} | {theirs[1]} |")
+    print("\nFloors: " + "; ".join(f"{name}, {taken:.1f} ms" for name, taken in lowest.items()) + ".")
 
 
 if __name__ == "__main__":

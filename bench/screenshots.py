@@ -69,8 +69,7 @@ def play(here: Installation) -> str:
         here.commit(name, files, subject, author)
         api.call("POST", "/pipelines", {"repo": str(here.folder / name)})
 
-    api.connection.request("DELETE", "/api/v1/pipelines/warm-up", headers={"Authorization": f"Bearer {TOKEN}"})
-    api.connection.getresponse().read()
+    api.fetch("DELETE", "/pipelines/warm-up")
     for name, (group, subject) in OTHERS.items():
         stages = {"build": {"run": "sleep 0.2"}, "test": {"needs": "build", "run": "sleep 0.2; test ! -e bug"}}
         file = {

@@ -110,7 +110,7 @@ fn scripts_get_their_variables_and_a_deploy_that_was_killed_goes_on() {
         "./it.commands:4: stop /vm/my app: cannot stop (exit code 3)",
     );
     assert_eq!(
-        (sandbox.read("out/log"), containers.shell(1, "ls /c 2>/dev/null; ls -d /opt/pipeline-topology/*/ | wc -l")),
+        (sandbox.read("out/log"), containers.shell(1, "test ! -e /c; ls -d /opt/pipeline-topology/*/ | wc -l")),
         ("one\ntwo".into(), "2".into())
     );
     sandbox.shell("ln -s / root; echo 'write x into root/tmp/pipeline-escaped' > it.commands");
