@@ -3,11 +3,10 @@
 ARG BASE=debian:12-slim
 
 FROM ${BASE} AS base
-COPY deploy/need /usr/local/sbin/
+COPY deploy/need deploy/start-postgres /usr/local/bin/
 
 FROM base AS database
 RUN need postgresql-15 && install -d -o postgres -m 700 /database
-COPY deploy/start-postgres /usr/local/bin/
 USER postgres
 VOLUME /database
 STOPSIGNAL SIGINT
@@ -15,15 +14,13 @@ CMD ["start-postgres"]
 
 FROM base AS balancer
 RUN need haproxy
-COPY deploy/haproxy.cfg /etc/haproxy/
 USER haproxy
 CMD ["haproxy", "-db", "-f", "/etc/haproxy/haproxy.cfg"]
 
 FROM base AS pipeline
 RUN need ca-certificates git openssh-client \
  && useradd --uid 8153 --create-home pipeline && install -d -o pipeline -m 700 /shared
-ARG BINARY=target/release/pipeline
-COPY ${BINARY} /usr/local/bin/pipeline
+COPY target/release/pipeline /usr/local/bin/
 USER pipeline
 WORKDIR /home/pipeline
 EXPOSE 8153

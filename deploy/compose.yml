@@ -34,6 +34,7 @@ services:
 
   balancer:
     build: { <<: *built, target: balancer }
+    volumes: [./haproxy.cfg:/etc/haproxy/haproxy.cfg:ro]
     ports: ["${LISTEN:-127.0.0.1:8153}:8153"]
     networks:
       inside: { ipv4_address: "${NETWORK:-172.30.153}.254" }

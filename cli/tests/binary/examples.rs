@@ -150,7 +150,7 @@ fn the_balancer_example_serves_from_two_servers_then_three_then_two_and_leaves_n
         server.outcome("balancer/1"),
         format!("{}= passed", "passed ".repeat(9)),
         "{:#?}",
-        server.status("balancer/1")
+        Vec::from_iter(server.status("balancer/1").stages.into_iter().map(|stage| (stage.name, stage.reason)))
     );
     assert_has(&server.log("balancer/1", "three-answer"), "from /app1/server, /app2/server, /app3/server");
     assert_has(&server.log("balancer/1", "shrink"), "update /front/nginx, because /app1/server has gone");

@@ -331,6 +331,8 @@ pub struct FleetEntry {
     pub pipeline: String,
     /// The number of the run that made it.
     pub run: i64,
+    /// That run. It is of `NAME~commands` if a topology's commands made the fleet.
+    pub made_by: RunName,
     /// The latest run that the server has started to destroy it.
     pub cleanup: Option<RunName>,
 }

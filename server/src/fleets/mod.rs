@@ -30,7 +30,7 @@ impl FleetRecord {
 
     pub fn entry(self) -> FleetEntry {
         let cleanup = names::is_cleanup(&self.holder_run.pipeline).then_some(self.holder_run);
-        FleetEntry { fleet: self.fleet, pipeline: self.pipeline, run: self.origin_number, cleanup }
+        FleetEntry { fleet: self.fleet, pipeline: self.pipeline, run: self.origin_run.number, made_by: self.origin_run, cleanup }
     }
 }
 

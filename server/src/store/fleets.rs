@@ -21,7 +21,7 @@ pub struct FleetRecord {
     pub fleet: Fleet,
     pub pipeline: String,
     pub origin: StageId,
-    pub origin_number: i64,
+    pub origin_run: RunName,
     pub holder: StageId,
     pub holder_run: RunName,
     pub holder_status: Status,
@@ -33,9 +33,9 @@ macro_rules! select_fleets {
     ($rest:literal) => {
         sql(concat!(
             "SELECT fleets.*, origin.number AS origin_number, holder.number AS holder_number,
-                    pipelines.name AS holder_pipeline, stages.status AS holder_status
+                    maker.name AS origin_pipeline, pipelines.name AS holder_pipeline, stages.status AS holder_status
              FROM fleets JOIN runs origin ON origin.id = origin_run JOIN runs holder ON holder.id = holder_run
-             JOIN pipelines ON pipelines.id = holder.pipeline_id
+             JOIN pipelines ON pipelines.id = holder.pipeline_id JOIN pipelines maker ON maker.id = origin.pipeline_id
              JOIN stages ON stages.run_id = holder_run AND stages.position = holder_stage ",
             $rest
         ))
@@ -47,7 +47,7 @@ fn fleet(row: &Row) -> Result<FleetRecord> {
         fleet: row.json("body")?,
         pipeline: row.get("pipeline")?,
         origin: StageId { run: row.get("origin_run")?, stage: row.get("origin_stage")? },
-        origin_number: row.get("origin_number")?,
+        origin_run: RunName { pipeline: row.get("origin_pipeline")?, number: row.get("origin_number")? },
         holder: StageId { run: row.get("holder_run")?, stage: row.get("holder_stage")? },
         holder_run: RunName { pipeline: row.get("holder_pipeline")?, number: row.get("holder_number")? },
         holder_status: row.get("holder_status")?,

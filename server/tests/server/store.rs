@@ -273,7 +273,7 @@ async fn a_fleets_name_means_the_runs_own_before_the_kept_one(database: &Databas
     tx.remove_fleet("own").await.unwrap();
     let kept = tx.lock_fleet("kept").await.unwrap().unwrap();
     assert_eq!(
-        (kept.origin_number, kept.holder_run.number, kept.holder_status, kept.cleanups),
+        (kept.origin_run.number, kept.holder_run.number, kept.holder_status, kept.cleanups),
         (1, 2, Status::Waiting, 1)
     );
     assert_eq!(tx.fleets().await.unwrap().len(), 1);
