@@ -4,7 +4,6 @@ use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
-use sha2::{Digest as _, Sha256};
 
 /// A run's row, unique across pipelines. People use [`RunName`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -66,7 +65,16 @@ pub struct Digest([u8; 32]);
 
 impl Digest {
     pub fn of(bytes: impl AsRef<[u8]>) -> Self {
-        Self(Sha256::digest(bytes).into())
+        let mut digester = Digester::default();
+        digester.update(bytes.as_ref());
+        digester.digest()
+    }
+
+    /// Salted and slow, so that it is little help in guessing.
+    pub fn of_secret(secret: &[u8], salt: &str) -> Self {
+        let (mut bytes, rounds) = ([0; 32], std::num::NonZero::<u32>::MIN.saturating_add(50_000));
+        ring::pbkdf2::derive(ring::pbkdf2::PBKDF2_HMAC_SHA256, rounds, salt.as_bytes(), secret, &mut bytes);
+        Self(bytes)
     }
 
     /// Enough of the digest to tell two apart by eye.
@@ -104,10 +112,16 @@ impl From<Digest> for String {
 }
 
 /// Digests and counts bytes as they stream by.
-#[derive(Default)]
 pub struct Digester {
-    hasher: Sha256,
+    /// ring's is much faster than sha2's on a processor without SHA instructions.
+    hasher: ring::digest::Context,
     size: u64,
+}
+
+impl Default for Digester {
+    fn default() -> Self {
+        Self { hasher: ring::digest::Context::new(&ring::digest::SHA256), size: 0 }
+    }
 }
 
 impl Digester {
@@ -121,6 +135,8 @@ impl Digester {
     }
 
     pub fn digest(&self) -> Digest {
-        Digest(self.hasher.clone().finalize().into())
+        let mut bytes = [0; 32];
+        bytes.copy_from_slice(self.hasher.clone().finish().as_ref());
+        Digest(bytes)
     }
 }

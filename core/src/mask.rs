@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use aho_corasick::{AhoCorasick, BuildError};
+use aho_corasick::{AhoCorasick, BuildError, Input, Match, packed};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD, URL_SAFE, URL_SAFE_NO_PAD};
 
@@ -24,6 +24,8 @@ pub struct Masker {
     patterns: Vec<Vec<u8>>,
     longest: usize,
     finder: AhoCorasick,
+    /// Skips to the next secret many times faster. There is none for very many patterns.
+    scout: Option<packed::Searcher>,
     /// Output that may yet turn out to start a secret.
     held: Vec<u8>,
     /// How many bytes at the start of `held` are part of a secret that began before them.
@@ -35,8 +37,15 @@ pub struct Masker {
 impl Masker {
     pub fn new<'a>(secrets: impl IntoIterator<Item = &'a Secret>) -> Result<Self, BuildError> {
         let finder = AhoCorasick::new([""; 0])?;
-        let mut masker =
-            Self { finder, patterns: Vec::new(), longest: 0, held: Vec::new(), covered: 0, in_mask: false };
+        let mut masker = Self {
+            finder,
+            scout: None,
+            patterns: Vec::new(),
+            longest: 0,
+            held: Vec::new(),
+            covered: 0,
+            in_mask: false,
+        };
         masker.add(secrets)?;
         Ok(masker)
     }
@@ -50,14 +59,15 @@ impl Masker {
         if self.patterns.len() > known {
             self.longest = self.patterns.iter().map(Vec::len).max().unwrap_or(0);
             self.finder = AhoCorasick::new(&self.patterns)?;
+            self.scout = packed::Searcher::new(&self.patterns);
         }
         Ok(())
     }
 
     /// A masker of the same secrets, for another stream.
     pub fn anew(&self) -> Self {
-        let (patterns, finder) = (self.patterns.clone(), self.finder.clone());
-        Self { patterns, finder, longest: self.longest, held: Vec::new(), covered: 0, in_mask: false }
+        let (patterns, finder, scout) = (self.patterns.clone(), self.finder.clone(), self.scout.clone());
+        Self { patterns, finder, scout, longest: self.longest, held: Vec::new(), covered: 0, in_mask: false }
     }
 
     /// Writes all that can be decided, and holds back only what could still become a secret.
@@ -97,11 +107,27 @@ impl Masker {
         self.patterns.get(next).is_some_and(|pattern| pattern.starts_with(begun))
     }
 
+    /// All of them, in the order of their ends. The finder reads only a stretch from each that the scout finds.
+    fn matches<'a>(&'a self, bytes: &'a [u8]) -> impl Iterator<Item = Match> + 'a {
+        let mut read = 0;
+        let stretches = std::iter::from_fn(move || {
+            let from = (read < bytes.len()).then(|| read.saturating_sub(self.longest))?;
+            let start = match &self.scout {
+                Some(scout) => from + scout.find(&bytes[from..])?.start(),
+                None => from,
+            };
+            let (before, end) = (read, bytes.len().min(start + 8 * self.longest + 256));
+            read = end;
+            let found = self.finder.find_overlapping_iter(Input::new(bytes).range(start..end));
+            Some(found.filter(move |found| found.end() > before))
+        });
+        stretches.flatten()
+    }
+
     /// Ranges of the raw bytes, in order, with those that touch or overlap joined.
     fn secrets_in(&self, flat: &Flat, covered: usize) -> Vec<Range<usize>> {
         let mut ranges: Vec<Range<usize>> = Vec::from_iter((covered > 0).then_some(0..covered));
-        // Matches come in the order of their ends.
-        for found in self.finder.find_overlapping_iter(&flat.bytes) {
+        for found in self.matches(&flat.bytes) {
             let mut range = flat.raw(found.start())..flat.raw(found.end() - 1) + 1;
             while let Some(before) = ranges.pop_if(|before| before.end >= range.start) {
                 range = before.start.min(range.start)..before.end.max(range.end);

@@ -45,8 +45,7 @@ pub async fn pair(tx: &mut Tx, blobs: &Blobs) -> Result<()> {
 }
 
 pub async fn join(app: &App) -> Result<()> {
-    let mut tx = app.store.write().await?;
-    tx.lock_beginnings().await?;
+    let mut tx = app.store.write_alone().await?;
     if app.config.is_shared() {
         match secrets::opens_any(app, &mut tx).await? {
             None => drop(secrets::put(app, &mut tx, &Actor::server(), &Scope::Server, PROOF, &PROOF.into()).await?),

@@ -106,8 +106,7 @@ pub async fn statement(app: &App, actor: &Actor, name: &RunName, artifact: &str)
 /// The key is made when it is first needed, and kept as a secret of the server's own.
 pub async fn signer(app: &App) -> Result<Signer> {
     let _sealing = app.keyring.sealing.lock().await;
-    let mut tx = app.store.write().await?;
-    tx.lock_beginnings().await?;
+    let mut tx = app.store.write_alone().await?;
     if tx.secrets(&Scope::Server.to_string()).await?.iter().all(|it| it.info.name != SIGNING_KEY) {
         let seed = hex::encode(random::<32>()).into();
         secrets::put(app, &mut tx, &Actor::server(), &Scope::Server, SIGNING_KEY, &seed).await?;

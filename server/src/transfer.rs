@@ -1,6 +1,6 @@
 //! Moves an installation from SQLite and its data folder to PostgreSQL and a shared blob store.
 //!
-//! The old one stays as it is. The rows arrive last and in one transaction, so a transfer that breaks off can be run again.
+//! The old one stays usable. The rows arrive last and in one transaction, so a transfer that breaks off can be run again.
 
 use std::path::{Path, PathBuf};
 
@@ -46,6 +46,10 @@ pub async fn transfer(data: &Path, database: &str, blobs: &str) -> Result<Transf
     let shelf = Shelf { store: Store::open(database).await?, blobs: Blobs::at(blobs).map_err(StartError::Blobs)? };
 
     let mut from = old.read().await?;
+    if from.installation().await? != installation::mark_of(&old_blobs).await? {
+        let help = "its server had the setting `blobs`; copy all that is there into its folder `blobs` first";
+        return Err(bad_folder(std::io::Error::other(help)));
+    }
     let mut tables = from.tables().await?;
     tables.retain(|table| table != "packs");
     let mut tx = shelf.store.write().await?;

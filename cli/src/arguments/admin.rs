@@ -10,7 +10,7 @@ use super::Format;
 pub enum Admin {
     /// Copy a stopped server's SQLite database, blobs and commits to PostgreSQL and S3
     Transfer {
-        /// The old server's data folder, which stays as it is
+        /// The old server's data folder, which stays usable
         #[arg(long, value_name = "DIR", default_value = "pipeline-data")]
         data: PathBuf,
         /// An empty PostgreSQL database

@@ -73,6 +73,25 @@ escalation: [{ notify: [team@example.org] }, { after: 10s, notify: [lead@example
 }
 
 #[test]
+fn commits_that_the_database_has_forgotten_are_shared_again() {
+    let Some(shared) = Shared::new() else { return };
+    let first = shared.server("");
+    let repository = Repository::new(&first, "shop");
+    repository.push(&[(".pipeline.yml", "source: { poll: never }\nstages: { a: { run: git fsck --full } }")]);
+    first.cli("add --repo shop.git").success();
+    let trigger = |file| (repository.push(&[(file, "")]), first.cli("trigger shop").success());
+    ["a", "b"].into_iter().for_each(|file| drop(trigger(file)));
+    // As after a restore.
+    first.shell(&format!("psql {} -c 'DELETE FROM packs WHERE number > 1'", shared.variables["PIPELINE_DATABASE"]));
+    trigger("c");
+    first.shell("rm -rf shop.git");
+
+    let second = shared.server("");
+    let _runner = second.runner("one", &[]);
+    assert_eq!(["shop/2", "shop/3"].map(|run| second.outcome(run)), ["passed = passed"; 2]);
+}
+
+#[test]
 fn a_server_with_another_key_or_another_store_is_refused() {
     let Some(shared) = Shared::new() else { return };
     let (_first, sandbox) = (shared.server(""), Sandbox::new());

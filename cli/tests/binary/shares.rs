@@ -24,6 +24,22 @@ fn a_thousand_queued_stages_starve_nobody_and_a_priority_goes_first() {
 }
 
 #[test]
+fn a_stage_on_another_kind_of_runner_costs_a_pipeline_no_turn() {
+    let server = Server::start();
+    server.add(
+        "stages: { long: { runs_on: gpu, run: hold long }, short: { runs_on: linux, run: 'echo shop >> $T/order' } }",
+    );
+    add(&server, "big", 50, "runs_on: linux");
+    server.release("big");
+    server.cli("trigger shop").success();
+    let _gpu = server.runner("gpu", &["--label", "gpu"]);
+    server.reached("long", 1);
+    let _linux = server.runner("linux", &["--label", "linux", "--slots", "1"]);
+    server.reached("big", 2);
+    assert_eq!(server.shell("head -n 3 order | xargs"), "big shop big");
+}
+
+#[test]
 fn a_limit_holds_across_runners_and_says_so() {
     let server = Server::start();
     add(&server, "shop", 5, "");

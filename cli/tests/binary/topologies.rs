@@ -33,6 +33,8 @@ fn roboconfs_own_applications_pass_and_a_faulty_model_exits_with_1() {
         .for_each(|part| assert_has(&said, part));
     assert_has(&topology(&sandbox, "apply model").exits(1).stderr, "3 errors, the first at model/graph/main.graph:3");
     topology(&sandbox, "check nothing").exits(2);
+    sandbox.write("model/targets.yml", "default: { provder: docker }");
+    topology(&sandbox, "check model").refused("did you mean `provider`?");
 
     let Some(core) = corpus("roboconf/platform/core") else { return };
     let check = |folder: &std::path::Path| topology(&sandbox, &format!("check {} --model-only", folder.display()));

@@ -22,6 +22,8 @@ pub struct Standing {
     /// Its stages are trials, which all others go before.
     pub yields: bool,
     pub running: u32,
+    /// Of those, the ones on runners like the one that asks. What runs elsewhere takes nothing from its rivals here.
+    pub holds: u32,
     pub last_turn: Timestamp,
 }
 
@@ -33,7 +35,7 @@ impl Standing {
 
     /// The lowest is next: within a priority the one that holds the fewest slots, then the one that has waited longest.
     pub fn rank(&self) -> impl Ord + use<> {
-        (self.yields, Reverse(self.share.priority), self.running, self.last_turn)
+        (self.yields, Reverse(self.share.priority), self.holds, self.last_turn)
     }
 }
 
@@ -44,7 +46,7 @@ pub fn deal<T: Ord>(hands: Vec<(Standing, Vec<T>)>, slots: usize) -> Vec<T> {
     let next = || {
         let open = hands.iter_mut().filter(|(standing, stages)| standing.room() > 0 && !stages.is_empty());
         let (standing, stages) = open.min_by(|a, b| (a.0.rank(), a.1.front()).cmp(&(b.0.rank(), b.1.front())))?;
-        standing.running += 1;
+        (standing.running, standing.holds) = (standing.running + 1, standing.holds + 1);
         stages.pop_front()
     };
     std::iter::from_fn(next).take(slots).collect()

@@ -48,7 +48,7 @@ impl std::fmt::Display for Task {
 pub struct Course {
     /// What other topologies show.
     externals: Offers,
-    /// Whether started instances whose model has changed are deployed anew.
+    /// Whether instances whose model has changed are deployed anew.
     renews: bool,
     /// A host does one thing at a time, since its package manager does.
     busy: BTreeSet<String>,

@@ -82,7 +82,9 @@ impl Model {
             model.recipes = recipes::read(&model.graph, &mut project);
         }
         if let Some(descriptor) = descriptor.as_ref().filter(|_| !is_recipe) {
-            descriptor.check_exports(&model.graph, &mut project.findings);
+            if !model.graph.components.is_empty() {
+                descriptor.check_exports(&model.graph, &mut project.findings);
+            }
             if let Some(entry) = &descriptor.instance_entry {
                 let blocks = project.blocks("instances", entry);
                 model.instances = instances::read(&blocks, &model.graph, &mut project.findings);

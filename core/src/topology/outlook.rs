@@ -59,7 +59,7 @@ impl Instance {
     }
 
     fn cannot_come_up(&self) -> bool {
-        self.has_failed(Action::Deploy) || self.has_failed(Action::Start)
+        [Action::Deploy, Action::Start, Action::Stop].into_iter().any(|action| self.has_failed(action))
     }
 }
 
@@ -204,7 +204,7 @@ impl<'a> Outlook<'a> {
         if it.state == State::Started && !it.is_machine() {
             let why = match self.missing(path) {
                 _ if aim != Goal::Started => String::new(),
-                _ if it.is_in_doubt => "its last step was cut off".into(),
+                _ if it.is_in_doubt => "its last step was cut off or failed".into(),
                 Some(prefix) if !it.restarts => format!("nothing exports `{prefix}` any more"),
                 _ => it.staleness().unwrap_or_default().into(),
             };
@@ -215,9 +215,9 @@ impl<'a> Outlook<'a> {
             let why = if it.is_replaced() { format!("a `{}` takes its place", it.component) } else { String::new() };
             return (is_own && self.is_vacated(path, it)).then(|| (Action::Undeploy, !self.is_held(path), why));
         }
-        let wanted = it.wanted.as_ref()?;
+        let wanted = it.wanted.as_ref().filter(|_| !it.has_failed(Action::Stop))?;
         let is_time = self.is_settled(path, wanted) && !self.clearing.contains(machine);
-        if it.is_partial || it.deployed.as_ref() != Some(wanted) {
+        if it.is_partial || it.deployed.as_ref().is_none_or(|deployed| self.renews && deployed != wanted) {
             let has_ground =
                 parent.is_none_or(|(_, it)| it.deployed.is_some() && !it.is_partial && !it.state.is_changing());
             return has_ground.then(|| (Action::Deploy, is_time, it.staleness().unwrap_or_default().into()));

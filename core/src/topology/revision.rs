@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::Model;
 use super::lists::split;
+use super::recipes::Action;
 use super::state::{Goal, Instance, Spec, State, Topology, parent_of};
 use super::values;
 use crate::ids::Digest;
@@ -67,8 +68,11 @@ impl Topology {
         }
     }
 
-    /// After a step was cut off, assumes the worst of what it was doing.
+    /// After a step was cut off, or a stop has failed, assumes the worst of what it was doing.
     pub fn recover(&mut self) {
+        for it in self.instances.values_mut().filter(|it| it.has_failed(Action::Stop)) {
+            (it.state, it.problem) = (State::Stopping, None);
+        }
         let changing = self.instances.iter().filter(|(_, it)| it.state.is_changing());
         for (path, state) in changing.map(|(path, it)| (path.clone(), it.state)).collect::<Vec<_>>() {
             let in_part = |it: &mut Instance| (it.state, it.is_partial) = (State::NotDeployed, it.deployed.is_some());

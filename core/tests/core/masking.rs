@@ -98,11 +98,13 @@ fn only_what_could_start_a_secret_is_held_back_and_not_for_ever() {
 fn any_cutting_gives_what_a_plain_search_gives() {
     let mut rng = fastrand::Rng::with_seed(3);
     let mut hidden = 0;
-    for _ in 0..400 {
+    for round in 0..400 {
+        // Long texts in long pieces cross the stretches in which the masker searches.
+        let (scale, letters) = if round % 4 == 0 { (40, "aabbcdddd\n") } else { (1, "aabbc\n") };
         let mut text = |length: std::ops::Range<usize>, of: &str| -> String {
             (0..rng.usize(length)).map(|_| rng.choice(of.chars().collect::<Vec<_>>()).unwrap()).collect()
         };
-        let (secrets, output) = ([text(1..5, "ab"), text(3..7, "abc")], text(0..60, "aabbc\n"));
+        let (secrets, output) = ([text(1..5, "ab"), text(3..7, "abc")], text(0..60 * scale, letters));
         let letters: Vec<(usize, char)> = output.char_indices().filter(|(_, c)| *c != '\n').collect();
         let mut is_hidden = vec![false; output.len()];
         for secret in &secrets {
@@ -120,7 +122,7 @@ fn any_cutting_gives_what_a_plain_search_gives() {
         let expected: String = output.char_indices().map(shown).collect();
         hidden += expected.matches("***").count();
         assert_eq!(
-            in_chunks(&[&secrets[0], &secrets[1]], &output, || rng.usize(1..6)),
+            in_chunks(&[&secrets[0], &secrets[1]], &output, || rng.usize(1..6 * scale * scale)),
             expected,
             "{secrets:?} in {output:?}"
         );

@@ -54,6 +54,7 @@ impl Site {
 
     fn apply(&mut self, graph: &str, instances: &str) -> String {
         self.model = sound(&project(graph, instances, &[("commands/inner.commands", "create VM as inner")]));
+        self.topology.recover();
         self.topology.declare(&self.model, false);
         self.converge(true)
     }
@@ -172,6 +173,14 @@ fn exports_are_inherited_overridden_and_given_ports_as_roboconf_does() {
         ["a", "b", "c"].map(|name| site.topology.instances[&format!("/vm/{name}")].ports["port"]),
         [10_003, 10_001, 10_002]
     );
+}
+
+#[test]
+fn nothing_is_deployed_over_a_stop_that_failed_until_that_has_been_tried_again() {
+    let (mut site, second) = (Site::of(PLAIN, THREE), PLAIN.replace("= 1", "= 2"));
+    site.failing = "stop /app1/it";
+    assert_eq!(site.apply(&second, THREE), "update /front/lb, stop /app1/it");
+    assert!(site.apply(&second, THREE).starts_with("stop /app1/it, deploy /app1/it, start /app1/it"));
 }
 
 #[test]

@@ -23,8 +23,11 @@ const WHOLE_EVERY: i64 = 200;
 /// A pack leaves out the history of this many of the latest pinned commits.
 const MAX_HAVE: usize = 50;
 
-/// In a mirror: the number of the last pack that it has.
+/// In a mirror: the number and the name of the last pack that it has.
 const MARK: &str = "shelf";
+
+/// In a mirror that has pinned commits which the shelf may lack, as after the database was restored.
+const UNSHELVED: &str = "unshelved";
 
 pub struct Shelf {
     pub store: Store,
@@ -35,8 +38,9 @@ fn repository(git: &Git) -> String {
     git.folder.file_stem().unwrap_or_default().to_string_lossy().into()
 }
 
-fn mark(git: &Git) -> i64 {
-    std::fs::read_to_string(git.folder.join(MARK)).ok().and_then(|text| text.parse().ok()).unwrap_or(0)
+fn mark(git: &Git) -> (i64, String) {
+    let text = std::fs::read_to_string(git.folder.join(MARK)).unwrap_or_default();
+    text.split_once(' ').and_then(|(number, blob)| Some((number.parse().ok()?, blob.into()))).unwrap_or_default()
 }
 
 fn ids(text: &str) -> Vec<ObjectId> {
@@ -61,18 +65,35 @@ impl Git {
 
     async fn note(&self, pack: &Pack) -> Result<()> {
         self.pin_all(&pack.tips).await?;
-        std::fs::write(self.folder.join(MARK), pack.number.to_string()).map_err(Error::storage)
+        std::fs::write(self.folder.join(MARK), format!("{} {}", pack.number, pack.blob)).map_err(Error::storage)
     }
 }
 
 impl Shelf {
     pub(super) async fn news(&self, git: &Git) -> Result<Vec<Pack>> {
-        self.store.read().await?.packs_after(&repository(git), mark(git)).await
+        Ok(self.compare(git).await?.0)
+    }
+
+    /// The packs that the mirror lacks, and whether its mark is one of this shelf's.
+    async fn compare(&self, git: &Git) -> Result<(Vec<Pack>, bool)> {
+        let ((number, blob), mut db) = (mark(git), self.store.read().await?);
+        let mut packs = db.packs_after(&repository(git), number - 1).await?;
+        match packs.first() {
+            Some(first) if first.blob == blob => Ok((packs.split_off(1), true)),
+            // A whole pack has replaced the one that the mark names.
+            Some(first) if number > 0 && first.number > number => Ok((packs, true)),
+            _ => Ok((db.packs_after(&repository(git), 0).await?, false)),
+        }
     }
 
     /// The mirror must be locked.
     pub(super) async fn catch_up(&self, git: &Git) -> Result<()> {
-        for pack in self.news(git).await? {
+        let (packs, is_known) = self.compare(git).await?;
+        if !is_known && git.folder.exists() && !git.pinned(&["--count=1", "refs/pinned"]).await?.is_empty() {
+            std::fs::write(git.folder.join(UNSHELVED), "").map_err(Error::storage)?;
+            let _ = std::fs::remove_file(git.folder.join(MARK));
+        }
+        for pack in packs {
             if let Some(tip) = pack.tips.first().filter(|_| !git.folder.exists()) {
                 fetch::init(git, tip).await?;
             }
@@ -105,11 +126,12 @@ impl Shelf {
         loop {
             self.catch_up(git).await?;
             let (number, names) =
-                (mark(git) + 1, Vec::from_iter(wanted.iter().map(|tip| format!("refs/pinned/{tip}"))));
-            if number > 1 && git.look_up(&names).await?.iter().all(Option::is_some) {
+                (mark(git).0 + 1, Vec::from_iter(wanted.iter().map(|tip| format!("refs/pinned/{tip}"))));
+            let is_ahead = git.folder.join(UNSHELVED).exists();
+            if number > 1 && !is_ahead && git.look_up(&names).await?.iter().all(Option::is_some) {
                 return Ok(());
             }
-            let (is_whole, mut tips, mut have) = (number % WHOLE_EVERY == 1, wanted.to_vec(), Vec::new());
+            let (is_whole, mut tips, mut have) = (is_ahead || number % WHOLE_EVERY == 1, wanted.to_vec(), Vec::new());
             match is_whole {
                 true => tips.extend(git.pinned(&["refs/pinned"]).await?),
                 false => {
@@ -137,6 +159,7 @@ impl Shelf {
                 let _ = self.blobs.store.delete(&pack.blob.into()).await;
             }
             if is_ours {
+                let _ = std::fs::remove_file(git.folder.join(UNSHELVED));
                 return git.note(&pack).await;
             }
         }
@@ -148,7 +171,7 @@ impl Shelf {
         let mirrors: Vec<_> = mirrors.filter(|path| path.extension().is_some_and(|end| end == "git")).collect();
         for folder in &mirrors {
             let git = Git { folder: folder.clone(), url: GitUrl::new(folder.to_string_lossy()), ssh: None };
-            // It counts the packs of some other shelf.
+            // So all of it goes in, also if an earlier transfer has broken off.
             let forget = || std::fs::remove_file(folder.join(MARK));
             let _ = forget();
             self.put(&git, &[]).await?;

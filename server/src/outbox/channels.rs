@@ -205,8 +205,7 @@ pub fn warnings(config: &Config, definition: &Definition) -> Vec<String> {
 /// It is made at its first use.
 pub async fn signing_key(app: &App, pipeline: &str) -> Result<Secret> {
     let (scope, _sealing) = (Scope::Source(pipeline.into()), app.keyring.sealing.lock().await);
-    let mut tx = app.store.write().await?;
-    tx.lock_beginnings().await?;
+    let mut tx = app.store.write_alone().await?;
     if let Some(key) = secrets::read(app, &mut tx, &scope, SIGNING_KEY).await? {
         return Ok(key);
     }

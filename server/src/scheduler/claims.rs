@@ -69,6 +69,7 @@ pub async fn claim(app: &App, actor: &Actor, session: Digest, claim: &Claim) -> 
             has_waited = true;
             continue;
         }
+        let desk = app.lobby.desks.acquire().await;
         let mut tx = app.store.write().await?;
         if has_waited {
             tokens::check_still_good(&mut tx, actor).await?;
@@ -88,6 +89,7 @@ pub async fn claim(app: &App, actor: &Actor, session: Digest, claim: &Claim) -> 
         }
         let assignments = assign(app, &mut tx, session, claim, work).await?;
         tx.commit().await?;
+        drop(desk);
         if answer_now || !asking || !assignments.is_empty() {
             return Ok(Claimed { lease, held, assignments });
         }

@@ -8,14 +8,17 @@ use std::time::Duration;
 
 use pipeline_core::definition::Labels;
 use pipeline_core::run::can_take;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::store::Topic;
 
-#[derive(Default)]
+/// So many claims are in a transaction at once. More could take every connection while they wait for one row.
+const DESKS: usize = 4;
+
 pub struct Lobby {
+    pub desks: Semaphore,
     /// By their numbers, which is the order of their coming.
     seats: Mutex<(u64, BTreeMap<u64, Seat>)>,
     stirred: Notify,
@@ -33,6 +36,12 @@ pub struct Ticket<'a> {
     number: u64,
     bell: Arc<Notify>,
     has_been_called: bool,
+}
+
+impl Default for Lobby {
+    fn default() -> Self {
+        Self { desks: Semaphore::new(DESKS), seats: Mutex::default(), stirred: Notify::new() }
+    }
 }
 
 impl Lobby {

@@ -37,7 +37,7 @@ pub struct Keyring {
     file: PathBuf,
     keys: Mutex<Vec<Key>>,
     /// Held from sealing to commit, so that no secret is stored under a key that is being retired.
-    /// Take it before the transaction.
+    /// Take it before the transaction, which is `write_alone` for the sake of other servers.
     pub sealing: tokio::sync::Mutex<()>,
 }
 

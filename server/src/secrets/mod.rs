@@ -85,7 +85,7 @@ pub async fn set(app: &App, actor: &Actor, scope: &Scope, name: &str, value: &Se
     }
     check_scope(app, actor, scope).await?;
     let _sealing = app.keyring.sealing.lock().await;
-    let mut tx = app.store.write().await?;
+    let mut tx = app.store.write_alone().await?;
     let info = put(app, &mut tx, actor, scope, name, value).await?;
     tx.commit_as(actor, "secret.set", place(&scope.to_string(), name)).await?;
     Ok(info)
@@ -98,7 +98,7 @@ pub async fn list(app: &App, actor: &Actor, scope: &Scope) -> Result<Vec<SecretI
 
 pub async fn remove(app: &App, actor: &Actor, scope: &Scope, name: &str) -> Result<SecretInfo> {
     let _sealing = app.keyring.sealing.lock().await;
-    let (scope, mut tx) = (scope.to_string(), app.store.write().await?);
+    let (scope, mut tx) = (scope.to_string(), app.store.write_alone().await?);
     let missing = || Error::NotFound(format!("{} has no secret `{}`", shortened(&scope), shortened(name)));
     let removed = tx.remove_secret(&scope, name).await?.ok_or_else(missing)?;
     tx.commit_as(actor, "secret.remove", place(&scope, name)).await?;
@@ -111,7 +111,7 @@ pub async fn rotate_key(app: &App, actor: &Actor) -> Result<Rotated> {
     // Each server has a file of its own, so there the new key is put in by hand.
     let is_ours = !app.config.is_shared();
     is_ours.then(|| app.keyring.add_key()).transpose()?;
-    let mut tx = app.store.write().await?;
+    let mut tx = app.store.write_alone().await?;
     let mut rotated = Rotated { resealed: 0, unreadable: Vec::new() };
     for secret in tx.all_secrets().await? {
         let place = place(&secret.scope, &secret.info.name);

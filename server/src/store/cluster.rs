@@ -25,6 +25,15 @@ const PAUSE: Duration = Duration::from_secs(1);
 const QUIET_FOR: Duration = Duration::from_secs(10);
 
 impl Store {
+    /// A transaction that no other of its kind overlaps, for what has no one row to lock.
+    pub async fn write_alone(&self) -> Result<Tx> {
+        let mut tx = self.write().await?;
+        if tx.is_postgres() {
+            sql("SELECT 1 FROM pg_advisory_xact_lock($1)").with(LOOPS + 1).run(&mut tx).await?;
+        }
+        Ok(tx)
+    }
+
     /// Passes on the hints of the other servers, for as long as it is polled.
     pub async fn listen(&self) {
         let Some(url) = self.postgres_url() else { return std::future::pending().await };
@@ -110,14 +119,6 @@ impl Tx {
         for some in topics.chunks(TOPICS_AT_ONCE) {
             let payload = json(&(self.memory.id, some))?;
             sql("SELECT 1 FROM pg_notify($1, $2)").with(CHANNEL).with(payload).run(self).await?;
-        }
-        Ok(())
-    }
-
-    /// For what is made at its first use, and so has no row to lock. Take it before any other lock.
-    pub async fn lock_beginnings(&mut self) -> Result<()> {
-        if self.is_postgres() {
-            sql("SELECT 1 FROM pg_advisory_xact_lock($1)").with(LOOPS + 1).run(self).await?;
         }
         Ok(())
     }

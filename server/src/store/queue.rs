@@ -42,7 +42,7 @@ fn queue(row: &Row) -> Result<Queue> {
     let key: String = row.get("queue")?;
     let (pipeline, labels) = key.split_once(' ').unwrap_or_default();
     let last_turn = row.optional("last_turn")?.unwrap_or_default();
-    let standing = Standing { share: share(row)?, yields: is_trials(pipeline), running: 0, last_turn };
+    let standing = Standing { share: share(row)?, yields: is_trials(pipeline), running: 0, holds: 0, last_turn };
     Ok(Queue { pipeline: pipeline.into(), runs_on: serde_json::from_str(labels).map_err(Error::internal)?, standing })
 }
 
@@ -59,7 +59,7 @@ impl Db {
              WHERE queue IS NOT NULL")
         .all(self, queue)
         .await?;
-        if queues.iter().any(|it| it.pipeline != queues[0].pipeline || it.standing.share.concurrency.is_some()) {
+        if queues.iter().any(|it| it.standing.share.concurrency.is_some()) {
             let running = self.running_by_pipeline().await?;
             queues.iter_mut().for_each(|it| it.standing.running = running.get(&it.pipeline).copied().unwrap_or(0));
         }
@@ -67,8 +67,16 @@ impl Db {
     }
 
     pub async fn running_by_pipeline(&mut self) -> Result<BTreeMap<String, u32>> {
+        self.running_on(None).await
+    }
+
+    /// On the runners that have just these labels, or on all.
+    async fn running_on(&mut self, labels: Option<&Labels>) -> Result<BTreeMap<String, u32>> {
         let query = sql("SELECT pipelines.name, COUNT(*) AS count FROM attempts CROSS JOIN runs CROSS JOIN pipelines
-                         WHERE attempts.status = 'running' AND runs.id = run_id AND pipelines.id = pipeline_id GROUP BY pipelines.name");
+                         WHERE attempts.status = 'running' AND runs.id = run_id AND pipelines.id = pipeline_id
+                           AND ($1 = '' OR $1 = (SELECT labels FROM runners WHERE runners.id = runner_id))
+                         GROUP BY pipelines.name");
+        let query = query.with(labels.map(json).transpose()?.unwrap_or_default());
         Ok(query.all(self, |row| Ok((row.get("name")?, row.get("count")?))).await?.into_iter().collect())
     }
 
@@ -102,6 +110,11 @@ impl Db {
     pub async fn work_for(&mut self, offered: &Labels, limit: usize) -> Result<Vec<Queued>> {
         let mut queues = self.queues().await?;
         queues.retain(|it| can_take(offered, &it.runs_on) && it.standing.room() > 0);
+        queues.sort_by(|a, b| a.pipeline.cmp(&b.pipeline));
+        if queues.iter().any(|it| it.pipeline != queues[0].pipeline) {
+            let held = self.running_on(Some(offered)).await?;
+            queues.iter_mut().for_each(|it| it.standing.holds = held.get(&it.pipeline).copied().unwrap_or(0));
+        }
         let mut pipelines: Vec<&[Queue]> = queues.chunk_by(|a, b| a.pipeline == b.pipeline).collect();
         pipelines.sort_by_key(|own| own[0].standing.rank());
         let mut hands = Vec::new();

@@ -43,7 +43,11 @@ pub struct Answer {
 impl Pool {
     /// Writers queue for one connection, which is fair and spares SQLite's sleeping retries.
     pub fn of_writer(file: PathBuf) -> Arc<Self> {
-        Self::of(file, 1, "PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA busy_timeout = 0")
+        Self::of(
+            file,
+            1,
+            "PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON; PRAGMA busy_timeout = 0; PRAGMA temp_store = MEMORY",
+        )
     }
 
     pub fn of_readers(file: PathBuf) -> Arc<Self> {

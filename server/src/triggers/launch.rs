@@ -4,7 +4,7 @@ use pipeline_core::Variables;
 use pipeline_core::api::Trigger;
 use pipeline_core::definition::{Definition, Source};
 use pipeline_core::git::{Change, Pin};
-use pipeline_core::ids::Digest;
+use pipeline_core::ids::{Digest, RunId};
 use pipeline_core::names;
 use pipeline_core::run::{Event, params_with};
 use pipeline_core::upstream::Upstream;
@@ -287,6 +287,8 @@ pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
         tx.refresh_pipeline(pipeline, &current, now()).await?;
     }
     upstream.lineage.insert(pipeline.name.clone(), number.to_string());
+    let supersedes = matches!(cause, Cause::Push(_)) && source.is_some_and(|source| source.cancel_older);
+    let older = if supersedes { lock_open_runs(&mut tx, pipeline, pin.as_ref()).await? } else { Vec::new() };
     let new = NewRun {
         number,
         definition: if definition == registered.definition {
@@ -308,24 +310,25 @@ pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
     let run = tx.create_run(pipeline, new, now()).await?;
     let can_stop = registered.definition.escalation.as_ref().is_some_and(|it| it.can_stop_the_line());
     crate::breaks::line::mark_if_pull_request(&mut tx, &run, can_stop).await?;
-    if matches!(cause, Cause::Push(_)) && source.is_some_and(|source| source.cancel_older) {
-        cancel_older(&mut tx, pipeline, &run).await?;
+    for id in older {
+        match tx.apply(id, Event::Superseded { by: run.identity.name.to_string() }, now()).await {
+            Ok(_) | Err(Error::Refused(_)) => {}
+            Err(error) => return Err(error),
+        }
     }
     tx.commit_as(actor, "run.trigger", &run.identity.name).await?;
     Ok(run)
 }
 
-async fn cancel_older(tx: &mut Tx, pipeline: &PipelineRecord, newer: &RunRecord) -> Result<()> {
+/// Those of the same ref. It comes before the new run is made, since that locks breaks.
+async fn lock_open_runs(tx: &mut Tx, pipeline: &PipelineRecord, pin: Option<&Pin>) -> Result<Vec<RunId>> {
     const LOOK_BACK: usize = 20;
-    let git_ref = newer.identity.pin.as_ref().and_then(|pin| pin.git_ref.as_deref());
-    let runs = tx.runs_of_ref(pipeline, git_ref, None, LOOK_BACK).await?;
-    for older in runs.iter().rev().filter(|run| run.id != newer.id && !run.state.status().is_finished()) {
-        match tx.apply(older.id, Event::Superseded { by: newer.identity.name.to_string() }, now()).await {
-            Ok(_) | Err(Error::Refused(_)) => {}
-            Err(error) => return Err(error),
-        }
+    let runs = tx.runs_of_ref(pipeline, pin.and_then(|pin| pin.git_ref.as_deref()), None, LOOK_BACK).await?;
+    let mut locked = Vec::new();
+    for run in runs.iter().rev().filter(|run| !run.state.status().is_finished()) {
+        locked.push(tx.lock_run(run.id).await?.id);
     }
-    Ok(())
+    Ok(locked)
 }
 
 async fn made_before(

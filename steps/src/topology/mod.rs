@@ -124,6 +124,8 @@ pub struct Job<'a> {
     options: &'a Options,
     project: Project,
     model: Model,
+    /// Tells when the `variables` change.
+    variables: Digest,
     pub name: String,
     pub environment: String,
 }
@@ -163,7 +165,8 @@ impl<'a> Job<'a> {
         let environment = options.environment.clone().or(of_stage).unwrap_or("local".into());
         let named = names::check_name("a topology", &name).and(names::check_name("an environment", &environment));
         named.map_err(|unusable| Error::Refused(unusable.to_string()))?;
-        Ok(Self { context, options, project, model, name, environment })
+        let variables = Digest::of_secret(&serde_json::to_vec(&options.variables)?, &format!("{environment} {name}"));
+        Ok(Self { context, options, project, model, variables, name, environment })
     }
 
     /// As it stands, taking no lock.
@@ -172,8 +175,8 @@ impl<'a> Job<'a> {
     }
 
     fn resolve(&self, topology: &mut Topology) -> Result<Vec<String>> {
-        let variables = Some(Digest::of(serde_json::to_vec(&self.options.variables)?));
-        let setting = Setting { forbidden_ports: self.options.forbidden_ports.clone(), variables };
+        let setting =
+            Setting { forbidden_ports: self.options.forbidden_ports.clone(), variables: Some(self.variables) };
         topology.resolve(&self.model, &setting).map_err(Error::Failed)
     }
 

@@ -6,9 +6,11 @@ use std::io::{BufWriter, Read};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use pipeline_core::built_in::TARGETS;
 use pipeline_core::desk::Request;
 use pipeline_core::ids::{Digest, Digester};
 use pipeline_core::language::libraries::{LOCK, digest_of, folder_of, read_lock};
+use pipeline_core::language::parse_data;
 use pipeline_core::topology::{self, Files, Finding, MAX_FILE_SIZE, Model, Reading};
 use tar::Builder;
 use tempfile::TempDir;
@@ -60,6 +62,9 @@ impl Project {
         PARTS.iter().try_for_each(|part| project.add(part, &folder.join(part)))?;
         if path.is_dir() {
             project.add_recipes(&folder.canonicalize()?)?;
+        }
+        if let Some(file) = project.file(TARGETS_FILE) {
+            parse_data(&project.shown(TARGETS_FILE), TARGETS, &fs::read(file)?)?;
         }
         Ok(project)
     }
