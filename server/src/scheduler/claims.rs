@@ -69,6 +69,10 @@ pub async fn claim(app: &App, actor: &Actor, session: Digest, claim: &Claim) -> 
             has_waited = true;
             continue;
         }
+        if work.is_empty() && has_waited && app.store.read().await?.knows_session(claim.runner.id, session).await? {
+            app.lobby.note_idle(claim.runner.id);
+            return Ok(Claimed { lease, held, assignments: Vec::new() });
+        }
         let desk = app.lobby.desks.acquire().await;
         let mut tx = app.store.write().await?;
         if has_waited {

@@ -2,26 +2,31 @@
 //!
 //! Each that was called has the next one called as it leaves, for as long as work is left.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use pipeline_core::definition::Labels;
+use pipeline_core::ids::Digest;
 use pipeline_core::run::can_take;
+use pipeline_core::time::Timestamp;
 use tokio::sync::{Notify, Semaphore};
 
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::store::Topic;
+use crate::store::{Store, Topic};
 
 /// So many claims are in a transaction at once. More could take every connection while they wait for one row.
 const DESKS: usize = 4;
+const RECORDED_AT_ONCE: usize = 100;
 
 pub struct Lobby {
     pub desks: Semaphore,
     /// By their numbers, which is the order of their coming.
     seats: Mutex<(u64, BTreeMap<u64, Seat>)>,
     stirred: Notify,
+    /// The runners that have left without work since the last sweep, which records them together.
+    idle: Mutex<HashMap<Digest, Timestamp>>,
 }
 
 struct Seat {
@@ -40,7 +45,7 @@ pub struct Ticket<'a> {
 
 impl Default for Lobby {
     fn default() -> Self {
-        Self { desks: Semaphore::new(DESKS), seats: Mutex::default(), stirred: Notify::new() }
+        Self { desks: Semaphore::new(DESKS), seats: Mutex::default(), stirred: Notify::new(), idle: Mutex::default() }
     }
 }
 
@@ -55,6 +60,24 @@ impl Lobby {
         *number += 1;
         seats.insert(*number, Seat { labels: labels.clone(), bell: bell.clone(), is_called: false });
         Ticket { lobby: self, number: *number, bell, has_been_called: false }
+    }
+
+    pub fn note_idle(&self, runner: Digest) {
+        self.idle.lock().unwrap_or_else(PoisonError::into_inner).insert(runner, crate::now());
+    }
+
+    pub async fn record_idle(&self, store: &Store) -> Result<()> {
+        let mut idle = Vec::from_iter(self.idle.lock().unwrap_or_else(PoisonError::into_inner).drain());
+        // Every server locks them in this order.
+        idle.sort_by_cached_key(|(runner, _)| runner.to_string());
+        for some in idle.chunks(RECORDED_AT_ONCE) {
+            let mut tx = store.write().await?;
+            for (runner, at) in some {
+                tx.runner_seen(*runner, *at).await?;
+            }
+            tx.commit().await?;
+        }
+        Ok(())
     }
 
     /// The one that has waited longest, so that work spreads over the runners.

@@ -30,6 +30,7 @@ pub async fn sweep(app: Arc<App>) {
         last_swept = now;
         let swept = async {
             let listened = now.since(listening_since);
+            app.lobby.record_idle(&app.store).await?;
             expire_leases(&app, now, listened).await?;
             time_out_queues(&app, now, listened).await?;
             fleets::cleanup::sweep(&app, now).await?;

@@ -37,6 +37,11 @@ impl Db {
     pub async fn runners(&mut self) -> Result<Vec<RunnerRecord>> {
         sql("SELECT * FROM runners ORDER BY name, last_seen DESC").all(self, runner).await
     }
+
+    pub async fn knows_session(&mut self, runner: Digest, session: Digest) -> Result<bool> {
+        let query = sql("SELECT 1 FROM runners WHERE id = $1 AND session = $2").with(runner).with(session);
+        Ok(!query.rows(self).await?.is_empty())
+    }
 }
 
 impl Tx {
@@ -65,9 +70,14 @@ impl Tx {
         .await
     }
 
-    /// For a runner that is too busy to ask for work.
+    /// For a runner that is too busy to ask for work, or has asked in vain.
     pub async fn runner_seen(&mut self, id: Digest, now: Timestamp) -> Result<()> {
-        sql("UPDATE runners SET last_seen = $1 WHERE id = $2").with(now).with(id).run(self).await.map(drop)
+        sql("UPDATE runners SET last_seen = $1 WHERE id = $2 AND last_seen < $1")
+            .with(now)
+            .with(id)
+            .run(self)
+            .await
+            .map(drop)
     }
 
     pub async fn set_drained(&mut self, id: Digest, by: Option<&str>) -> Result<()> {
