@@ -192,15 +192,14 @@ fn a_user_has_the_roles_that_are_granted_now_and_sees_no_other_pipeline() {
     server.cli("user remove dev@example.org").success();
     own("status", "").refused("unknown, revoked or expired");
 
-    let found = |text: &str| server.run(server.command("grep").args(["-rqF", text, "data"])).code == Some(0);
-    assert!(found("$argon2id$") && !found(PASSWORD) && !found(ADMIN_TOKEN));
+    assert_eq!(["$argon2id$", PASSWORD, ADMIN_TOKEN].map(|text| server.stores(text)), [true, false, false]);
 }
 
 #[test]
 fn a_token_is_stored_as_a_digest_and_takes_its_logins_with_it_when_it_ends() {
     let server = Server::start();
     let token = server.token("wall --role viewer");
-    server.run(server.command("grep").args(["-rF", &token, "data"])).exits(1);
+    assert!(!server.stores(&token));
     let entered = server.request("POST", "/login").form(&[("token", &token)]).send().expect(303);
     let home =
         || server.request("GET", "/").header("cookie", entered.header("set-cookie").split(';').next().unwrap()).send();
@@ -459,7 +458,7 @@ fn a_followed_log_ends_with_its_token() {
 fn a_data_folder_that_others_can_enter_still_keeps_its_contents_to_itself() {
     let sandbox = Sandbox::new();
     sandbox.shell("mkdir -m 755 data");
-    let server = Server::with_variables(sandbox, crate::harness::BINARY, "", &[], Default::default());
+    let server = Server::on_sqlite(sandbox, crate::harness::BINARY);
     assert_eq!(
         server.shell("cd data; stat -c %a pipeline.db pipeline.db-wal blobs mirrors | xargs"),
         "600 600 700 700"

@@ -111,7 +111,7 @@ fn a_server_with_another_key_or_another_store_is_refused() {
 #[test]
 fn an_installation_moves_whole_from_sqlite_and_goes_on() {
     let Some(shared) = Shared::new() else { return };
-    let mut old = Server::with_variables(Sandbox::new(), crate::harness::BINARY, "", &[], Default::default());
+    let mut old = Server::on_sqlite(Sandbox::new(), crate::harness::BINARY);
     let file = format!(
         "{SHOP}  release: {{ needs: test, inputs: app, environment: live, run: 'test -e .pipeline.yml; sha256sum -c sum' }}"
     );

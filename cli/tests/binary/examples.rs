@@ -5,7 +5,9 @@ use std::collections::BTreeSet;
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::harness::{BINARY, Containers, Repository, Request, Sandbox, Server, assert_has, project, wait_for};
+use crate::harness::{
+    BINARY, Containers, Repository, Request, Sandbox, Server, assert_has, project, wait_for, wait_until,
+};
 
 /// The scripts and examples as they stand, committed to a repository of their own.
 fn fresh_clone(sandbox: &Sandbox) -> Repository<'_> {
@@ -145,6 +147,10 @@ fn the_balancer_example_serves_from_two_servers_then_three_then_two_and_leaves_n
         ["add clone/pipelines/balancer/pipeline.yml", "env create FLEET --pipeline balancer", "trigger balancer"]
     {
         server.cli(&containers.fill(line)).success();
+    }
+    // One by one, since on a busy machine the whole takes longer than one wait may.
+    for stage in server.status("balancer/1").stages {
+        wait_until(&stage.name, || server.stage("balancer/1", &stage.name).status.is_finished());
     }
     assert_eq!(
         server.outcome("balancer/1"),

@@ -366,7 +366,7 @@ fn on_a_small_disk(sandbox: &Sandbox, folder: &str) -> String {
 fn a_full_disk_on_the_server_gives_an_errored_stage_or_a_503() {
     let sandbox = Sandbox::new();
     let program = on_a_small_disk(&sandbox, "data");
-    let server = Server::of_program(sandbox, &program, "", &[]);
+    let server = Server::on_sqlite(sandbox, &program);
     let _runner = server.runner("one", &[]);
     server.add(
         "params: { SIZE: 20M }\nstages: { build: { run: head -c $SIZE /dev/zero > app, artifacts: { app: app } } }",

@@ -67,5 +67,5 @@ fn a_failed_stage_keeps_its_junit_xml_with_secrets_masked() {
     assert_has(&page, "1 passed, 1 failed, 0 skipped");
     assert_has(&page, "/artifacts/test~junit?attempt=1");
     assert_lacks(&page, "s3cret");
-    server.run(server.command("grep").args(["-r", "s3cret", "data"])).exits(1);
+    assert!(!server.stores("s3cret"));
 }

@@ -66,7 +66,7 @@ fn later_stages_get_the_addresses_and_the_fleet_goes_at_teardown() {
     assert_has(&server.request("GET", "/fleets").token(ADMIN_TOKEN).send().text, "<code>192.0.2.3</code>");
     let stranger = server.token("other --role admin --pipeline other");
     assert_lacks(&server.cli_as(&stranger, "hosts list").success(), "trial");
-    server.run(server.command("grep").args(["-r", "PRIVATE KEY", "data"])).exits(1);
+    assert!(!server.stores("PRIVATE KEY"));
 
     server.release("use");
     assert_eq!(server.outcome("shop/1"), "passed passed passed = passed");
@@ -121,7 +121,7 @@ fn the_intent_is_on_record_first_so_a_cancel_or_a_dead_runner_leaves_nothing_and
 
 #[test]
 fn a_fleet_past_its_time_is_destroyed_by_another_runner_however_many_tries_it_takes() {
-    let mut server = Server::with("lease = '1s'", &[]);
+    let mut server = Server::with("lease = '3s'", &[]);
     server.add(&pipeline(
         &server,
         "secrets: CLOUD_KEY, runs_on: cloud",
@@ -145,7 +145,7 @@ fn a_fleet_past_its_time_is_destroyed_by_another_runner_however_many_tries_it_ta
     assert_eq!(hosts(&server), [""; 0]);
     assert_eq!(server.stage("shop~cleanup/1", "destroy").runner.as_deref(), Some("two"));
     assert_eq!(server.cli("status shop --json").json()["runs"].as_array().unwrap().len(), 1);
-    server.run(server.command("grep").args(["-r", "the-cloud-key", "data"])).exits(1);
+    assert!(!server.stores("the-cloud-key"));
 }
 
 #[test]

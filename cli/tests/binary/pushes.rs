@@ -277,6 +277,6 @@ fn a_private_repository_is_fetched_with_a_key_from_a_host_that_is_known() {
         server.status("shop/1").commit_url.unwrap(),
         format!("https://{address}/home/git/shop/commit/{}", commits_built(&server)[0])
     );
-    server.run(server.command("grep").args(["-r", "OPENSSH PRIVATE", "data"])).exits(1);
+    assert!(!server.stores("OPENSSH PRIVATE"));
     assert_lacks(&server.api("GET", "/pipelines/shop").send().text, "PRIVATE");
 }

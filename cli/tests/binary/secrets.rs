@@ -12,7 +12,8 @@ fn set(server: &Server, arguments: &str, value: &str) {
 /// Nothing that the server stores, prints or shows holds the text.
 #[track_caller]
 fn assert_nowhere(server: &Server, text: &str) {
-    server.run(server.command("grep").args(["-rlF", text, "data", "output"])).exits(1);
+    assert!(!server.stores(text), "{text}");
+    server.run(server.command("grep").args(["-rlF", text, "output"])).exits(1);
     for path in [
         "/",
         "/pipelines/shop",

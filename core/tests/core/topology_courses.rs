@@ -33,9 +33,13 @@ impl Site {
         site
     }
 
+    fn reload(&mut self) {
+        self.topology = serde_json::from_value(serde_json::to_value(&self.topology).unwrap()).unwrap();
+        self.topology.recover();
+    }
+
     /// Those that are done side by side are joined by `+`.
     fn converge(&mut self, renews: bool) -> String {
-        self.topology = serde_json::from_value(serde_json::to_value(&self.topology).unwrap()).unwrap();
         self.topology.resolve(&self.model, &Setting { forbidden_ports: [10_000].into(), variables: None }).unwrap();
         let (mut course, mut rounds) = (Course::new(Offers::new(), renews), Vec::new());
         while let tasks @ [_, ..] = &course.begin(&mut self.topology)[..] {
@@ -54,7 +58,7 @@ impl Site {
 
     fn apply(&mut self, graph: &str, instances: &str) -> String {
         self.model = sound(&project(graph, instances, &[("commands/inner.commands", "create VM as inner")]));
-        self.topology.recover();
+        self.reload();
         self.topology.declare(&self.model, false);
         self.converge(true)
     }
@@ -72,6 +76,7 @@ impl Site {
 
     fn run(&mut self, text: &str) -> String {
         let orders = self.orders(text).unwrap();
+        self.reload();
         let obey = |order: &Order| {
             self.topology.obey(&order.instruction, &self.model);
             self.converge(false)

@@ -94,6 +94,21 @@ impl Server {
         Self { process, url: format!("http://{address}"), address, arguments, variables, sandbox }
     }
 
+    /// Also when all others are on PostgreSQL.
+    pub fn on_sqlite(sandbox: Sandbox, program: &str) -> Self {
+        Self::with_variables(sandbox, program, "", &[], Variables::new())
+    }
+
+    /// Whether the text is in its database or its data folder.
+    pub fn stores(&self, text: &str) -> bool {
+        if let Some(database) = self.variables.get("PIPELINE_DATABASE") {
+            self.shell(&format!("pg_dump {database} > data/dump.sql"));
+        }
+        let searched = self.run(self.command("grep").args(["-rqF", "--", text, "data"]));
+        assert_ne!(searched.code, Some(2), "{}", searched.stderr);
+        searched.code == Some(0)
+    }
+
     /// One that this process has started in some other way.
     pub fn behind(sandbox: Sandbox, process: Process, address: String) -> Self {
         Self {
