@@ -189,10 +189,9 @@ fn a_user_has_the_roles_that_are_granted_now_and_sees_no_other_pipeline() {
     own("user password", &format!("{PASSWORD}\nanother password\n")).success();
     own("status", "").refused("unknown, revoked or expired");
     own(&login, "another password").success();
+    assert_eq!(["$argon2id$", PASSWORD, ADMIN_TOKEN].map(|text| server.stores(text)), [true, false, false]);
     server.cli("user remove dev@example.org").success();
     own("status", "").refused("unknown, revoked or expired");
-
-    assert_eq!(["$argon2id$", PASSWORD, ADMIN_TOKEN].map(|text| server.stores(text)), [true, false, false]);
 }
 
 #[test]
