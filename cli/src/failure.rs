@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use console::style;
 use pipeline_core::diagnostic::Diagnostics;
+use pipeline_core::names::counted;
 use pipeline_runner::http::CallError;
 
 pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
@@ -56,7 +57,7 @@ impl From<Diagnostics> for Failure {
             tell!("{}{rest}\n", style("error:").red().bold().for_stderr());
         }
         let file = diagnostics.first().map_or("", |first| &first.file);
-        tell!("{file} has {}", crate::terminal::counted(diagnostics.len(), "problem"));
+        tell!("{file} has {}", counted(diagnostics.len(), "problem"));
         Self::Exit(REFUSED)
     }
 }

@@ -9,11 +9,13 @@ mod commands;
 mod failure;
 mod local_data;
 mod local_settings;
+mod logging;
 mod progress;
 mod prompt;
 mod saved_login;
 mod signals;
 mod snapshot;
+mod survey;
 
 use std::process::ExitCode;
 

@@ -43,6 +43,16 @@ pub fn working_tree(folder: &Path) -> PathBuf {
     text(git(folder).args(["rev-parse", "--show-toplevel"])).map_or_else(|_| folder.into(), PathBuf::from)
 }
 
+/// The files that a copy of the tree would have.
+pub fn list(tree: &Path) -> Result<Vec<PathBuf>> {
+    let (mut lister, scratch) = (git(tree), tempfile::tempdir()?);
+    if !tree.join(".git").exists() {
+        output(git(tree).args(["init", "--quiet", "--bare", "--template="]).arg(scratch.path()))?;
+        lister.env("GIT_DIR", scratch.path()).env("GIT_WORK_TREE", tree);
+    }
+    files(tree, lister)
+}
+
 /// Makes the bare repository `to`, whose `HEAD` holds every file of `tree` that git does not ignore.
 pub fn take(tree: &Path, to: &Path) -> Result {
     let is_repository = tree.join(".git").exists();

@@ -1,12 +1,10 @@
 //! Results go to standard output, and everything else to standard error.
 
-use std::io::{ErrorKind, IsTerminal, Write};
+use std::io::{ErrorKind, Write};
 
 use console::{Style, measure_text_width};
 use pipeline_core::run::Status;
 use pipeline_core::time::Timestamp;
-use tracing_subscriber::filter::Targets;
-use tracing_subscriber::prelude::*;
 
 use crate::failure::Result;
 
@@ -58,10 +56,6 @@ pub fn padded(text: &str, width: usize) -> String {
     console::pad_str(text, width, console::Alignment::Left, None).into_owned()
 }
 
-pub fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}
-
 pub fn colour(status: Status) -> Style {
     match status {
         Status::Passed => Style::new().green(),
@@ -79,13 +73,4 @@ pub fn status(status: Status) -> String {
 
 pub fn now() -> Timestamp {
     std::time::SystemTime::now().into()
-}
-
-/// Sends the server's and the runner's own log to standard error. `PIPELINE_LOG` overrides `default`.
-pub fn start_logging(default: &str) {
-    let chosen = std::env::var("PIPELINE_LOG").ok().and_then(|targets| targets.parse::<Targets>().ok());
-    let lines =
-        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
-    let filter = chosen.or_else(|| default.parse().ok()).unwrap_or_default();
-    tracing_subscriber::registry().with(lines.with_ansi(std::io::stderr().is_terminal())).with(filter).init();
 }

@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::definition::Labels;
 use crate::ids::Malformed;
 use crate::names::{self, Unusable};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Role {
     /// Reads the radiator, the feed and badges, and nothing else. Its token may stand in a URL.
@@ -59,7 +60,7 @@ impl FromStr for Role {
 }
 
 /// All that a user or a token has been granted.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Rights {
     /// Holds on the server itself and on every pipeline.
@@ -81,6 +82,16 @@ impl Rights {
 
     pub fn has_on(&self, pipeline: &str, role: Role) -> bool {
         self.has(role) || self.pipelines.get(names::owner(pipeline)).is_some_and(|own| own.includes(role))
+    }
+
+    /// Of two roles in one place the higher holds.
+    pub fn with(mut self, other: &Self) -> Self {
+        self.role = if other.role > self.role { other.role } else { self.role };
+        for (pipeline, role) in &other.pipelines {
+            let own = self.pipelines.entry(pipeline.clone()).or_insert(*role);
+            *own = if *role > *own { *role } else { *own };
+        }
+        self
     }
 
     /// Whether it has that role, and no other.

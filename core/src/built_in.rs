@@ -91,7 +91,7 @@ pub const PROVIDER_KEYS: [(&str, &[&str]); 13] = [
     ("options", &["exec"]),
 ];
 
-/// What a fleet and a topology's target have in common comes first.
+/// The last [`FLEET_ONLY`] of them are not for a topology's target.
 const FLEET_KEYS: [(&str, Shape); 25] = [
     ("provider", Choice(&PROVIDERS)),
     ("hosts", List(&GROUP)),
@@ -120,9 +120,11 @@ const FLEET_KEYS: [(&str, Shape); 25] = [
     ("wait_for_ssh", Flag),
 ];
 
+const FLEET_ONLY: usize = 6;
+
 const PROVISION: Shape = Fields(&FLEET_KEYS, &["fleet"]);
 
-pub const TARGETS: Shape = Map(&Fields(FLEET_KEYS.split_at(19).0, &["provider"]));
+pub const TARGETS: Shape = Map(&Fields(FLEET_KEYS.split_at(FLEET_KEYS.len() - FLEET_ONLY).0, &["provider"]));
 
 const TOPOLOGY: Shape = Fields(
     &[
@@ -213,6 +215,19 @@ impl Kind {
             Self::Migrate => "migrate",
             Self::Render => "render",
             Self::Topology => "topology",
+        }
+    }
+
+    pub fn about(self) -> &'static str {
+        match self {
+            Self::PuppetCheck => "Checks Puppet code: its syntax, templates, data and style.",
+            Self::Provision => "Makes a fleet of hosts.",
+            Self::PuppetApply => "Applies Puppet code to a fleet.",
+            Self::Features => "Runs Cucumber or behave.",
+            Self::Destroy => "Destroys a fleet.",
+            Self::Migrate => "Applies the SQL scripts that a database lacks.",
+            Self::Render => "Writes a file from a template and the settings.",
+            Self::Topology => "Checks, packages, plans or applies a Roboconf model.",
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Variables;
@@ -9,7 +10,7 @@ use crate::secret::Secret;
 use crate::time::Timestamp;
 
 /// All that anyone who may see the pipeline may know of a fleet.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Fleet {
     /// Random. All that a provider makes is marked with it, so the intent alone is enough to destroy it.
     pub id: String,
@@ -22,7 +23,7 @@ pub struct Fleet {
     pub hosts: Vec<Host>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum FleetState {
     /// The intent is recorded; any of its hosts may exist.
@@ -41,7 +42,7 @@ impl FleetState {
     }
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Host {
     pub name: String,
     pub roles: Vec<String>,
@@ -58,7 +59,7 @@ pub struct Host {
 }
 
 /// A fleet with what it takes to enter and to destroy it.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct FleetAccess {
     pub fleet: Fleet,
     /// `None` leaves it to the SSH agent and configuration of whoever connects.

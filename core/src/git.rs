@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use percent_encoding::percent_decode_str;
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::ids::{Digest, Malformed};
@@ -28,7 +29,7 @@ pub const REPOSITORY_VARIABLES: [&str; 8] = [
 pub const PROTOCOLS: [&str; 5] = ["https", "http", "ssh", "git", "file"];
 
 /// Where a repository is: a URL, `host:path` or a local path. It prints without its credentials.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct GitUrl(String);
 
 impl GitUrl {
@@ -178,9 +179,13 @@ impl fmt::Debug for GitUrl {
 
 /// Where the URLs in `text` carry credentials. Over HTTP a lone user name is often a token.
 pub(crate) fn credential_spans(text: &str) -> Vec<Range<usize>> {
-    let mut spans = Vec::new();
+    let mut spans: Vec<Range<usize>> = Vec::new();
     for (scheme_end, _) in text.match_indices("://") {
         let start = scheme_end + 3;
+        // It is part of the password before it.
+        if spans.last().is_some_and(|last| start <= last.end) {
+            continue;
+        }
         let rest = text[start..].split(char::is_whitespace).next().unwrap_or_default();
         let mut authority = rest.split('/').next().unwrap_or_default();
         // What follows the colon is no port, so it is a password with a bare `/` in it.
@@ -207,7 +212,7 @@ pub fn without_credentials(text: &str) -> String {
 }
 
 /// The hex name of a commit or a tag.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(try_from = "String")]
 pub struct ObjectId(String);
 
@@ -267,7 +272,7 @@ pub struct Pin {
     pub changes: Vec<Change>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Change {
     pub commit: ObjectId,
     pub author: String,

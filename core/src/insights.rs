@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::api::FlakyTest;
@@ -25,7 +26,7 @@ pub const DEFINITIONS: [(&str, &str); 8] = [
     ("Time to restore", "From such a deployment's end until the next has passed; the median of those."),
 ];
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Insights {
     pub pipeline: Option<String>,
     pub days: u32,
@@ -39,7 +40,7 @@ pub struct Insights {
     pub environments: Vec<Dora>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Spread {
     pub median: u64,
     pub p95: u64,
@@ -64,7 +65,7 @@ pub struct RunTimes {
     pub feedback: u64,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Figures {
     pub from: Timestamp,
     pub runs: usize,
@@ -99,7 +100,7 @@ impl Figures {
     }
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct StageTime {
     pub pipeline: String,
     pub stage: String,
@@ -118,7 +119,7 @@ pub struct Delivery {
     pub lead_time: Option<u64>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Dora {
     pub environment: String,
     pub deployments: usize,

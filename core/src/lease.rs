@@ -2,11 +2,16 @@
 
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// How long an attempt stays its runner's after the server last heard of it.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Lease(#[serde(with = "crate::time::as_text")] pub Duration);
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Lease(
+    #[serde(with = "crate::time::as_text")]
+    #[schemars(with = "String")]
+    pub Duration,
+);
 
 impl Default for Lease {
     fn default() -> Self {

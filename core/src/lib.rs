@@ -34,6 +34,7 @@ pub mod properties;
 pub mod protocol;
 pub mod provenance;
 pub mod reports;
+pub mod retention;
 pub mod reuse;
 pub mod run;
 pub mod schedule;

@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::time::Timestamp;
@@ -45,7 +46,7 @@ impl fmt::Display for Version {
 }
 
 /// What a database knows a script by. The order is the one in which scripts are applied.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(from = "String", into = "String")]
 pub enum ScriptId {
     Numbered(Version),
@@ -146,7 +147,7 @@ fn meaning(path: &str) -> Result<Option<(ScriptId, bool)>, &'static str> {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum ScriptState {
     Applied,
@@ -178,7 +179,7 @@ impl ScriptState {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct ScriptStatus {
     pub id: ScriptId,
     pub name: String,
@@ -190,7 +191,8 @@ pub struct ScriptStatus {
 }
 
 /// What a command did to a database, and how that stands afterwards.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "DatabaseSchema")]
 pub struct Schema {
     /// The folder of the scripts.
     pub path: String,

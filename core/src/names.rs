@@ -219,3 +219,8 @@ pub fn suggest<'a>(typed: &str, plural: &str, known: impl IntoIterator<Item = &'
         None => format!("the {plural} are {}", listed(known)),
     }
 }
+
+/// `1 host`, `2 hosts`.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

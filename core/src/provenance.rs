@@ -3,6 +3,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -20,7 +21,7 @@ const PREDICATE_TYPE: &str = "https://slsa.dev/provenance/v1";
 const KEY_PREFIX: [u8; 12] = [0x30, 0x2a, 0x30, 0x05, 0x06, 0x03, 0x2b, 0x65, 0x70, 0x03, 0x21, 0x00];
 
 /// The run is the one that did the work, which need not be the one that was asked about.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Trace {
     pub artifact: Artifact,
     pub run: RunName,
@@ -43,7 +44,7 @@ pub struct Trace {
     pub stages: Vec<Passage>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Passage {
     pub run: RunName,
     pub stage: String,
@@ -92,7 +93,7 @@ impl Trace {
 }
 
 /// A DSSE envelope.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Envelope {
     payload_type: String,
@@ -100,14 +101,14 @@ pub struct Envelope {
     signatures: Vec<Signature>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 struct Signature {
     #[serde(default)]
     keyid: String,
     sig: String,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct PublicKey {
     pub id: Digest,
     pub pem: String,

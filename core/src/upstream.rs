@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::definition::Source;
+use crate::ids::RunName;
 use crate::run::Artifact;
 
 /// All that a run is made of, itself included: for each pipeline the number of a run, and for each
@@ -19,6 +20,12 @@ pub struct Upstream {
     /// Theirs, each named `PIPELINE/ARTIFACT`.
     pub artifacts: Vec<Artifact>,
     pub lineage: Lineage,
+}
+
+impl Upstream {
+    pub fn taken(&self) -> impl Iterator<Item = RunName> {
+        self.runs.iter().map(|(pipeline, number)| RunName { pipeline: pipeline.clone(), number: *number })
+    }
 }
 
 /// A commit of a pipeline's own branch that went into its upstream runs.

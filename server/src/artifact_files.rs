@@ -108,7 +108,7 @@ pub async fn open(
             .store
             .get_opts(&blobs::artifact(artifact.digest), options)
             .await
-            .map_err(Error::internal)?
+            .map_err(Error::unreadable)?
             .into_stream(),
     ))
 }

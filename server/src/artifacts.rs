@@ -12,7 +12,7 @@ use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::store::{Holder, RunRecord};
-use crate::{blobs, now, scheduler};
+use crate::{blobs, now, retention, scheduler};
 
 pub fn check_size(app: &App, size: u64) -> Result<()> {
     let limit = app.config.limits.artifact_size;
@@ -41,7 +41,7 @@ pub async fn receive(
             return Err(Error::Forbidden(format!("this stage declares no artifact `{}`", shortened(&name))));
         }
     }
-    let size = store(app, digest, body).await?;
+    let size = store(app, holder, digest, body).await?;
     let mut tx = app.store.write().await?;
     tx.hold(holder, now() + app.config.lease.0).await?;
     tx.record_upload(holder.attempt, &Artifact { name, digest, size }).await?;
@@ -49,7 +49,13 @@ pub async fn receive(
 }
 
 /// Stores the bytes if they have the digest that the runner gave, and returns their size.
-pub async fn store(app: &App, digest: Digest, body: impl Stream<Item = Result<Bytes>> + Unpin) -> Result<u64> {
+pub async fn store(
+    app: &App,
+    holder: Holder,
+    digest: Digest,
+    body: impl Stream<Item = Result<Bytes>> + Unpin,
+) -> Result<u64> {
+    retention::sweep::make_way_for(app, holder, digest).await?;
     store_at(app, &blobs::artifact(digest), digest, body).await
 }
 
@@ -78,8 +84,14 @@ pub async fn open(app: &App, artifact: &Artifact) -> Result<BoxStream<'static, o
     found.map(|(_, bytes)| bytes).ok_or_else(|| Error::Damaged(format!("artifact `{}`", artifact.name)))
 }
 
-/// An artifact of the run, or the JUnit files of one attempt.
+/// For reading its bytes.
 pub async fn find(app: &App, actor: &Actor, run: &RunName, name: &str, attempt: Option<u32>) -> Result<Artifact> {
+    scheduler::find_run(&mut app.store.read().await?, actor, run).await?.check_not_expired()?;
+    recorded(app, actor, run, name, attempt).await
+}
+
+/// An artifact of the run, or the JUnit files of one attempt. Its bytes may be gone.
+pub async fn recorded(app: &App, actor: &Actor, run: &RunName, name: &str, attempt: Option<u32>) -> Result<Artifact> {
     let mut db = app.store.read().await?;
     let record = scheduler::find_run(&mut db, actor, run).await?;
     let artifact = match junit_stage(name) {

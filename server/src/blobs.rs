@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -18,6 +18,7 @@ use pipeline_core::ids::{AttemptId, Digest};
 use tokio::sync::OnceCell;
 
 use crate::error::{Error, Result};
+use crate::store::locked;
 
 /// S3 takes parts from 5 MiB, and 10,000 of them.
 const PART_SIZE: usize = 6 << 20;
@@ -32,13 +33,18 @@ type Recent = VecDeque<(Path, Arc<OnceCell<Bytes>>)>;
 #[derive(Clone)]
 pub struct Blobs {
     pub store: Arc<dyn ObjectStore>,
+    folder: Option<std::path::PathBuf>,
     recent: Option<Arc<Mutex<Recent>>>,
 }
 
 impl Blobs {
     pub fn in_folder(folder: &std::path::Path) -> io::Result<Self> {
         std::fs::create_dir_all(folder)?;
-        Ok(Self { store: Arc::new(LocalFileSystem::new_with_prefix(folder)?.with_fsync(true)), recent: None })
+        Ok(Self {
+            store: Arc::new(LocalFileSystem::new_with_prefix(folder)?.with_fsync(true)),
+            folder: Some(folder.into()),
+            recent: None,
+        })
     }
 
     /// `s3://BUCKET/PREFIX`, reached as the `AWS_` variables say; or a folder.
@@ -60,7 +66,7 @@ impl Blobs {
             .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::ReadTimeout), "2m")
             .with_retry(retry)
             .build()?;
-        Ok(Self { store: Arc::new(PrefixStore::new(store, prefix)), recent: Some(Arc::default()) })
+        Ok(Self { store: Arc::new(PrefixStore::new(store, prefix)), folder: None, recent: Some(Arc::default()) })
     }
 
     /// Nothing appears under the path unless `body` ends without an error. Returns the size.
@@ -96,6 +102,23 @@ impl Blobs {
         }
     }
 
+    /// A read would only say that a blob is not there.
+    pub async fn check_folder(&self) -> Result<()> {
+        let Some(folder) = &self.folder else { return Ok(()) };
+        tokio::fs::read_dir(folder)
+            .await
+            .map(drop)
+            .map_err(|error| Error::BlobStore(format!("{}: {error}", folder.display()).into()))
+    }
+
+    /// It need not be there.
+    pub async fn delete(&self, path: &Path) -> Result<()> {
+        match self.store.delete(path).await {
+            Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+            Err(error) => Err(Error::storage(error)),
+        }
+    }
+
     /// Its size and its bytes, or `None` if it is not there.
     pub async fn read(&self, path: &Path) -> Result<Option<(u64, BoxStream<'static, object_store::Result<Bytes>>)>> {
         let blob = match self.store.get(path).await {
@@ -126,7 +149,7 @@ impl Blobs {
             return self.store.get_range(&path, part).await;
         };
         let cell = {
-            let mut recent = recent.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut recent = locked(recent);
             recent.iter().find(|(known, _)| *known == path).map(|(_, cell)| cell.clone()).unwrap_or_else(|| {
                 recent.truncate(RECENT - 1);
                 recent.push_front((path.clone(), Arc::default()));

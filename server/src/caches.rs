@@ -3,7 +3,6 @@
 use bytes::Bytes;
 use futures_util::Stream;
 use futures_util::stream::BoxStream;
-use object_store::ObjectStoreExt;
 use pipeline_core::ids::Digest;
 use pipeline_core::names;
 
@@ -74,7 +73,7 @@ pub async fn receive(
     let gone = if is_kept { tx.put_cache(new, limit, now()).await? } else { vec![new] };
     tx.commit().await?;
     for cache in gone {
-        let _ = app.blobs.store.delete(&blobs::cache(cache.key, cache.digest)).await;
+        let _ = app.blobs.delete(&blobs::cache(cache.key, cache.digest)).await;
     }
     Ok(())
 }

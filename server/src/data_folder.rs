@@ -7,6 +7,32 @@ use std::path::{Path, PathBuf};
 
 use pipeline_core::secret::Secret;
 
+pub const DATABASE: &str = "pipeline.db";
+pub const BLOBS: &str = "blobs";
+pub const MIRRORS: &str = "mirrors";
+pub const KEY: &str = "secret-key";
+pub const ADMIN_TOKEN: &str = "admin-token";
+
+/// Only a backup has it.
+pub const SUMS: &str = "SHA256SUMS";
+
+/// Holds the number of the layout. The database has its migrations for the same purpose.
+const FORMAT_FILE: &str = "format";
+const FORMAT: u32 = 1;
+
+/// Refuses the folder of a newer version, and changes nothing. Returns whether the folder names its format.
+pub fn check_format(folder: &Path) -> io::Result<bool> {
+    match fs::read_to_string(folder.join(FORMAT_FILE)).map(|text| text.trim().parse::<u32>()) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+        Err(error) => Err(error),
+        Ok(Ok(..=FORMAT)) => Ok(true),
+        Ok(Ok(format)) => Err(io::Error::other(format!(
+            "it was written by a newer version of pipeline, in format {format}, and this one knows {FORMAT}; use that version"
+        ))),
+        Ok(Err(_)) => Err(io::Error::other(format!("its file `{FORMAT_FILE}` does not hold a number"))),
+    }
+}
+
 pub struct DataFolder {
     path: PathBuf,
     _lock: File,
@@ -14,7 +40,10 @@ pub struct DataFolder {
 
 impl DataFolder {
     pub fn open(path: &Path) -> io::Result<Self> {
-        let is_new = !path.exists();
+        let (is_new, names_format) = (!path.exists(), check_format(path)?);
+        if path.join(SUMS).exists() {
+            return Err(io::Error::other("it is a backup, of which `pipeline admin restore` makes a data folder"));
+        }
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;
         let path = path.canonicalize()?;
         if is_new {
@@ -22,15 +51,25 @@ impl DataFolder {
             fs::write(path.join(".gitignore"), "*\n")?;
         }
         // A folder that was there before may be open to all, and what goes into it must not be.
-        for inner in ["blobs", "mirrors"] {
+        for inner in [BLOBS, MIRRORS] {
             DirBuilder::new().recursive(true).mode(0o700).create(path.join(inner))?;
         }
         let lock = File::create(path.join("lock"))?;
         lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => io::Error::other("another server is using it"),
+            TryLockError::WouldBlock => {
+                io::Error::other("another server is using it; stop that one, or choose another folder with --data")
+            }
             TryLockError::Error(error) => error,
         })?;
+        if !names_format {
+            write_private(&path.join(FORMAT_FILE), &format!("{FORMAT}\n"))?;
+        }
         Ok(Self { path, _lock: lock })
+    }
+
+    /// For one that no server is to run on.
+    pub fn give_up(self) -> io::Result<()> {
+        fs::remove_file(self.join("lock"))
     }
 
     pub fn join(&self, name: &str) -> PathBuf {
@@ -39,13 +78,13 @@ impl DataFolder {
 
     /// SQLite gives its other files the mode of this one.
     pub fn database_file(&self) -> io::Result<PathBuf> {
-        let path = self.join("pipeline.db");
+        let path = self.join(DATABASE);
         File::options().append(true).create(true).mode(0o600).open(&path).map(|_| path)
     }
 
     /// Reads the admin token, or makes it at the first start.
     pub fn admin_token(&self) -> io::Result<Secret> {
-        let path = self.join("admin-token");
+        let path = self.join(ADMIN_TOKEN);
         match fs::read_to_string(&path) {
             Ok(text) if !text.trim().is_empty() => return Ok(text.trim().into()),
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),

@@ -45,6 +45,11 @@ pub enum Error {
     Storage { cause: String, source: Cause },
     #[error("{0} is missing or damaged in the server's blob store")]
     Damaged(String),
+    #[error("{0}")]
+    Expired(String),
+    /// The provider of OpenID Connect did not answer as it should.
+    #[error("{0}")]
+    Provider(String),
     #[error("the server failed; its log has the details")]
     Internal(#[source] Cause),
 }

@@ -1,6 +1,7 @@
 //! The server: the store, the scheduler, and HTTP split by caller.
 
 mod access;
+pub mod admin;
 mod app;
 mod artifact_files;
 mod artifacts;
@@ -17,11 +18,13 @@ mod http;
 mod installation;
 mod lanes;
 mod logs;
+mod metrics;
 mod mirrors;
 mod outbox;
 mod overview;
 mod pipelines;
 mod provenance;
+mod retention;
 mod runners;
 mod scheduler;
 mod secrets;
@@ -29,14 +32,12 @@ mod server;
 pub mod store;
 mod test_results;
 mod topologies;
-mod transfer;
 mod triggers;
 mod views;
 
 pub use error::Error;
-pub use http::{Access, Route, routes};
+pub use http::{Access, Route, openapi, routes};
 pub use server::{LocalDoor, Server, StartError};
-pub use transfer::{Transferred, transfer};
 
 fn now() -> pipeline_core::time::Timestamp {
     std::time::SystemTime::now().into()

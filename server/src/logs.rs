@@ -12,9 +12,9 @@ use pipeline_core::log;
 use pipeline_core::protocol::{LOG_LIMIT_SLACK, MAX_LOG_CHUNK};
 
 use crate::app::App;
-use crate::blobs;
 use crate::error::{Error, Result};
 use crate::store::{Holder, LogChunk, Topic};
+use crate::{blobs, retention};
 
 const PAGE_SIZE: u64 = 1024 * 1024;
 const CHUNKS_PER_PAGE: usize = 256;
@@ -177,9 +177,6 @@ pub async fn compact(app: &App, id: AttemptId) -> Result<()> {
         let mut tx = app.store.write().await?;
         tx.merge_log_chunks(id, &merged).await?;
         tx.commit().await?;
-        for chunk in group.iter().filter(|chunk| chunk.tail.is_none()) {
-            app.blobs.store.delete(&blobs::log_chunk(id, &chunk.range)).await.map_err(Error::storage)?;
-        }
     }
-    Ok(())
+    retention::sweep::chunks(app, Some(id)).await
 }

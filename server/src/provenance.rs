@@ -68,7 +68,7 @@ async fn passages(db: &mut Db, actor: &Actor, maker: &RunRecord, artifact: &Arti
 }
 
 pub async fn trace(app: &App, actor: &Actor, name: &RunName, artifact: &str) -> Result<Trace> {
-    let artifact = artifacts::find(app, actor, name, artifact, None).await?;
+    let artifact = artifacts::recorded(app, actor, name, artifact, None).await?;
     let mut db = app.store.read().await?;
     let (run, attempt) = maker(&mut db, actor, name, &artifact.name).await?;
     let (stage, pin) = (run.plan.stage(attempt.stage), run.identity.pin.as_ref());
@@ -105,8 +105,7 @@ pub async fn statement(app: &App, actor: &Actor, name: &RunName, artifact: &str)
 
 /// The key is made when it is first needed, and kept as a secret of the server's own.
 pub async fn signer(app: &App) -> Result<Signer> {
-    let _sealing = app.keyring.sealing.lock().await;
-    let mut tx = app.store.write_alone().await?;
+    let (_sealing, mut tx) = app.write_secrets().await?;
     if tx.secrets(&Scope::Server.to_string()).await?.iter().all(|it| it.info.name != SIGNING_KEY) {
         let seed = hex::encode(random::<32>()).into();
         secrets::put(app, &mut tx, &Actor::server(), &Scope::Server, SIGNING_KEY, &seed).await?;

@@ -33,7 +33,7 @@ pub async fn list(app: &App, db: &mut Db) -> Result<Vec<api::Runner>> {
     Ok(db.runners().await?.into_iter().map(view).collect())
 }
 
-#[derive(Clone, Copy, PartialEq, serde::Deserialize)]
+#[derive(Clone, Copy, PartialEq, serde::Deserialize, schemars::JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Action {
     /// It finishes what it has, and gets no more.

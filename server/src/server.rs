@@ -15,11 +15,11 @@ use crate::access::{self, Actor, Via};
 use crate::app::App;
 use crate::blobs::Blobs;
 use crate::config::Config;
-use crate::data_folder::DataFolder;
+use crate::data_folder::{ADMIN_TOKEN, BLOBS, DataFolder, MIRRORS};
 use crate::mirrors::{Mirrors, Shelf};
 use crate::secrets::Keyring;
 use crate::store::{self, Store};
-use crate::{Error, breaks, environments, http, installation, outbox, pipelines, scheduler, triggers};
+use crate::{Error, breaks, environments, http, installation, outbox, pipelines, retention, scheduler, triggers};
 
 /// How long requests that are under way get to finish at a stop.
 const STOP_GRACE: Duration = Duration::from_secs(5);
@@ -29,8 +29,10 @@ const MIN_PATIENCE: Duration = Duration::from_secs(8);
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
-    #[error("cannot use the data folder {}: {cause}; choose another with --data", path.display())]
+    #[error("cannot use the data folder {}: {cause}", path.display())]
     DataFolder { path: PathBuf, cause: std::io::Error },
+    #[error("cannot {what}: {cause}")]
+    File { what: String, cause: std::io::Error },
     #[error("cannot listen on {address}: {cause}; choose another address with --listen")]
     Listen { address: String, cause: std::io::Error },
     #[error("cannot read the pipelines folder {}: {cause}", path.display())]
@@ -45,6 +47,13 @@ pub enum StartError {
     Database(#[from] store::OpenError),
     #[error("{}", .0.detail())]
     Other(#[from] Error),
+}
+
+impl StartError {
+    /// For `map_err`; `verb` is "read".
+    pub(crate) fn cannot(verb: &str, path: &std::path::Path) -> impl FnOnce(std::io::Error) -> Self {
+        move |cause| Self::File { what: format!("{verb} {}", path.display()), cause }
+    }
 }
 
 pub struct Server {
@@ -71,6 +80,7 @@ async fn work_in_background(app: Arc<App>) {
         loops.spawn(environments::keep(app.clone()));
         loops.spawn(breaks::tend(app.clone()));
         loops.spawn(outbox::deliver(app.clone()));
+        loops.spawn(retention::tend(app.clone()));
         while loops.join_next().await.is_some() {}
     };
     tokio::select! {
@@ -95,17 +105,19 @@ impl Server {
         let own_tokens = [(&admin_token, "admin", Role::Admin), (&runner_token, "built-in", Role::Runner)]
             .map(|(token, name, role)| (token.digest(), Actor::new(name, Via::Server, Rights::everywhere(role))));
 
-        let key_file = config.secret_key_file.clone().unwrap_or_else(|| folder.join("secret-key"));
+        let key_file = config.key_file();
         let store = match &config.database {
             Some(url) => Store::open(url.expose()).await?,
             None => Store::open_file(&folder.database_file().map_err(bad_folder)?).await?,
         };
         let blobs = match &config.blobs {
             Some(place) => Blobs::at(place).map_err(StartError::Blobs)?,
-            None => Blobs::in_folder(&folder.join("blobs")).map_err(bad_folder)?,
+            None => Blobs::in_folder(&folder.join(BLOBS)).map_err(bad_folder)?,
         };
         let app = Arc::new(App {
             keyring: Keyring::open(&key_file).map_err(|cause| StartError::SecretKey { path: key_file, cause })?,
+            sealing: Default::default(),
+            metrics: Default::default(),
             glances: Default::default(),
             deployments: Default::default(),
             passwords: Default::default(),
@@ -116,7 +128,7 @@ impl Server {
             client: Default::default(),
             large_hooks: tokio::sync::Semaphore::new(2),
             mirrors: Mirrors::new(
-                folder.join("mirrors"),
+                folder.join(MIRRORS),
                 config.is_shared().then(|| Shelf { store: store.clone(), blobs: blobs.clone() }),
             ),
             lobby: Default::default(),
@@ -159,7 +171,7 @@ impl Server {
 
     /// Where the admin token is kept, unless it was given.
     pub fn admin_token_file(&self) -> Option<PathBuf> {
-        self.app.config.admin_token.is_none().then(|| self.folder.join("admin-token"))
+        self.app.config.admin_token.is_none().then(|| self.folder.join(ADMIN_TOKEN))
     }
 
     /// Registers a pipeline that the caller has read itself.

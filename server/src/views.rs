@@ -91,6 +91,8 @@ pub async fn run(app: &App, db: &mut Db, run: &RunRecord) -> Result<api::Run> {
         triggered_by: run.triggered_by.clone(),
         created_at: run.created_at,
         finished_at: run.state.finished_at(),
+        pinned_by: run.pinned_by.clone(),
+        expired_at: run.expired_at,
         stages: (0..run.state.stages.len()).map(|position| stage(run, position, &attempts, &online, limit)).collect(),
     })
 }

@@ -21,7 +21,7 @@ mod http;
 pub mod puppet;
 mod records;
 pub mod render;
-mod tool;
+pub mod tool;
 pub mod topology;
 pub mod whirr;
 
@@ -75,9 +75,4 @@ fn now() -> pipeline_core::time::Timestamp {
 fn random() -> Result<[u8; 8]> {
     let mut bytes = [0; 8];
     getrandom::fill(&mut bytes).map(|()| bytes).map_err(Error::cannot("get random bytes"))
-}
-
-/// `1 host`, `2 hosts`.
-fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

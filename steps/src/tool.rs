@@ -15,9 +15,9 @@ const MORE_PLACES: [&str; 2] = ["/opt/puppetlabs/bin", "/opt/puppetlabs/puppet/b
 /// A longer line is passed on in pieces.
 const MAX_LINE: u64 = 1 << 20;
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Tool {
-    name: &'static str,
+    pub name: &'static str,
     install: &'static str,
 }
 

@@ -9,6 +9,7 @@ use super::Format;
 pub enum Token {
     /// Make a token and print it; it cannot be shown again
     Create {
+        /// The token's name, as the audit log shows it
         name: String,
         #[command(flatten)]
         grant: Grant,
@@ -23,6 +24,7 @@ pub enum Token {
     List(Format),
     /// End a token, and the logins that were made with it
     Revoke {
+        /// Its name, or its id if several have that name
         #[arg(value_name = "NAME|ID")]
         token: String,
     },
@@ -54,6 +56,7 @@ pub struct Login {
 pub enum User {
     /// Add a user
     Add {
+        /// The user's name
         name: String,
         #[command(flatten)]
         grant: Grant,
@@ -62,14 +65,16 @@ pub enum User {
     List(Format),
     /// Set a user's role on the whole server, or on some pipelines
     Grant {
+        /// The user's name
         name: String,
         #[command(flatten)]
         grant: Grant,
     },
     /// Take away a user's role on the whole server, or on some pipelines
     Revoke {
+        /// The user's name
         name: String,
-        /// May be repeated
+        /// Only on this pipeline; may be repeated
         #[arg(long = "pipeline", value_name = "NAME")]
         pipelines: Vec<String>,
     },
@@ -79,13 +84,17 @@ pub enum User {
         name: Option<String>,
     },
     /// Remove a user, and end their logins
-    Remove { name: String },
+    Remove {
+        /// The user's name
+        name: String,
+    },
 }
 
 #[derive(Subcommand)]
 pub enum Secret {
     /// Set a secret; the value is asked for on a terminal, or else read from standard input
     Set {
+        /// Its name, which stages get as a variable
         key: String,
         #[command(flatten)]
         scope: Scope,
@@ -99,6 +108,7 @@ pub enum Secret {
     },
     /// Remove a secret
     Remove {
+        /// Its name, which stages get as a variable
         key: String,
         #[command(flatten)]
         scope: Scope,

@@ -11,16 +11,20 @@ use super::Format;
 pub enum Artifact {
     /// List the files in an artifact
     List {
+        /// The run, such as shop/42
         #[arg(value_name = "NAME/N")]
         run: RunName,
+        /// The artifact's name
         artifact: String,
         #[command(flatten)]
         format: Format,
     },
     /// Download an artifact, check its digest and unpack it
     Get {
+        /// The run, such as shop/42
         #[arg(value_name = "NAME/N")]
         run: RunName,
+        /// The artifact's name
         artifact: String,
         /// Where to unpack it; files keep the paths that they were saved from
         #[arg(long, value_name = "DIR")]
@@ -30,8 +34,10 @@ pub enum Artifact {
     },
     /// Show what made an artifact, the stages that it has passed and where it is deployed
     Trace {
+        /// The run, such as shop/42
         #[arg(value_name = "NAME/N")]
         run: RunName,
+        /// The artifact's name
         artifact: String,
         /// Print its provenance as a signed in-toto statement, and remember the server's key
         #[arg(long)]
@@ -41,6 +47,7 @@ pub enum Artifact {
     },
     /// Check a signed statement, with no server
     Verify {
+        /// What `artifact trace --export` printed
         file: PathBuf,
         /// The server's public key [default: those that this user has had from a server]
         #[arg(long, value_name = "FILE")]

@@ -12,6 +12,7 @@ use super::Format;
 pub enum Break {
     /// Show the open breaks
     List {
+        /// Only this pipeline's
         #[arg(long, value_name = "NAME")]
         pipeline: Option<String>,
         /// Also the latest closed ones, and errors of the machinery
@@ -22,6 +23,7 @@ pub enum Break {
     },
     /// Show one: suspects, tests, log lines, timeline and messages
     Show {
+        /// Its number, or its pipeline's name
         #[arg(value_name = "BREAK")]
         which: String,
         #[command(flatten)]
@@ -29,6 +31,7 @@ pub enum Break {
     },
     /// Own a break, or hand it over, and hold its ladder
     Claim {
+        /// Its number, or its pipeline's name
         #[arg(value_name = "BREAK")]
         which: String,
         /// Hand it to this name or mail address
@@ -37,16 +40,19 @@ pub enum Break {
         /// How long the ladder is held [default: as the pipeline says, else 30m]
         #[arg(long = "for", value_name = "TIME")]
         hold: Option<String>,
+        /// Shown with the claim
         #[arg(long, short = 'm', value_name = "TEXT")]
         note: Option<String>,
     },
     /// Give a claim up, so that the ladder goes on
     Release {
+        /// Its number, or its pipeline's name
         #[arg(value_name = "BREAK")]
         which: String,
     },
     /// Let deployments through although the line is stopped
     Override {
+        /// Its number, or its pipeline's name
         #[arg(value_name = "BREAK")]
         which: String,
         /// Only this run [default: all]
@@ -62,8 +68,10 @@ pub enum Break {
 pub enum Tests {
     /// Show a stage's failures, and each test's history
     Show {
+        /// The run, such as shop/42
         #[arg(value_name = "NAME/N")]
         run: RunName,
+        /// The stage
         stage: String,
         /// Only tests with this in their names, also if they passed
         search: Option<String>,
@@ -72,29 +80,38 @@ pub enum Tests {
     },
     /// List a pipeline's flaky and quarantined tests
     Flaky {
+        /// The pipeline
         name: String,
         #[command(flatten)]
         format: Format,
     },
     /// Let a test fail for a time without failing its stage
     Quarantine {
+        /// The pipeline
         name: String,
         /// `CLASS::NAME`, or the name alone
         test: String,
-        /// At most 90d
+        /// For how long, and at most 90d
         #[arg(long = "for", value_name = "TIME", default_value = "7d")]
         duration: String,
+        /// Why; it is shown with it, and goes into the audit log
         #[arg(long, short = 'm', value_name = "TEXT")]
         reason: Option<String>,
     },
     /// End a quarantine
-    Release { name: String, test: String },
+    Release {
+        /// The pipeline
+        name: String,
+        /// `CLASS::NAME`, or the name alone
+        test: String,
+    },
 }
 
 #[derive(Subcommand)]
 pub enum Report {
     /// Count the cases in JUnit XML, and show the failures
     Junit {
+        /// The files to read
         #[arg(required = true, value_name = "FILE")]
         files: Vec<PathBuf>,
         /// Exit with 1 if a case failed
@@ -105,6 +122,7 @@ pub enum Report {
     },
     /// Count hits and unique users per minute in a web server's log
     AccessLog {
+        /// The files to read
         #[arg(required = true, value_name = "FILE")]
         files: Vec<PathBuf>,
         #[command(flatten)]
@@ -116,13 +134,18 @@ pub enum Report {
 pub enum Notify {
     /// Send a test message; by default to every channel of the pipeline's ladder
     Test {
+        /// The pipeline
         name: String,
+        /// Send a mail here; may be repeated
         #[arg(long, value_name = "ADDRESS")]
         mail: Vec<String>,
+        /// Post to this Slack or Mattermost hook; may be repeated
         #[arg(long, value_name = "URL")]
         chat: Vec<String>,
+        /// Post JSON here; may be repeated
         #[arg(long, value_name = "URL")]
         webhook: Vec<String>,
+        /// Raise an alert with this routing key; may be repeated
         #[arg(long, value_name = "KEY")]
         pagerduty: Vec<String>,
         #[command(flatten)]
@@ -130,12 +153,14 @@ pub enum Notify {
     },
     /// Show the latest messages about a pipeline's breaks, and what became of each
     List {
+        /// The pipeline
         name: String,
         #[command(flatten)]
         format: Format,
     },
     /// Print the key with which the pipeline's webhooks are signed
     Key {
+        /// The pipeline
         name: String,
         #[command(flatten)]
         format: Format,

@@ -8,8 +8,10 @@ use super::Format;
 
 #[derive(Args)]
 pub struct Graph {
+    /// The pipeline file
     #[arg(default_value = ".pipeline.yml")]
     pub file: PathBuf,
+    /// How to write it
     #[arg(long = "format", value_enum, default_value = "text", conflicts_with = "json")]
     pub notation: Notation,
     /// Only this stage and what it needs
@@ -28,6 +30,7 @@ pub enum Notation {
 
 #[derive(Args)]
 pub struct Vendor {
+    /// The pipeline file
     #[arg(default_value = ".pipeline.yml")]
     pub file: PathBuf,
     /// Fetch nothing, and exit with 1 unless every copy is what the lock file says

@@ -6,31 +6,36 @@ mod artifacts;
 mod breaks;
 mod language;
 mod overview;
+mod processes;
 mod production;
+mod runs;
+mod setup;
 mod steps;
 mod topology;
 mod triggers;
 
 use std::path::PathBuf;
-use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 use pipeline_core::ids::RunName;
 
 pub use self::access::{Grant, Login, Scope, Secret, Token, User};
-
 pub use self::admin::Admin;
 pub use self::artifacts::Artifact;
 pub use self::breaks::{Break, Notify, Report, Tests};
 pub use self::language::{Graph, Notation, Vendor};
 pub use self::overview::{Radiator, RunnerAction, Share};
+pub use self::processes::{Installation, Runner, Server};
 pub use self::production::{Config, Database, Db, Decision, Env, EnvRules, Forwards, Rollback, SettingsPlace};
+pub use self::runs::{Add, Choices, Logs, Run, Trigger};
+pub use self::setup::{Doctor, Init, Schema};
 pub use self::steps::{Apply, Features, FleetFile, Hosts, Puppet};
-
 pub use self::topology::{Deployment, Topology};
 pub use self::triggers::{Forge, Hook};
 
 const AFTER_HELP: &str = "\
+To begin, in a repository: `pipeline init`, then `pipeline run .pipeline.yml`. For a team: `pipeline server`, `pipeline add`, `pipeline trigger`.
+
 Commands that talk to a server read PIPELINE_URL and PIPELINE_TOKEN, or else what `pipeline login` saved.
 
 Exit codes: 0 passed or done; 1 the run or the check did not pass; 2 a bad call, an invalid pipeline file, a refusal by the server, or no server.";
@@ -45,12 +50,17 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Look at a repository and write a pipeline file for it
+    Init(Init),
+    /// Check the server, the token and the outside tools
+    Doctor(Doctor),
     /// Start the server
     Server(Server),
     /// Take stages from a server and run them on this machine
     Runner(Runner),
     /// Check pipeline files and report every problem
     Validate {
+        /// The pipeline files
         #[arg(required = true, value_name = "FILE")]
         files: Vec<PathBuf>,
         #[command(flatten)]
@@ -68,6 +78,7 @@ pub enum Command {
     Trigger(Trigger),
     /// Show all pipelines, one pipeline's runs, or one run
     Status {
+        /// A pipeline, or a run such as shop/42
         #[arg(value_name = "NAME[/N]")]
         what: Option<String>,
         /// Only the runs of this branch or ref
@@ -83,6 +94,7 @@ pub enum Command {
     Artifact(Artifact),
     /// Stop a run; its `when: always` stages still run
     Cancel {
+        /// The run, such as shop/42
         #[arg(value_name = "NAME/N")]
         run: RunName,
         /// Stop the `when: always` stages too
@@ -94,18 +106,33 @@ pub enum Command {
     },
     /// Run one stage again with the same artifacts, then what follows it
     Retry {
+        /// The run, such as shop/42
         #[arg(value_name = "NAME/N")]
         run: RunName,
+        /// The stage
         stage: String,
         /// Show progress until the run ends, and exit with 1 unless it passes
         #[arg(long)]
         wait: bool,
     },
-    /// Show what an approval would let out: commits, artifacts and pending migrations
-    Review {
+    /// Keep a run's logs and artifacts, whatever retention says
+    Pin {
+        /// The run, such as shop/42
         #[arg(value_name = "NAME/N")]
         run: RunName,
-        /// [default: the stage that waits]
+    },
+    /// Let a pinned run expire again
+    Unpin {
+        /// The run, such as shop/42
+        #[arg(value_name = "NAME/N")]
+        run: RunName,
+    },
+    /// Show what an approval would let out: commits, artifacts and pending migrations
+    Review {
+        /// The run, such as shop/42
+        #[arg(value_name = "NAME/N")]
+        run: RunName,
+        /// The stage [default: the one that waits]
         stage: Option<String>,
         #[command(flatten)]
         format: Format,
@@ -136,11 +163,18 @@ pub enum Command {
     #[command(subcommand)]
     Notify(Notify),
     /// Stop all triggers of a pipeline; its runs under way go on
-    Pause { name: String },
+    Pause {
+        /// The pipeline
+        name: String,
+    },
     /// Let a paused pipeline take triggers again, and build what was pushed meanwhile
-    Resume { name: String },
+    Resume {
+        /// The pipeline
+        name: String,
+    },
     /// Remove a pipeline with its runs and secrets
     Remove {
+        /// The pipeline
         name: String,
         /// Go on although it has runs
         #[arg(long)]
@@ -150,6 +184,7 @@ pub enum Command {
     Hook(Hook),
     /// Show what each webhook started, or why it started nothing
     Deliveries {
+        /// The pipeline
         name: String,
         #[command(flatten)]
         format: Format,
@@ -187,13 +222,14 @@ pub enum Command {
     },
     /// Show or set a pipeline's priority, and how many of its stages may run at once
     Share(Share),
-    /// Move an installation
+    /// Back up, restore, verify, prune or move an installation
     #[command(subcommand)]
     Admin(Admin),
     /// Show every pipeline as red or green, and keep that up to date
     Radiator(Radiator),
     /// Trace a commit to its environments, or a run back to its commits
     Stream {
+        /// A commit, or a run
         #[arg(value_name = "COMMIT|NAME/N")]
         what: String,
         /// With a run: list the commits since the deployment before it there
@@ -204,8 +240,9 @@ pub enum Command {
     },
     /// Show build times, pass rate, slow stages, flaky tests and the DORA figures
     Insights {
-        /// [default: all pipelines]
+        /// The pipeline [default: all]
         name: Option<String>,
+        /// How far to look back
         #[arg(long, value_name = "N", default_value_t = 30)]
         days: u32,
         #[command(flatten)]
@@ -214,7 +251,7 @@ pub enum Command {
     /// Make, list and revoke tokens
     #[command(subcommand)]
     Token(Token),
-    /// Manage the people who log in with a password
+    /// Manage the people who log in
     #[command(subcommand)]
     User(User),
     /// Set and remove secrets; their values cannot be read back
@@ -222,6 +259,7 @@ pub enum Command {
     Secret(Secret),
     /// Show who did what, newest first
     Audit {
+        /// How many entries to show
         #[arg(long, value_name = "N", default_value_t = 50)]
         limit: usize,
         /// Start below the entry with this id
@@ -234,6 +272,26 @@ pub enum Command {
     Login(Login),
     /// Forget what `login` saved
     Logout,
+    /// Print a JSON Schema for editors, or the OpenAPI document
+    Schema {
+        /// What it describes
+        #[arg(value_enum, default_value_t)]
+        of: Schema,
+        /// It is JSON in any case
+        #[arg(long)]
+        json: bool,
+    },
+    /// Print a script with which a shell completes these commands
+    Completions {
+        /// The shell that is to read it
+        shell: clap_complete::Shell,
+    },
+    /// Write a man page for each command
+    Man {
+        /// The folder for the pages
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+    },
 }
 
 #[derive(Args, Clone, Copy)]
@@ -243,161 +301,18 @@ pub struct Format {
     pub json: bool,
 }
 
-#[derive(Args)]
-pub struct Server {
-    /// The folder for the database, logs, artifacts and mirrors [default: pipeline-data]
-    #[arg(long, value_name = "DIR")]
-    pub data: Option<PathBuf>,
-    /// The address and port to listen on [default: 127.0.0.1:8153]
-    #[arg(long, value_name = "ADDR")]
-    pub listen: Option<String>,
-    /// A postgres:// or sqlite:// URL [default: SQLite in the data folder]
-    #[arg(long, value_name = "URL", env = "PIPELINE_DATABASE", hide_env_values = true)]
-    pub database: Option<String>,
-    /// s3://BUCKET/PREFIX or a folder, for logs and artifacts [default: in the data folder]
-    #[arg(long, value_name = "PLACE", env = "PIPELINE_BLOBS")]
-    pub blobs: Option<String>,
-    /// Add the pipeline files in this folder at start
-    #[arg(long, value_name = "DIR")]
-    pub pipelines: Option<PathBuf>,
-    /// How many stages the built-in runner takes at once; 0 turns it off [default: the number of
-    /// cores and at least 4, but 0 when listening beyond loopback]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(..=1024))]
-    pub local_slots: Option<u32>,
-    /// Let pipeline files have messages posted to this HOST, HOST:PORT or *.DOMAIN; may be repeated
-    #[arg(long, value_name = "HOST", value_parser = host)]
-    pub notify_allow: Vec<String>,
-    /// A TOML file with these and further settings; flags win over it
-    #[arg(long, value_name = "FILE")]
-    pub config: Option<PathBuf>,
-}
-
-#[derive(Args)]
-pub struct Runner {
-    /// The name shown in logs and pages [default: the host's name]
-    #[arg(long)]
-    pub name: Option<String>,
-    /// Offer this label to `runs_on`; may be repeated
-    #[arg(long = "label", value_name = "LABEL", value_delimiter = ',')]
-    pub labels: Vec<String>,
-    /// How many stages to run at once [default: the number of cores]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1024))]
-    pub slots: Option<u32>,
-    /// The folder for workspaces [default: under ~/.local/state/pipeline]
-    #[arg(long, value_name = "DIR")]
-    pub work: Option<PathBuf>,
-    /// Take only stages that have an `image`
-    #[arg(long)]
-    pub containers_only: bool,
-    /// Run one stage, then exit
-    #[arg(long)]
-    pub once: bool,
-    /// How long a stage's processes get between TERM and KILL
-    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = humantime::parse_duration)]
-    pub grace: Duration,
-}
-
-/// What `run` and `trigger` can both be told.
-#[derive(Args)]
-pub struct Choices {
-    /// Set a parameter or a setting of the pipeline; may be repeated
-    #[arg(long = "param", value_name = "K=V", value_parser = key_and_value)]
-    pub params: Vec<(String, String)>,
-    /// Run only this stage and what it needs
-    #[arg(long, value_name = "STAGE")]
-    pub to: Option<String>,
-    /// Run also the stages that could be reused
-    #[arg(long)]
-    pub no_reuse: bool,
-    /// Show the stages' logs as they are written
-    #[arg(long, short)]
-    pub verbose: bool,
-    #[command(flatten)]
-    pub format: Format,
-}
-
-fn host(text: &str) -> Result<String, &'static str> {
-    if text.is_empty() || text.contains(['/', ' ']) { Err("give a host, not a URL") } else { Ok(text.into()) }
-}
-
 fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(key, value)| (key.into(), value.into())).ok_or("write it as KEY=value")
 }
 
-#[derive(Args)]
-pub struct Run {
-    pub file: PathBuf,
-    /// Keep each artifact in a folder of its name under this one
-    #[arg(long, value_name = "DIR")]
-    pub out: Option<PathBuf>,
-    /// Your own settings, above all layers [default: local.properties or local.yml among them]
-    #[arg(long, value_name = "FILE")]
-    pub settings: Option<PathBuf>,
-    /// Run this stage although it needs an approval; may be repeated
-    #[arg(long, value_name = "STAGE")]
-    pub approve: Vec<String>,
-    #[command(flatten)]
-    pub choices: Choices,
-}
-
-#[derive(Args)]
-pub struct Add {
-    /// A pipeline file, which the server keeps as it is now
-    #[arg(required_unless_present = "repo", conflicts_with_all = ["repo", "path"])]
-    pub file: Option<PathBuf>,
-    /// A repository whose pipeline file is read at each run's commit
-    #[arg(long, value_name = "URL")]
-    pub repo: Option<String>,
-    /// The file in that repository [default: .pipeline.yml]
-    #[arg(long = "file", value_name = "PATH", requires = "repo")]
-    pub path: Option<String>,
-    /// Let that repository take over a pipeline of the same name from another source
-    #[arg(long, requires = "repo")]
-    pub replace: bool,
-    /// A private key with which the server fetches over SSH
-    #[arg(long, value_name = "FILE")]
-    pub ssh_key: Option<PathBuf>,
-    /// The SSH host's keys [default: those that the server's user knows]
-    #[arg(long, value_name = "FILE")]
-    pub known_hosts: Option<PathBuf>,
-    /// A token with which the server fetches over HTTP
-    #[arg(long, value_name = "FILE")]
-    pub token_file: Option<PathBuf>,
-    #[command(flatten)]
-    pub format: Format,
-}
-
-#[derive(Args)]
-pub struct Trigger {
-    pub name: String,
-    /// The branch, tag or commit to build [default: the source's first or default branch]
-    #[arg(long = "ref", value_name = "REF")]
-    pub git_ref: Option<String>,
-    /// Show progress until the run ends, and exit with 1 unless it passes
-    #[arg(long)]
-    pub wait: bool,
-    /// Triggers with the same key make one run, however often they are sent
-    #[arg(long, value_name = "KEY")]
-    pub idempotency_key: Option<String>,
-    #[command(flatten)]
-    pub choices: Choices,
-}
-
-#[derive(Args)]
-pub struct Logs {
-    #[arg(value_name = "NAME/N")]
-    pub run: RunName,
-    pub stage: String,
-    /// Keep printing until the stage ends
-    #[arg(long, short)]
-    pub follow: bool,
-    /// An earlier attempt [default: the latest]
-    #[arg(long, value_name = "N")]
-    pub attempt: Option<u32>,
-    /// Start each line with its time
-    #[arg(long, short)]
-    pub timestamps: bool,
-    /// Print one JSON object for each record
-    #[arg(long)]
-    pub json: bool,
+#[test]
+fn every_command_and_every_argument_says_what_it_is() {
+    fn check(command: &clap::Command) {
+        assert!(command.get_about().is_some(), "{command}");
+        command.get_arguments().for_each(|argument| assert!(argument.get_help().is_some(), "{command} {argument:?}"));
+        command.get_subcommands().filter(|command| !command.is_hide_set()).for_each(check);
+    }
+    let command = <Arguments as clap::CommandFactory>::command();
+    check(&command);
+    command.debug_assert();
 }

@@ -22,19 +22,28 @@ pub struct Radiator {
     pub format: Format,
 }
 
-/// Each takes a runner's name, or the start of its id.
 #[derive(Subcommand)]
 pub enum RunnerAction {
     /// Let it finish what it has, and give it no more
-    Drain { runner: String },
+    Drain {
+        /// Its name, or the start of its id
+        runner: String,
+    },
     /// Give it work again
-    Resume { runner: String },
+    Resume {
+        /// Its name, or the start of its id
+        runner: String,
+    },
     /// Take one that has stopped off the list
-    Remove { runner: String },
+    Remove {
+        /// Its name, or the start of its id
+        runner: String,
+    },
 }
 
 #[derive(Args)]
 pub struct Share {
+    /// The pipeline
     pub name: String,
     /// A higher one goes first; the usual one is 0
     #[arg(long, value_name = "N", allow_negative_numbers = true)]

@@ -17,6 +17,7 @@ pub enum Env {
     List(Format),
     /// Show one's rules, what is in it, what waits for it, and its history
     Show {
+        /// The environment
         name: String,
         /// How much of the history
         #[arg(long, value_name = "N", default_value_t = 10)]
@@ -28,14 +29,20 @@ pub enum Env {
     Rollback(Rollback),
     /// Hold all new deployments
     Freeze {
+        /// The environment
         name: String,
+        /// Why; it is shown with it, and goes into the audit log
         #[arg(long, short = 'm', value_name = "TEXT")]
         reason: Option<String>,
     },
     /// Let deployments go on
-    Unfreeze { name: String },
+    Unfreeze {
+        /// The environment
+        name: String,
+    },
     /// Remove an environment with its secrets and history
     Remove {
+        /// The environment
         name: String,
         /// Go on although it has a history
         #[arg(long)]
@@ -45,6 +52,7 @@ pub enum Env {
 
 #[derive(Args)]
 pub struct EnvRules {
+    /// The environment
     pub name: String,
     /// A pipeline that may deploy to it; may be repeated
     #[arg(long = "pipeline", value_name = "NAME", value_delimiter = ',')]
@@ -79,6 +87,7 @@ pub struct EnvRules {
 
 #[derive(Args)]
 pub struct Rollback {
+    /// The environment
     pub name: String,
     /// The run to go back to [default: the one that was there before]
     #[arg(long, value_name = "[NAME/]N")]
@@ -92,6 +101,7 @@ pub struct Rollback {
     /// Go through a freeze
     #[arg(long)]
     pub force: bool,
+    /// Why; it is shown with it, and goes into the audit log
     #[arg(long, short = 'm', value_name = "TEXT")]
     pub reason: Option<String>,
     /// Show progress until the run ends, and exit with 1 unless it passes
@@ -103,6 +113,7 @@ pub struct Rollback {
 
 #[derive(Args)]
 pub struct Decision {
+    /// The run, such as shop/42
     #[arg(value_name = "NAME/N")]
     pub run: RunName,
     /// The stage that waits; needed if there are several
@@ -121,6 +132,7 @@ pub enum Config {
     Explain {
         /// Only this setting, or those below it
         key: Option<String>,
+        /// The environment whose settings count
         #[arg(long, short, alias = "env", value_name = "ENV")]
         environment: Option<String>,
         /// Ask the server what a stage of this run was given
@@ -136,8 +148,10 @@ pub enum Config {
     },
     /// Show the settings in which two environments differ
     Diff {
+        /// One environment
         #[arg(value_name = "ENV")]
         first: String,
+        /// The one to compare it with
         #[arg(value_name = "OTHER")]
         second: String,
         #[command(flatten)]
@@ -147,7 +161,9 @@ pub enum Config {
     },
     /// Print a template with the settings filled in; secrets come from variables of their names
     Render {
+        /// The file with `${name}` placeholders
         template: PathBuf,
+        /// The environment whose settings count
         #[arg(long, short, alias = "env", value_name = "ENV")]
         environment: Option<String>,
         #[command(flatten)]
@@ -163,9 +179,10 @@ pub struct SettingsPlace {
     /// The folder of the layers, in place of a pipeline file
     #[arg(long, value_name = "DIR", conflicts_with = "file")]
     pub path: Option<PathBuf>,
-    /// [default: as the pipeline file says, else the pipeline's name]
+    /// Whose settings [default: as the pipeline file says, else the pipeline's name]
     #[arg(long, alias = "app", value_name = "NAME")]
     pub application: Option<String>,
+    /// Add this host's layer
     #[arg(long, value_name = "NAME")]
     pub host: Option<String>,
     /// As a run's parameter, above all layers; may be repeated

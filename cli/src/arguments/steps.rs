@@ -10,6 +10,7 @@ use super::{Format, key_and_value};
 pub enum Puppet {
     /// Check manifests, templates and data for syntax, then style
     Check {
+        /// The Puppet code
         #[arg(value_name = "DIR")]
         path: PathBuf,
         /// Pass over what matches this glob; may be repeated
@@ -34,6 +35,7 @@ pub enum Puppet {
 #[derive(Args)]
 #[group(skip)]
 pub struct Apply {
+    /// The fleet, as `hosts list` names it
     pub fleet: String,
     /// The Puppet code, laid out as an environment
     #[arg(long, value_name = "DIR")]
@@ -74,14 +76,17 @@ pub enum Hosts {
     List(Format),
     /// Log in to a host, or run a command on it
     Ssh {
+        /// The fleet, as `hosts list` names it
         fleet: String,
         /// Its name, number or role [default: the first]
         host: Option<String>,
+        /// What to run there [default: a shell]
         #[arg(last = true)]
         command: Vec<String>,
     },
     /// Destroy a fleet's hosts
     Destroy {
+        /// The fleet, as `hosts list` names it
         fleet: String,
         /// Drop the record and leave the hosts, for when their provider is gone for good
         #[arg(long)]
@@ -96,10 +101,10 @@ pub struct FleetFile {
     /// The fleet's name, in place of the file's
     #[arg(long, value_name = "NAME")]
     pub fleet: Option<String>,
-    /// In place of the file's
+    /// The provider, in place of the file's
     #[arg(long, value_parser = pipeline_core::built_in::PROVIDERS)]
     pub provider: Option<String>,
-    /// In place of the file's
+    /// The image, in place of the file's
     #[arg(long)]
     pub image: Option<String>,
     /// Set a key of a Whirr file, or a `${sys:…}` property; may be repeated
@@ -119,7 +124,7 @@ pub struct Features {
     /// Put this fleet's addresses in the environment
     #[arg(long, value_name = "NAME")]
     pub fleet: Option<String>,
-    /// [default: behave if the steps are in Python, else cucumber]
+    /// What runs them [default: behave if the steps are in Python, else cucumber]
     #[arg(long, value_parser = ["cucumber", "behave"])]
     pub tool: Option<String>,
     /// A script to run in place of either

@@ -13,6 +13,7 @@ use super::{Format, key_and_value};
 pub enum Topology {
     /// Report all that is wrong with a model or a recipe
     Check {
+        /// The model's folder or package
         #[arg(value_name = "DIR")]
         path: PathBuf,
         /// Leave the recipe folders unchecked
@@ -43,13 +44,16 @@ pub enum Topology {
     Show(Deployment),
     /// Write one archive with the model and every recipe that it needs
     Package {
+        /// The model's folder or package
         #[arg(value_name = "DIR")]
         path: PathBuf,
+        /// The archive to write
         #[arg(long, short, value_name = "FILE", default_value = "topology.tar")]
         out: PathBuf,
     },
     /// Print a recipe's page, in Markdown
     Doc {
+        /// The model's folder or package
         #[arg(value_name = "DIR")]
         path: PathBuf,
         /// Write it here
@@ -60,9 +64,10 @@ pub enum Topology {
 
 #[derive(Args)]
 pub struct Deployment {
+    /// The model's folder or package
     #[arg(value_name = "DIR")]
     pub path: Option<PathBuf>,
-    /// [default with DIR: local]
+    /// The environment that it is in [default with DIR: local]
     #[arg(long, value_name = "ENV", required_unless_present = "path")]
     pub environment: Option<String>,
     /// The pipeline that deploys it; with this, `plan` looks at the server's state

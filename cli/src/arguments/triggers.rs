@@ -6,6 +6,7 @@ use super::Format;
 
 #[derive(Args)]
 pub struct Hook {
+    /// The pipeline
     pub name: String,
     /// Make a new secret; hooks with the old one stop working
     #[arg(long)]
@@ -19,6 +20,7 @@ pub struct Hook {
 
 #[derive(Args)]
 pub struct Forge {
+    /// The pipeline
     pub name: String,
     /// Report to this kind of forge; its token is asked for, or read from standard input
     #[arg(long, value_parser = ["github", "gitlab", "gitea", "forgejo", "bitbucket"])]

@@ -1,13 +1,99 @@
-//! `admin`: work on an installation's own files.
+//! `admin`: work on a whole installation.
 
+use std::path::{Path, PathBuf};
+
+use bytesize::ByteSize;
+use pipeline_core::api::{Prune, Pruned};
+use pipeline_core::names::counted;
+use pipeline_core::retention::{Age, Policy};
+use pipeline_server::admin::{self, Checked};
+
+use super::processes::settings;
 use super::status::show;
-use crate::arguments::Admin;
-use crate::failure::Result;
-use crate::terminal::counted;
+use crate::arguments::{Admin, Format, Installation};
+use crate::client::Client;
+use crate::failure::{Failure, NOT_PASSED, Result};
 
 pub async fn run(command: Admin) -> Result {
-    let Admin::Transfer { data, database, blobs, format } = command;
-    show(pipeline_server::transfer(&data, &database, &blobs).await?, format, |done| {
+    match command {
+        Admin::Backup { to, installation, format } => backup(&to, installation, format).await,
+        Admin::Restore { from, data, config, format } => restore(&from, data, config, format),
+        Admin::Verify { installation, format } => {
+            let checked = admin::verify(&settings(installation)?).await?;
+            show(&checked, format, |checked| say!("Read {}.", amount(checked)))?;
+            conclude(&checked, "")
+        }
+        Admin::Prune { dry_run, age, count, size, format } => {
+            let retention = Some(Policy { age: age.map(Age), count, size }).filter(|given| *given != Policy::default());
+            let pruned = Client::from_environment()?.post("/prune", &Prune { retention, dry_run }).await?;
+            show(pruned, format, |pruned| say_pruned(&pruned, dry_run))
+        }
+        Admin::Transfer { data, database, blobs, format } => transfer(&data, &database, &blobs, format).await,
+    }
+}
+
+fn amount(checked: &Checked) -> String {
+    format!("{} of {}", counted(checked.files, "file"), ByteSize(checked.bytes))
+}
+
+fn conclude(checked: &Checked, consequence: &str) -> Result {
+    for flaw in &checked.flaws {
+        tell!(
+            "{}{}: {}",
+            flaw.path,
+            flaw.run.as_ref().map(|run| format!(" of {run}")).unwrap_or_default(),
+            flaw.problem
+        );
+    }
+    match checked.flaws.len() {
+        0 => Ok(()),
+        count => Err(Failure::Say(NOT_PASSED, format!("found {}{consequence}", counted(count, "flaw")))),
+    }
+}
+
+async fn backup(to: &Path, installation: Installation, format: Format) -> Result {
+    let done = admin::backup(&settings(installation)?, to).await?;
+    show(&done, format, |done| {
+        say!(
+            "Backed up the database, {} and {} to {}.",
+            counted(done.repositories, "mirror"),
+            amount(&done.blobs),
+            to.display()
+        );
+        done.secret_key_file
+            .iter()
+            .for_each(|file| say!("The key in {} is not in it; keep a copy of your own.", file.display()));
+    })?;
+    conclude(&done.blobs, " in the original; the backup has all the rest")
+}
+
+fn restore(from: &Path, data: Option<PathBuf>, config: Option<PathBuf>, format: Format) -> Result {
+    let settings = settings(Installation { data, config, database: None, blobs: None })?;
+    let done = admin::restore(from, &settings.data)?;
+    show(&done, format, |done| {
+        say!("Restored {} to {}.", amount(&done.files), settings.data.display());
+        if !done.has_secret_key {
+            say!("It has no secret key. If there were secrets, the server needs its `secret_key_file`.");
+        }
+        if settings.database.is_some() || settings.blobs.is_some() {
+            say!("Start the server without `database` and `blobs`, or move it there with `pipeline admin transfer`.");
+        }
+    })?;
+    conclude(&done.files, " in the backup; all the rest is restored")
+}
+
+fn say_pruned(pruned: &Pruned, is_dry_run: bool) {
+    pruned.runs.iter().for_each(|run| say!("{run}"));
+    if pruned.expired > pruned.runs.len() {
+        say!("and {} more", pruned.expired - pruned.runs.len());
+    }
+    let (runs, verb) = (counted(pruned.expired, "run"), if is_dry_run { "would expire" } else { "expired" });
+    say!("{runs} {verb}, with {}; {} stay.", ByteSize(pruned.freed_bytes), ByteSize(pruned.kept_bytes));
+    say!("Logs and artifacts are kept {}.", pruned.retention);
+}
+
+async fn transfer(data: &Path, database: &str, blobs: &str, format: Format) -> Result {
+    show(admin::transfer(data, database, blobs).await?, format, |done| {
         let (rows, copied) = (counted(done.rows as usize, "row"), counted(done.blobs as usize, "blob"));
         say!(
             "Copied {rows}, {copied} of {} bytes, and the commits of {}.",

@@ -1,13 +1,14 @@
 //! `db`.
 
 use pipeline_core::migrations::{Schema, ScriptState, ScriptStatus};
+use pipeline_core::names::counted;
 use pipeline_steps::db::{self, Options};
 
 use super::status::show;
 use super::steps::context;
 use crate::arguments::{Database, Db, Format, Forwards};
 use crate::failure::{Failure, NOT_PASSED, Result};
-use crate::terminal::{counted, say_table, write_result};
+use crate::terminal::{say_table, write_result};
 
 fn options(database: Database, forwards: Forwards) -> (Options, Format) {
     let Database { url, path, delimiter, delimiter_type, table, changelog, delta_set, format } = database;

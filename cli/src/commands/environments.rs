@@ -113,7 +113,7 @@ fn who(deployment: &Deployment) -> String {
     format!("{}{approval}", deployment.triggered_by)
 }
 
-fn list(Environments { environments }: Environments) {
+fn list(Environments { environments, .. }: Environments) {
     if environments.is_empty() {
         return tell!("There are no environments yet. Make one with `pipeline env create ENV --pipeline NAME`.");
     }

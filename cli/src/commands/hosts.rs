@@ -3,7 +3,7 @@
 use pipeline_core::api::{FleetEntry, Fleets, Run};
 use pipeline_core::built_in::Kind;
 use pipeline_core::fleet::{Fleet, FleetAccess};
-use pipeline_core::names::{self, suggest};
+use pipeline_core::names::{self, counted, suggest};
 use pipeline_steps::Context;
 use pipeline_steps::hosts::{self, Options, Plan, Ssh};
 use serde::Serialize;
@@ -13,7 +13,7 @@ use super::steps::{arguments_from, context};
 use crate::arguments::{FleetFile, Format, Hosts};
 use crate::client::Client;
 use crate::failure::{Failure, Result};
-use crate::terminal::{counted, say_json, say_table};
+use crate::terminal::{say_json, say_table};
 use crate::{progress, saved_login};
 
 pub async fn run(command: Hosts) -> Result {
@@ -103,7 +103,7 @@ async fn list(format: Format) -> Result {
     let local = hosts::local_fleets(&context()?)?.into_iter();
     let mut all: Vec<Listed> = local.map(|local| Listed { label: local.label, fleet: local.access.fleet }).collect();
     if saved_login::names_a_server()? {
-        let Fleets { fleets } = Client::from_environment()?.get("/fleets").await?;
+        let Fleets { fleets, .. } = Client::from_environment()?.get("/fleets").await?;
         all.extend(fleets.into_iter().map(|entry| Listed { label: entry.full_name(), fleet: entry.fleet }));
     }
     if format.json {
@@ -134,7 +134,7 @@ fn check_is_known(context: &Context, label: &str) -> Result {
 }
 
 async fn on_server(client: &Client, label: &str) -> Result<FleetEntry> {
-    let Fleets { fleets } = client.get("/fleets").await?;
+    let Fleets { fleets, .. } = client.get("/fleets").await?;
     let labels: Vec<String> = fleets.iter().map(FleetEntry::full_name).collect();
     let help = suggest(label, "server's fleets", labels.iter().map(String::as_str));
     fleets

@@ -22,10 +22,10 @@ use super::{processes, runs, steps};
 use crate::client::Client;
 use crate::failure::{Failure, NOT_PASSED, Result};
 use crate::signals::Interrupts;
-use crate::{arguments, local_data, local_settings, progress, snapshot, terminal};
+use crate::{arguments, local_data, local_settings, logging, progress, snapshot};
 
 pub async fn run(arguments: arguments::Run) -> Result {
-    terminal::start_logging("error,pipeline=warn");
+    logging::start_as_variables_say("error,pipeline=warn")?;
     let file = PipelineFile::read(&arguments.file)?;
     let definition = file.parse()?;
     let interrupts = Interrupts::listen()?;

@@ -5,10 +5,12 @@ mod artifacts;
 mod breaks;
 mod config;
 mod db;
+mod doctor;
 mod environments;
 mod gates;
 mod graph;
 mod hosts;
+mod init;
 mod local_run;
 mod login;
 mod logs;
@@ -17,6 +19,7 @@ mod overview;
 mod pipelines;
 mod processes;
 mod radiator;
+mod reference;
 mod reports;
 mod runners;
 mod runs;
@@ -34,6 +37,8 @@ use crate::failure::Result;
 
 pub async fn run(command: Command) -> Result {
     match command {
+        Command::Init(arguments) => init::run(arguments),
+        Command::Doctor(arguments) => doctor::run(arguments).await,
         Command::Server(arguments) => processes::server(arguments).await,
         Command::Runner(arguments) => processes::runner(arguments).await,
         Command::Validate { files, format } => pipelines::validate(&files, format),
@@ -47,6 +52,8 @@ pub async fn run(command: Command) -> Result {
         Command::Vendor(arguments) => vendor::run(arguments).await,
         Command::Cancel { run, force, wait } => runs::cancel(&run, force, wait).await,
         Command::Retry { run, stage, wait } => runs::retry(&run, &stage, wait).await,
+        Command::Pin { run } => runs::pin(&run, "pin").await,
+        Command::Unpin { run } => runs::pin(&run, "unpin").await,
         Command::Review { run, stage, format } => gates::review(&run, stage, format).await,
         Command::Approve(decision) => gates::decide(decision, true).await,
         Command::Reject(decision) => gates::decide(decision, false).await,
@@ -82,5 +89,8 @@ pub async fn run(command: Command) -> Result {
         Command::Audit { limit, before, format } => status::audit(limit, before, format).await,
         Command::Login(arguments) => login::login(arguments).await,
         Command::Logout => login::logout().await,
+        Command::Schema { of, json: _ } => reference::schema(of),
+        Command::Completions { shell } => reference::completions(shell),
+        Command::Man { out } => reference::man(&out),
     }
 }

@@ -37,7 +37,9 @@ pub async fn run(command: Notify) -> Result {
             if is_well { Ok(()) } else { Err(Failure::Exit(NOT_PASSED)) }
         }
         Notify::List { name, format } => {
-            show(client.get(&path(&name, "")).await?, format, |Notifications { notifications }| table(&notifications))
+            show(client.get(&path(&name, "")).await?, format, |Notifications { notifications, .. }| {
+                table(&notifications)
+            })
         }
         Notify::Key { name, format } => {
             show(client.post(&path(&name, "/key"), &()).await?, format, |SigningKey { key }| say!("{}", key.expose()))

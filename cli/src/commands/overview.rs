@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use pipeline_core::api::{self, Queue, QueueEntry, Station, StationKind, ValueStream};
 use pipeline_core::insights::{DEFINITIONS, Dora, Insights, Spread};
-use pipeline_core::names::in_url;
+use pipeline_core::names::{counted, in_url};
 use pipeline_core::time::rounded;
 
 use super::status::show;
 use crate::arguments::Format;
 use crate::client::Client;
 use crate::failure::{Failure, Result};
-use crate::terminal::{self, counted, now, say_table};
+use crate::terminal::{self, now, say_table};
 
 pub async fn queue(format: Format) -> Result {
     show(Client::from_environment()?.get("/queue").await?, format, |Queue { stages, is_cut, .. }| {

@@ -8,6 +8,7 @@ use pipeline_core::definition::{Definition, Scheduled};
 use pipeline_core::diagnostic::Diagnostics;
 use pipeline_core::git::GitUrl;
 use pipeline_core::language;
+use pipeline_core::names::counted;
 use pipeline_core::settings::Files;
 use pipeline_core::time::Timestamp;
 use serde_json::json;
@@ -15,7 +16,7 @@ use serde_json::json;
 use crate::arguments::{Add, Format};
 use crate::client::Client;
 use crate::failure::{Failure, REFUSED, Result};
-use crate::terminal::{counted, say_json};
+use crate::terminal::say_json;
 
 pub struct PipelineFile {
     /// As the user wrote it.
@@ -50,7 +51,7 @@ impl PipelineFile {
             .map_err(Failure::cannot(format!("read what {} includes", self.shown)))
     }
 
-    fn check(&self) -> Result<Result<Definition, Diagnostics>> {
+    pub fn check(&self) -> Result<Result<Definition, Diagnostics>> {
         Ok(language::parse_with(&self.shown, &language::default_name(&self.path), &self.bytes, &self.companions()?))
     }
 

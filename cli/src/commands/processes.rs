@@ -7,13 +7,13 @@ use pipeline_core::names;
 use pipeline_runner::http::Connection;
 use pipeline_runner::{Options, Signals};
 use pipeline_server::Server;
-use pipeline_server::config::Config;
+use pipeline_server::config::{self, Config};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::failure::Result;
 use crate::saved_login::{self, variable};
 use crate::signals::Interrupts;
-use crate::{arguments, terminal};
+use crate::{arguments, logging};
 
 const LOG: &str = "warn,pipeline=info";
 
@@ -33,27 +33,41 @@ fn allow_many_connections() {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: current.map(|current| current.max(wanted)), maximum });
 }
 
-pub async fn server(arguments: arguments::Server) -> Result {
-    terminal::start_logging(LOG);
-    let signals = Interrupts::listen()?.into_signals();
-    let file = arguments.config.as_deref().map(Config::read).transpose()?.unwrap_or_default();
-    let config = Config {
-        data: arguments.data.unwrap_or(file.data),
-        listen: arguments.listen.unwrap_or(file.listen),
-        database: arguments.database.filter(|url| !url.is_empty()).map(Into::into).or(file.database),
-        blobs: arguments.blobs.filter(|place| !place.is_empty()).or(file.blobs),
-        pipelines: arguments.pipelines.or(file.pipelines),
-        local_slots: arguments.local_slots.or(file.local_slots),
-        notify_allow: [arguments.notify_allow, file.notify_allow].concat(),
+/// Flags win over variables, and those over the file.
+pub fn settings(flags: arguments::Installation) -> Result<Config> {
+    let below = Config::load(flags.config.as_deref(), variable)?;
+    Ok(Config {
+        data: flags.data.unwrap_or(below.data),
+        database: flags.database.filter(|url| !url.is_empty()).map(Into::into).or(below.database),
+        blobs: flags.blobs.filter(|place| !place.is_empty()).or(below.blobs),
         admin_token: variable("PIPELINE_ADMIN_TOKEN").map(Into::into),
-        ..file
+        ..below
+    })
+}
+
+pub async fn server(arguments: arguments::Server) -> Result {
+    let below = settings(arguments.installation)?;
+    let config = Config {
+        listen: arguments.listen.unwrap_or(below.listen),
+        pipelines: arguments.pipelines.or(below.pipelines),
+        local_slots: arguments.local_slots.or(below.local_slots),
+        notify_allow: [arguments.notify_allow, below.notify_allow].concat(),
+        ..below
     };
-    let is_in_the_clear = !config.is_https();
+    logging::start(config.log.as_deref(), config.log_format, LOG)?;
+    let signals = Interrupts::listen()?.into_signals();
+    let overrides =
+        Vec::from_iter(config::variables().into_iter().map(|(_, name)| name).filter(|name| variable(name).is_some()));
+    if !overrides.is_empty() {
+        tracing::info!("these variables override the settings: {}", overrides.join(", "));
+    }
+    let (is_in_the_clear, is_logging_json) = (!config.is_https(), config.log_format == config::LogFormat::Json);
     let (slots, labels) = (config.local_slots, config.local_labels.clone());
-    // They open the bucket, which is none of a stage's business.
+    // They open the bucket or hold passwords, which is none of a stage's business.
     let withheld = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
     let withheld = withheld
         .filter(|name| name.starts_with("AWS_") && config.blobs.as_ref().is_some_and(|it| it.starts_with("s3:")))
+        .chain(overrides)
         .collect();
     if config.is_shared() && config.admin_token.is_none() {
         tracing::warn!("only this server knows its admin token; give each the same PIPELINE_ADMIN_TOKEN");
@@ -61,6 +75,9 @@ pub async fn server(arguments: arguments::Server) -> Result {
     allow_many_connections();
     let server = Server::start(config).await?;
 
+    if is_logging_json {
+        tracing::info!(version = env!("CARGO_PKG_VERSION"), address = %server.address(), "started");
+    }
     say!("Listening on {}", server.address());
     say!("Dashboard: {}  (the link logs in once)", server.login_link().await?);
     if let Some(file) = server.admin_token_file() {
@@ -113,7 +130,7 @@ pub async fn built_in_runner(
 }
 
 pub async fn runner(arguments: arguments::Runner) -> Result {
-    terminal::start_logging(LOG);
+    logging::start_as_variables_say(LOG)?;
     let signals = Interrupts::listen()?.into_signals();
     let name =
         arguments.name.unwrap_or_else(|| names::name_from(&rustix::system::uname().nodename().to_string_lossy()));

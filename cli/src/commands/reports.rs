@@ -5,14 +5,14 @@ use std::path::PathBuf;
 use pipeline_core::access_log::Tally;
 use pipeline_core::api::{self, Quarantine, SetQuarantine, Tests, TroubledTests};
 use pipeline_core::junit::{self, Case, Counts};
-use pipeline_core::names::in_url;
+use pipeline_core::names::{counted, in_url};
 use serde::Serialize;
 
 use super::status::show;
 use crate::arguments::{self, Format, Report};
 use crate::client::Client;
 use crate::failure::{Failure, NOT_PASSED, Result};
-use crate::terminal::{self, counted, say_table};
+use crate::terminal::{self, say_table};
 
 pub fn report(command: Report) -> Result {
     match command {

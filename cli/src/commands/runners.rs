@@ -1,7 +1,7 @@
 //! `runners`, and how they are shared out.
 
 use pipeline_core::api::{Demand, LabelDemand, Runner, Runners, pipeline_path};
-use pipeline_core::names::{listed, suggest};
+use pipeline_core::names::{counted, listed, suggest};
 use pipeline_core::run::Share;
 
 use super::status::show;
@@ -12,9 +12,9 @@ use crate::terminal::say_table;
 
 pub async fn run(action: Option<RunnerAction>, format: Format) -> Result {
     let client = Client::from_environment()?;
-    let Runners { mut runners } = client.get("/runners").await?;
+    let Runners { mut runners, .. } = client.get("/runners").await?;
     let (typed, verb, outcome) = match action {
-        None => return show(Runners { runners }, format, table),
+        None => return show(Runners { runners, next: None }, format, table),
         Some(RunnerAction::Drain { runner }) => (runner, "drain", "gets no more work"),
         Some(RunnerAction::Resume { runner }) => (runner, "resume", "gets work again"),
         Some(RunnerAction::Remove { runner }) => (runner, "remove", "is off the list"),
@@ -33,7 +33,7 @@ pub async fn run(action: Option<RunnerAction>, format: Format) -> Result {
     }
 }
 
-fn table(Runners { runners }: Runners) {
+fn table(Runners { runners, .. }: Runners) {
     let row = |runner: Runner| {
         let state = format!(
             "{}{}",
@@ -73,9 +73,7 @@ pub async fn share(given: crate::arguments::Share) -> Result {
         share = client.put(&path, &Share { priority: given.priority.unwrap_or(share.priority), concurrency }).await?;
     }
     show(share, given.format, |share| {
-        let limit = share
-            .concurrency
-            .map_or("any number of stages".into(), |limit| crate::terminal::counted(limit as usize, "stage"));
+        let limit = share.concurrency.map_or("any number of stages".into(), |limit| counted(limit as usize, "stage"));
         say!("{} has priority {}, and may run {limit} at once", given.name, share.priority);
     })
 }

@@ -68,3 +68,14 @@ pub async fn retry(name: &RunName, stage: &str, wait: bool) -> Result {
     say!("{name} goes on from {stage}");
     if wait { progress::conclude(&progress::follow(&client, run, false).await?, false) } else { Ok(()) }
 }
+
+/// `action` is `pin` or `unpin`.
+pub async fn pin(run: &RunName, action: &str) -> Result {
+    let run: Run = Client::from_environment()?.post(&format!("{}/{action}", api::run_path(run)), &()).await?;
+    say!(
+        "{} {}",
+        run.name(),
+        if run.pinned_by.is_some() { "is kept until it is unpinned" } else { "may expire again" }
+    );
+    Ok(())
+}

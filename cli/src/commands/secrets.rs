@@ -1,14 +1,14 @@
 //! `secret`.
 
 use pipeline_core::api::{self, Rotated, SecretInfo, Secrets, SetSecret};
-use pipeline_core::names::{self, in_url};
+use pipeline_core::names::{self, counted, in_url};
 
 use super::status::show;
 use crate::arguments::{Scope, Secret};
 use crate::client::Client;
 use crate::failure::Result;
 use crate::prompt;
-use crate::terminal::{counted, say_table};
+use crate::terminal::say_table;
 
 fn path(scope: &Scope) -> String {
     match (&scope.pipeline, &scope.environment) {
@@ -26,10 +26,12 @@ pub async fn run(command: Secret) -> Result {
                 client.put(&format!("{}/{key}", path(&scope)), &SetSecret { value: prompt::value("Value")? }).await?;
             say!("Set {}", set.name);
         }
-        Secret::List { scope, format } => show(client.get(&path(&scope)).await?, format, |Secrets { secrets }| {
-            let row = |secret: SecretInfo| [secret.name, secret.set_at.to_the_minute(), secret.set_by];
-            say_table(["NAME", "SET", "BY"], secrets.into_iter().map(row));
-        })?,
+        Secret::List { scope, format } => {
+            show(client.get(&path(&scope)).await?, format, |Secrets { secrets, .. }| {
+                let row = |secret: SecretInfo| [secret.name, secret.set_at.to_the_minute(), secret.set_by];
+                say_table(["NAME", "SET", "BY"], secrets.into_iter().map(row));
+            })?
+        }
         Secret::Remove { key, scope } => {
             let removed: SecretInfo = client.delete(&format!("{}/{}", path(&scope), in_url(&key))).await?;
             say!("Removed {}", removed.name);

@@ -65,7 +65,7 @@ fn run_row(run: Run) -> [String; 5] {
     ]
 }
 
-fn pipelines(Pipelines { pipelines }: Pipelines) {
+fn pipelines(Pipelines { pipelines, .. }: Pipelines) {
     if pipelines.is_empty() {
         return tell!("There are no pipelines yet. Add one with `pipeline add FILE`.");
     }
@@ -98,6 +98,8 @@ fn run(run: Run) {
         .iter()
         .skip(1)
         .for_each(|change| say!("  and {} {} ({})", change.commit.short(), change.subject, change.author));
+    run.pinned_by.iter().for_each(|by| say!("Pinned by {by}"));
+    run.expired_at.iter().for_each(|at| say!("Expired {}: its logs and artifacts are gone", at.to_the_minute()));
     run.rollback.iter().for_each(|it| say!("Rolls {} back to {}/{}", it.environment, run.pipeline, it.to));
     run.upstream.iter().for_each(|(name, number)| say!("Fed by {name}/{number}"));
     for (name, value) in &run.params {

@@ -28,7 +28,7 @@ pub async fn run(command: Token) -> Result {
             say!("{}", new.token.expose());
             Ok(())
         }
-        Token::List(format) => show(client.get("/tokens").await?, format, |Tokens { tokens }| {
+        Token::List(format) => show(client.get("/tokens").await?, format, |Tokens { tokens, .. }| {
             let row = |token: api::Token| {
                 let expires = token.expires_at.map_or("never".into(), |end| end.to_the_minute());
                 [token.id.to_string(), token.name, token.rights.to_string(), expires, token.created_by]
@@ -40,7 +40,7 @@ pub async fn run(command: Token) -> Result {
 }
 
 async fn revoke(client: &Client, wanted: &str) -> Result {
-    let Tokens { tokens } = client.get("/tokens").await?;
+    let Tokens { tokens, .. } = client.get("/tokens").await?;
     let by_id = tokens.iter().find(|token| token.id.to_string() == wanted);
     let matches: Vec<_> =
         by_id.map_or_else(|| tokens.iter().filter(|token| token.name == wanted).collect(), |token| vec![token]);

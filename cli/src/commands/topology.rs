@@ -4,7 +4,7 @@ use std::io::Read;
 use std::path::Path;
 
 use pipeline_core::api::{self, RunCommands, Topologies, TopologyState};
-use pipeline_core::names::{listed, name_from};
+use pipeline_core::names::{counted, listed, name_from};
 use pipeline_core::reports::Severity;
 use pipeline_core::topology::{MAX_FILE_SIZE, Model, Reading, has_errors};
 use pipeline_steps::topology::{self, Doing, Job, Options, Project, Target};
@@ -14,7 +14,7 @@ use super::steps::context;
 use crate::arguments::{Deployment, Format, Topology};
 use crate::client::Client;
 use crate::failure::{Failure, NOT_PASSED, Result};
-use crate::terminal::{counted, say_json, say_table};
+use crate::terminal::{say_json, say_table};
 
 pub async fn run(command: Topology) -> Result {
     match command {

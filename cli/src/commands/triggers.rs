@@ -1,6 +1,7 @@
 //! The commands for what starts a pipeline, and for what it tells its forge.
 
 use pipeline_core::api::{self, Deliveries, Hook, Pipeline, SetForge, SetHook};
+use pipeline_core::names::counted;
 use reqwest::Method;
 use serde_json::json;
 
@@ -9,7 +10,7 @@ use crate::arguments::{self, Format};
 use crate::client::Client;
 use crate::failure::{Failure, Result};
 use crate::prompt;
-use crate::terminal::{counted, say_json, say_table};
+use crate::terminal::{say_json, say_table};
 
 fn post_receive(name: &str, url: &str, secret: &str) -> String {
     let quoted = |text: &str| format!("'{}'", text.replace('\'', r"'\''"));

@@ -16,9 +16,16 @@ pub async fn run(command: User) -> Result {
     let path = |name: &str, rest: &str| format!("/users/{}{rest}", in_url(name));
     let (done, user): (&str, api::User) = match command {
         User::List(format) => {
-            return show(client.get("/users").await?, format, |Users { users }| {
-                let row = |user: api::User| [user.name, user.rights.to_string(), user.created_at.to_the_minute()];
-                say_table(["NAME", "RIGHTS", "ADDED"], users.into_iter().map(row));
+            return show(client.get("/users").await?, format, |Users { users, .. }| {
+                let row = |user: api::User| {
+                    [
+                        user.name,
+                        user.rights.to_string(),
+                        if user.oidc { "oidc" } else { "password" }.into(),
+                        user.created_at.to_the_minute(),
+                    ]
+                };
+                say_table(["NAME", "RIGHTS", "LOGIN", "ADDED"], users.into_iter().map(row));
             });
         }
         User::Add { name, grant } => {

@@ -15,13 +15,14 @@ const RULES: [(&str, &str); 10] = [
     ("no token, but the hook's secret", "POST /hooks/{forge}/{pipeline}"),
     (
         "anyone",
-        "GET /healthz, GET /login, POST /login, POST /api/v1/login,
+        "GET /healthz, GET /readyz, GET /api/v1/openapi.json, GET /api/v1/schema.json, GET /login/oidc, GET /login/oidc/callback,
+         GET /login, POST /login, POST /api/v1/login,
          GET /breaks/{id}/confirm, POST /breaks/{id}/confirm, GET /static/style.css, GET /static/radiator.css, GET /static/live.js, GET /static/icon.svg",
     ),
     ("any person or wall", "GET /radiator, GET /radiator/events, GET /cctray.xml, GET PIPELINE/badge.svg, GET /api/v1/radiator"),
     (
         "any person",
-        "GET /queue, GET /insights, GET /commits/{commit}, GET /account, POST /account,
+        "GET /queue, GET /insights, GET /commits/{commit}, GET /account, POST /account, POST /account/login,
          GET /api/v1/provenance-key, GET /api/v1/queue, GET /api/v1/insights, GET /api/v1/commits/{commit}/stream,
          GET /, GET /events, GET /fleets, GET /api/v1/fleets,
          POST /logout, GET /api/v1/pipelines, GET /api/v1/whoami, POST /api/v1/logout,
@@ -43,7 +44,8 @@ const RULES: [(&str, &str); 10] = [
     ),
     (
         "operator of shop",
-        "POST PIPELINE/runs, POST RUN/cancel, POST STAGE/retry,
+        "POST RUN/pin, POST RUN/unpin, POST /api/v1RUN/pin, POST /api/v1RUN/unpin,
+         POST PIPELINE/runs, POST RUN/cancel, POST STAGE/retry,
          POST /api/v1PIPELINE/runs, POST /api/v1RUN/cancel, POST /api/v1STAGE/retry,
          POST PIPELINE/fleets/{id}/destroy, POST /api/v1PIPELINE/fleets/{id}/destroy,
          POST PIPELINE/pause, POST PIPELINE/resume, POST RUN/approve,
@@ -65,6 +67,7 @@ const RULES: [(&str, &str); 10] = [
          PUT /api/v1PIPELINE/forge, DELETE /api/v1PIPELINE/forge, DELETE /api/v1PIPELINE,
          PUT /api/v1ENV, DELETE /api/v1ENV, POST /api/v1/runners/{id}/{action}, POST /runners/{id}/{action},
          GET /users, POST /users, POST /users/{name}/{change}, GET /tokens, POST /tokens, POST /tokens/{id}/revoke,
+         GET /storage, POST /storage, POST /api/v1/prune,
          POST /queue, PUT /api/v1PIPELINE/share, GET /audit, GET /secrets, GET ENV/secrets, POST ENV/secrets",
     ),
     (
@@ -120,7 +123,7 @@ fn login_form(server: &Server, name: &str, password: &str) -> Request {
 }
 
 fn cookie_of(server: &Server, name: &str) -> String {
-    login_form(server, name, PASSWORD).send().expect(303).header("set-cookie").split(';').next().unwrap().into()
+    login_form(server, name, PASSWORD).send().expect(303).cookie().into()
 }
 
 #[test]
@@ -139,7 +142,8 @@ fn every_route_is_open_to_exactly_the_roles_that_it_should_be() {
             let status = request.send().status;
             let (is_allowed, refusal) = if route.contains("/hooks/") { (false, 401) } else { (is_allowed, refusal) };
             let as_expected =
-                if is_allowed || rule == "anyone" { !matches!(status, 401 | 403 | 500..) } else { status == refusal };
+                // The callback wants the cookie of a login that is under way.
+                if route.ends_with("/callback") { status == 401 } else if is_allowed || rule == "anyone" { !matches!(status, 401 | 403 | 500..) } else { status == refusal };
             assert!(as_expected, "{route} answered {status} to {who}");
         };
         let is_read = route.starts_with("GET");
@@ -200,8 +204,7 @@ fn a_token_is_stored_as_a_digest_and_takes_its_logins_with_it_when_it_ends() {
     let token = server.token("wall --role viewer");
     assert!(!server.stores(&token));
     let entered = server.request("POST", "/login").form(&[("token", &token)]).send().expect(303);
-    let home =
-        || server.request("GET", "/").header("cookie", entered.header("set-cookie").split(';').next().unwrap()).send();
+    let home = || server.request("GET", "/").header("cookie", entered.cookie()).send();
     home().expect(200);
     server.cli("token revoke wall").success();
     home().expect(401);

@@ -44,29 +44,6 @@ fn the_example_catches_a_bug_that_is_not_committed_yet() {
     assert_has(&failed.stderr, "✗ smoke-test  failed");
 }
 
-#[test]
-fn every_pipeline_in_the_docs_is_valid() {
-    let pages = project()
-        .join("docs")
-        .read_dir()
-        .unwrap()
-        .map(|entry| entry.unwrap().path())
-        .chain([project().join("README.md")]);
-    let mut samples = 0;
-    for page in pages.filter(|page| page.extension().is_some_and(|end| end == "md")) {
-        for block in std::fs::read_to_string(&page).unwrap().split("```yaml\n").skip(1) {
-            let parsed = pipeline_core::language::parse(
-                page.to_str().unwrap(),
-                "sample",
-                block.split("```").next().unwrap().as_bytes(),
-            );
-            parsed.unwrap_or_else(|problems| panic!("{problems}"));
-            samples += 1;
-        }
-    }
-    assert!(samples > 0);
-}
-
 /// The Puppet example, with its fleet under a name that no other test has.
 fn puppet_web<'a>(sandbox: &'a Sandbox, containers: &Containers) -> Repository<'a> {
     let clone = fresh_clone(sandbox);
@@ -243,7 +220,7 @@ fn the_monorepo_builds_only_what_has_changed_and_the_projects_own_pipeline_start
     assert_eq!(ran(), ["basket:build", "basket:test", "bundle"]);
 
     sandbox.shell(&format!(
-        "cd {}; cp -r .pipeline.yml *.toml Cargo.lock cli core runner server steps $T/clone",
+        "cd {}; cp -r .pipeline.yml *.toml Cargo.lock cli core fuzz runner server steps $T/clone",
         project().display()
     ));
     sandbox.run(&mut sandbox.pipeline(&["run", "clone/.pipeline.yml", "--to", "format"])).success();

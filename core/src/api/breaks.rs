@@ -1,5 +1,6 @@
 //! Breaks, tests and notifications.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::breaks::bisect::Bisect;
@@ -14,7 +15,7 @@ pub fn break_path(id: i64) -> String {
     format!("/breaks/{id}")
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Break {
     pub id: i64,
     pub title: String,
@@ -110,14 +111,14 @@ impl Break {
     }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Breaks {
     /// Newest first.
     pub breaks: Vec<Break>,
     pub next: Option<i64>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct ClaimBreak {
     /// Hands it to this person. By default it is the caller's.
@@ -127,7 +128,7 @@ pub struct ClaimBreak {
     pub note: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct OverrideStop {
     /// The one run to let through. Without it the line goes on for all.
@@ -136,7 +137,7 @@ pub struct OverrideStop {
     pub reason: String,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum DeliveryState {
     Waiting,
@@ -144,8 +145,9 @@ pub enum DeliveryState {
     GivenUp,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Notification {
+    pub id: i64,
     #[serde(rename = "break")]
     pub break_id: i64,
     pub to: String,
@@ -167,36 +169,38 @@ impl Notification {
     }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Notifications {
+    /// Pass this as `?before=` for the next page.
+    pub next: Option<i64>,
     pub notifications: Vec<Notification>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct TestChannels {
     /// By default all that the pipeline's ladder names.
     pub to: Vec<Recipient>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct TestedChannels {
     pub results: Vec<TestedChannel>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct TestedChannel {
     pub to: String,
     pub error: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct SigningKey {
     pub key: crate::secret::Secret,
 }
 
 /// The cases of one attempt.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 pub struct Tests {
     #[serde(flatten)]
     pub counts: Counts,
@@ -204,7 +208,7 @@ pub struct Tests {
     pub tests: Vec<Test>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Test {
     pub id: String,
     #[serde(flatten)]
@@ -215,7 +219,7 @@ pub struct Test {
     pub history: Vec<PastOutcome>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct PastOutcome {
     pub run: i64,
     pub attempt: u32,
@@ -223,13 +227,13 @@ pub struct PastOutcome {
 }
 
 /// The tests of a pipeline that need attention.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct TroubledTests {
     pub flaky: Vec<FlakyTest>,
     pub quarantined: Vec<Quarantine>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct FlakyTest {
     pub pipeline: String,
     pub test: String,
@@ -239,7 +243,7 @@ pub struct FlakyTest {
     pub last_seen: Timestamp,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Quarantine {
     pub test: String,
     pub by: String,
@@ -247,8 +251,9 @@ pub struct Quarantine {
     pub until: Timestamp,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
+#[schemars(extend("required" = ["test", "for"]))]
 pub struct SetQuarantine {
     /// Its id, or its name if no other test has that.
     pub test: String,
@@ -260,7 +265,7 @@ pub struct SetQuarantine {
 }
 
 /// A time against its limit.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize, JsonSchema)]
 pub struct BudgetUse {
     pub limit_ms: u64,
     pub used_ms: u64,

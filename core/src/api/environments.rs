@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::Run;
@@ -20,7 +21,7 @@ pub fn environment_path(environment: &str) -> String {
 }
 
 /// What is left out stays as it is.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct SetEnvironment {
     pub pipelines: Option<BTreeSet<String>>,
@@ -54,7 +55,7 @@ impl SetEnvironment {
 }
 
 /// With what of it the caller may see.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct EnvironmentState {
     #[serde(flatten)]
     pub environment: Environment,
@@ -71,12 +72,14 @@ pub struct EnvironmentState {
     pub next: Option<i64>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Environments {
     pub environments: Vec<EnvironmentState>,
+    /// With `?limit=`: pass this as `?after=` for the next page.
+    pub next: Option<String>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Deployment {
     pub id: i64,
     pub environment: String,
@@ -107,7 +110,7 @@ impl Deployment {
     }
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Waiting {
     pub run: RunName,
     pub stage: String,
@@ -117,7 +120,7 @@ pub struct Waiting {
 }
 
 /// A database, as the last `migrate` step in the environment left it.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct SchemaState {
     pub pipeline: String,
     pub path: String,
@@ -128,13 +131,13 @@ pub struct SchemaState {
     pub half_applied: Option<String>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Reason {
     pub reason: Option<String>,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct AskRollback {
     /// Needed if several have deployed there.
@@ -147,7 +150,7 @@ pub struct AskRollback {
     pub reason: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct RolledBack {
     pub run: Run,
     /// The scripts that the databases have and the earlier run lacks.
@@ -155,7 +158,7 @@ pub struct RolledBack {
 }
 
 /// What an approval would let out.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Review {
     pub stage: String,
     pub environment: Option<String>,
@@ -171,7 +174,7 @@ pub struct Review {
     pub rollback: Option<Rollback>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct PendingMigrations {
     pub path: String,
     /// `None` if the folder is neither in the commit nor known from an earlier stage.
@@ -180,7 +183,7 @@ pub struct PendingMigrations {
     pub is_database_known: bool,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ExplainedSettings {
     pub settings: Vec<Explained>,
 }

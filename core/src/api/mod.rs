@@ -3,6 +3,7 @@
 mod access;
 mod breaks;
 mod environments;
+mod operations;
 mod overview;
 mod topologies;
 mod triggers;
@@ -10,11 +11,13 @@ mod triggers;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use self::access::*;
 pub use self::breaks::*;
 pub use self::environments::*;
+pub use self::operations::*;
 pub use self::overview::*;
 pub use self::topologies::*;
 pub use self::triggers::*;
@@ -35,6 +38,9 @@ pub const PREFIX: &str = "/api/v1";
 
 /// On a trigger: all that carry the same value make one run.
 pub const IDEMPOTENCY_HEADER: &str = "idempotency-key";
+
+/// On every answer. One that the request has is kept.
+pub const REQUEST_ID_HEADER: &str = "x-request-id";
 
 /// On an answer with log records: the offset at which to ask for more.
 pub const NEXT_OFFSET_HEADER: &str = "pipeline-next-offset";
@@ -59,14 +65,17 @@ pub fn artifact_path(run: &RunName, artifact: &str) -> String {
 }
 
 /// The body of every answer that is not a success.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct ErrorBody {
     pub error: String,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub diagnostics: Vec<Diagnostic>,
+    /// Finds the request in the server's log.
+    #[serde(default)]
+    pub request_id: String,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Approve {
     pub stage: Option<String>,
@@ -74,7 +83,7 @@ pub struct Approve {
 }
 
 /// Give `text`, or `repo`.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct AddPipeline {
     /// The content of a pipeline file.
@@ -95,7 +104,7 @@ pub struct AddPipeline {
     pub token: Option<Secret>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Pipeline {
     pub name: String,
     pub group: Option<String>,
@@ -115,23 +124,30 @@ pub struct Pipeline {
     pub warnings: Vec<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Pipelines {
     pub pipelines: Vec<Pipeline>,
+    /// With `?limit=`: pass this as `?after=` for the next page.
+    pub next: Option<String>,
 }
 
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Trigger {
     /// A branch, tag or commit.
     #[serde(rename = "ref")]
     pub git_ref: Option<String>,
     #[serde(deserialize_with = "scalars")]
+    #[schemars(schema_with = "scalars_schema")]
     pub params: Variables,
     /// Run only this stage and what it needs.
     pub to: Option<String>,
     /// Run also the stages that could be reused.
     pub no_reuse: bool,
+}
+
+fn scalars_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {
+    schemars::json_schema!({ "type": ["object", "null"], "additionalProperties": { "type": ["string", "number", "boolean"] } })
 }
 
 /// Takes numbers and booleans for their text, as a pipeline file does.
@@ -145,14 +161,14 @@ fn scalars<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Variable
     Option::<BTreeMap<String, Value>>::deserialize(deserializer)?.into_iter().flatten().map(text).collect()
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Cancel {
     /// Cancel `when: always` stages too.
     pub force: bool,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Run {
     pub pipeline: String,
     pub number: i64,
@@ -181,6 +197,10 @@ pub struct Run {
     pub triggered_by: String,
     pub created_at: Timestamp,
     pub finished_at: Option<Timestamp>,
+    /// Set while it is kept whatever its age.
+    pub pinned_by: Option<String>,
+    /// When retention removed its logs, test cases and artifacts.
+    pub expired_at: Option<Timestamp>,
     pub stages: Vec<Stage>,
 }
 
@@ -216,7 +236,7 @@ impl Run {
     }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Runs {
     /// Newest first.
     pub runs: Vec<Run>,
@@ -224,7 +244,7 @@ pub struct Runs {
     pub next: Option<i64>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Stage {
     pub name: String,
     pub status: Status,
@@ -251,7 +271,7 @@ pub struct Stage {
     pub attempts: Vec<Attempt>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct MatrixCell {
     pub group: String,
     pub values: Variables,
@@ -281,7 +301,7 @@ impl Stage {
     }
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Attempt {
     pub number: u32,
     pub status: Status,
@@ -299,7 +319,7 @@ pub struct Attempt {
     pub finished_at: Option<Timestamp>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Runner {
     pub id: crate::ids::Digest,
     /// Set while the server gives it no work.
@@ -314,17 +334,19 @@ pub struct Runner {
     pub last_seen: Timestamp,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Runners {
     pub runners: Vec<Runner>,
+    /// With `?limit=`: pass this as `?after=` for the next page.
+    pub next: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Reports {
     pub reports: Vec<StepReport>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct FleetEntry {
     #[serde(flatten)]
     pub fleet: Fleet,
@@ -349,7 +371,9 @@ impl FleetEntry {
     }
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Fleets {
     pub fleets: Vec<FleetEntry>,
+    /// With `?limit=`: pass this as `?after=` for the next page.
+    pub next: Option<String>,
 }

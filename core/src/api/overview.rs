@@ -1,5 +1,6 @@
 //! The whole server at a glance: the radiator, the queue and value streams.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::git::Change;
@@ -8,7 +9,7 @@ use crate::run::Status;
 use crate::time::Timestamp;
 
 /// The worst comes first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Light {
     /// It has an open break.
@@ -31,7 +32,7 @@ impl Light {
     }
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Tile {
     pub pipeline: String,
     pub group: Option<String>,
@@ -48,13 +49,13 @@ pub struct Tile {
     pub line_stopped: bool,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Radiator {
     /// Red first.
     pub tiles: Vec<Tile>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct QueueEntry {
     pub run: RunName,
     pub stage: String,
@@ -64,7 +65,7 @@ pub struct QueueEntry {
     pub runner: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Queue {
     /// What runs, what is queued, oldest first, and what is held back.
     pub stages: Vec<QueueEntry>,
@@ -75,7 +76,7 @@ pub struct Queue {
 }
 
 /// What an autoscaler goes by.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Demand {
     /// Those for which some stage is queued.
     pub label_sets: Vec<LabelDemand>,
@@ -85,7 +86,7 @@ pub struct Demand {
     pub slots: u32,
 }
 
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct LabelDemand {
     pub labels: crate::definition::Labels,
     /// The stages have an `image`.
@@ -97,7 +98,7 @@ pub struct LabelDemand {
     pub oldest_seconds: u64,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum StationKind {
     Commit,
@@ -106,7 +107,7 @@ pub enum StationKind {
 }
 
 /// A box of a value stream map.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Station {
     pub kind: StationKind,
     /// A commit's id, a run's or pipeline's name, or an environment's.
@@ -122,13 +123,13 @@ pub struct Station {
     pub changes: Vec<Change>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ValueStream {
     pub title: String,
     pub stations: Vec<Station>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct ArtifactFile {
     pub path: String,
     pub size: u64,
@@ -136,7 +137,7 @@ pub struct ArtifactFile {
     pub link: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ArtifactFiles {
     pub files: Vec<ArtifactFile>,
     /// It has more than are listed.

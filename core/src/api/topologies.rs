@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Variables;
@@ -13,12 +14,12 @@ pub fn topology_path(pipeline: &str, environment: &str, name: &str) -> String {
     format!("{}/topologies/{}/{}", super::pipeline_path(pipeline), in_url(environment), in_url(name))
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Topologies {
     pub topologies: Vec<TopologyState>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct TopologyState {
     pub name: String,
     pub version: String,
@@ -33,7 +34,7 @@ pub struct TopologyState {
     pub instances: Vec<InstanceState>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct InstanceState {
     pub path: String,
     pub component: String,
@@ -83,7 +84,7 @@ impl TopologyState {
 }
 
 /// One of the three.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct RunCommands {
     /// The name of one of the model's commands files.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::hooks::{Forge, Hint};
@@ -10,7 +11,7 @@ use crate::secret::Secret;
 use crate::time::Timestamp;
 
 /// With neither, the secret stays as it is, and is made if there is none.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct SetHook {
     pub rotate: bool,
@@ -18,14 +19,14 @@ pub struct SetHook {
     pub secret: Option<Secret>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Hook {
     pub secret: Secret,
     /// For each forge, the path on the server that it is to call.
     pub paths: BTreeMap<String, String>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Delivery {
     pub id: i64,
     pub received_at: Timestamp,
@@ -39,7 +40,7 @@ pub struct Delivery {
 }
 
 /// What one pipeline did about one ref.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct DeliveryOutcome {
     pub pipeline: String,
     #[serde(rename = "ref")]
@@ -49,7 +50,7 @@ pub struct DeliveryOutcome {
     pub reason: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Deliveries {
     /// Newest first.
     pub deliveries: Vec<Delivery>,
@@ -58,7 +59,7 @@ pub struct Deliveries {
 }
 
 /// Where a pipeline's commit statuses go. What is left out is taken from its source's address.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SetForge {
     pub kind: Forge,
@@ -68,7 +69,7 @@ pub struct SetForge {
     pub repository: Option<String>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ForgeState {
     pub kind: Forge,
     pub api: String,

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::built_in::{BuiltIn, Kind};
@@ -13,8 +14,9 @@ use crate::people::Commit;
 pub const MAX_SUSPECTS: usize = 1000;
 const MAX_TRIALS: usize = 24;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
+#[schemars(rename = "BisectVerdict")]
 pub enum Verdict {
     /// There is no need, or `why` says what forbids it.
     #[default]
@@ -25,8 +27,9 @@ pub enum Verdict {
     Undecided,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
+#[schemars(rename = "TrialFinding")]
 pub enum Finding {
     Good,
     Bad,
@@ -34,7 +37,7 @@ pub enum Finding {
     Skipped,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Trial {
     pub commit: ObjectId,
     /// Its number among the pipeline's trials. `None` if it could not be started.
@@ -43,7 +46,7 @@ pub struct Trial {
     pub finding: Option<Finding>,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Bisect {
     pub verdict: Verdict,
     pub why: Option<String>,

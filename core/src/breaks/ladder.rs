@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use chrono::{DateTime, Datelike, NaiveTime, TimeZone};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::time::{Timestamp, as_text};
@@ -13,7 +14,7 @@ use crate::time::{Timestamp, as_text};
 pub const DEFAULT_HOLD: Duration = Duration::from_secs(30 * 60);
 
 /// A URL or key may be `${secret:NAME}`.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case", try_from = "Written", into = "Written")]
 pub enum Recipient {
     Culprits,
@@ -25,8 +26,9 @@ pub enum Recipient {
 }
 
 /// As in a pipeline file.
-#[derive(Serialize, Deserialize)]
+#[derive(Serialize, Deserialize, JsonSchema)]
 #[serde(untagged, expecting = "an address, or one of `chat`, `webhook` and `pagerduty` with its target")]
+#[schemars(rename = "WrittenRecipient")]
 enum Written {
     Word(String),
     Channel(std::collections::BTreeMap<String, String>),
@@ -215,7 +217,7 @@ impl Hours {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Claim {
     pub by: String,
     pub at: Timestamp,

@@ -4,6 +4,7 @@ pub mod bisect;
 mod ladder;
 mod telling;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use self::ladder::{Claim, DEFAULT_HOLD, Escalation, Hours, Ladder, Recipient, Remedy, Rung};
@@ -19,8 +20,9 @@ const MAX_TIMELINE: usize = 200;
 /// More authors than this are a mailing list, not suspects.
 const MAX_TOLD_AUTHORS: usize = 50;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
+#[schemars(rename = "BreakKind")]
 pub enum Kind {
     #[default]
     Failure,
@@ -41,7 +43,7 @@ impl Kind {
 }
 
 /// One ending of the stage.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Sighting {
     pub run: i64,
     pub attempt: u32,
@@ -69,7 +71,7 @@ impl Sighting {
     }
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Happening {
     pub at: Timestamp,
     pub what: String,

@@ -5,6 +5,7 @@ mod rollback;
 
 use std::collections::BTreeSet;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use self::doors::{Change, Locks, Visitor, decide};
@@ -16,7 +17,7 @@ use crate::names::{self, Unusable, listed};
 use crate::run::{RunState, StageState, Status};
 use crate::time::Timestamp;
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Environment {
     pub name: String,
     #[serde(flatten)]
@@ -24,7 +25,7 @@ pub struct Environment {
     pub frozen: Option<Freeze>,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Rules {
     pub pipelines: BTreeSet<String>,
@@ -39,7 +40,7 @@ pub struct Rules {
     pub runs_on: Labels,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Freeze {
     pub by: String,
     pub at: Timestamp,

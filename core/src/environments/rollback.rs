@@ -1,5 +1,6 @@
 //! A rollback is a new run of an earlier one's stages for one environment, with all else handed to it.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::built_in::Kind;
@@ -9,7 +10,7 @@ use crate::run::{Approval, Identity, Products};
 use crate::time::Timestamp;
 use crate::upstream::Upstream;
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Rollback {
     pub environment: String,
     /// The number of the run whose artifacts and settings go out again.

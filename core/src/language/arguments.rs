@@ -44,7 +44,7 @@ fn map(reader: &mut Reader, node: &Node, inner: Shape) -> Json {
 
 fn fields(reader: &mut Reader, node: &Node, known: &[(&str, Shape)], required: &[&str]) -> Json {
     let keys: Vec<&str> = known.iter().map(|(key, _)| *key).collect();
-    let fields = reader.fields(node, &keys, &format!("{{ {}: … }}", keys[0]));
+    let fields = reader.fields_named(node, &keys, &format!("{{ {}: … }}", keys[0]));
     for key in
         required.iter().filter(|key| !fields.mentions(key) && (node.is_null() || matches!(node.value, Value::Map(_))))
     {

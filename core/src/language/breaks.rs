@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::grammar;
 use super::reader::{Reader, items};
 use super::yaml::{Node, Value};
 use crate::breaks::bisect::Allowance;
@@ -12,10 +13,6 @@ use crate::run::Budget;
 const DAYS: [&str; 7] = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"];
 const MAX_RUNGS: usize = 50;
 
-fn flag(reader: &mut Reader, node: Option<&Node>) -> bool {
-    reader.parsed(node, "`true` or `false`", "write one of the two", |text| text.parse().ok()).unwrap_or(false)
-}
-
 fn has_key(node: &Node, key: &str) -> bool {
     matches!(&node.value, Value::Map(entries) if entries.iter().any(|entry| &*entry.key == key))
 }
@@ -25,26 +22,26 @@ pub fn budget(reader: &mut Reader, node: Option<&Node>) -> Option<Budget> {
     if !matches!(node.value, Value::Map(_)) {
         return Some(Budget { limit: reader.duration(Some(node))?, opens_break: false });
     }
-    let fields = reader.fields(node, &["limit", "break"], "{ limit: 10m, break: true }");
+    let fields = reader.fields(node, grammar::BUDGET, "{ limit: 10m, break: true }");
     if !fields.mentions("limit") {
         reader.report(&node.span, "`limit` is missing", "add `limit: 10m`");
     }
-    Some(Budget { opens_break: flag(reader, fields.get("break")), limit: reader.duration(fields.get("limit"))? })
+    Some(Budget { opens_break: reader.flag(fields.get("break")), limit: reader.duration(fields.get("limit"))? })
 }
 
 pub fn bisect(reader: &mut Reader, node: Option<&Node>) -> Allowance {
     let Some(node) = node else { return Allowance::default() };
     if !matches!(node.value, Value::Map(_)) {
-        return if flag(reader, Some(node)) { Allowance::WithoutFleets } else { Allowance::Never };
+        return if reader.flag(Some(node)) { Allowance::WithoutFleets } else { Allowance::Never };
     }
-    let fleets = reader.fields(node, &["fleets"], "{ fleets: true }").get("fleets");
-    if flag(reader, fleets) { Allowance::WithFleets } else { Allowance::WithoutFleets }
+    let fleets = reader.fields(node, grammar::BISECT, "{ fleets: true }").get("fleets");
+    if reader.flag(fleets) { Allowance::WithFleets } else { Allowance::WithoutFleets }
 }
 
 /// The rungs alone, or a mapping with them.
 pub fn escalation(reader: &mut Reader, node: &Node) -> Escalation {
-    let is_long = ["rungs", "hold", "hours"].iter().any(|key| has_key(node, key));
-    let fields = is_long.then(|| reader.fields(node, &["rungs", "hold", "hours"], "rungs: [{ notify: [culprits] }]"));
+    let is_long = grammar::ESCALATION.iter().any(|key| has_key(node, key.0));
+    let fields = is_long.then(|| reader.fields(node, grammar::ESCALATION, "rungs: [{ notify: [culprits] }]"));
     let get = |key| fields.as_ref().and_then(|fields| fields.get(key));
     let mut rungs: Vec<Rung> = Vec::new();
     for item in items(if is_long { get("rungs") } else { Some(node) }) {
@@ -69,18 +66,14 @@ pub fn escalation(reader: &mut Reader, node: &Node) -> Escalation {
 
 fn rung(reader: &mut Reader, node: &Node) -> Rung {
     let problems = reader.problems.len();
-    let fields = reader.fields(
-        node,
-        &["after", "notify", "stop_the_line", "trigger", "commands"],
-        "{ after: 10m, notify: [team@example.org] }",
-    );
+    let fields = reader.fields(node, grammar::RUNG, "{ after: 10m, notify: [team@example.org] }");
     let trigger = reader.words(fields.get("trigger"), "the name of a pipeline");
     trigger.iter().for_each(|name| reader.check(&name.span, names::check_name("a pipeline", &name.text)));
     let after = fields.get("after").filter(|node| !matches!(node.text(), Some("0" | "0s" | "0m")));
     let rung = Rung {
         after: reader.duration(after).unwrap_or(Duration::ZERO),
         notify: items(fields.get("notify")).iter().filter_map(|item| recipient(reader, item)).collect(),
-        stop_the_line: flag(reader, fields.get("stop_the_line")),
+        stop_the_line: reader.flag(fields.get("stop_the_line")),
         trigger: trigger.into_iter().map(|name| name.text).collect(),
         commands: items(fields.get("commands")).iter().filter_map(|item| remedy(reader, item)).collect(),
     };
@@ -101,7 +94,7 @@ fn rung(reader: &mut Reader, node: &Node) -> Rung {
 
 fn remedy(reader: &mut Reader, node: &Node) -> Option<Remedy> {
     let (example, problems) = ("commands: { run: grow, environment: production }", reader.problems.len());
-    let fields = reader.fields(node, &["run", "environment", "topology"], example);
+    let fields = reader.fields(node, grammar::REMEDY, example);
     let run = fields.get("run").and_then(|node| reader.word(node, "the name of a commands file"));
     let (environment, topology) =
         (reader.name(fields.get("environment"), "an environment"), reader.name(fields.get("topology"), "a topology"));
@@ -124,7 +117,7 @@ fn recipient(reader: &mut Reader, node: &Node) -> Option<Recipient> {
 }
 
 fn hours(reader: &mut Reader, node: &Node) -> Option<Hours> {
-    let fields = reader.fields(node, &["days", "from", "to", "timezone"], "{ days: mon-fri, from: 09:00, to: 18:00 }");
+    let fields = reader.fields(node, grammar::HOURS, "{ days: mon-fri, from: 09:00, to: 18:00 }");
     let mut days = [false; 7];
     for item in items(fields.get("days")) {
         let day = |text: &str| DAYS.iter().position(|day| text.trim().eq_ignore_ascii_case(day));

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use super::grammar::{self, Key};
 use super::reader::{Fields, Reader, items};
 use super::yaml::{Entry, Node, Value};
 use crate::container::{Container, Image, Service};
 use crate::definition::Stage;
 use crate::names::{self, shortened};
 
-const IMAGE_KEYS: [&str; 6] = ["name", "cpus", "memory", "pull", "username", "password"];
 const MAX_SERVICES: usize = 16;
 
 /// The engine takes no less.
@@ -26,7 +26,7 @@ pub fn read(reader: &mut Reader, fields: &Fields<'_>, stage: &mut Stage) {
         let message = "built-in steps and `fleets` do not work in a container";
         reader.report(&entry.key_span, message, "move them to a stage without an `image`");
     }
-    let (image, is_root) = image(reader, &entry.value, &["root"]);
+    let (image, is_root) = image(reader, &entry.value, grammar::IMAGE);
     let example = "services: { db: { image: \"postgres:17\" } }";
     let entries = fields.get("services").map(|node| reader.entries(node, "service", example)).unwrap_or_default();
     if let Some(extra) = entries.get(MAX_SERVICES) {
@@ -44,7 +44,7 @@ pub fn read(reader: &mut Reader, fields: &Fields<'_>, stage: &mut Stage) {
 }
 
 /// The name alone, or a mapping. Returns also whether it asks for root.
-fn image(reader: &mut Reader, node: &Node, more_keys: &[&str]) -> (Image, bool) {
+fn image(reader: &mut Reader, node: &Node, keys: &[Key]) -> (Image, bool) {
     let name = |reader: &mut Reader, node: &Node| {
         let is_sound = |text: &str| text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-/:@".contains(&byte));
         let help = "write it like `debian:12` or `registry.example.org/team/app@sha256:…`";
@@ -55,7 +55,7 @@ fn image(reader: &mut Reader, node: &Node, more_keys: &[&str]) -> (Image, bool) 
     if !matches!(node.value, Value::Map(_)) {
         return (Image { name: name(reader, node), ..Image::default() }, false);
     }
-    let fields = reader.fields(node, &[&IMAGE_KEYS, more_keys].concat(), "image: { name: debian:12 }");
+    let fields = reader.fields(node, keys, "image: { name: debian:12 }");
     if !fields.mentions("name") {
         reader.report(&node.span, "this image has no `name`", "give one, such as `debian:12`");
     } else if fields.mentions("username") != fields.mentions("password") {
@@ -113,14 +113,14 @@ fn service(reader: &mut Reader, Entry { key, key_span, value }: &Entry) -> Servi
     }
     let plain = Service { name: key.to_string(), wait: Duration::from_secs(120), ..Service::default() };
     if value.text().is_some() {
-        return Service { image: image(reader, value, &[]).0, ..plain };
+        return Service { image: image(reader, value, grammar::SERVICE_IMAGE).0, ..plain };
     }
-    let fields = reader.fields(value, &["image", "env", "command", "health", "wait"], "db: { image: \"postgres:17\" }");
+    let fields = reader.fields(value, grammar::SERVICE, "db: { image: \"postgres:17\" }");
     if !fields.mentions("image") {
         reader.report(key_span, "this service has no `image`", "give one, such as `postgres:17`");
     }
     Service {
-        image: fields.get("image").map(|node| image(reader, node, &[]).0).unwrap_or_default(),
+        image: fields.get("image").map(|node| image(reader, node, grammar::SERVICE_IMAGE).0).unwrap_or_default(),
         env: reader.variables(fields.get("env")),
         command: items(fields.get("command"))
             .iter()

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use super::grammar;
 use super::reader::{Fields, Reader, Word};
 use super::sources::Sources;
 use super::stage::{self, Mentions};
@@ -63,7 +64,11 @@ impl Written {
                 let part = Part { prefix: prefix.into(), entry: entry.clone(), is_template };
                 if is_template {
                     reader.check(&entry.key_span, names::check_name("a template", &entry.key));
-                    reader.fields(&entry.value, &[&stage::KEYS[..], &["params"]].concat(), "rust: { run: cargo test }");
+                    reader.fields_named(
+                        &entry.value,
+                        &grammar::names(grammar::STAGE.iter().chain(grammar::TEMPLATE)),
+                        "rust: { run: cargo test }",
+                    );
                 }
                 if self.catalogue.parts.insert((part.name(), is_template), part.clone()).is_some() {
                     let message = format!("duplicate {noun} `{}`", shortened(&part.name()));
@@ -99,7 +104,7 @@ impl Written {
                     parts.try_for_each(|part| names::check_name("a fragment's folder", part.trim_start_matches('.')));
                 reader.check(&word.span, checked);
                 let Some(root) = sources.load(reader, path, bytes) else { continue };
-                let fields = reader.fields(&root, &["env", "templates", "stages"], EXAMPLE);
+                let fields = reader.fields(&root, grammar::FRAGMENT, EXAMPLE);
                 let (prefix, env) = (
                     if folder.is_empty() { String::new() } else { format!("{folder}:") },
                     reader.variables(fields.get("env")),
@@ -119,7 +124,7 @@ pub fn stages(
     let mut written = Written::default();
     for (library, span) in libraries::declared(reader, fields.get("libraries")) {
         if let Some(root) = library.load(reader, sources, &span) {
-            let fields = reader.fields(&root, &["templates"], "templates: { rust: { run: cargo test } }");
+            let fields = reader.fields(&root, grammar::LIBRARY_FILE, "templates: { rust: { run: cargo test } }");
             written.add(reader, &format!("{}/", library.name), &fields, &Variables::new());
         }
     }

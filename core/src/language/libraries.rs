@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::grammar;
 use super::reader::{Fields, Reader};
 use super::sources::Sources;
 use super::yaml::{Entry, Node};
@@ -115,9 +116,9 @@ pub(super) fn recipes(reader: &mut Reader, top: &Fields<'_>) -> Vec<Library> {
 }
 
 fn read_all(reader: &mut Reader, node: Option<&Node>, is_recipe: bool) -> Vec<(Library, Span)> {
-    let (noun, keys, example): (_, &[&str], _) = match is_recipe {
-        true => ("recipe", &["git", "ref", "path", "archive"], "recipes: { nginx: { git: URL, ref: v1.2 } }"),
-        false => ("library", &["git", "ref"], EXAMPLE),
+    let (noun, keys, example) = match is_recipe {
+        true => ("recipe", grammar::RECIPE, "recipes: { nginx: { git: URL, ref: v1.2 } }"),
+        false => ("library", grammar::LIBRARY, EXAMPLE),
     };
     let entries = node.map(|node| reader.entries(node, noun, example)).unwrap_or_default();
     let read = |Entry { key, key_span, value }: &Entry| {
@@ -126,7 +127,7 @@ fn read_all(reader: &mut Reader, node: Option<&Node>, is_recipe: bool) -> Vec<(L
         reader.check(key_span, checked);
         let from =
             fields.get("path").or(fields.get("archive")).and_then(|node| reader.word(node, "a path")).map(|it| it.text);
-        if from.is_some() && keys.iter().filter(|key| fields.mentions(key)).count() > 1 {
+        if from.is_some() && keys.iter().filter(|key| fields.mentions(key.0)).count() > 1 {
             reader.report(key_span, "this recipe has two sources", "give `git` with `ref`, or `path`, or `archive`");
         }
         let [git, git_ref] = [("git", "a repository"), ("ref", "a tag or a commit")].map(|(key, what)| {

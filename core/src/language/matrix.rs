@@ -1,22 +1,21 @@
 //! The `matrix` of a stage.
 
+use super::grammar;
 use super::reader::{Reader, items};
 use super::yaml::Node;
 use crate::matrix::{Cell, MAX_CELLS};
 use crate::names::{self, shortened, suggest};
-
-const OPTIONS: [&str; 3] = ["exclude", "max_parallel", "fail_fast"];
 
 /// Before the exclusions.
 const MAX_COMBINATIONS: usize = 16 * MAX_CELLS;
 
 /// A faulty matrix has no cells.
 pub fn cells(reader: &mut Reader, node: &Node, group: &str) -> Vec<Cell> {
-    let problems = reader.problems.len();
+    let (problems, option_names) = (reader.problems.len(), grammar::names(grammar::MATRIX));
     let (options, axes): (Vec<_>, Vec<_>) = reader
         .entries(node, "axis", "matrix: { OS: [debian, fedora] }")
         .into_iter()
-        .partition(|entry| OPTIONS.contains(&&*entry.key));
+        .partition(|entry| option_names.contains(&&*entry.key));
     let option = |key: &str| options.iter().find(|entry| &*entry.key == key).map(|entry| &entry.value);
     let max_parallel =
         reader.parsed(option("max_parallel"), "a number of cells", "give a whole number from 1 on", |text| {
@@ -44,7 +43,7 @@ pub fn cells(reader: &mut Reader, node: &Node, group: &str) -> Vec<Cell> {
             .collect();
         if &*axis.key == "include" {
             reader.report(&axis.key_span, "a matrix has no `include`", "add another stage that `extends` this one");
-        } else if let Some(option) = names::closest(&axis.key, &OPTIONS).filter(|_| axis.key.len() > 6) {
+        } else if let Some(option) = names::closest(&axis.key, &option_names).filter(|_| axis.key.len() > 6) {
             reader.report(
                 &axis.key_span,
                 format!("unknown key `{}`", shortened(&axis.key)),

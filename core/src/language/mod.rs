@@ -4,11 +4,13 @@ mod arguments;
 mod breaks;
 mod containers;
 mod expansion;
+mod grammar;
 pub mod libraries;
 mod matrix;
 mod pipeline;
 mod reader;
 mod references;
+mod schema;
 mod settings;
 mod sources;
 mod stage;
@@ -26,6 +28,7 @@ use crate::settings::{Entry, Files};
 use crate::{names, text};
 
 pub use self::expansion::{MAX_FRAGMENTS, Pattern};
+pub use self::schema::schema;
 
 pub const MAX_FILE_SIZE: usize = 2 * 1024 * 1024;
 
@@ -47,7 +50,7 @@ pub fn wanted(bytes: &[u8]) -> Vec<String> {
     let mut reader = reader::Reader::default();
     let text = decode("", bytes).ok().filter(|text| text.contains("include") || text.contains("libraries"));
     let Some(root) = text.and_then(|text| yaml::load(&text, 0, &mut reader.problems).ok()) else { return Vec::new() };
-    let fields = reader.fields(&root, &pipeline::KEYS, "");
+    let fields = reader.fields(&root, grammar::PIPELINE, "");
     let mut patterns: Vec<String> =
         expansion::patterns(&mut reader, fields.get("include")).into_iter().map(|word| word.text).collect();
     for (library, _) in libraries::declared(&mut reader, fields.get("libraries")) {
@@ -59,7 +62,7 @@ pub fn wanted(bytes: &[u8]) -> Vec<String> {
 /// The libraries and recipes that a pipeline file names, whether or not they have been copied yet.
 pub fn parse_libraries(file: &str, bytes: &[u8]) -> Result<Vec<libraries::Library>, Diagnostics> {
     read(file, bytes, |reader, root| {
-        let fields = reader.fields(root, &pipeline::KEYS, "");
+        let fields = reader.fields(root, grammar::PIPELINE, "");
         let libraries = libraries::declared(reader, fields.get("libraries")).into_iter().map(|(library, _)| library);
         libraries.chain(libraries::recipes(reader, &fields)).collect()
     })

@@ -1,5 +1,6 @@
 //! The top level of a pipeline file.
 
+use super::grammar;
 use super::reader::Reader;
 use super::sources::Sources;
 use super::yaml::{Node, Value};
@@ -7,27 +8,10 @@ use super::{breaks, expansion, settings, triggers, wiring};
 use crate::definition::Definition;
 use crate::names;
 
-pub const KEYS: [&str; 15] = [
-    "name",
-    "group",
-    "source",
-    "triggers",
-    "params",
-    "env",
-    "settings",
-    "budget",
-    "stages",
-    "escalation",
-    "bisect",
-    "include",
-    "templates",
-    "libraries",
-    "recipes",
-];
 const EXAMPLE: &str = "stages: { build: { run: make } }";
 
 pub fn read(reader: &mut Reader, sources: &mut Sources<'_>, root: &Node, default_name: &str) -> Definition {
-    let fields = reader.fields(root, &KEYS, EXAMPLE);
+    let fields = reader.fields(root, grammar::PIPELINE, EXAMPLE);
     let name = fields.get("name").and_then(|node| reader.word(node, "a name"));
     if let Some(name) = &name {
         reader.check(&name.span, names::check_name("a pipeline", &name.text));

@@ -4,6 +4,7 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
+use super::grammar::{self, Key};
 use super::yaml::{Entry, Node, Value};
 use crate::Variables;
 use crate::diagnostic::{MAX_PROBLEMS, Problem, Span};
@@ -100,8 +101,12 @@ impl Reader {
         first
     }
 
+    pub fn fields<'a>(&mut self, node: &'a Node, keys: &[Key], example: &str) -> Fields<'a> {
+        self.fields_named(node, &grammar::names(keys), example)
+    }
+
     /// A mapping with the given keys. Keys that start with `x-` are a place to keep anchors.
-    pub fn fields<'a>(&mut self, node: &'a Node, keys: &[&str], example: &str) -> Fields<'a> {
+    pub fn fields_named<'a>(&mut self, node: &'a Node, keys: &[&str], example: &str) -> Fields<'a> {
         let entries = self.entries(node, "key", example);
         for entry in entries.iter().filter(|entry| !keys.contains(&&*entry.key) && !entry.key.starts_with("x-")) {
             let help = match meant(&entry.key, keys) {

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use super::arguments::shaped;
+use super::grammar;
 use super::reader::Reader;
 use super::stage::check_path;
 use super::yaml::{Node, Value};
@@ -14,7 +15,7 @@ use crate::settings::{Declared, ENDINGS, Entry, canonical};
 
 pub fn declared(reader: &mut Reader, node: &Node) -> Option<Declared> {
     let is_short = !matches!(node.value, Value::Map(_));
-    let fields = (!is_short).then(|| reader.fields(node, &["path", "application", "layers"], "settings: config"));
+    let fields = (!is_short).then(|| reader.fields(node, grammar::SETTINGS, "settings: config"));
     let get = |key| fields.as_ref().and_then(|fields| fields.get(key));
     let application = reader.name(get("application"), "an application");
     let layers = reader.words(get("layers"), "a layer");

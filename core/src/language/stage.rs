@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::arguments;
+use super::grammar::{self, MAX_RETRIES};
 use super::reader::{Fields, Reader, Word, items};
 use super::triggers::patterns;
 use super::yaml::{Entry, Node, Value};
@@ -12,36 +13,6 @@ use crate::definition::{Action, DEFAULT_TIMEOUT, Only, Stage, Step, When, glob};
 use crate::diagnostic::Span;
 use crate::names::{self, shortened};
 use crate::reuse::{Cache, Reuse};
-
-pub const KEYS: [&str; 26] = [
-    "needs",
-    "run",
-    "steps",
-    "env",
-    "runs_on",
-    "timeout",
-    "retries",
-    "when",
-    "artifacts",
-    "inputs",
-    "secrets",
-    "fleets",
-    "only",
-    "environment",
-    "approval",
-    "application",
-    "host",
-    "reports",
-    "budget",
-    "extends",
-    "with",
-    "matrix",
-    "reuse",
-    "cache",
-    "image",
-    "services",
-];
-const MAX_RETRIES: u32 = 100;
 
 /// Where a stage names other parts of the file.
 pub struct Mentions {
@@ -54,7 +25,7 @@ pub struct Mentions {
 /// Its paths are from `folder`.
 pub fn read(reader: &mut Reader, entry: &Entry, folder: &str) -> (Stage, Mentions) {
     reader.check(&entry.key_span, names::check_name("a stage", &entry.key));
-    let fields = reader.fields(&entry.value, &KEYS, "build: { run: make }");
+    let fields = reader.fields(&entry.value, grammar::STAGE, "build: { run: make }");
 
     let needs = reader.words(fields.get("needs"), "the name of a stage");
     let inputs = reader.words(fields.get("inputs"), "the name of an artifact");
@@ -114,7 +85,7 @@ fn texts<T: FromIterator<String>>(words: &[Word]) -> T {
 
 fn only(reader: &mut Reader, node: &Node) -> Only {
     let problems = reader.problems.len();
-    let fields = reader.fields(node, &["branches", "tags"], "only: { branches: [main] }");
+    let fields = reader.fields(node, grammar::ONLY, "only: { branches: [main] }");
     let only = Only { branches: patterns(reader, fields.get("branches")), tags: patterns(reader, fields.get("tags")) };
     if only.branches.is_empty() && only.tags.is_empty() && reader.problems.len() == problems {
         reader.report(&node.span, "this stage would never run", "give `branches` or `tags`");
@@ -133,7 +104,7 @@ fn paths(reader: &mut Reader, node: Option<&Node>, folder: &str) -> Vec<String> 
 }
 
 fn reports(reader: &mut Reader, node: &Node, folder: &str) -> crate::reports::Declared {
-    let fields = reader.fields(node, &["junit", "access_log"], "reports: { junit: \"reports/*.xml\" }");
+    let fields = reader.fields(node, grammar::REPORTS, "reports: { junit: \"reports/*.xml\" }");
     let [junit, access_log] = ["junit", "access_log"].map(|key| paths(reader, fields.get(key), folder));
     crate::reports::Declared { junit, access_log }
 }
@@ -142,7 +113,7 @@ fn reuse(reader: &mut Reader, node: &Node, folder: &str) -> Option<Reuse> {
     let paths = if node.text().is_some() {
         reader.flag(Some(node)).then(|| vec![if folder.is_empty() { "." } else { folder }.into()])?
     } else {
-        let fields = reader.fields(node, &["paths"], "reuse: { paths: [src/] }");
+        let fields = reader.fields(node, grammar::REUSE, "reuse: { paths: [src/] }");
         if matches!(node.value, Value::Map(_)) && fields.get("paths").map_or(!fields.mentions("paths"), Node::is_null) {
             reader.report(
                 &node.span,
@@ -157,7 +128,7 @@ fn reuse(reader: &mut Reader, node: &Node, folder: &str) -> Option<Reuse> {
 
 fn cache(reader: &mut Reader, node: &Node, folder: &str) -> Cache {
     let (example, problems) = ("cache: { paths: node_modules/, key: package-lock.json }", reader.problems.len());
-    let fields = reader.fields(node, &["paths", "key"], example);
+    let fields = reader.fields(node, grammar::CACHE, example);
     let [paths, key] = ["paths", "key"].map(|key| paths(reader, fields.get(key), folder));
     if (paths.is_empty() || key.is_empty()) && reader.problems.len() == problems {
         reader.report(&node.span, "a cache needs `paths` and `key`", format!("write it like `{example}`"));
@@ -204,8 +175,8 @@ fn step(reader: &mut Reader, node: &Node) -> Option<Step> {
         return Some(Step { name: None, env: Variables::new(), action: script(reader, node)? });
     }
     let problems = reader.problems.len();
-    let keys: Vec<&str> = ["run", "name", "env"].into_iter().chain(Kind::ALL.map(Kind::key)).collect();
-    let fields = reader.fields(node, &keys, "run: make");
+    let keys = [grammar::names(grammar::STEP), Kind::ALL.map(Kind::key).into()].concat();
+    let fields = reader.fields_named(node, &keys, "run: make");
     let built_in = Kind::ALL.into_iter().filter_map(|kind| Some((Some(kind), fields.entry(kind.key())?)));
     let given: Vec<_> = fields.entry("run").map(|entry| (None, entry)).into_iter().chain(built_in).collect();
     match given[..] {

@@ -1,5 +1,6 @@
 //! What starts a run: `source` and `triggers`.
 
+use super::grammar;
 use super::reader::{Fields, Reader, items};
 use super::yaml::{Node, Value};
 use crate::Variables;
@@ -19,10 +20,6 @@ pub fn patterns(reader: &mut Reader, node: Option<&Node>) -> Vec<String> {
     patterns.into_iter().map(|pattern| pattern.text).collect()
 }
 
-fn flag(reader: &mut Reader, fields: &Fields<'_>, key: &str) -> bool {
-    reader.parsed(fields.get(key), "a flag", "write `true` or `false`", |text| text.parse().ok()).unwrap_or(false)
-}
-
 fn url(reader: &mut Reader, node: &Node) -> Option<GitUrl> {
     let word = reader.word(node, "the address of a git repository")?;
     let url = GitUrl::new(word.text);
@@ -31,12 +28,10 @@ fn url(reader: &mut Reader, node: &Node) -> Option<GitUrl> {
 }
 
 pub fn source(reader: &mut Reader, node: &Node) -> Option<Source> {
-    const KEYS: [&str; 8] =
-        ["git", "branches", "tags", "pull_requests", "paths", "ignore_paths", "cancel_older", "poll"];
     if !matches!(node.value, Value::Map(_)) {
         return url(reader, node).map(Source::new);
     }
-    let fields = reader.fields(node, &KEYS, "git: https://example.org/shop.git");
+    let fields = reader.fields(node, grammar::SOURCE, "git: https://example.org/shop.git");
     let poll = reader.parsed(
         fields.get("poll"),
         "a time between polls",
@@ -49,10 +44,10 @@ pub fn source(reader: &mut Reader, node: &Node) -> Option<Source> {
     Some(Source {
         branches: patterns(reader, fields.get("branches")),
         tags: patterns(reader, fields.get("tags")),
-        pull_requests: flag(reader, &fields, "pull_requests"),
+        pull_requests: reader.flag(fields.get("pull_requests")),
         paths: patterns(reader, fields.get("paths")),
         ignore_paths: patterns(reader, fields.get("ignore_paths")),
-        cancel_older: flag(reader, &fields, "cancel_older"),
+        cancel_older: reader.flag(fields.get("cancel_older")),
         poll: poll.unwrap_or(Some(DEFAULT_POLL)),
         // Without `git` it is the repository that holds the file.
         git: fields.get("git").map_or(Some(GitUrl::new(".")), |node| url(reader, node))?,
@@ -68,7 +63,7 @@ pub fn triggers(
     let (mut schedules, mut upstream, mut broken) = (Vec::new(), Vec::new(), Vec::new());
     for item in items(node) {
         let problems = reader.problems.len();
-        let fields = reader.fields(item, &["cron", "timezone", "params", "upstream", "breaks"], "{ cron: \"@daily\" }");
+        let fields = reader.fields(item, grammar::TRIGGER, "{ cron: \"@daily\" }");
         let is_schedule = ["cron", "timezone", "params"].iter().any(|key| fields.get(key).is_some());
         match (fields.get("cron"), fields.get("upstream"), fields.get("breaks")) {
             (Some(cron), None, None) => schedules.extend(scheduled(reader, cron, &fields, declared)),

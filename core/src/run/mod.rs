@@ -12,6 +12,7 @@ mod shares;
 mod status;
 mod timing;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use decide::{Event, MAX_REPEATS, Refusal, target_name, wanted};
@@ -31,7 +32,7 @@ use crate::names::listed;
 use crate::time::Timestamp;
 
 /// A stored file tree: a tar archive, known by its digest.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Artifact {
     pub name: String,
     pub digest: Digest,

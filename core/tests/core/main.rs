@@ -5,6 +5,7 @@ mod formats;
 mod language;
 mod masking;
 mod overview;
+mod retention;
 mod schedules;
 mod scheduling;
 mod settings;

@@ -37,6 +37,11 @@ pub async fn connect() -> Result<Docker, Error> {
     Docker::connect_with_defaults()?.with_timeout(Duration::from_secs(600)).negotiate_version().await
 }
 
+pub async fn engine_version() -> Result<String, String> {
+    let asked = async { connect().await?.version().await };
+    asked.await.map(|it| it.version.unwrap_or_default()).map_err(|error| error.to_string())
+}
+
 /// For `map_err`. What the engine refuses is taken for the pipeline's fault, such as an image without a shell.
 pub fn cannot(what: impl std::fmt::Display) -> impl FnOnce(Error) -> Trouble {
     move |error| match error {

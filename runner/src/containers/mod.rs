@@ -10,6 +10,7 @@ mod helper;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+pub use engine::engine_version;
 pub use helper::help;
 use pipeline_core::container::Container;
 use pipeline_core::protocol::Assignment;

@@ -25,9 +25,15 @@ pub async fn actor(app: &App, login: &Secret) -> Result<Option<Actor>> {
     }
 }
 
-async fn open(mut tx: Tx, login: LoginRecord, actor: Actor, how: &str) -> Result<Secret> {
+pub(super) async fn open(
+    mut tx: Tx,
+    login: LoginRecord,
+    actor: Actor,
+    how: &str,
+    lifetime: Duration,
+) -> Result<Secret> {
     let secret = new_token();
-    tx.add_login(secret.digest(), LoginKind::Open, login, now() + LIFETIME).await?;
+    tx.add_login(secret.digest(), LoginKind::Open, login, now() + lifetime).await?;
     tx.commit_as(&actor, "login", how).await?;
     Ok(secret)
 }
@@ -45,7 +51,7 @@ pub async fn with_link(app: &App, address: IpAddr, code: &Secret) -> Result<Secr
     let link = tx.take_login(code.digest(), LoginKind::Link, now()).await?;
     match link {
         Some(login @ LoginRecord::Token(token)) if let Some(admin) = app.own_tokens.get(&token) => {
-            open(tx, login, admin.clone().at(address), "with a one-time link").await
+            open(tx, login, admin.clone().at(address), "with a one-time link", LIFETIME).await
         }
         _ => Err(Error::Unauthenticated("this link has been used or has expired")),
     }
@@ -62,7 +68,7 @@ pub async fn with_token(app: &App, address: IpAddr, token: &Secret) -> Result<Se
         return Err(Error::Unauthenticated("that token does not open the dashboard"));
     };
     app.passwords.throttle.refund(&name, address);
-    open(tx, LoginRecord::Token(token.digest()), actor.at(address), "with a token").await
+    open(tx, LoginRecord::Token(token.digest()), actor.at(address), "with a token", LIFETIME).await
 }
 
 pub async fn with_password(app: &App, address: IpAddr, name: &str, password: Secret) -> Result<Secret> {
@@ -72,7 +78,14 @@ pub async fn with_password(app: &App, address: IpAddr, name: &str, password: Sec
     if tx.lock_user(name).await?.is_none_or(|now| now.password_hash != user.password_hash) {
         return Err(Error::Unauthenticated("the password has just been changed"));
     }
-    open(tx, LoginRecord::User(user.id), Actor::from(user).at(address), "with a password").await
+    open(tx, LoginRecord::User(user.id), Actor::from(user).at(address), "with a password", LIFETIME).await
+}
+
+/// Another for the same person, which ends when this one would.
+pub async fn copy(app: &App, actor: &Actor, login: &Secret) -> Result<Secret> {
+    let (copy, mut tx) = (new_token(), app.store.write().await?);
+    tx.copy_login(login.digest(), copy.digest()).await?;
+    tx.commit_as(actor, "login", "for the command line").await.map(|()| copy)
 }
 
 /// Does nothing to a token that is not a login.

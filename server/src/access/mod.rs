@@ -1,6 +1,7 @@
 //! Finds out who is calling, and keeps the record of what they did.
 
 pub mod logins;
+pub mod oidc;
 pub mod passwords;
 mod throttle;
 pub mod tokens;
@@ -32,6 +33,7 @@ pub enum Via {
     Server,
     Token(i64),
     Password,
+    Oidc,
     /// The link in a mail about a break.
     Link,
     Nothing,
@@ -43,6 +45,7 @@ impl fmt::Display for Via {
             Self::Server => f.write_str("built-in"),
             Self::Token(id) => write!(f, "token {id}"),
             Self::Password => f.write_str("password"),
+            Self::Oidc => f.write_str("oidc"),
             Self::Link => f.write_str("link"),
             Self::Nothing => f.write_str("none"),
         }

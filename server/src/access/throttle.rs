@@ -2,12 +2,13 @@
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use pipeline_core::ids::Digest;
 
 use crate::error::{Error, Result};
+use crate::store::locked;
 
 const WINDOW: Duration = Duration::from_secs(15 * 60);
 const MAX_COUNTERS: usize = 100_000;
@@ -34,7 +35,7 @@ fn counters(name: &str, address: IpAddr) -> [(Key, u32); 3] {
 
 impl Throttle {
     fn counts(&self) -> MutexGuard<'_, HashMap<Key, (Instant, u32)>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.0)
     }
 
     /// Counts a try as failed before it is checked, so that many at once get no further than one by one.

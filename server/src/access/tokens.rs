@@ -1,7 +1,7 @@
 //! Makes, checks and revokes tokens.
 
 use std::collections::HashMap;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use pipeline_core::access::Role;
@@ -13,7 +13,7 @@ use super::{Actor, Via, new_token};
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::now;
-use crate::store::Db;
+use crate::store::{Db, locked};
 
 /// Runners' tokens that were good a moment ago. A busy runner calls hundreds of times a second.
 #[derive(Default)]
@@ -24,7 +24,7 @@ impl Recent {
     const TRUSTED_FOR: Duration = Duration::from_secs(1);
 
     fn tokens(&self) -> MutexGuard<'_, HashMap<Digest, (Token, Instant)>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.0)
     }
 
     fn get(&self, digest: Digest) -> Option<Token> {

@@ -15,7 +15,7 @@ use crate::store::{Tx, UserRecord};
 
 impl From<UserRecord> for Actor {
     fn from(user: UserRecord) -> Self {
-        Self::new(user.about.name, Via::Password, user.about.rights)
+        Self::new(user.about.name, if user.about.oidc { Via::Oidc } else { Via::Password }, user.about.rights)
     }
 }
 
@@ -35,12 +35,20 @@ async fn lock(tx: &mut Tx, name: &str) -> Result<UserRecord> {
     Err(Error::NotFound(format!("there is no user `{}`; {help}", shortened(name))))
 }
 
+/// For what only the provider can change.
+async fn lock_own(tx: &mut Tx, name: &str) -> Result<UserRecord> {
+    let user = lock(tx, name).await?;
+    let refusal =
+        || format!("`{name}` logs in through OpenID Connect, and has no password here and the roles of their groups");
+    if user.about.oidc { Err(Error::Conflict(refusal())) } else { Ok(user) }
+}
+
 pub async fn add(app: &App, actor: &Actor, CreateUser { name, password, rights }: CreateUser) -> Result<User> {
     names::check_identity("a user", &name)?;
     check(&rights)?;
-    let (user, hash) = (User { name, rights, created_at: now() }, app.passwords.hash(password).await?);
+    let (user, hash) = (User { name, rights, oidc: false, created_at: now() }, app.passwords.hash(password).await?);
     let mut tx = app.store.write().await?;
-    if !tx.add_user(&user, &hash).await? {
+    if !tx.add_user(&user, &hash, None).await? {
         return Err(Error::Conflict(format!("there is a user `{}` already", user.name)));
     }
     tx.commit_as(actor, "user.add", format!("{} ({})", user.name, user.rights)).await?;
@@ -49,7 +57,7 @@ pub async fn add(app: &App, actor: &Actor, CreateUser { name, password, rights }
 
 pub async fn grant(app: &App, actor: &Actor, name: &str, Grant { role, pipelines }: Grant) -> Result<User> {
     let mut tx = app.store.write().await?;
-    let UserRecord { id, about: mut user, .. } = lock(&mut tx, name).await?;
+    let UserRecord { id, about: mut user, .. } = lock_own(&mut tx, name).await?;
     if pipelines.is_empty() {
         user.rights.role = role;
     }
@@ -76,7 +84,7 @@ pub async fn remove(app: &App, actor: &Actor, name: &str) -> Result<User> {
 pub async fn set_password(app: &App, actor: &Actor, name: &str, password: Secret) -> Result<User> {
     let hash = app.passwords.hash(password).await?;
     let mut tx = app.store.write().await?;
-    let user = lock(&mut tx, name).await?;
+    let user = lock_own(&mut tx, name).await?;
     tx.set_password(user.id, &hash).await?;
     tx.commit_as(actor, "user.password", name).await?;
     Ok(user.about)
@@ -85,7 +93,7 @@ pub async fn set_password(app: &App, actor: &Actor, name: &str, password: Secret
 pub async fn change_own_password(app: &App, actor: &Actor, request: ChangePassword) -> Result<User> {
     let (Via::Password, Some(address)) = (actor.via, actor.address) else {
         return Err(Error::Invalid(
-            "a token has no password; log in as a user, or name the user whose password to set".into(),
+            "this token or login has no password; log in with one, or name the user whose password to set".into(),
         ));
     };
     authenticate(app, address, &actor.name, request.current).await?;

@@ -70,7 +70,7 @@ pub fn missing(id: i64) -> Error {
 pub async fn show(app: &App, actor: &Actor, id: i64) -> Result<api::Break> {
     let mut db = app.store.read().await?;
     let it = db.find_break(id).await?.filter(|it| actor.sees(&it.pipeline)).ok_or_else(|| missing(id))?;
-    let mut notifications = notifications(&mut db, &it.pipeline, Some(id), 500).await?;
+    let mut notifications = notifications(&mut db, &it.pipeline, Some(id), None, 500).await?;
     notifications.reverse();
     Ok(api::Break { notifications, ..it.into() })
 }
@@ -80,9 +80,10 @@ pub async fn notifications(
     db: &mut Db,
     pipeline: &str,
     break_id: Option<i64>,
+    before: Option<i64>,
     limit: usize,
 ) -> Result<Vec<Notification>> {
-    let view = |Letter { message, created_at, tries, due_at, error, .. }| {
+    let view = |Letter { id, message, created_at, tries, due_at, error, .. }| {
         let (break_id, to, about) = match message {
             Message::Notice(notice) => (notice.break_id, notice.to.to_string(), notice.about.to_string()),
             Message::Trigger { pipeline, break_id, rung } => {
@@ -98,12 +99,12 @@ pub async fn notifications(
             (None, Some(_)) => DeliveryState::GivenUp,
             (None, None) => DeliveryState::Delivered,
         };
-        Some(Notification { break_id, to, about, state, created_at, tries, error })
+        Some(Notification { id, break_id, to, about, state, created_at, tries, error })
     };
-    Ok(db.letters_about(pipeline, break_id, limit).await?.into_iter().filter_map(view).collect())
+    Ok(db.letters_about(pipeline, break_id, before, limit).await?.into_iter().filter_map(view).collect())
 }
 
-#[derive(Default, serde::Deserialize)]
+#[derive(Default, serde::Deserialize, schemars::JsonSchema)]
 #[serde(default)]
 pub struct Wanted {
     pub pipeline: Option<String>,

@@ -120,8 +120,7 @@ fn check_may_thaw(actor: &Actor, environment: &Environment) -> Result<()> {
 
 /// With its secrets and its history.
 pub async fn remove(app: &App, actor: &Actor, name: &str) -> Result<()> {
-    let _sealing = app.keyring.sealing.lock().await;
-    let mut tx = app.store.write_alone().await?;
+    let (_sealing, mut tx) = app.write_secrets().await?;
     tx.lock_environments().await?;
     if let Some(holder) = find(&mut tx, actor, name).await?.holder {
         let holder = tx.run_by_id(holder).await?.identity.name;

@@ -54,8 +54,10 @@ pub async fn start(app: &App, actor: &Actor, name: &str, request: AskRollback) -
     let (definition, upstream) =
         rollback.of(&earlier.plan, &earlier.identity, &tx.deployed_products(name, earlier.id).await?);
     let pipeline = pipelines::find(&mut tx, actor, &last.pipeline).await?;
+    let number = tx.next_run_number(&pipeline).await?;
+    tx.keep_runs([earlier.identity.name.clone()]).await?;
     let new = NewRun {
-        number: tx.next_run_number(&pipeline).await?,
+        number,
         definition: tx.put_definition(&definition).await?,
         pin: earlier.identity.pin.map(|pin| pipeline_core::git::Pin { changes: Vec::new(), ..pin }),
         params: earlier.identity.params,

@@ -94,8 +94,7 @@ pub async fn get(app: &App, holder: Holder, name: &str) -> Result<Option<FoundFl
 /// Returns `false` if another fleet has the name, or another stage is busy with this one.
 pub async fn put(app: &App, holder: Holder, FleetAccess { fleet, private_key, recipe }: FleetAccess) -> Result<bool> {
     names::check_name("a fleet's id", &fleet.id)?;
-    let _sealing = app.keyring.sealing.lock().await;
-    let mut tx = app.store.write_alone().await?;
+    let (_sealing, mut tx) = app.write_secrets().await?;
     tx.hold(holder, now() + app.config.lease.0).await?;
     let locked = tx.lock_fleet(&fleet.id).await?;
     let user = user(&mut tx, holder, &fleet.name).await?;
@@ -125,8 +124,7 @@ async fn drop_record(tx: &mut Tx, id: &str) -> Result<()> {
 
 /// A runner says that the hosts are gone.
 pub async fn remove(app: &App, holder: Holder, name: &str, id: &str) -> Result<()> {
-    let _sealing = app.keyring.sealing.lock().await;
-    let mut tx = app.store.write_alone().await?;
+    let (_sealing, mut tx) = app.write_secrets().await?;
     tx.hold(holder, now() + app.config.lease.0).await?;
     if user(&mut tx, holder, name).await?.fleet.is_some_and(|record| record.fleet.id == id) {
         drop_record(&mut tx, id).await?;
@@ -159,8 +157,7 @@ pub async fn open(app: &App, actor: &Actor, pipeline: &str, id: &str) -> Result<
 
 /// Drops the record and leaves the hosts, for a fleet whose provider is gone for good.
 pub async fn forget(app: &App, actor: &Actor, pipeline: &str, id: &str) -> Result<FleetEntry> {
-    let _sealing = app.keyring.sealing.lock().await;
-    let mut tx = app.store.write_alone().await?;
+    let (_sealing, mut tx) = app.write_secrets().await?;
     let entry = lock(&mut tx, pipeline, id).await?.entry();
     drop_record(&mut tx, id).await?;
     tx.commit_as(actor, "fleet.forget", entry.full_name()).await?;

@@ -11,8 +11,9 @@ use base64::Engine;
 use bytes::Bytes;
 use bytesize::ByteSize;
 use futures_util::{Stream, StreamExt, TryStreamExt};
-use pipeline_core::ids::RunName;
+use pipeline_core::ids::{Digest, RunName};
 use pipeline_core::secret::Secret;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -71,15 +72,57 @@ pub fn basic(headers: &HeaderMap) -> Option<(String, Secret)> {
     String::from_utf8_lossy(&decoded).split_once(':').map(|(name, password)| (name.into(), password.into()))
 }
 
-#[derive(Deserialize)]
+pub struct IdempotencyKey(pub Option<Digest>);
+
+impl<S: Sync> FromRequestParts<S> for IdempotencyKey {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        Ok(Self(
+            parts.headers.get(pipeline_core::api::IDEMPOTENCY_HEADER).filter(|key| !key.is_empty()).map(Digest::of),
+        ))
+    }
+}
+
+/// For a list that only grows, and is given newest first.
+#[derive(Deserialize, JsonSchema)]
 pub struct Paging {
+    /// The `next` of the page before.
     pub before: Option<i64>,
+    /// By default 50, and at most 500.
     limit: Option<usize>,
 }
 
 impl Paging {
     pub fn limit(&self) -> usize {
         self.limit.unwrap_or(50).clamp(1, 500)
+    }
+
+    pub fn next(&self, ids: impl Iterator<Item = i64>) -> Option<i64> {
+        ids.skip(self.limit() - 1).last()
+    }
+}
+
+/// For a list of what there is now, which is given whole unless a page is asked for.
+#[derive(Deserialize, JsonSchema)]
+pub struct Slice {
+    /// The `next` of the page before.
+    after: Option<String>,
+    /// By default all.
+    limit: Option<usize>,
+}
+
+impl Slice {
+    /// Pages go by the key, so none skips or repeats an item when others come and go.
+    pub fn of<T>(&self, mut items: Vec<T>, key: impl Fn(&T) -> String) -> (Vec<T>, Option<String>) {
+        if self.after.is_some() || self.limit.is_some() {
+            items.retain(|item| Some(key(item)) > self.after);
+            items.sort_by_cached_key(&key);
+        }
+        let limit = self.limit.unwrap_or(usize::MAX).max(1);
+        let next = (items.len() > limit).then(|| key(&items[limit - 1]));
+        items.truncate(limit);
+        (items, next)
     }
 }
 
@@ -126,7 +169,7 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for Payload<T> {
 }
 
 /// `/pipelines/{pipeline}/runs/{number}/…/{name}`, where the name is a stage's or an artifact's.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct InRun {
     pipeline: String,
     number: i64,
@@ -139,12 +182,12 @@ impl InRun {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct InEnvironment {
     pub environment: Option<String>,
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct OnRef {
     #[serde(rename = "ref")]
     pub git_ref: Option<String>,

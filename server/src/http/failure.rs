@@ -9,6 +9,7 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use pipeline_core::api::ErrorBody;
 
+use super::monitoring::RequestId;
 use super::web;
 use crate::app::App;
 use crate::error::Error;
@@ -23,7 +24,8 @@ impl IntoResponse for Error {
             Self::NotFound(_) => StatusCode::NOT_FOUND,
             Self::Refused(_) | Self::Conflict(_) | Self::LeaseLost => StatusCode::CONFLICT,
             Self::TooManyTries { .. } => StatusCode::TOO_MANY_REQUESTS,
-            Self::Damaged(_) => StatusCode::GONE,
+            Self::Damaged(_) | Self::Expired(_) => StatusCode::GONE,
+            Self::Provider(_) => StatusCode::BAD_GATEWAY,
             Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::Database(_) | Self::BlobStore(_) | Self::Stopping => StatusCode::SERVICE_UNAVAILABLE,
             Self::Storage { .. } => StatusCode::INSUFFICIENT_STORAGE,
@@ -31,7 +33,12 @@ impl IntoResponse for Error {
         };
         if matches!(
             self,
-            Self::Database(_) | Self::BlobStore(_) | Self::Storage { .. } | Self::Damaged(_) | Self::Internal(_)
+            Self::Database(_)
+                | Self::BlobStore(_)
+                | Self::Storage { .. }
+                | Self::Damaged(_)
+                | Self::Provider(_)
+                | Self::Internal(_)
         ) {
             tracing::error!("{}", self.detail());
         }
@@ -41,44 +48,47 @@ impl IntoResponse for Error {
         }
         let error = self.to_string();
         let diagnostics = if let Self::InvalidPipeline(diagnostics) = self { diagnostics.0 } else { Vec::new() };
-        response.extensions_mut().insert(Arc::new(ErrorBody { error, diagnostics }));
+        response.extensions_mut().insert(ErrorBody { error, diagnostics, request_id: String::new() });
         response
     }
 }
 
 pub async fn present(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
     let uri = request.uri().clone();
+    let request_id = request.extensions().get().map(|RequestId(id)| id.clone()).unwrap_or_default();
     let came_by_get = request.method().is_safe();
     let response = next.run(request).await;
     if !response.status().is_client_error() && !response.status().is_server_error() {
         return response;
     }
     let (mut parts, body) = response.into_parts();
-    let failure = match parts.extensions.remove::<Arc<ErrorBody>>() {
-        Some(failure) => failure,
+    let (error, diagnostics) = match parts.extensions.remove::<ErrorBody>() {
+        Some(failure) => (failure.error, failure.diagnostics),
         // The rest are axum's own refusals, which are plain text.
         None if parts.status == StatusCode::PAYLOAD_TOO_LARGE => {
-            let error = format!(
-                "the form is larger than the limit of {} (limits.request_size)",
-                app.config.limits.request_size
-            );
-            Arc::new(ErrorBody { error, diagnostics: Vec::new() })
+            let limit = app.config.limits.request_size;
+            (format!("the form is larger than the limit of {limit} (limits.request_size)"), Vec::new())
         }
-        None => {
-            let text = axum::body::to_bytes(body, 64 * 1024).await.unwrap_or_default();
-            Arc::new(ErrorBody { error: String::from_utf8_lossy(&text).into(), diagnostics: Vec::new() })
-        }
+        None => (
+            String::from_utf8_lossy(&axum::body::to_bytes(body, 64 * 1024).await.unwrap_or_default()).into(),
+            Vec::new(),
+        ),
     };
+    let failure = ErrorBody { error, diagnostics, request_id };
     parts.headers.remove(header::CONTENT_TYPE);
     parts.headers.remove(header::CONTENT_LENGTH);
     if parts.status == StatusCode::UNAUTHORIZED {
         let scheme = if uri.path() == "/cctray.xml" { r#"Basic realm="pipeline", charset="UTF-8""# } else { "Bearer" };
         parts.headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(scheme));
     }
-    if ["/api/", "/hooks/", "/runner/", "/healthz", "/cctray.xml"].iter().any(|prefix| uri.path().starts_with(prefix)) {
-        return (parts, Json(&*failure)).into_response();
+    if ["/api/", "/hooks/", "/runner/", "/healthz", "/readyz", "/metrics", "/cctray.xml"]
+        .iter()
+        .any(|prefix| uri.path().starts_with(prefix))
+    {
+        return (parts, Json(failure)).into_response();
     }
-    let wanted = uri.path_and_query().map(|wanted| wanted.as_str()).filter(|_| came_by_get && uri.path() != "/login");
+    let wanted =
+        uri.path_and_query().map(|wanted| wanted.as_str()).filter(|_| came_by_get && !uri.path().starts_with("/login"));
     let page = web::failure_page(&app, parts.status, &failure, wanted.unwrap_or("/"));
     (parts, page).into_response()
 }

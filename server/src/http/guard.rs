@@ -7,7 +7,7 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::extract::{FromRequestParts, MatchedPath, Path, Request, State};
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, Method, StatusCode};
+use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use pipeline_core::access::{Rights, Role};
@@ -50,6 +50,12 @@ pub async fn guard(State(guard): State<Guard>, request: Request, next: Next) -> 
         return Ok(next.run(Request::from_parts(parts, body)).await);
     }
 
+    if let (Some(routes), None) = (at_path, access) {
+        let allowed = Vec::from_iter(routes.iter().map(|route| route.method.as_str())).join(", ");
+        let refusal = format!("{method} is not allowed here, only {allowed}");
+        return Ok((StatusCode::METHOD_NOT_ALLOWED, [(header::ALLOW, allowed)], refusal).into_response());
+    }
+
     let address = Client::of(&guard.app, &parts)?.0;
     let on_wall = if access == Some(Access::Wall) { identify_wall(&guard.app, &parts, address).await? } else { None };
     let (actor, login) = if let Some(actor) = on_wall {
@@ -58,13 +64,9 @@ pub async fn guard(State(guard): State<Guard>, request: Request, next: Next) -> 
         identify(&guard.app, &parts.method, &parts.headers).await?
     };
     let actor = actor.at(address);
-    match access {
-        Some(access) => authorize(&actor, access, &mut parts).await?,
-        None if at_path.is_some() => {
-            return Ok((StatusCode::METHOD_NOT_ALLOWED, format!("{method} is not allowed here")).into_response());
-        }
-        // Only the fallback is left, and it says that nothing is there.
-        None => {}
+    // Without any, only the fallback is left, and it says that nothing is there.
+    if let Some(access) = access {
+        authorize(&actor, access, &mut parts).await?;
     }
     if let Some(login) = login {
         if method != Method::GET {
@@ -72,8 +74,9 @@ pub async fn guard(State(guard): State<Guard>, request: Request, next: Next) -> 
         }
         parts.extensions.insert(login);
     }
-    parts.extensions.insert(actor);
-    Ok(next.run(Request::from_parts(parts, body)).await)
+    parts.extensions.insert(actor.clone());
+    // The log's line is written further out.
+    Ok((axum::Extension(actor), next.run(Request::from_parts(parts, body)).await).into_response())
 }
 
 pub async fn identify(app: &App, method: &Method, headers: &HeaderMap) -> Result<(Actor, Option<Login>)> {
@@ -84,7 +87,7 @@ pub async fn identify(app: &App, method: &Method, headers: &HeaderMap) -> Result
         }
         return Ok((actor.ok_or(tokens::NOT_GOOD)?, None));
     }
-    if let Some(login) = cookie::read(app, headers)
+    if let Some(login) = cookie::LOGIN.read(app, headers)
         && let Some(actor) = logins::actor(app, &login).await?
     {
         return Ok((actor, Some(Login(login))));

@@ -6,7 +6,8 @@ mod failure;
 mod guard;
 mod hooks;
 mod listener;
-mod metrics;
+mod monitoring;
+mod openapi;
 mod runner;
 mod table;
 mod web;
@@ -21,22 +22,22 @@ use tokio::net::TcpListener;
 use tokio_rustls::TlsAcceptor;
 use tower_http::catch_panic::CatchPanicLayer;
 use tower_http::set_header::SetResponseHeaderLayer;
-use tower_http::trace::TraceLayer;
 
 pub use listener::acceptor;
 use table::Table;
 pub use table::{Access, Route};
 
 use crate::app::App;
-use crate::error::{Error, Result};
+use crate::error::Error;
 
 const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; form-action 'self'; frame-ancestors 'none'; base-uri 'none'";
 
 fn table() -> Table {
     let mut table = Table::default();
-    table.get("/healthz", Access::Public, health);
-    table.get("/metrics", Access::Server(pipeline_core::access::Role::Viewer), metrics::show);
+    table.get("/healthz", Access::Public, monitoring::health);
+    table.get("/readyz", Access::Public, monitoring::readiness);
+    table.get("/metrics", Access::Server(pipeline_core::access::Role::Viewer), monitoring::metrics);
     table.post("/hooks/{forge}/{pipeline}", Access::Public, hooks::receive);
     api::add_routes(&mut table);
     runner::add_routes(&mut table);
@@ -49,9 +50,9 @@ pub fn routes() -> Vec<Route> {
     table().routes
 }
 
-async fn health(State(app): State<Arc<App>>) -> Result<&'static str> {
-    app.store.read().await?.ping().await?;
-    Ok("ok\n")
+/// The OpenAPI document of the public API.
+pub fn openapi() -> serde_json::Value {
+    openapi::document(&routes())
 }
 
 async fn unknown_route(request: Request) -> Error {
@@ -77,10 +78,7 @@ fn router(app: Arc<App>) -> Router {
         .layer(unless_set(header::X_CONTENT_TYPE_OPTIONS, "nosniff"))
         .layer(unless_set(header::REFERRER_POLICY, "same-origin"))
         .layer(unless_set(header::CACHE_CONTROL, "no-store"))
-        // Without the query, which can hold a login code.
-        .layer(TraceLayer::new_for_http().on_failure(()).make_span_with(
-            |request: &Request| tracing::error_span!("request", method = %request.method(), path = request.uri().path()),
-        ))
+        .layer(middleware::from_fn_with_state(app.clone(), monitoring::observe))
         .with_state(app.clone());
     Router::new().fallback_service(routed).layer(middleware::map_request_with_state(app, strip_base))
 }

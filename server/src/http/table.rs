@@ -8,6 +8,7 @@ use axum::http::Method;
 use axum::routing::{self, MethodRouter};
 use pipeline_core::access::Role;
 
+use super::openapi::{Described, Description};
 use crate::app::App;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -28,6 +29,8 @@ pub struct Route {
     pub method: Method,
     pub path: String,
     pub access: Access,
+    /// Each route of the public API has one.
+    pub(super) description: Option<Description>,
 }
 
 #[derive(Default)]
@@ -49,7 +52,7 @@ impl Table {
 
     fn add(&mut self, method: Method, path: &str, access: Access, handler: MethodRouter<Arc<App>>) {
         self.router = std::mem::take(&mut self.router).route(path, handler);
-        self.routes.push(Route { method, path: path.into(), access });
+        self.routes.push(Route { method, path: path.into(), access, description: None });
     }
 
     /// Adds routes whose paths all start with `prefix`.
@@ -60,4 +63,29 @@ impl Table {
         self.routes
             .extend(inner.routes.into_iter().map(|route| Route { path: format!("{prefix}{}", route.path), ..route }));
     }
+}
+
+/// A table that takes only what can be described in the OpenAPI document.
+pub struct Documented<'a> {
+    pub table: &'a mut Table,
+    /// Stands before each path.
+    pub within: &'static str,
+}
+
+macro_rules! documented_methods {
+    ($($name:ident),*) => {$(
+        pub fn $name<T: 'static, A, H>(&mut self, path: &str, access: Access, handler: H, summary: &'static str)
+        where
+            H: Handler<T, Arc<App>> + Described<A>,
+        {
+            self.table.$name(&format!("{}{path}", self.within), access, handler);
+            if let Some(route) = self.table.routes.last_mut() {
+                route.description = Some(Description { summary, parts: H::describe });
+            }
+        }
+    )*};
+}
+
+impl Documented<'_> {
+    documented_methods!(get, post, put, delete);
 }

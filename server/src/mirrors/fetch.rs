@@ -100,7 +100,7 @@ async fn default_branch(git: &Git) -> Result<String> {
     }
 }
 
-async fn fetch<'a>(git: &Git, refspecs: impl IntoIterator<Item = &'a str>) -> Result<()> {
+pub async fn fetch<'a>(git: &Git, refspecs: impl IntoIterator<Item = &'a str>) -> Result<()> {
     let url = git.url.to_string();
     let mut arguments =
         vec!["fetch", "--quiet", "--prune", "--update-shallow", "--no-tags", "--no-recurse-submodules", "--", &url];

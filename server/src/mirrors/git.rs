@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
-use pipeline_core::git::{self, GitUrl};
+use pipeline_core::git::{self, GitUrl, ObjectId};
 use tempfile::TempDir;
 use tokio::io::AsyncWriteExt;
 use tokio::process::{Child, Command};
@@ -61,7 +61,21 @@ impl SshFiles {
     }
 }
 
+fn ids(text: &str) -> Vec<ObjectId> {
+    text.lines().filter_map(|id| id.to_owned().try_into().ok()).collect()
+}
+
+/// The mirrors in a folder. Each has its own path for an address.
+pub fn all_in(folder: &Path) -> Result<Vec<Git>> {
+    let paths = folder.read_dir().map_err(Error::storage)?.flatten().map(|entry| entry.path());
+    Ok(paths.filter(|path| path.extension().is_some_and(|end| end == "git")).map(Git::at).collect())
+}
+
 impl Git {
+    pub fn at(folder: PathBuf) -> Self {
+        Self { url: GitUrl::new(folder.to_string_lossy()), folder, ssh: None }
+    }
+
     pub fn spawn(&self, arguments: &[&str]) -> Result<Child> {
         let mut command = Command::new("git");
         for name in git::REPOSITORY_VARIABLES {
@@ -111,7 +125,7 @@ impl Git {
     }
 
     /// For each name, the object's id and size if it exists.
-    pub async fn look_up(&self, names: &[String]) -> Result<Vec<Option<(git::ObjectId, usize)>>> {
+    pub async fn look_up(&self, names: &[String]) -> Result<Vec<Option<(ObjectId, usize)>>> {
         let input: String = names.iter().map(|name| format!("{name}\n")).collect();
         let found = self.bytes(&["cat-file", "--batch-check=%(objectname) %(objectsize)"], &input).await?;
         let object = |line: &str| {
@@ -124,8 +138,8 @@ impl Git {
     /// The history of `tips`, less that of `have`.
     pub async fn pack(
         &self,
-        tips: &[git::ObjectId],
-        have: &[git::ObjectId],
+        tips: &[ObjectId],
+        have: &[ObjectId],
     ) -> Result<impl Stream<Item = std::io::Result<Bytes>> + use<>> {
         let revisions: String =
             tips.iter().map(|tip| format!("{tip}\n")).chain(have.iter().map(|id| format!("^{id}\n"))).collect();
@@ -145,6 +159,21 @@ impl Git {
             Err(std::io::Error::other(said))
         });
         Ok(ReaderStream::with_capacity(stdout, 64 * 1024).chain(exit))
+    }
+
+    /// The commits at which its history is cut short.
+    pub fn shallow(&self) -> Vec<ObjectId> {
+        ids(&std::fs::read_to_string(self.folder.join("shallow")).unwrap_or_default())
+    }
+
+    /// Keeps them alive.
+    pub async fn pin_all(&self, tips: &[ObjectId]) -> Result<()> {
+        let updates: String = tips.iter().map(|tip| format!("update refs/pinned/{tip} {tip}\n")).collect();
+        self.bytes(&["update-ref", "--stdin"], &updates).await.map(drop)
+    }
+
+    pub async fn pinned(&self, selection: &[&str]) -> Result<Vec<ObjectId>> {
+        Ok(ids(&self.text(&[&["for-each-ref", "--format=%(objectname)"], selection].concat()).await?))
     }
 
     pub fn failure(&self, cause: &str) -> Error {

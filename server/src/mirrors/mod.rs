@@ -9,7 +9,7 @@ mod shelf;
 mod submodules;
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -172,4 +172,19 @@ impl Mirrors {
         }
         git.pack(&Vec::from_iter(checkout.tips().cloned()), &Vec::from_iter(known.flatten().map(|(id, _)| id))).await
     }
+}
+
+/// Copies mirrors that a server may be writing to. Returns how many there were.
+pub async fn copy_all(from: &Path, to: &Path) -> Result<usize> {
+    let mut copied = 0;
+    for mirror in git::all_in(&std::path::absolute(from).map_err(Error::storage)?)? {
+        let Some(any) = mirror.pinned(&["--count=1"]).await?.pop() else { continue };
+        let copy = Git { folder: to.join(mirror.folder.file_name().unwrap_or_default()), ..mirror };
+        fetch::init(&copy, &any).await?;
+        fetch::fetch(&copy, ["+refs/*:refs/*"]).await?;
+        // Else there would be a file for each run's commit.
+        copy.text(&["pack-refs", "--all"]).await?;
+        copied += 1;
+    }
+    Ok(copied)
 }

@@ -6,12 +6,11 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use futures_util::{StreamExt, TryStreamExt};
-use object_store::ObjectStoreExt;
-use pipeline_core::git::{GitUrl, ObjectId};
+use pipeline_core::git::ObjectId;
 use tokio::io::AsyncWriteExt;
 
 use super::fetch;
-use super::git::Git;
+use super::git::{self, Git};
 use crate::access::random;
 use crate::blobs::Blobs;
 use crate::error::{Error, Result};
@@ -43,26 +42,7 @@ fn mark(git: &Git) -> (i64, String) {
     text.split_once(' ').and_then(|(number, blob)| Some((number.parse().ok()?, blob.into()))).unwrap_or_default()
 }
 
-fn ids(text: &str) -> Vec<ObjectId> {
-    text.lines().filter_map(|id| id.to_owned().try_into().ok()).collect()
-}
-
 impl Git {
-    /// The commits at which its history is cut short.
-    pub fn shallow(&self) -> Vec<ObjectId> {
-        ids(&std::fs::read_to_string(self.folder.join("shallow")).unwrap_or_default())
-    }
-
-    /// Keeps them alive.
-    pub async fn pin_all(&self, tips: &[ObjectId]) -> Result<()> {
-        let updates: String = tips.iter().map(|tip| format!("update refs/pinned/{tip} {tip}\n")).collect();
-        self.bytes(&["update-ref", "--stdin"], &updates).await.map(drop)
-    }
-
-    async fn pinned(&self, selection: &[&str]) -> Result<Vec<ObjectId>> {
-        Ok(ids(&self.text(&[&["for-each-ref", "--format=%(objectname)"], selection].concat()).await?))
-    }
-
     async fn note(&self, pack: &Pack) -> Result<()> {
         self.pin_all(&pack.tips).await?;
         std::fs::write(self.folder.join(MARK), format!("{} {}", pack.number, pack.blob)).map_err(Error::storage)
@@ -156,7 +136,7 @@ impl Shelf {
             };
             tx.commit().await?;
             for pack in unwanted {
-                let _ = self.blobs.store.delete(&pack.blob.into()).await;
+                let _ = self.blobs.delete(&pack.blob.into()).await;
             }
             if is_ours {
                 let _ = std::fs::remove_file(git.folder.join(UNSHELVED));
@@ -165,16 +145,25 @@ impl Shelf {
         }
     }
 
+    /// Makes a mirror of each repository, as for a server on its own. Returns how many there were.
+    pub async fn take_all(&self, folder: &Path) -> Result<usize> {
+        let repositories = self.store.read().await?.shelved_repositories().await?;
+        for name in &repositories {
+            let git = Git::at(folder.join(format!("{name}.git")));
+            self.catch_up(&git).await?;
+            let _ = std::fs::remove_file(git.folder.join(MARK));
+        }
+        Ok(repositories.len())
+    }
+
     /// All that the mirrors in a folder have pinned. Returns how many there were.
     pub async fn put_all(&self, folder: &Path) -> Result<usize> {
-        let mirrors = folder.read_dir().map_err(Error::storage)?.flatten().map(|entry| entry.path());
-        let mirrors: Vec<_> = mirrors.filter(|path| path.extension().is_some_and(|end| end == "git")).collect();
-        for folder in &mirrors {
-            let git = Git { folder: folder.clone(), url: GitUrl::new(folder.to_string_lossy()), ssh: None };
+        let mirrors = git::all_in(folder)?;
+        for git in &mirrors {
             // So all of it goes in, also if an earlier transfer has broken off.
-            let forget = || std::fs::remove_file(folder.join(MARK));
+            let forget = || std::fs::remove_file(git.folder.join(MARK));
             let _ = forget();
-            self.put(&git, &[]).await?;
+            self.put(git, &[]).await?;
             let _ = forget();
         }
         Ok(mirrors.len())

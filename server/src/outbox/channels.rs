@@ -68,7 +68,7 @@ pub(super) async fn notify(app: &App, notice: &Notice, letter: i64) -> Result<()
 
 async fn send(app: &App, delivery: Delivery<'_>) -> Result<(), Trouble> {
     let Delivery { to, wording, subject_id, id, .. } = &delivery;
-    let post = |url: &str, body: &Value| Ok::<_, Trouble>(http::client(app)?.post(url).json(body));
+    let post = |url: &str, body: &Value| Ok::<_, Trouble>(app.client()?.post(url).json(body));
     match to {
         Recipient::Culprits | Recipient::Owner => {
             Err(Trouble::lasting("it stands for people only once there is a break"))
@@ -95,7 +95,8 @@ async fn send(app: &App, delivery: Delivery<'_>) -> Result<(), Trouble> {
             let body = webhook_body(&delivery).to_string();
             let mut mac = Hmac::<sha2::Sha256>::new_from_slice(key.expose().as_bytes()).map_err(Trouble::lasting)?;
             mac.update(body.as_bytes());
-            let request = http::client(app)?
+            let request = app
+                .client()?
                 .post(url.clone())
                 .header("content-type", "application/json")
                 .header("x-pipeline-delivery", id);
@@ -204,8 +205,7 @@ pub fn warnings(config: &Config, definition: &Definition) -> Vec<String> {
 
 /// It is made at its first use.
 pub async fn signing_key(app: &App, pipeline: &str) -> Result<Secret> {
-    let (scope, _sealing) = (Scope::Source(pipeline.into()), app.keyring.sealing.lock().await);
-    let mut tx = app.store.write_alone().await?;
+    let (scope, (_sealing, mut tx)) = (Scope::Source(pipeline.into()), app.write_secrets().await?);
     if let Some(key) = secrets::read(app, &mut tx, &scope, SIGNING_KEY).await? {
         return Ok(key);
     }

@@ -116,9 +116,7 @@ impl Target {
 
     pub async fn post(&self, app: &App, status: &CommitStatus) -> Result<(), Trouble> {
         let link = format!("{}{}", app.url, api::run_path(&status.run));
-        match http::send(self.request(&http::client(app)?, &link, status), self.kind.as_str(), self.token.expose())
-            .await
-        {
+        match http::send(self.request(&app.client()?, &link, status), self.kind.as_str(), self.token.expose()).await {
             // GitLab refuses to be told the state that it is in, as after an answer that was lost.
             Err(trouble) if trouble.error.contains("Cannot transition status") => Ok(()),
             sent => sent,

@@ -2,21 +2,24 @@
 
 use std::time::Duration;
 
-use reqwest::{Client, RequestBuilder, Response, StatusCode};
+use reqwest::{RequestBuilder, Response, StatusCode};
 
 use super::Trouble;
 use super::forges::cut;
-use crate::app::App;
 
 /// However long a service asks us to wait.
 const LONGEST_WAIT: Duration = Duration::from_secs(2 * 3600);
 
+/// Without the URL, whose path may be a credential.
+pub fn root_cause(error: reqwest::Error) -> String {
+    let error = error.without_url();
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
+    causes.last().map(ToString::to_string).unwrap_or_default()
+}
+
 impl From<reqwest::Error> for Trouble {
-    /// Without the URL, whose path may be a credential.
     fn from(error: reqwest::Error) -> Self {
-        let error = error.without_url();
-        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
-        Self::passing(causes.last().map(ToString::to_string).unwrap_or_default())
+        Self::passing(root_cause(error))
     }
 }
 
@@ -37,18 +40,6 @@ pub async fn send(request: RequestBuilder, service: &str, secret: &str) -> Resul
         !is_limited && !code.is_server_error() && !matches!(code, StatusCode::CONFLICT | StatusCode::REQUEST_TIMEOUT);
     let wait = wait.unwrap_or(Duration::from_secs(if is_limited { 60 } else { 0 }));
     Err(Trouble { error: format!("{service} answered {code}: {said}"), is_final, wait: wait.min(LONGEST_WAIT) })
-}
-
-/// Made at the first use, since reading the system's certificates takes time and memory.
-pub fn client(app: &App) -> reqwest::Result<Client> {
-    if let Some(client) = app.client.get() {
-        return Ok(client.clone());
-    }
-    crate::choose_tls_provider();
-    // A redirect would take the token along.
-    let client = Client::builder().redirect(reqwest::redirect::Policy::none()).timeout(Duration::from_secs(30));
-    let client = client.user_agent(concat!("pipeline/", env!("CARGO_PKG_VERSION"))).build()?;
-    Ok(app.client.get_or_init(|| client).clone())
 }
 
 fn asked_wait(response: &Response) -> Option<Duration> {

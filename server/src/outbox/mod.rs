@@ -12,6 +12,7 @@ use std::time::Duration;
 use pipeline_core::api::{ForgeState, SetForge};
 
 pub use self::forges::Target;
+pub use self::http::root_cause;
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
@@ -125,8 +126,7 @@ pub async fn forge_of(app: &App, db: &mut Db, pipeline: &str) -> Result<Option<T
 
 /// With `None` the pipeline stops reporting.
 pub async fn set_forge(app: &App, actor: &Actor, name: &str, request: Option<SetForge>) -> Result<()> {
-    let _sealing = app.keyring.sealing.lock().await;
-    let (scope, mut tx) = (Scope::Source(name.into()), app.store.write_alone().await?);
+    let (scope, (_sealing, mut tx)) = (Scope::Source(name.into()), app.write_secrets().await?);
     let pipeline = pipelines::find(&mut tx, actor, name).await?;
     let source = tx.plan(pipeline.definition).await?.definition.source.clone();
     let source =

@@ -1,7 +1,7 @@
 //! Each pipeline at a glance, for the home page, the radiator, the feed and badges.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use pipeline_core::access::Role;
@@ -18,7 +18,7 @@ use serde::Deserialize;
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::store::{Db, PipelineRecord, RunRecord};
+use crate::store::{Db, PipelineRecord, RunRecord, locked};
 use crate::{runners, views};
 
 pub const STATES: [&str; 6] = ["red", "amber", "green", "building", "blocked", "paused"];
@@ -59,7 +59,7 @@ pub struct Glance {
 }
 
 /// Each takes a list, with commas.
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, schemars::JsonSchema)]
 #[serde(default)]
 pub struct Filter {
     /// Words that must all be in the name, or in the last commit.
@@ -68,7 +68,7 @@ pub struct Filter {
     /// Names or patterns.
     pub pipeline: String,
     pub exclude: String,
-    /// Of the [`STATES`].
+    /// States, such as `red`.
     pub show: String,
 }
 
@@ -125,7 +125,7 @@ pub async fn all(app: &App, actor: &Actor) -> Result<Vec<Glance>> {
     db.open_breaks().await?.into_iter().for_each(|it| open.entry(it.pipeline.clone()).or_default().push(it.into()));
     let online = runners::taking_work(app, &mut db).await?.into_iter();
     let offered: Vec<Labels> = online.map(|runner| runner.labels).collect();
-    let (cache, mut glances) = (|| app.glances.0.lock().unwrap_or_else(PoisonError::into_inner), Vec::new());
+    let (cache, mut glances) = (|| locked(&app.glances.0), Vec::new());
     cache().retain(|id, (stamp, _)| stamps.get(id) == Some(stamp));
     for record in db.pipelines().await? {
         let Some(&stamp) = stamps

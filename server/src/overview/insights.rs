@@ -15,8 +15,10 @@ const MAX_RUNS: usize = 2000;
 const MAX_DEPLOYMENTS: usize = 300;
 const LISTED: usize = 10;
 
-#[derive(serde::Deserialize)]
+#[derive(serde::Deserialize, schemars::JsonSchema)]
 pub struct Span {
+    /// From 1 to 365, and by default 30.
+    #[schemars(with = "Option<u32>")]
     days: Option<String>,
 }
 

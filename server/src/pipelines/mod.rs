@@ -94,8 +94,7 @@ pub async fn put(
     credentials: Credentials,
 ) -> Result<PipelineRecord> {
     let remote = definition.source.as_ref().map(|source| credentials.remote(&source.git)).transpose()?;
-    let sealing = app.keyring.sealing.lock().await;
-    let mut tx = app.store.write_alone().await?;
+    let (sealing, mut tx) = app.write_secrets().await?;
     upstream::check_for_cycle(&mut tx, &definition).await?;
     let mut subject = definition.name.clone();
     let mut is_new_source = true;

@@ -20,8 +20,7 @@ pub async fn set_paused(app: &App, actor: &Actor, name: &str, is_paused: bool) -
 
 /// With its runs, secrets and clean-ups. It is refused while anything still depends on them.
 pub async fn remove(app: &App, actor: &Actor, name: &str) -> Result<()> {
-    let _sealing = app.keyring.sealing.lock().await;
-    let mut tx = app.store.write_alone().await?;
+    let (_sealing, mut tx) = app.write_secrets().await?;
     let pipeline = find(&mut tx, actor, name).await?;
     let refuse = |why: String| Err(Error::Conflict(format!("`{name}` cannot be removed: {why}")));
 

@@ -56,8 +56,10 @@ pub async fn finish(app: &Arc<App>, holder: Holder, report: Report) -> Result<()
         Verdict::Errored { reason } => (Outcome::Errored(brief(reason)), None),
         Verdict::Cancelled => (Outcome::Cancelled, None),
     };
+    let status = outcome.status();
     tx.end_attempt(&attempt, Ending { outcome, exit_code, log_tail, work: report.work }, now()).await?;
     tx.commit().await?;
+    app.metrics.note_attempt(status.as_str());
 
     if attempt.log_size >= WORTH_COMPACTING {
         let app = app.clone();

@@ -3,7 +3,7 @@
 //! Each that was called has the next one called as it leaves, for as long as work is left.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use pipeline_core::definition::Labels;
@@ -14,7 +14,7 @@ use tokio::sync::{Notify, Semaphore};
 
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::store::{Store, Topic};
+use crate::store::{Store, Topic, locked};
 
 /// So many claims are in a transaction at once. More could take every connection while they wait for one row.
 const DESKS: usize = 4;
@@ -51,7 +51,7 @@ impl Default for Lobby {
 
 impl Lobby {
     fn seats(&self) -> MutexGuard<'_, (u64, BTreeMap<u64, Seat>)> {
-        self.seats.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.seats)
     }
 
     /// Enter first and look afterwards, so that nothing falls between the two.
@@ -63,11 +63,11 @@ impl Lobby {
     }
 
     pub fn note_idle(&self, runner: Digest) {
-        self.idle.lock().unwrap_or_else(PoisonError::into_inner).insert(runner, crate::now());
+        locked(&self.idle).insert(runner, crate::now());
     }
 
     pub async fn record_idle(&self, store: &Store) -> Result<()> {
-        let mut idle = Vec::from_iter(self.idle.lock().unwrap_or_else(PoisonError::into_inner).drain());
+        let mut idle = Vec::from_iter(locked(&self.idle).drain());
         // Every server locks them in this order.
         idle.sort_by_cached_key(|(runner, _)| runner.to_string());
         for some in idle.chunks(RECORDED_AT_ONCE) {

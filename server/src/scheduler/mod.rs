@@ -63,6 +63,7 @@ pub async fn retry(app: &App, actor: &Actor, name: &RunName, stage: &str) -> Res
     let run = find_run(&mut app.store.read().await?, actor, name).await?;
     let event = Event::Retry { stage: run.plan.position(stage)? };
     let mut tx = app.store.write().await?;
+    tx.lock_run(run.id).await?.check_not_expired()?;
     let run = tx.apply(run.id, event, now()).await?.clone();
     tx.commit_as(actor, "stage.retry", format!("{name} {stage}")).await?;
     Ok(run)

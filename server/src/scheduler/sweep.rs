@@ -54,6 +54,7 @@ async fn expire_leases(app: &App, now: Timestamp, listened: Duration) -> Result<
         let reason = format!("runner `{}` was not heard from for {}", attempt.runner_name, exact(lease));
         let mut tx = app.store.write().await?;
         if tx.give_up(attempt, reason.clone(), now).await? {
+            app.metrics.note_attempt("lost");
             tracing::warn!("attempt {} is lost: {reason}", attempt.id);
         }
         tx.commit().await?;

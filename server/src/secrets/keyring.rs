@@ -4,7 +4,7 @@
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -16,7 +16,7 @@ use pipeline_core::secret::Secret;
 use crate::access::random;
 use crate::data_folder::write_private;
 use crate::error::{Error, Result};
-use crate::store::Sealed;
+use crate::store::{Sealed, locked};
 
 const NONCE_SIZE: usize = 24;
 
@@ -36,15 +36,12 @@ impl Key {
 pub struct Keyring {
     file: PathBuf,
     keys: Mutex<Vec<Key>>,
-    /// Held from sealing to commit, so that no secret is stored under a key that is being retired.
-    /// Take it before the transaction, which is `write_alone` for the sake of other servers.
-    pub sealing: tokio::sync::Mutex<()>,
 }
 
 impl Keyring {
     /// A missing file is made when the first secret is set.
     pub fn open(file: &Path) -> io::Result<Self> {
-        Ok(Self { file: std::path::absolute(file)?, keys: Mutex::new(Self::read(file)?), sealing: Default::default() })
+        Ok(Self { file: std::path::absolute(file)?, keys: Mutex::new(Self::read(file)?) })
     }
 
     fn read(file: &Path) -> io::Result<Vec<Key>> {
@@ -71,7 +68,7 @@ impl Keyring {
     }
 
     fn keys(&self) -> MutexGuard<'_, Vec<Key>> {
-        self.keys.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.keys)
     }
 
     fn write(&self, keys: &[Key]) -> Result<()> {

@@ -61,7 +61,7 @@ async fn check_scope(app: &App, actor: &Actor, scope: &Scope) -> Result<()> {
     }
 }
 
-/// The caller holds [`Keyring::sealing`].
+/// The transaction is one of [`App::write_secrets`].
 pub async fn put(
     app: &App,
     tx: &mut Tx,
@@ -84,8 +84,7 @@ pub async fn set(app: &App, actor: &Actor, scope: &Scope, name: &str, value: &Se
         return Err(Error::Invalid("the secret is empty".into()));
     }
     check_scope(app, actor, scope).await?;
-    let _sealing = app.keyring.sealing.lock().await;
-    let mut tx = app.store.write_alone().await?;
+    let (_sealing, mut tx) = app.write_secrets().await?;
     let info = put(app, &mut tx, actor, scope, name, value).await?;
     tx.commit_as(actor, "secret.set", place(&scope.to_string(), name)).await?;
     Ok(info)
@@ -97,8 +96,7 @@ pub async fn list(app: &App, actor: &Actor, scope: &Scope) -> Result<Vec<SecretI
 }
 
 pub async fn remove(app: &App, actor: &Actor, scope: &Scope, name: &str) -> Result<SecretInfo> {
-    let _sealing = app.keyring.sealing.lock().await;
-    let (scope, mut tx) = (scope.to_string(), app.store.write_alone().await?);
+    let (scope, (_sealing, mut tx)) = (scope.to_string(), app.write_secrets().await?);
     let missing = || Error::NotFound(format!("{} has no secret `{}`", shortened(&scope), shortened(name)));
     let removed = tx.remove_secret(&scope, name).await?.ok_or_else(missing)?;
     tx.commit_as(actor, "secret.remove", place(&scope, name)).await?;
@@ -107,11 +105,10 @@ pub async fn remove(app: &App, actor: &Actor, scope: &Scope, name: &str) -> Resu
 
 /// Seals everything under a new key. A crash at any point leaves a file that opens every secret.
 pub async fn rotate_key(app: &App, actor: &Actor) -> Result<Rotated> {
-    let _sealing = app.keyring.sealing.lock().await;
+    let (_sealing, mut tx) = app.write_secrets().await?;
     // Each server has a file of its own, so there the new key is put in by hand.
     let is_ours = !app.config.is_shared();
     is_ours.then(|| app.keyring.add_key()).transpose()?;
-    let mut tx = app.store.write_alone().await?;
     let mut rotated = Rotated { resealed: 0, unreadable: Vec::new() };
     for secret in tx.all_secrets().await? {
         let place = place(&secret.scope, &secret.info.name);
@@ -181,7 +178,7 @@ pub async fn for_stage(
         .and_then(|all| all.into_iter().map(open).collect()))
 }
 
-/// Keeps what it takes to fetch a pipeline's source sealed. The caller holds [`Keyring::sealing`].
+/// Keeps what it takes to fetch a pipeline's source sealed. The transaction is one of [`App::write_secrets`].
 pub async fn keep_remote(app: &App, tx: &mut Tx, actor: &Actor, pipeline: &str, remote: &Remote) -> Result<()> {
     let scope = Scope::Source(pipeline.into());
     let url = remote.url.credentials().map(|_| remote.url.whole());

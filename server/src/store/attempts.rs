@@ -214,6 +214,7 @@ impl Tx {
     }
 
     pub async fn record_upload(&mut self, attempt: AttemptId, artifact: &Artifact) -> Result<()> {
+        self.note_arrived(attempt, artifact.digest).await?;
         sql("INSERT INTO uploads (attempt_id, name, digest, size) VALUES ($1, $2, $3, $4)
              ON CONFLICT (attempt_id, name) DO UPDATE SET digest = $3, size = $4")
         .with(attempt)

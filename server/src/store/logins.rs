@@ -58,6 +58,13 @@ impl Tx {
         query.with(digest).with(kind.as_str()).with(token).with(user).with(expires_at).run(self).await.map(drop)
     }
 
+    /// The copy ends when the original does.
+    pub async fn copy_login(&mut self, original: Digest, copy: Digest) -> Result<()> {
+        let query = sql("INSERT INTO logins (digest, kind, token, user_id, expires_at)
+                         SELECT $1, kind, token, user_id, expires_at FROM logins WHERE digest = $2");
+        query.with(copy).with(original).run(self).await.map(drop)
+    }
+
     /// Removes the login, and returns it if it was still good.
     pub async fn take_login(&mut self, digest: Digest, kind: LoginKind, now: Timestamp) -> Result<Option<LoginRecord>> {
         let query = sql("DELETE FROM logins WHERE digest = $1 AND kind = $2 AND expires_at > $3 RETURNING *");

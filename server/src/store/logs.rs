@@ -44,6 +44,10 @@ impl Tx {
 
     /// Puts one chunk in place of all those that it covers.
     pub async fn merge_log_chunks(&mut self, attempt: AttemptId, merged: &Range<u64>) -> Result<()> {
+        let query =
+            sql("INSERT INTO loose_chunks (attempt_id, start, stop) SELECT attempt_id, start, stop FROM log_chunks
+                         WHERE attempt_id = $1 AND stop > $2 AND stop <= $3 AND tail IS NULL ON CONFLICT DO NOTHING");
+        query.with(attempt).with(merged.start).with(merged.end).run(self).await?;
         let query = sql("DELETE FROM log_chunks WHERE attempt_id = $1 AND stop > $2 AND stop <= $3");
         query.with(attempt).with(merged.start).with(merged.end).run(self).await?;
         self.insert_log_chunk(attempt, merged, None).await

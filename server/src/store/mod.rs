@@ -14,6 +14,7 @@ mod fleets;
 mod hints;
 mod logins;
 mod logs;
+mod loose;
 mod open;
 mod outbox;
 mod overview;
@@ -22,11 +23,13 @@ mod pipelines;
 mod provenance;
 mod queue;
 mod reports;
+mod retention;
 mod reuse;
 mod run_changes;
 mod runners;
 mod runs;
 mod secrets;
+mod snapshot;
 mod sql;
 mod sqlite;
 mod test_results;
@@ -53,11 +56,12 @@ pub use fleets::{FleetRecord, StageId};
 pub use hints::{Subscription, Topic};
 pub use logins::{LoginKind, LoginRecord};
 pub use logs::LogChunk;
-pub use open::OpenError;
+pub use open::{OpenError, url_of};
 pub use outbox::{About, CommitStatus, Letter, Message, Notice};
 pub use packs::Pack;
 pub use pipelines::PipelineRecord;
 pub use queue::{Queue, Queued};
+pub use retention::StoredRun;
 pub use run_changes::{Idempotency, NewRun};
 pub use runners::RunnerRecord;
 pub use runs::RunRecord;
@@ -94,7 +98,8 @@ struct Memory {
     runs: Mutex<HashMap<RunId, RunRecord>>,
 }
 
-fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+/// What a mutex guards here is whole at every moment, so a panic elsewhere has not spoilt it.
+pub(crate) fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 

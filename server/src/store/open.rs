@@ -30,24 +30,49 @@ pub enum OpenError {
     Connect(#[from] sqlx::Error),
     #[error("the database was written by a newer version of pipeline; use that version")]
     Newer,
+    #[error(
+        "the database is empty, or of an older version of pipeline; use that version, or start this server on it first"
+    )]
+    Older,
+    #[error("{}", .0.detail())]
+    Other(#[from] crate::Error),
     #[error("cannot bring the database up to date: {0}")]
     Migrate(MigrateError),
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Schema {
+    Migrate,
+    /// A server of another version may be running on it.
+    Leave,
+}
+
+pub fn url_of(file: &Path) -> String {
+    format!("sqlite://{}", Vec::from_iter(file.to_string_lossy().split('/').map(in_url)).join("/"))
+}
+
 impl Store {
     pub async fn open(url: &str) -> Result<Self, OpenError> {
+        Self::connect(url, Schema::Migrate).await
+    }
+
+    /// Refuses a database that is not at this version.
+    pub async fn open_as_it_is(url: &str) -> Result<Self, OpenError> {
+        Self::connect(url, Schema::Leave).await
+    }
+
+    async fn connect(url: &str, schema: Schema) -> Result<Self, OpenError> {
         sqlx::any::install_default_drivers();
         match url.split_once(':') {
-            Some(("postgres" | "postgresql", _)) => Self::postgres(url).await,
-            Some(("sqlite", _)) if url.contains('?') => Self::sqlite(url).await,
-            Some(("sqlite", _)) => Self::sqlite(&format!("{url}?mode=rwc")).await,
+            Some(("postgres" | "postgresql", _)) => Self::postgres(url, schema).await,
+            Some(("sqlite", _)) if url.contains('?') || schema == Schema::Leave => Self::sqlite(url, schema).await,
+            Some(("sqlite", _)) => Self::sqlite(&format!("{url}?mode=rwc"), schema).await,
             _ => Err(OpenError::UnknownKind),
         }
     }
 
     pub async fn open_file(path: &Path) -> Result<Self, OpenError> {
-        let segments: Vec<String> = path.to_string_lossy().split('/').map(in_url).collect();
-        Self::open(&format!("sqlite://{}", segments.join("/"))).await
+        Self::open(&url_of(path)).await
     }
 
     fn with(pools: Pools) -> Self {
@@ -57,9 +82,9 @@ impl Store {
         }
     }
 
-    async fn postgres(url: &str) -> Result<Self, OpenError> {
+    async fn postgres(url: &str, schema: Schema) -> Result<Self, OpenError> {
         // A pool would retry a refused connection until its time-out, and hide the cause.
-        migrate(&POSTGRES, AnyConnection::connect(url).await?).await?;
+        migrate(&POSTGRES, schema, AnyConnection::connect(url).await?).await?;
         let pool = AnyPoolOptions::new()
             .max_connections(16)
             .acquire_timeout(ACQUIRE_TIMEOUT)
@@ -78,16 +103,26 @@ impl Store {
         Ok(Self::with(Pools::Postgres { pool: pool.connect(url).await?, url: url.into() }))
     }
 
-    async fn sqlite(url: &str) -> Result<Self, OpenError> {
+    async fn sqlite(url: &str, schema: Schema) -> Result<Self, OpenError> {
         let file = url.parse::<SqliteConnectOptions>()?.get_filename().to_owned();
         let mut connection = AnyConnection::connect(url).await?;
         connection.execute("PRAGMA journal_mode = WAL").await?;
-        migrate(&SQLITE, connection).await?;
+        migrate(&SQLITE, schema, connection).await?;
         Ok(Self::with(Pools::Sqlite { readers: Pool::of_readers(file.clone()), writer: Pool::of_writer(file) }))
     }
 }
 
-async fn migrate(migrator: &Migrator, mut connection: AnyConnection) -> Result<(), OpenError> {
+async fn migrate(migrator: &Migrator, schema: Schema, mut connection: AnyConnection) -> Result<(), OpenError> {
+    if schema == Schema::Leave {
+        let latest = sqlx::query_scalar("SELECT MAX(version) FROM _sqlx_migrations").fetch_one(&mut connection).await;
+        let latest: Option<i64> = match latest {
+            Err(sqlx::Error::Database(error)) if error.message().contains("_sqlx_migrations") => None,
+            latest => latest?,
+        };
+        if latest < migrator.iter().map(|migration| migration.version).max() {
+            return Err(OpenError::Older);
+        }
+    }
     migrator.run(&mut connection).await.map_err(|error| match error {
         MigrateError::VersionMissing(_) => OpenError::Newer,
         error => OpenError::Migrate(error),

@@ -136,13 +136,24 @@ impl Db {
     }
 
     /// Those about one break, or about any of the pipeline's. Newest first.
-    pub async fn letters_about(&mut self, pipeline: &str, break_id: Option<i64>, limit: usize) -> Result<Vec<Letter>> {
+    pub async fn letters_about(
+        &mut self,
+        pipeline: &str,
+        break_id: Option<i64>,
+        before: Option<i64>,
+        limit: usize,
+    ) -> Result<Vec<Letter>> {
         let query = match break_id {
-            Some(id) => sql("SELECT * FROM outbox WHERE break_id = $1 ORDER BY id DESC LIMIT $2").with(id),
-            None => sql("SELECT * FROM outbox WHERE pipeline = $1 AND break_id IS NOT NULL ORDER BY id DESC LIMIT $2")
+            Some(id) => sql("SELECT * FROM outbox WHERE break_id = $1 AND id < $3 ORDER BY id DESC LIMIT $2").with(id),
+            None => sql("SELECT * FROM outbox WHERE pipeline = $1 AND break_id IS NOT NULL AND id < $3 ORDER BY id DESC LIMIT $2")
                 .with(pipeline),
         };
-        query.with(limit).all(self, letter).await
+        query.with(limit).with(before.unwrap_or(i64::MAX)).all(self, letter).await
+    }
+
+    /// Those that are neither delivered nor given up.
+    pub async fn count_waiting_letters(&mut self) -> Result<u64> {
+        sql("SELECT COUNT(*) AS count FROM outbox WHERE due_at IS NOT NULL").one(self, |row| row.get("count")).await
     }
 }
 

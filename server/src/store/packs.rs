@@ -18,6 +18,10 @@ pub struct Pack {
 }
 
 impl Db {
+    pub async fn shelved_repositories(&mut self) -> Result<Vec<String>> {
+        sql("SELECT DISTINCT repository FROM packs").all(self, |row| row.get("repository")).await
+    }
+
     /// In order.
     pub async fn packs_after(&mut self, repository: &str, number: i64) -> Result<Vec<Pack>> {
         let query = sql("SELECT body FROM packs WHERE repository = $1 AND number > $2 ORDER BY number");

@@ -146,6 +146,7 @@ impl Tx {
         }
         self.announce(Topic::Anything);
         sql("DELETE FROM outbox WHERE pipeline = $1").with(pipeline.name.as_str()).run(self).await?;
+        self.let_go_of(pipeline.id, 0..=i64::MAX).await?;
         sql("DELETE FROM runs WHERE pipeline_id = $1").with(pipeline.id).run(self).await?;
         sql("DELETE FROM pipelines WHERE id = $1").with(pipeline.id).run(self).await
     }

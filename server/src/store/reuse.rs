@@ -95,12 +95,21 @@ impl Tx {
             let run = seen.get_or_insert_with(|| run.clone());
             let Some(parts) = self.fingerprint(run, stage, now).await? else { continue };
             let Some(earlier) = self.reusable(&families(run, stage), Some(parts.key())).await? else { continue };
+            if !self.hold_reusable(&earlier).await? {
+                continue;
+            }
             run.state.stages[stage].products = earlier.products.clone();
             self.copy_attempt(id, stage, &earlier, now).await?;
             let finished = Event::Finished { stage, attempt: 1, outcome: Outcome::Passed(earlier.products) };
             stages.extend(self.decide(id, [Event::Claimed { stage }, finished], now).await?);
         }
         Ok(())
+    }
+
+    /// Keeps its run from expiring until the commit. Returns `false` if that has just happened.
+    async fn hold_reusable(&mut self, earlier: &Reusable) -> Result<bool> {
+        let query = sql("SELECT attempt_id FROM reusables WHERE attempt_id = $1 FOR KEY SHARE").with(earlier.attempt);
+        Ok(!self.is_postgres() || !query.rows(self).await?.is_empty())
     }
 
     async fn copy_attempt(&mut self, run: RunId, stage: usize, earlier: &Reusable, now: Timestamp) -> Result<()> {

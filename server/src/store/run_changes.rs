@@ -76,11 +76,14 @@ impl Tx {
             feeds: new.feeds,
             reports_status: new.reports_status,
             is_watched: new.is_watched,
+            pinned_by: None,
+            expired_at: None,
             plan,
         };
         self.save_stages(&run, 0..run.state.stages.len(), now).await?;
         self.save_status(&run, now).await?;
         self.note_commits(&run).await?;
+        self.note_handed(&run).await?;
         if run.is_watched && !run.plan.definition.is_broken() {
             self.close_orphans(&run, now).await?;
         }

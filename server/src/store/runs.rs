@@ -26,11 +26,25 @@ pub struct RunRecord {
     pub feeds: bool,
     pub reports_status: bool,
     pub is_watched: bool,
+    pub pinned_by: Option<String>,
+    pub expired_at: Option<Timestamp>,
 }
 
 impl RunRecord {
     pub fn git_ref(&self) -> Option<&str> {
         self.identity.pin.as_ref()?.git_ref.as_deref()
+    }
+
+    /// For whatever needs its artifacts.
+    pub fn check_not_expired(&self) -> Result<()> {
+        let expired = |at: Timestamp| {
+            Error::Expired(format!(
+                "{} has expired: retention removed its logs and artifacts on {}; trigger its commit again",
+                self.identity.name,
+                at.to_the_minute()
+            ))
+        };
+        self.expired_at.map(expired).map_or(Ok(()), Err)
     }
 
     pub(super) fn sighting(&self, attempt: u32, reason: Option<String>, at: Timestamp) -> Sighting {
@@ -136,7 +150,8 @@ impl Db {
     /// The passed runs that downstream pipelines may take, from that number on, newest first.
     pub async fn feeding_runs(&mut self, pipeline: &str, from: i64, limit: usize) -> Result<Vec<RunRecord>> {
         let query = select_runs!(
-            "WHERE pipelines.name = $1 AND number >= $2 AND feeds = 1 AND status = 'passed' ORDER BY number DESC LIMIT $3"
+            "WHERE pipelines.name = $1 AND number >= $2 AND feeds = 1 AND status = 'passed' AND expired_at IS NULL
+             ORDER BY number DESC LIMIT $3"
         );
         self.load_runs(query.with(pipeline).with(from).with(limit)).await
     }
@@ -190,6 +205,8 @@ impl Db {
                 feeds: row.get("feeds")?,
                 reports_status: row.get("reports_status")?,
                 is_watched: row.get("watched")?,
+                pinned_by: row.optional("pinned_by")?,
+                expired_at: row.optional("expired_at")?,
             });
         }
         Ok(runs)

@@ -35,13 +35,25 @@ pub enum Bound {
     Text(Option<String>),
 }
 
+fn identifier(name: &str) -> Result<&str> {
+    let is_plain = name.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_');
+    if is_plain { Ok(name) } else { Err(Error::internal(format!("`{name}` is none of our tables or columns"))) }
+}
+
 impl Query {
     /// With the name of a table for each `{}`.
     pub fn about(table: &str, text: &'static str) -> Result<Self> {
-        match table.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_') {
-            true => Ok(Self { text: text.replace("{}", table).into(), values: Vec::new() }),
-            false => Err(Error::internal(format!("`{table}` is not one of our tables"))),
-        }
+        Ok(Self { text: text.replace("{}", identifier(table)?).into(), values: Vec::new() })
+    }
+
+    /// For SQLite. `$1` is a JSON list of rows.
+    pub fn inserting_json(table: &str, columns: &[String]) -> Result<Self> {
+        let values = columns.iter().map(|name| Ok(format!("value ->> '{}'", identifier(name)?)));
+        let values = values.collect::<Result<Vec<_>>>()?.join(", ");
+        Ok(Self {
+            text: format!("INSERT INTO {} SELECT {values} FROM json_each($1)", identifier(table)?).into(),
+            values: Vec::new(),
+        })
     }
 
     /// Binds the next of `$1`, `$2`, ….

@@ -56,6 +56,11 @@ impl Tx {
         if let Some(highest) = highest.filter(|highest| *highest > 0) {
             sql("SELECT setval(pg_get_serial_sequence($1, 'id'), $2)").with(table).with(highest).run(self).await?;
         }
+        self.check_copy(from, table).await
+    }
+
+    /// Returns the number of rows.
+    pub(super) async fn check_copy(&mut self, from: &mut Db, table: &str) -> Result<u64> {
         let (had, has) = (from.count(table).await?, self.count(table).await?);
         if had == has {
             Ok(has)

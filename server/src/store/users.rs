@@ -1,4 +1,4 @@
-//! People who log in with a password.
+//! People who log in with a password, or through OpenID Connect.
 
 use pipeline_core::access::Rights;
 use pipeline_core::api::User;
@@ -18,7 +18,12 @@ pub struct UserRecord {
 fn user(row: &Row) -> Result<UserRecord> {
     Ok(UserRecord {
         id: row.get("id")?,
-        about: User { name: row.get("name")?, rights: row.json("rights")?, created_at: row.get("created_at")? },
+        about: User {
+            name: row.get("name")?,
+            rights: row.json("rights")?,
+            oidc: row.optional::<String>("subject")?.is_some(),
+            created_at: row.get("created_at")?,
+        },
         password_hash: row.get::<String>("password")?.into(),
     })
 }
@@ -39,12 +44,12 @@ impl Db {
 
 impl Tx {
     /// Returns `false` if the name is taken.
-    pub async fn add_user(&mut self, user: &User, password_hash: &Secret) -> Result<bool> {
-        sql("INSERT INTO users (name, password, rights, created_at) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING")
+    pub async fn add_user(&mut self, user: &User, password_hash: &Secret, subject: Option<&str>) -> Result<bool> {
+        sql("INSERT INTO users (name, password, rights, created_at, subject) VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING")
             .with(user.name.as_str())
             .with(password_hash.expose())
             .with(json(&user.rights)?)
-            .with(user.created_at)
+            .with(user.created_at).with(subject)
             .run(self)
             .await
     }
@@ -52,6 +57,10 @@ impl Tx {
     /// Keeps others from changing the user until the commit.
     pub async fn lock_user(&mut self, name: &str) -> Result<Option<UserRecord>> {
         sql("UPDATE users SET rights = rights WHERE name = $1 RETURNING *").with(name).optional(self, user).await
+    }
+
+    pub async fn lock_user_of(&mut self, subject: &str) -> Result<Option<UserRecord>> {
+        sql("UPDATE users SET rights = rights WHERE subject = $1 RETURNING *").with(subject).optional(self, user).await
     }
 
     pub async fn set_rights(&mut self, id: i64, rights: &Rights) -> Result<()> {

@@ -32,8 +32,7 @@ async fn repository_of(db: &mut Db, pipeline: &PipelineRecord) -> Result<String>
 }
 
 pub async fn set(app: &App, actor: &Actor, name: &str, request: SetHook) -> Result<Hook> {
-    let _sealing = app.keyring.sealing.lock().await;
-    let (scope, mut tx) = (Scope::Source(name.into()), app.store.write_alone().await?);
+    let (scope, (_sealing, mut tx)) = (Scope::Source(name.into()), app.write_secrets().await?);
     let pipeline = pipelines::find(&mut tx, actor, name).await?;
     repository_of(&mut tx, &pipeline).await?;
     if request.secret.as_ref().is_some_and(|secret| !(16..=1024).contains(&secret.expose().len())) {

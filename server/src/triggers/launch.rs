@@ -282,6 +282,7 @@ pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
     {
         return Ok(run);
     }
+    tx.keep_runs(Vec::from_iter(upstream.taken())).await?;
     launch.mark_ref(&mut tx, number, overtaken).await?;
     if let Some(current) = current.filter(|current| launch.is_main() && *current != registered.definition) {
         tx.refresh_pipeline(pipeline, &current, now()).await?;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use pipeline_core::definition::Definition;
 use pipeline_core::git::Pin;
-use pipeline_core::ids::{Digest, RunName};
+use pipeline_core::ids::Digest;
 use pipeline_core::names::listed;
 use pipeline_core::upstream::{self, Candidate, Lineage, Upstream};
 
@@ -81,8 +81,8 @@ pub async fn fresh(db: &mut Db, pipeline: &PipelineRecord, definition: &Definiti
     let taken = db.last_fed_run(pipeline).await?.map(|run| run.identity.upstream.runs).unwrap_or_default();
     let chosen = upstream::choose(&candidates(db, definition, &taken).await?, &Lineage::new());
     let Some(chosen) = chosen.filter(|chosen| chosen.runs != taken) else { return Ok(None) };
-    for (name, &number) in &chosen.runs {
-        let run = db.run(&RunName { pipeline: name.clone(), number }).await?;
+    for name in Vec::from_iter(chosen.taken()) {
+        let run = db.run(&name).await?;
         if run.and_then(|run| run.state.finished_at()).is_some_and(|passed| passed >= pipeline.added_at) {
             return Ok(db.run_with_key(pipeline, key(&chosen)).await?.is_none().then_some(chosen));
         }

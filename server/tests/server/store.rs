@@ -225,8 +225,11 @@ async fn tokens_and_one_time_links_are_kept_by_digest(database: &Database) {
 async fn a_users_logins_end_with_a_new_password_or_with_the_user(database: &Database) {
     let store = database.open().await;
     let mut tx = store.write().await.unwrap();
-    let user = User { name: "dev".into(), rights: Rights::default(), created_at: NOW };
-    assert!(tx.add_user(&user, &"hash".into()).await.unwrap() && !tx.add_user(&user, &"other".into()).await.unwrap());
+    let user = User { name: "dev".into(), rights: Rights::default(), oidc: false, created_at: NOW };
+    assert!(
+        tx.add_user(&user, &"hash".into(), None).await.unwrap()
+            && !tx.add_user(&user, &"other".into(), None).await.unwrap()
+    );
     let id = tx.lock_user("dev").await.unwrap().unwrap().id;
     tx.set_rights(id, &Rights::everywhere(Role::Admin)).await.unwrap();
     assert!(tx.users().await.unwrap()[0].about.rights.has(Role::Admin));

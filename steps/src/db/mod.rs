@@ -8,19 +8,19 @@ mod history;
 mod migrator;
 mod rehearsal;
 mod scripts;
-mod statements;
+pub mod statements;
 
 use std::path::PathBuf;
 
 use pipeline_core::migrations::{Schema, ScriptId, ScriptState, Version};
-use pipeline_core::names::{listed, shortened};
+use pipeline_core::names::{counted, listed, shortened};
 use pipeline_core::reports::StepReport;
 use pipeline_core::secret::Secret;
 use serde::{Deserialize, Serialize};
 
 use self::change::Change;
 use self::connection::Address;
-use self::dialect::Dialect;
+pub use self::dialect::Dialect;
 use self::migrator::Migrator;
 use self::scripts::Folder;
 use self::statements::{Delimiter, Place};
@@ -228,8 +228,7 @@ pub async fn resolve(context: &Context, options: &Options, script: &str, is_appl
 pub fn summary(schema: &Schema) -> String {
     let done =
         [("Undid", &schema.undone), ("Applied", &schema.applied)].into_iter().filter(|(_, names)| !names.is_empty());
-    let done: String =
-        done.map(|(verb, names)| format!("{verb} {}. ", crate::counted(names.len(), "script"))).collect();
+    let done: String = done.map(|(verb, names)| format!("{verb} {}. ", counted(names.len(), "script"))).collect();
     let place = schema.latest().map_or("has no numbered script".into(), |latest| format!("is at {}", latest.name));
     let pending = schema.scripts.iter().filter(|script| !script.state.is_in_database()).count();
     format!(

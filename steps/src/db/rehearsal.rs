@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use pipeline_core::ids::Digest;
+use pipeline_core::names::counted;
 
 use super::change::Change;
 use super::connection::{Address, Connection};
@@ -10,7 +11,7 @@ use super::dialect::reaches_server;
 use super::migrator::Migrator;
 use super::scripts::Script;
 use super::{Dialect, Options, catalog};
-use crate::{Context, Error, Result, counted};
+use crate::{Context, Error, Result};
 
 const SHOWN_DIFFERENCES: usize = 10;
 

@@ -9,11 +9,12 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use pipeline_core::desk::Request;
+use pipeline_core::names::counted;
 use pipeline_core::reports::{Features, StepReport};
 use serde::Deserialize;
 use tokio::process::Command;
 
-use crate::{Context, Error, Result, counted, hosts, tool};
+use crate::{Context, Error, Result, hosts, tool};
 
 /// Names the folder in which a `command` leaves JUnit XML.
 const JUNIT_VARIABLE: &str = "PIPELINE_JUNIT";
@@ -116,6 +117,13 @@ pub async fn run(context: &Context, options: &Options) -> Result {
     verdict
 }
 
+/// The one that is named, or else the one in whose language the folder's steps are.
+pub fn tool_for(named: Option<&str>, folder: &Path) -> tool::Tool {
+    let mut steps = folder.join("steps").read_dir().into_iter().flatten().flatten();
+    let is_python = steps.any(|file| file.path().extension().is_some_and(|end| end == "py"));
+    if named.map_or(is_python, |tool| tool == "behave") { tool::BEHAVE } else { tool::CUCUMBER }
+}
+
 fn command(options: &Options, results: &Path) -> Result<Command> {
     if let Some(script) = &options.command {
         let mut shell = tool::command(Path::new("/bin/sh"));
@@ -127,14 +135,11 @@ fn command(options: &Options, results: &Path) -> Result<Command> {
         return Err(Error::Refused(format!("there are no features at {}", path.display())));
     }
     let folder = if path.is_dir() { &path } else { path.parent().unwrap_or(&path) };
-    let mut steps = folder.join("steps").read_dir().into_iter().flatten().flatten();
-    let is_python = steps.any(|file| file.path().extension().is_some_and(|end| end == "py"));
-    let mut command;
-    if options.tool.as_deref().map_or(is_python, |tool| tool == "behave") {
-        command = tool::BEHAVE.command()?;
+    let tool = tool_for(options.tool.as_deref(), folder);
+    let mut command = tool.command()?;
+    if tool == tool::BEHAVE {
         command.args(["--no-color", "--format", "pretty", "--junit", "--junit-directory"]).arg(results);
     } else {
-        command = tool::CUCUMBER.command()?;
         command
             .args(["--strict", "--no-color", "--format", "pretty", "--format", "junit", "--out"])
             .arg(results)

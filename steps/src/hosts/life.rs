@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use pipeline_core::fleet::{Fleet, FleetAccess, FleetState, Host};
+use pipeline_core::names::counted;
 use pipeline_core::time::{Timestamp, parse_duration};
 
 use super::keeper::{Keeper, is_alive, local_fleets};
 use super::providers::{Order, Provider};
 use super::recipe::{Options, Recipe, Record, Wanted};
 use super::ssh::{self, Ssh};
-use crate::{Context, Error, Result, counted, now, random, whirr};
+use crate::{Context, Error, Result, now, random, whirr};
 
 const DEFAULT_TTL: Duration = Duration::from_secs(2 * 3600);
 const DEFAULT_WAIT: Duration = Duration::from_secs(5 * 60);

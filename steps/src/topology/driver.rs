@@ -4,13 +4,14 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use pipeline_core::desk::Request;
 use pipeline_core::fleet::Fleet;
+use pipeline_core::names::counted;
 use pipeline_core::topology::commands::{Instruction, Mail, Order};
 use pipeline_core::topology::{Action, Course, Installer, Machine, Task, Topology};
 
 use super::keeper::Keeper;
 use super::machines::Machines;
 use super::{Job, installers, remote, workspace};
-use crate::{Error, Result, counted};
+use crate::{Error, Result};
 
 /// So many connections at once leave the runner its file descriptors.
 const AT_ONCE: usize = 50;

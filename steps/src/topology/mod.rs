@@ -13,7 +13,7 @@ use std::path::PathBuf;
 
 use pipeline_core::Variables;
 use pipeline_core::ids::Digest;
-use pipeline_core::names::{self, name_from};
+use pipeline_core::names::{self, counted, name_from};
 use pipeline_core::reports::{Check, Severity, StepReport};
 use pipeline_core::topology::commands::{Script, Surroundings};
 use pipeline_core::topology::{
@@ -25,7 +25,7 @@ use self::driver::Driver;
 use self::keeper::Keeper;
 pub use self::machines::Target;
 pub use self::project::{Project, fetch};
-use crate::{Context, Error, Result, counted};
+use crate::{Context, Error, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]

@@ -72,6 +72,13 @@ impl Answer {
         serde_json::from_str(&self.text).unwrap_or_else(|_| panic!("not JSON: {}", self.text))
     }
 
+    /// The one that it sets, as a browser would send it back.
+    pub fn cookie(&self) -> &str {
+        let mut all =
+            self.headers.get_all("set-cookie").iter().map(|line| line.to_str().unwrap().split(';').next().unwrap());
+        all.find(|cookie| !cookie.ends_with('=')).expect("a cookie")
+    }
+
     pub fn header(&self, name: &str) -> &str {
         self.headers.get(name).map_or("", |value| value.to_str().unwrap())
     }

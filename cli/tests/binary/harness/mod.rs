@@ -1,11 +1,13 @@
 //! Starts real processes in a scratch folder, and ends them when the test ends.
 
+mod answers;
 mod browser;
 mod database;
 mod forge;
 mod http;
 mod outside;
 mod process;
+mod provider;
 mod proxy;
 mod receivers;
 mod repository;
@@ -22,6 +24,7 @@ pub use forge::Hook;
 pub use http::Request;
 pub use outside::{Containers, corpus, docker, serve_http};
 pub use process::{Output, Process, is_alive};
+pub use provider::Provider;
 pub use proxy::{Link, Proxy};
 pub use receivers::{Mailbox, Posts};
 pub use repository::Repository;

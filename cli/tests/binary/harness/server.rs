@@ -149,6 +149,25 @@ impl Server {
         self.run(self.client(&line.split(' ').collect::<Vec<_>>()).env("PIPELINE_TOKEN", token))
     }
 
+    /// `pipeline admin`, with the server's own settings.
+    #[track_caller]
+    pub fn admin(&self, line: &str) -> Output {
+        let mut command = self.pipeline(&["admin"]);
+        self.run(
+            command.args(line.split(' ')).args(["--data", "data", "--config", "server.toml"]).envs(&self.variables),
+        )
+    }
+
+    /// On whichever database it has.
+    #[track_caller]
+    pub fn sql(&self, statement: &str) -> String {
+        let (program, arguments) = match self.variables.get("PIPELINE_DATABASE") {
+            Some(database) => ("psql", [database.as_str(), "-qAt", "-c"]),
+            None => ("sqlite3", ["-cmd", ".timeout 60000", "data/pipeline.db"]),
+        };
+        self.run(self.command(program).args(arguments).arg(statement)).success().trim_end().into()
+    }
+
     /// Without credentials.
     pub fn request(&self, method: &str, path: &str) -> Request {
         Request::new(method, &self.url, path)

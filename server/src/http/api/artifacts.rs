@@ -8,15 +8,17 @@ use axum::response::{AppendHeaders, IntoResponse};
 use pipeline_core::api::ArtifactFiles;
 use pipeline_core::names::in_url;
 use pipeline_core::provenance::{Envelope, PublicKey, Trace};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::answers::Download;
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::Result;
 use crate::http::extract::InRun;
 use crate::{artifact_files, artifacts, provenance};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct Wanted {
     attempt: Option<u32>,
     /// One file, rather than the archive.
@@ -31,7 +33,7 @@ pub async fn download(
     actor: Actor,
     Path(place): Path<InRun>,
     Query(wanted): Query<Wanted>,
-) -> Result<impl IntoResponse> {
+) -> Result<Download> {
     let artifact = artifacts::find(&app, &actor, &place.run(), &place.name, wanted.attempt).await?;
     let (kind, name, (size, bytes)) = match &wanted.path {
         Some(path) => (
@@ -52,7 +54,7 @@ pub async fn download(
         (header::CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'".into()),
     ];
     let digest = wanted.path.is_none().then(|| (header::ETAG, format!("\"{}\"", artifact.digest)));
-    Ok((headers, AppendHeaders(digest), Body::from_stream(bytes)))
+    Ok(Download((headers, AppendHeaders(digest), Body::from_stream(bytes)).into_response()))
 }
 
 pub async fn files(

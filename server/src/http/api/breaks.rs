@@ -60,7 +60,8 @@ pub async fn notifications(
 ) -> Result<Json<Notifications>> {
     let mut db = app.store.read().await?;
     pipelines::find(&mut db, &actor, &name).await?;
-    Ok(Json(Notifications { notifications: breaks::notifications(&mut db, &name, None, paging.limit()).await? }))
+    let notifications = breaks::notifications(&mut db, &name, None, paging.before, paging.limit()).await?;
+    Ok(Json(Notifications { next: paging.next(notifications.iter().map(|it| it.id)), notifications }))
 }
 
 pub async fn test_channels(

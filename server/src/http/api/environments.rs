@@ -2,14 +2,14 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::{Path, Query, State};
-use axum::http::StatusCode;
 use pipeline_core::api::{AskRollback, EnvironmentState, Environments, Reason, RolledBack, SetEnvironment};
 
+use super::answers::Created;
 use crate::access::Actor;
 use crate::app::App;
 use crate::environments::{self, view};
 use crate::error::Result;
-use crate::http::extract::{Paging, Payload};
+use crate::http::extract::{Paging, Payload, Slice};
 use crate::views;
 
 type Shown = Result<Json<EnvironmentState>>;
@@ -18,8 +18,9 @@ async fn shown(app: &App, actor: &Actor, name: &str) -> Shown {
     view::show(app, actor, name, None, 0).await.map(Json)
 }
 
-pub async fn list(State(app): State<Arc<App>>, actor: Actor) -> Result<Json<Environments>> {
-    Ok(Json(Environments { environments: view::list(&app, &actor).await? }))
+pub async fn list(State(app): State<Arc<App>>, actor: Actor, Query(slice): Query<Slice>) -> Result<Json<Environments>> {
+    let (environments, next) = slice.of(view::list(&app, &actor).await?, |it| it.environment.name.clone());
+    Ok(Json(Environments { environments, next }))
 }
 
 pub async fn show(
@@ -66,8 +67,8 @@ pub async fn rollback(
     actor: Actor,
     Path(name): Path<String>,
     Payload(request): Payload<AskRollback>,
-) -> Result<(StatusCode, Json<RolledBack>)> {
+) -> Result<Created<RolledBack>> {
     let (run, schema_ahead) = environments::rollback::start(&app, &actor, &name, request).await?;
     let run = views::run(&app, &mut app.store.read().await?, &run).await?;
-    Ok((StatusCode::CREATED, Json(RolledBack { run, schema_ahead })))
+    Ok(Created::run(&app, &run.name(), RolledBack { run, schema_ahead }))
 }

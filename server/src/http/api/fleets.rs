@@ -1,17 +1,19 @@
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::{Path, State};
+use axum::extract::{Path, Query, State};
 use pipeline_core::api::{FleetEntry, Fleets, Run};
 use pipeline_core::fleet::FleetAccess;
 
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::Result;
+use crate::http::extract::Slice;
 use crate::{fleets, views};
 
-pub async fn list(State(app): State<Arc<App>>, actor: Actor) -> Result<Json<Fleets>> {
-    Ok(Json(Fleets { fleets: fleets::list(&app, &actor).await? }))
+pub async fn list(State(app): State<Arc<App>>, actor: Actor, Query(slice): Query<Slice>) -> Result<Json<Fleets>> {
+    let (fleets, next) = slice.of(fleets::list(&app, &actor).await?, |it| it.fleet.id.clone());
+    Ok(Json(Fleets { fleets, next }))
 }
 
 pub async fn access(

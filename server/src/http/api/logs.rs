@@ -4,13 +4,15 @@ use std::time::Duration;
 use axum::body::Body;
 use axum::extract::{Path, Query, State};
 use axum::http::{HeaderMap, Method, header};
-use axum::response::{AppendHeaders, IntoResponse, Response};
+use axum::response::{AppendHeaders, IntoResponse};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use pipeline_core::api::{LOG_END_HEADER, NEXT_OFFSET_HEADER};
 use pipeline_core::log::Printer;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::PATIENCE;
+use super::answers::LogText;
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
@@ -18,7 +20,7 @@ use crate::http::extract::InRun;
 use crate::http::guard;
 use crate::{logs, scheduler};
 
-#[derive(Default, Deserialize)]
+#[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub struct Wanted {
     attempt: Option<u32>,
@@ -30,7 +32,7 @@ pub struct Wanted {
     follow: bool,
 }
 
-#[derive(Default, PartialEq, Deserialize)]
+#[derive(Default, PartialEq, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 enum Format {
     /// The whole log, as one stream.
@@ -46,7 +48,7 @@ pub async fn show(
     headers: HeaderMap,
     Path(stage): Path<InRun>,
     Query(wanted): Query<Wanted>,
-) -> Result<Response> {
+) -> Result<LogText> {
     let attempt =
         scheduler::find_attempt(&mut app.store.read().await?, &actor, &stage.run(), &stage.name, wanted.attempt)
             .await?;
@@ -60,7 +62,9 @@ pub async fn show(
     if wanted.format == Format::Records {
         let page = logs::page(&app, attempt.id, offset, patience).await?;
         let end = AppendHeaders(page.is_last.then_some((LOG_END_HEADER, "true")));
-        return Ok((plain_text, [(NEXT_OFFSET_HEADER, page.next.to_string())], end, page.records).into_response());
+        return Ok(LogText(
+            (plain_text, [(NEXT_OFFSET_HEADER, page.next.to_string())], end, page.records).into_response(),
+        ));
     }
     let mut printer = Printer::new(wanted.timestamps);
     let (pipeline, headers) = (stage.run().pipeline, Arc::new(headers));
@@ -79,5 +83,5 @@ pub async fn show(
     }));
     // A log that cannot be read at all gets a proper refusal rather than a stream that breaks off.
     let first = if wanted.follow { None } else { text.next().await.transpose()? };
-    Ok((plain_text, Body::from_stream(stream::iter(first.map(Ok)).chain(text))).into_response())
+    Ok(LogText((plain_text, Body::from_stream(stream::iter(first.map(Ok)).chain(text))).into_response()))
 }

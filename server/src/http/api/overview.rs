@@ -10,7 +10,7 @@ use pipeline_core::run::Share;
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::Result;
-use crate::http::extract::{InEnvironment, Payload};
+use crate::http::extract::{InEnvironment, Payload, Slice};
 use crate::overview::glances::{self, Filter};
 use crate::overview::insights::{self, Span};
 use crate::overview::{queue, streams};
@@ -72,8 +72,9 @@ pub async fn run_stream(
     streams::backwards(&app, &actor, &run, place.environment.as_deref()).await.map(Json)
 }
 
-pub async fn runners(State(app): State<Arc<App>>) -> Result<Json<Runners>> {
-    Ok(Json(Runners { runners: runners::list(&app, &mut app.store.read().await?).await? }))
+pub async fn runners(State(app): State<Arc<App>>, Query(slice): Query<Slice>) -> Result<Json<Runners>> {
+    let (runners, next) = slice.of(runners::list(&app, &mut app.store.read().await?).await?, |it| it.id.to_string());
+    Ok(Json(Runners { runners, next }))
 }
 
 pub async fn change_runner(

@@ -1,19 +1,20 @@
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::{Path, State};
-use axum::http::StatusCode;
+use axum::extract::{Path, Query, State};
+use axum::response::NoContent;
 use pipeline_core::api::{AddPipeline, Pipeline, Pipelines};
 
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::Result;
-use crate::http::extract::Payload;
+use crate::http::extract::{Payload, Slice};
 use crate::pipelines::retire;
 use crate::{pipelines, views};
 
-pub async fn list(State(app): State<Arc<App>>, actor: Actor) -> Result<Json<Pipelines>> {
-    Ok(Json(Pipelines { pipelines: views::pipelines(&app, &actor).await? }))
+pub async fn list(State(app): State<Arc<App>>, actor: Actor, Query(slice): Query<Slice>) -> Result<Json<Pipelines>> {
+    let (pipelines, next) = slice.of(views::pipelines(&app, &actor).await?, |it| it.name.clone());
+    Ok(Json(Pipelines { pipelines, next }))
 }
 
 pub async fn show(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<Json<Pipeline>> {
@@ -41,6 +42,6 @@ pub async fn resume(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<
     views::pipeline(&app, &mut app.store.read().await?, pipeline).await.map(Json)
 }
 
-pub async fn remove(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<StatusCode> {
-    retire::remove(&app, &actor, &name).await.map(|()| StatusCode::NO_CONTENT)
+pub async fn remove(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<NoContent> {
+    retire::remove(&app, &actor, &name).await.map(|()| NoContent)
 }

@@ -2,21 +2,21 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::{Path, Query, State};
-use axum::http::{HeaderMap, StatusCode, header};
-use axum::response::IntoResponse;
 use pipeline_core::api::{self, Cancel, Reports, Run, Runs, Trigger};
-use pipeline_core::ids::{Digest, RunName};
+use pipeline_core::ids::RunName;
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::PATIENCE;
+use super::answers::Created;
 use crate::access::Actor;
 use crate::app::App;
 use crate::environments::gates;
 use crate::error::Result;
-use crate::http::extract::{InRun, OnRef, Paging, Payload};
+use crate::http::extract::{IdempotencyKey, InRun, OnRef, Paging, Payload};
 use crate::store::{RunRecord, Topic};
 use crate::triggers::launch;
-use crate::{pipelines, scheduler, views};
+use crate::{pipelines, retention, scheduler, views};
 
 async fn view(app: &App, run: &RunRecord) -> Result<Json<Run>> {
     views::run(app, &mut app.store.read().await?, run).await.map(Json)
@@ -38,16 +38,22 @@ pub async fn trigger(
     State(app): State<Arc<App>>,
     actor: Actor,
     Path(name): Path<String>,
-    headers: HeaderMap,
+    IdempotencyKey(key): IdempotencyKey,
     Payload(request): Payload<Trigger>,
-) -> Result<impl IntoResponse> {
-    let key = headers.get(api::IDEMPOTENCY_HEADER).filter(|key| !key.is_empty()).map(Digest::of);
+) -> Result<Created<Run>> {
     let run = launch::trigger(&app, &actor, &name, request, key).await?;
-    let location = format!("{}{}{}", app.config.base(), api::PREFIX, api::run_path(&run.identity.name));
-    Ok((StatusCode::CREATED, [(header::LOCATION, location)], view(&app, &run).await?))
+    Ok(Created::run(&app, &run.identity.name, view(&app, &run).await?.0))
 }
 
-#[derive(Deserialize)]
+pub async fn pin(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<RunName>) -> Result<Json<Run>> {
+    view(&app, &retention::set_pinned(&app, &actor, &name, true).await?).await
+}
+
+pub async fn unpin(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<RunName>) -> Result<Json<Run>> {
+    view(&app, &retention::set_pinned(&app, &actor, &name, false).await?).await
+}
+
+#[derive(Deserialize, JsonSchema)]
 pub struct Waiting {
     /// Hold the answer until the run's revision is past this one.
     after: Option<i64>,
@@ -102,7 +108,7 @@ pub async fn review(State(app): State<Arc<App>>, actor: Actor, Path(stage): Path
     gates::review(&app, &run, run.plan.position(&stage.name)?).await.map(Json)
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct OnHost {
     host: Option<String>,
 }
@@ -122,7 +128,7 @@ pub async fn retry(State(app): State<Arc<App>>, actor: Actor, Path(stage): Path<
     view(&app, &scheduler::retry(&app, &actor, &stage.run(), &stage.name).await?).await
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct Which {
     attempt: Option<u32>,
 }

@@ -1,27 +1,35 @@
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::{Path, State};
+use axum::extract::{Path, Query, State};
 use pipeline_core::api::{Rotated, SecretInfo, Secrets, SetSecret};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::Result;
-use crate::http::extract::Payload;
+use crate::http::extract::{Payload, Slice};
 use crate::secrets::{self, Scope};
 
 /// `/pipelines/{pipeline}/secrets/{name}`, or the same under `/environments/{environment}`.
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct Place {
     #[serde(flatten)]
+    #[schemars(skip)]
     scope: Scope,
     #[serde(default)]
     name: String,
 }
 
-pub async fn list(State(app): State<Arc<App>>, actor: Actor, Path(place): Path<Place>) -> Result<Json<Secrets>> {
-    Ok(Json(Secrets { secrets: secrets::list(&app, &actor, &place.scope).await? }))
+pub async fn list(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    Path(place): Path<Place>,
+    Query(slice): Query<Slice>,
+) -> Result<Json<Secrets>> {
+    let (secrets, next) = slice.of(secrets::list(&app, &actor, &place.scope).await?, |it| it.name.clone());
+    Ok(Json(Secrets { secrets, next }))
 }
 
 pub async fn set(

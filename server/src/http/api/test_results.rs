@@ -3,6 +3,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::{Path, Query, State};
 use pipeline_core::api::{Quarantine, SetQuarantine, Tests, TroubledTests};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::access::Actor;
@@ -11,7 +12,7 @@ use crate::error::Result;
 use crate::http::extract::{InRun, Payload};
 use crate::{pipelines, scheduler, test_results};
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 pub struct Wanted {
     attempt: Option<u32>,
     #[serde(default)]

@@ -2,10 +2,9 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::{Path, State};
-use axum::http::StatusCode;
 use pipeline_core::api::{Run, RunCommands, Topologies};
-use pipeline_core::topology::Found;
 
+use super::answers::Created;
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::Result;
@@ -24,8 +23,9 @@ pub async fn list(
 pub async fn state(
     State(app): State<Arc<App>>,
     Path((pipeline, environment, name)): Path<(String, String, String)>,
-) -> Result<Json<Found>> {
-    topologies::look(&mut app.store.read().await?, &pipeline, &environment, &name).await.map(Json)
+) -> Result<Json<serde_json::Value>> {
+    let found = topologies::look(&mut app.store.read().await?, &pipeline, &environment, &name).await?;
+    serde_json::to_value(found).map(Json).map_err(crate::Error::internal)
 }
 
 pub async fn run_commands(
@@ -33,8 +33,8 @@ pub async fn run_commands(
     actor: Actor,
     Path((pipeline, environment, name)): Path<(String, String, String)>,
     Payload(request): Payload<RunCommands>,
-) -> Result<(StatusCode, Json<Run>)> {
+) -> Result<Created<Run>> {
     let asked = Asked { pipeline: &pipeline, environment: &environment, name: Some(&name), request, key: None };
     let run = commands::start(&app, &actor, asked).await?;
-    Ok((StatusCode::CREATED, Json(views::run(&app, &mut app.store.read().await?, &run).await?)))
+    Ok(Created::run(&app, &run.identity.name, views::run(&app, &mut app.store.read().await?, &run).await?))
 }

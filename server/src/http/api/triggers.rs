@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::{Path, Query, State};
-use axum::http::StatusCode;
+use axum::response::NoContent;
 use pipeline_core::api::{Deliveries, Hook, SetForge, SetHook};
 
 use crate::access::Actor;
@@ -35,10 +35,10 @@ pub async fn set_forge(
     actor: Actor,
     Path(name): Path<String>,
     Payload(forge): Payload<SetForge>,
-) -> Result<StatusCode> {
-    outbox::set_forge(&app, &actor, &name, Some(forge)).await.map(|()| StatusCode::NO_CONTENT)
+) -> Result<NoContent> {
+    outbox::set_forge(&app, &actor, &name, Some(forge)).await.map(|()| NoContent)
 }
 
-pub async fn remove_forge(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<StatusCode> {
-    outbox::set_forge(&app, &actor, &name, None).await.map(|()| StatusCode::NO_CONTENT)
+pub async fn remove_forge(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<NoContent> {
+    outbox::set_forge(&app, &actor, &name, None).await.map(|()| NoContent)
 }

@@ -1,25 +1,27 @@
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::{Path, State};
-use axum::http::StatusCode;
+use axum::extract::{Path, Query, State};
 use pipeline_core::api::{ChangePassword, CreateUser, Grant, SetPassword, User, Users};
 
+use super::answers::Created;
 use crate::access::{Actor, users};
 use crate::app::App;
 use crate::error::Result;
-use crate::http::extract::Payload;
+use crate::http::extract::{Payload, Slice};
 
-pub async fn list(State(app): State<Arc<App>>) -> Result<Json<Users>> {
-    Ok(Json(Users { users: app.store.read().await?.users().await?.into_iter().map(|user| user.about).collect() }))
+pub async fn list(State(app): State<Arc<App>>, Query(slice): Query<Slice>) -> Result<Json<Users>> {
+    let (users, next) = slice
+        .of(app.store.read().await?.users().await?.into_iter().map(|user| user.about).collect(), |it| it.name.clone());
+    Ok(Json(Users { users, next }))
 }
 
 pub async fn add(
     State(app): State<Arc<App>>,
     actor: Actor,
     Payload(user): Payload<CreateUser>,
-) -> Result<(StatusCode, Json<User>)> {
-    Ok((StatusCode::CREATED, Json(users::add(&app, &actor, user).await?)))
+) -> Result<Created<User>> {
+    Ok(Created::new(users::add(&app, &actor, user).await?))
 }
 
 pub async fn remove(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<Json<User>> {

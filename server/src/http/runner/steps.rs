@@ -92,7 +92,7 @@ pub async fn offer(
     body: Body,
 ) -> Result<StatusCode> {
     let (_, run) = session.held(&app, attempt).await?;
-    let size = artifacts::store(&app, digest, extract::stream(body)).await?;
+    let size = artifacts::store(&app, session.holding(attempt), digest, extract::stream(body)).await?;
     let mut tx = app.store.write().await?;
     tx.hold(session.holding(attempt), now() + app.config.lease.0).await?;
     tx.offer_shared_file(run.id, key, digest, size).await?;

@@ -3,18 +3,19 @@
 use std::sync::Arc;
 
 use askama::Template;
-use axum::Form;
 use axum::extract::{Path, Query, State};
 use axum::response::{Html, Redirect};
+use axum::{Extension, Form};
 use pipeline_core::access::{Rights, Role};
 use pipeline_core::api::{AuditEntry, ChangePassword, CreateToken, CreateUser, Grant, NewToken, Token, User};
 use pipeline_core::secret::Secret;
 use serde::Deserialize;
 
 use super::frame::{Frame, Older, render};
-use crate::access::{Actor, tokens, users};
+use crate::access::{Actor, Via, logins, tokens, users};
 use crate::app::App;
 use crate::error::{Error, Result};
+use crate::http::guard::Login;
 
 const ENTRIES_PER_PAGE: usize = 100;
 
@@ -101,13 +102,29 @@ pub async fn change_user(
 
 #[derive(Template)]
 #[template(path = "account.html")]
-struct AccountPage {
+struct AccountPage<'a> {
     frame: Frame,
     actor: Actor,
+    url: &'a str,
+    /// One that has just been made for the command line.
+    login: Option<Secret>,
 }
 
-pub async fn account(actor: Actor, frame: Frame) -> Result<Html<String>> {
-    render(&AccountPage { frame, actor })
+pub async fn account(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
+    render(&AccountPage { frame, actor, url: &app.url, login: None })
+}
+
+/// Who comes through OpenID Connect has no password to give to `pipeline login`.
+pub async fn login_for_command_line(
+    State(app): State<Arc<App>>,
+    actor: Actor,
+    frame: Frame,
+    login: Option<Extension<Login>>,
+) -> Result<Html<String>> {
+    let Some(Extension(Login(login))) = login.filter(|_| actor.via == Via::Oidc) else {
+        return Err(Error::Invalid("this is for a browser that has logged in through OpenID Connect".into()));
+    };
+    render(&AccountPage { frame, url: &app.url, login: Some(logins::copy(&app, &actor, &login).await?), actor })
 }
 
 /// That ends the user's logins.

@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::http::extract::InRun;
 use crate::store::RunRecord;
 use crate::triggers::launch;
-use crate::{fleets, scheduler};
+use crate::{fleets, retention, scheduler};
 
 pub fn show(app: &App, run: &RunRecord) -> Redirect {
     Redirect::to(&format!("{}{}", app.config.base(), api::run_path(&run.identity.name)))
@@ -44,6 +44,14 @@ pub async fn trigger(
 
 pub async fn cancel(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<RunName>) -> Result<Redirect> {
     Ok(show(&app, &scheduler::cancel(&app, &actor, &name, false).await?))
+}
+
+pub async fn pin(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<RunName>) -> Result<Redirect> {
+    Ok(show(&app, &retention::set_pinned(&app, &actor, &name, true).await?))
+}
+
+pub async fn unpin(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<RunName>) -> Result<Redirect> {
+    Ok(show(&app, &retention::set_pinned(&app, &actor, &name, false).await?))
 }
 
 pub async fn retry(State(app): State<Arc<App>>, actor: Actor, Path(stage): Path<InRun>) -> Result<Redirect> {

@@ -19,6 +19,7 @@ mod machines;
 mod run;
 mod secrets;
 mod stage;
+mod storage;
 mod streams;
 mod timeline;
 mod topology;
@@ -73,6 +74,8 @@ pub fn add_routes(table: &mut Table) {
     table.get("/pipelines/{pipeline}/runs/{number}", Pipeline(Viewer), run::page);
     table.get("/pipelines/{pipeline}/runs/{number}/events", Pipeline(Viewer), live::run_changes);
     table.post("/pipelines/{pipeline}/runs/{number}/cancel", Pipeline(Operator), actions::cancel);
+    table.post("/pipelines/{pipeline}/runs/{number}/pin", Pipeline(Operator), actions::pin);
+    table.post("/pipelines/{pipeline}/runs/{number}/unpin", Pipeline(Operator), actions::unpin);
     table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}", Pipeline(Viewer), stage::page);
     table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/events", Pipeline(Viewer), live::log);
     table.post("/pipelines/{pipeline}/runs/{number}/stages/{name}/retry", Pipeline(Operator), actions::retry);
@@ -93,6 +96,9 @@ pub fn add_routes(table: &mut Table) {
 
     table.get("/account", Person, access::account);
     table.post("/account", Person, access::change_own_password);
+    table.post("/account/login", Person, access::login_for_command_line);
+    table.get("/storage", Server(Admin), storage::page);
+    table.post("/storage", Server(Admin), storage::prune);
     table.get("/users", Server(Admin), access::users);
     table.post("/users", Server(Admin), access::add_user);
     table.post("/users/{name}/{change}", Server(Admin), access::change_user);
@@ -111,6 +117,8 @@ pub fn add_routes(table: &mut Table) {
     // The way in, and what its page is drawn with.
     table.get("/login", Public, login::form);
     table.post("/login", Public, login::submit);
+    table.get("/login/oidc", Public, login::go_to_provider);
+    table.get(crate::access::oidc::CALLBACK, Public, login::come_back);
     table.post("/logout", Person, login::logout);
     for (path, kind, content) in STATIC_FILES {
         table.get(path, Public, move || async move {

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 
 use futures_util::{StreamExt, stream};
 use pipeline_core::fleet::Host;
+use pipeline_core::names::counted;
 use pipeline_core::reports::{AppliedHost, Apply, Effect, StepReport};
 use serde::Deserialize;
 
@@ -15,7 +16,7 @@ use self::bundle::Bundle;
 use super::modules::Source;
 use super::site::Parameters;
 use crate::hosts::{self, Ssh};
-use crate::{Context, Error, Result, counted};
+use crate::{Context, Error, Result};
 
 /// So many connections at once are plenty, and leave the runner its file descriptors.
 const AT_ONCE: usize = 50;

@@ -8,11 +8,12 @@ mod parser;
 use std::path::{Path, PathBuf};
 
 use futures_util::future::LocalBoxFuture;
+use pipeline_core::names::counted;
 use pipeline_core::reports::{Check, Finding, Severity, StepReport};
 use serde::Deserialize;
 
 use self::files::Files;
-use crate::{Context, Error, Result, counted, tool};
+use crate::{Context, Error, Result, tool};
 
 /// The stage's page shows this many. The log has them all.
 const MAX_REPORTED: usize = 5000;

@@ -4,20 +4,17 @@
 
 use std::path::{Path, PathBuf};
 
-use futures_util::{StreamExt, TryStreamExt};
-use object_store::{ObjectMeta, ObjectStoreExt};
-use pipeline_core::ids::Digester;
+use futures_util::TryStreamExt;
+use object_store::ObjectMeta;
 use serde::Serialize;
 
+use super::inventory::{self, AT_ONCE};
 use crate::blobs::Blobs;
-use crate::data_folder::DataFolder;
+use crate::data_folder::{BLOBS, DATABASE, DataFolder, KEY, MIRRORS};
 use crate::error::{Error, Result};
 use crate::mirrors::Shelf;
 use crate::store::Store;
 use crate::{StartError, installation};
-
-const AT_ONCE: usize = 8;
-const IN_ONE_PIECE: u64 = 5 << 20;
 
 #[derive(Debug, Default, Serialize)]
 pub struct Transferred {
@@ -33,16 +30,14 @@ pub struct Transferred {
 
 pub async fn transfer(data: &Path, database: &str, blobs: &str) -> Result<Transferred, StartError> {
     let bad_folder = |cause| StartError::DataFolder { path: data.into(), cause };
-    if !data.join("pipeline.db").is_file() {
+    if !data.join(DATABASE).is_file() {
         return Err(bad_folder(std::io::Error::other("it has no pipeline.db")));
     } else if !database.starts_with("postgres") {
         return Err(Error::Invalid("the new database must be a postgres:// URL".into()).into());
     }
     let folder = DataFolder::open(data).map_err(bad_folder)?;
-    let (old, old_blobs) = (
-        Store::open_file(&folder.join("pipeline.db")).await?,
-        Blobs::in_folder(&folder.join("blobs")).map_err(bad_folder)?,
-    );
+    let (old, old_blobs) =
+        (Store::open_file(&folder.join(DATABASE)).await?, Blobs::in_folder(&folder.join(BLOBS)).map_err(bad_folder)?);
     let shelf = Shelf { store: Store::open(database).await?, blobs: Blobs::at(blobs).map_err(StartError::Blobs)? };
 
     let mut from = old.read().await?;
@@ -64,10 +59,8 @@ pub async fn transfer(data: &Path, database: &str, blobs: &str) -> Result<Transf
     installation::pair(&mut tx, &shelf.blobs).await?;
     tx.commit().await?;
 
-    let mut done = Transferred {
-        secret_key_file: Some(folder.join("secret-key")).filter(|file| file.exists()),
-        ..Transferred::default()
-    };
+    let mut done =
+        Transferred { secret_key_file: Some(folder.join(KEY)).filter(|file| file.exists()), ..Transferred::default() };
     let listed = old_blobs
         .store
         .list(None)
@@ -79,7 +72,7 @@ pub async fn transfer(data: &Path, database: &str, blobs: &str) -> Result<Transf
         (done.blobs, done.bytes) = (done.blobs + 1, done.bytes + blob.size);
         done.damaged.extend((!is_sound).then(|| blob.location.to_string()));
     }
-    done.repositories = shelf.put_all(&folder.join("mirrors")).await?;
+    done.repositories = shelf.put_all(&folder.join(MIRRORS)).await?;
 
     let mut tx = shelf.store.write().await?;
     for table in &tables {
@@ -93,21 +86,8 @@ pub async fn transfer(data: &Path, database: &str, blobs: &str) -> Result<Transf
 
 /// Also returns `false` for an artifact that does not have its digest.
 async fn copy(from: &Blobs, to: &Blobs, blob: ObjectMeta) -> Result<(ObjectMeta, bool)> {
-    let (path, mut digester) = (&blob.location, Digester::default());
-    let (_, bytes) = from.read(path).await?.ok_or_else(|| Error::Damaged(path.to_string()))?;
-    let bytes = bytes.map_err(Error::unreadable).inspect_ok(|bytes| digester.update(bytes)).boxed();
-    match blob.size <= IN_ONE_PIECE {
-        true => drop(
-            to.store
-                .put(path, bytes.try_collect::<Vec<_>>().await?.into_iter().collect())
-                .await
-                .map_err(Error::storage)?,
-        ),
-        false => drop(to.write(path, bytes).await?),
-    }
-    if to.store.head(path).await.map_err(Error::unreadable)?.size != blob.size {
-        return Err(Error::Damaged(format!("the copy of {path}")));
-    }
-    let is_sound = !path.as_ref().starts_with("artifacts/") || *path == crate::blobs::artifact(digester.digest());
+    let path = &blob.location;
+    let read = inventory::read(from, path, Some(to)).await?.ok_or_else(|| Error::Damaged(path.to_string()))?;
+    let is_sound = !path.as_ref().starts_with("artifacts/") || *path == crate::blobs::artifact(read.digest());
     Ok((blob, is_sound))
 }

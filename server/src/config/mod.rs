@@ -1,24 +1,33 @@
 //! The server's settings. Each has a default, so a configuration file is optional.
 
+mod oidc;
+mod sources;
+
 use std::net::IpAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
 use pipeline_core::breaks::Recipient;
 use pipeline_core::definition::Labels;
 use pipeline_core::lease::Lease;
+use pipeline_core::retention::Policy;
 use pipeline_core::secret::Secret;
-use pipeline_core::{names, text, time};
+use pipeline_core::{names, time};
+use schemars::JsonSchema;
 use serde::Deserialize;
 use url::Url;
 
-#[derive(Debug, Clone, Deserialize)]
+pub use self::oidc::Oidc;
+pub use self::sources::{BadConfig, variables};
+
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub data: PathBuf,
     pub listen: String,
     /// Where people reach the server, if not at `listen`. Its path becomes the prefix of every link.
+    #[schemars(with = "Option<String>")]
     pub public_url: Option<Url>,
     /// A `postgres://` or `sqlite://` URL. Without it, SQLite in the data folder.
     pub database: Option<Secret>,
@@ -30,8 +39,10 @@ pub struct Config {
     pub local_labels: Labels,
     pub lease: Lease,
     #[serde(with = "time::as_text")]
+    #[schemars(with = "String")]
     pub queue_timeout: Duration,
     pub limits: Limits,
+    pub retention: Policy,
     pub tls: Option<Tls>,
     /// Peers whose `X-Forwarded-For` is believed.
     pub trusted_proxies: Vec<IpAddr>,
@@ -39,29 +50,37 @@ pub struct Config {
     pub anonymous_read: bool,
     /// Without it, `secret-key` in the data folder.
     pub secret_key_file: Option<PathBuf>,
+    pub oidc: Option<Oidc>,
     pub mail: Option<Mail>,
     /// The hosts to which a pipeline file may have messages posted.
     pub notify_allow: Vec<String>,
     /// Who hears when the machinery fails.
     pub operators: Vec<Recipient>,
     pub pagerduty_url: String,
+    /// How much is logged: `warn`, `info` or `debug`, for all or as `TARGET=LEVEL`.
+    pub log: Option<String>,
+    pub log_format: LogFormat,
     /// Used in place of the one in the data folder.
     #[serde(skip)]
     pub admin_token: Option<Secret>,
 }
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Limits {
+    #[schemars(with = "String")]
     pub request_size: ByteSize,
+    #[schemars(with = "String")]
     pub log_size: ByteSize,
+    #[schemars(with = "String")]
     pub artifact_size: ByteSize,
     /// Of all caches together.
+    #[schemars(with = "String")]
     pub cache_size: ByteSize,
     pub stages: usize,
 }
 
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Mail {
     pub host: String,
@@ -78,7 +97,7 @@ pub struct Mail {
     pub domains: Vec<String>,
 }
 
-#[derive(Debug, Clone, Copy, Default, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Security {
     #[default]
@@ -87,8 +106,16 @@ pub enum Security {
     None,
 }
 
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
 /// PEM files.
-#[derive(Debug, Clone, Deserialize)]
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Tls {
     /// The server's certificate, then the rest of its chain.
@@ -110,6 +137,10 @@ impl Default for Config {
             lease: Lease::default(),
             queue_timeout: Duration::from_secs(3600),
             limits: Limits::default(),
+            retention: Policy::default(),
+            oidc: None,
+            log: None,
+            log_format: LogFormat::default(),
             tls: None,
             trusted_proxies: Vec::new(),
             anonymous_read: false,
@@ -135,47 +166,13 @@ impl Default for Limits {
     }
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error("{}: {problem}", file.display())]
-pub struct BadConfig {
-    file: PathBuf,
-    problem: String,
-}
-
 impl Config {
-    /// Reads a TOML file. Relative paths in it start from its folder.
-    pub fn read(file: &Path) -> Result<Self, BadConfig> {
-        let bad = |problem: String| BadConfig { file: file.into(), problem };
-        let bytes = std::fs::read(file).map_err(|error| bad(error.to_string()))?;
-        let text =
-            text::decode(&bytes).map_err(|it| bad(format!("line {}: {}; save it as UTF-8", it.line(), it.problem)))?;
-        let mut config: Self = toml::from_str(&text).map_err(|error| {
-            // The error's own rendering quotes the line, which may hold a password.
-            let before = &text[..text.floor_char_boundary(error.span().map_or(0, |span| span.start))];
-            let column = before.rsplit('\n').next().unwrap_or_default().chars().count() + 1;
-            bad(format!("line {}, column {column}: {}", before.matches('\n').count() + 1, error.message()))
-        })?;
-        config.check().map_err(bad)?;
-        let folder = file.parent().unwrap_or(Path::new(""));
-        let own = [
-            Some(&mut config.data),
-            config.pipelines.as_mut(),
-            config.secret_key_file.as_mut(),
-            config.mail.as_mut().and_then(|mail| mail.ca_file.as_mut()),
-        ];
-        for path in
-            own.into_iter().flatten().chain(config.tls.iter_mut().flat_map(|tls| [&mut tls.certificate, &mut tls.key]))
-        {
-            *path = folder.join(&*path);
-        }
-        config.blobs = config
-            .blobs
-            .map(|place| if place.contains("://") { place } else { folder.join(place).to_string_lossy().into() });
-        Ok(config)
-    }
-
     pub fn has_postgres(&self) -> bool {
         self.database.as_ref().is_some_and(|url| url.expose().starts_with("postgres"))
+    }
+
+    pub fn key_file(&self) -> PathBuf {
+        self.secret_key_file.clone().unwrap_or_else(|| self.data.join(crate::data_folder::KEY))
     }
 
     /// Whether there may be other servers.
@@ -207,6 +204,16 @@ impl Config {
             if mail.user.is_some() != mail.password.is_some() {
                 return Err("`mail.user` and `mail.password` go together".into());
             }
+        }
+        self.oidc.iter().try_for_each(Oidc::check)?;
+        // `6m` is six minutes, and may have been meant as months.
+        if self.retention.age.is_some_and(|age| age.0 < Duration::from_secs(24 * 3600)) {
+            return Err("`retention.age` must be at least a day; write it like `90d` or `6months`".into());
+        }
+        if self.retention.count == Some(0) || self.retention.size.is_some_and(|size| size < ByteSize::mib(1)) {
+            return Err(
+                "`retention.count` must be at least 1, and `retention.size` 1 MiB; leave out what is no limit".into()
+            );
         }
         if self.queue_timeout < Duration::from_secs(1) {
             return Err("`queue_timeout` must be at least 1s".into());

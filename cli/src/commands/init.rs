@@ -1,0 +1,205 @@
+//! `init`: a first pipeline file, with a stage for each thing that the project has.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use pipeline_core::names::{counted, listed, name_from};
+use pipeline_core::{language, placeholders};
+use serde_json::Value;
+
+use crate::arguments::Init;
+use crate::failure::{Failure, Result};
+use crate::snapshot;
+use crate::survey::Survey;
+use crate::terminal::write_result;
+
+pub const FILE: &str = ".pipeline.yml";
+
+const HEAD: &str = "# Each stage runs in a fresh checkout. Try them with `pipeline run .pipeline.yml`.\nstages:\n";
+
+const NOTHING_FOUND: &str = "  build:
+    # Put your own command here.
+    run: git log -1 --oneline
+";
+
+const TAIL: &str = "
+  # To deploy, let a stage above keep what it builds, as in `artifacts: { app: dist/ }`. Then:
+  # release:
+  #   needs: NEEDS
+  #   inputs: [app]
+  #   environment: production
+  #   run: ./deploy dist/
+";
+
+/// A Makefile's first target is run only if it is none of these.
+const NO_BUILDS: [&str; 9] = ["install", "uninstall", "deploy", "release", "publish", "push", "clean", "run", "serve"];
+
+/// What is in a folder, as the lines of its stage. `None` if there is nothing to run after all.
+type Writer = fn(&Survey<'_>, &str) -> Option<Vec<String>>;
+
+pub fn run(arguments: Init) -> Result {
+    let top = match arguments.folder {
+        Some(folder) => folder.canonicalize().map_err(Failure::cannot(format!("read {}", folder.display())))?,
+        None => snapshot::working_tree(&std::env::current_dir()?),
+    };
+    let file = top.join(FILE);
+    if file.symlink_metadata().is_ok() && !arguments.force && !arguments.print {
+        return Err(Failure::new(format!(
+            "{} is there already; --print shows another, and --force replaces it",
+            file.display()
+        )));
+    }
+    // Paths start at the top of the repository, wherever the file is.
+    let tree = snapshot::working_tree(&top);
+    let files = snapshot::list(&tree)?.into_iter().filter(|path| tree.join(path).starts_with(&top));
+    let (text, names) = write(&Survey::of(&tree, files.filter_map(|path| path.into_os_string().into_string().ok())));
+    language::parse(FILE, &language::default_name(&file), text.as_bytes())?;
+    if arguments.print {
+        write_result(text.as_bytes());
+        return Ok(());
+    }
+    std::fs::write(&file, text).map_err(Failure::cannot(format!("write {}", file.display())))?;
+    let shown = file.strip_prefix(std::env::current_dir()?).map_or(file.clone(), PathBuf::from);
+    say!("Wrote {} with {}: {}", shown.display(), counted(names.len(), "stage"), listed(&names));
+    tell!("Try it with `pipeline run {}`.", shown.display());
+    Ok(())
+}
+
+/// Also returns the names of its stages.
+fn write(survey: &Survey<'_>) -> (String, Vec<String>) {
+    let kinds: [(&str, Vec<String>, Writer); 7] = [
+        ("puppet", survey.puppet_folders(), |_, folder| Some(built_in("puppet_check", folder, ""))),
+        ("cargo", survey.folders_with(&["Cargo.toml"]), cargo),
+        ("npm", survey.folders_with(&["package.json"]), npm),
+        ("maven", survey.folders_with(&["pom.xml"]), maven),
+        ("make", survey.folders_with(&MAKEFILES), make),
+        ("features", survey.feature_folders(), |_, folder| Some(built_in("features", folder, ""))),
+        ("migrate", survey.script_folders(), migrate),
+    ];
+    let (mut text, mut names) = (HEAD.to_owned(), Vec::<String>::new());
+    for (kind, folders, writer) in kinds {
+        let before = names.clone();
+        for folder in &folders {
+            let Some(lines) = writer(survey, folder) else { continue };
+            let name = if folders.len() == 1 {
+                kind.into()
+            } else {
+                name_from(&format!("{kind}-{}", folder.replace('/', "-")))
+            };
+            let name = if names.contains(&name) { format!("{kind}-{}", names.len()) } else { name };
+            text += &format!("{}  {name}:\n", if names.is_empty() { "" } else { "\n" });
+            if ["features", "migrate"].contains(&kind) && !before.is_empty() {
+                text += &format!("    needs: [{}]\n", before.join(", "));
+            }
+            text.extend(lines.iter().map(|line| format!("    {line}\n")));
+            names.push(name);
+        }
+    }
+    if names.is_empty() {
+        (text, names) = (text + NOTHING_FOUND, vec!["build".into()]);
+    }
+    (text + &TAIL.replace("NEEDS", &format!("[{}]", names.join(", "))), names)
+}
+
+fn is_plain(text: &str) -> bool {
+    text.chars().all(|c| c.is_alphanumeric() || "._/".contains(c) || (c == '-' && !text.starts_with('-')))
+}
+
+/// As a YAML scalar.
+fn scalar(text: &str) -> String {
+    if is_plain(text) && !text.eq_ignore_ascii_case("null") { text.into() } else { Value::from(text).to_string() }
+}
+
+fn built_in(step: &str, folder: &str, more: &str) -> Vec<String> {
+    vec!["steps:".into(), format!("  - {step}: {{ path: {}{more} }}", scalar(&placeholders::escaped(folder)))]
+}
+
+fn scripts(folder: &str, commands: impl IntoIterator<Item = String>) -> Option<Vec<String>> {
+    let step = |command: String| match folder {
+        "." => format!("  - run: {command}"),
+        _ if is_plain(folder) => format!("  - run: cd {folder} && {command}"),
+        _ => format!("  - run: {}", scalar(&format!("cd './{}' && {command}", folder.replace('\'', r"'\''")))),
+    };
+    let steps = Vec::from_iter(commands.into_iter().map(step));
+    (!steps.is_empty()).then(|| [vec!["steps:".into()], steps].concat())
+}
+
+fn cargo(survey: &Survey<'_>, folder: &str) -> Option<Vec<String>> {
+    let locked = if survey.has(folder, "Cargo.lock") { " --locked" } else { "" };
+    scripts(folder, ["build", "test"].map(|command| format!("cargo {command} --workspace{locked}")))
+}
+
+fn npm(survey: &Survey<'_>, folder: &str) -> Option<Vec<String>> {
+    let package: Value = serde_json::from_str(&survey.text(folder, "package.json")).unwrap_or_default();
+    let (tool, install) = [
+        ("pnpm-lock.yaml", ("pnpm", "install --frozen-lockfile")),
+        ("yarn.lock", ("yarn", "install --frozen-lockfile")),
+        ("package-lock.json", ("npm", "ci --no-audit")),
+    ]
+    .into_iter()
+    .find_map(|(lock, how)| survey.has(folder, lock).then_some(how))
+    .unwrap_or(("npm", "install --no-audit"));
+    // `npm init` writes a test script that only fails.
+    let is_there =
+        |name: &&str| package["scripts"][name].as_str().is_some_and(|script| !script.contains("no test specified"));
+    let wanted = ["lint", "build", "test"].into_iter().filter(is_there).map(|name| format!("{tool} run {name}"));
+    scripts(folder, [format!("{tool} {install}")].into_iter().chain(wanted))
+}
+
+fn maven(survey: &Survey<'_>, folder: &str) -> Option<Vec<String>> {
+    let tool = if survey.has(folder, "mvnw") { "sh mvnw" } else { "mvn" };
+    let reports = format!(
+        "{}**/surefire-reports/*.xml",
+        if folder != "." && is_plain(folder) { format!("{folder}/") } else { "".into() }
+    );
+    let reports = survey.has(folder, "src/test").then(|| format!("reports: {{ junit: {} }}", scalar(&reports)));
+    Some(scripts(folder, [format!("{tool} --batch-mode verify")])?.into_iter().chain(reports).collect())
+}
+
+const MAKEFILES: [&str; 3] = ["GNUmakefile", "makefile", "Makefile"];
+
+fn make(survey: &Survey<'_>, folder: &str) -> Option<Vec<String>> {
+    let text = survey.text(folder, MAKEFILES.iter().find(|name| survey.has(folder, name))?);
+    let rules =
+        text.lines().filter(|line| !line.starts_with(['\t', ' ', '#', '.'])).filter_map(|line| line.split_once(':'));
+    let rules =
+        rules.filter(|(targets, rest)| !targets.contains('=') && !rest.trim_start_matches(':').starts_with('='));
+    let targets = Vec::from_iter(rules.flat_map(|(targets, _)| targets.split_whitespace()));
+    let first_of = |names: &[&str]| names.iter().find(|name| targets.contains(name)).map(|name| format!("make {name}"));
+    let by_default =
+        targets.first().filter(|first| !NO_BUILDS.iter().chain(&["test", "check"]).any(|word| first.starts_with(word)));
+    let build = first_of(&["build", "all", "dist"])
+        .or(by_default.filter(|first| is_plain(first)).map(|first| format!("make {first}")));
+    scripts(folder, build.into_iter().chain(first_of(&["test", "check"])))
+}
+
+fn migrate(survey: &Survey<'_>, folder: &str) -> Option<Vec<String>> {
+    let (head, url): (&[&str], _) = match runs_on_sqlite(&survey.path(folder)) {
+        true => (
+            &["# Tries the scripts on an empty database. For a real one, give its URL as a secret."],
+            "sqlite://trial.db",
+        ),
+        false => (
+            &[
+                "# Set the secret to a postgres:// or mysql:// URL. Until you approve, this stage does not run.",
+                "approval: required",
+                "secrets: [DATABASE_URL]",
+            ],
+            "${DATABASE_URL}",
+        ),
+    };
+    Some(
+        head.iter()
+            .map(|line| line.to_string())
+            .chain(built_in("migrate", folder, &format!(", url: \"{url}\"")))
+            .collect(),
+    )
+}
+
+/// Nothing in a script says which database it is for.
+fn runs_on_sqlite(scripts: &Path) -> bool {
+    let Ok(scratch) = tempfile::tempdir() else { return false };
+    let mut command = Command::new("/proc/self/exe");
+    command.args(["db", "migrate", "--url", "sqlite://trial.db", "--path"]).arg(scripts).current_dir(scratch.path());
+    command.stdout(Stdio::null()).stderr(Stdio::null()).status().is_ok_and(|status| status.success())
+}

@@ -1,0 +1,99 @@
+//! Finds out what a project is made of, from the files that git does not ignore.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use pipeline_core::migrations::Listing;
+
+/// What lies in these is not the project's own, or not what it ships.
+const PASSED_OVER: [&str; 8] =
+    ["node_modules", "vendor", "target", "third_party", "fixtures", "testdata", "examples", "spec"];
+
+pub struct Survey<'a> {
+    top: &'a Path,
+    /// From the top.
+    files: Vec<String>,
+}
+
+fn folder_of(path: &str) -> &str {
+    path.rsplit_once('/').map_or(".", |(folder, _)| folder)
+}
+
+fn is_within(path: &str, folder: &str) -> bool {
+    folder == "." || path.strip_prefix(folder).is_some_and(|rest| rest.starts_with('/'))
+}
+
+/// Without those that lie in another of them.
+fn outermost(folders: impl Iterator<Item = String>) -> Vec<String> {
+    let all = BTreeSet::from_iter(folders);
+    all.iter().filter(|folder| !all.iter().any(|other| other != *folder && is_within(folder, other))).cloned().collect()
+}
+
+impl<'a> Survey<'a> {
+    pub fn of(top: &'a Path, files: impl Iterator<Item = String>) -> Self {
+        let is_own = |path: &String| !path.split('/').any(|part| part.starts_with('.') || PASSED_OVER.contains(&part));
+        Self { top, files: files.filter(is_own).collect() }
+    }
+
+    pub fn path(&self, folder: &str) -> PathBuf {
+        self.top.join(folder)
+    }
+
+    pub fn has(&self, folder: &str, name: &str) -> bool {
+        self.path(folder).join(name).exists()
+    }
+
+    /// Empty if it cannot be read.
+    pub fn text(&self, folder: &str, name: &str) -> String {
+        let bytes = std::fs::read(self.path(folder).join(name)).unwrap_or_default();
+        pipeline_core::text::decode(&bytes).unwrap_or_else(|bad| bad.text)
+    }
+
+    /// The outermost that have a file of one of these names.
+    pub fn folders_with(&self, names: &[&str]) -> Vec<String> {
+        let found = self.files.iter().filter(|path| path.rsplit('/').next().is_some_and(|name| names.contains(&name)));
+        outermost(found.map(|path| folder_of(path).into()))
+    }
+
+    /// Pascal's files have the same ending, so a manifest must also stand where Puppet's do, or look like one.
+    pub fn puppet_folders(&self) -> Vec<String> {
+        let root = |path: &String| {
+            let parts = Vec::from_iter(path.split('/'));
+            match parts.iter().position(|part| ["manifests", "modules", "site-modules", "environments"].contains(part))
+            {
+                Some(0) => Some(".".into()),
+                Some(at) => Some(parts[..at].join("/")),
+                None => self.text(".", path).contains("=>").then(|| folder_of(path).into()),
+            }
+        };
+        outermost(self.files.iter().filter(|path| path.ends_with(".pp")).filter_map(root))
+    }
+
+    pub fn feature_folders(&self) -> Vec<String> {
+        let root = |path: &String| {
+            let parts = Vec::from_iter(path.split('/'));
+            parts
+                .iter()
+                .position(|part| *part == "features")
+                .map_or(folder_of(path).into(), |at| parts[..=at].join("/"))
+        };
+        let has_steps = |folder: &String| {
+            self.files.iter().any(|path| is_within(path, folder) && (path.ends_with(".rb") || path.ends_with(".py")))
+        };
+        // Those with steps in another language are run by that language's own build.
+        outermost(self.files.iter().filter(|path| path.ends_with(".feature")).map(root).filter(has_steps))
+    }
+
+    pub fn script_folders(&self) -> Vec<String> {
+        let mut names = BTreeMap::<&str, Vec<String>>::new();
+        for path in self.files.iter().filter(|path| path.to_lowercase().ends_with(".sql")) {
+            names.entry(folder_of(path)).or_default().extend(path.rsplit('/').next().map(String::from));
+        }
+        outermost(
+            names
+                .into_iter()
+                .filter(|(_, names)| !Listing::of(names.clone()).scripts.is_empty())
+                .map(|(folder, _)| folder.into()),
+        )
+    }
+}

@@ -1,0 +1,113 @@
+//! `admin backup`, `restore` and `verify`.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use serde_json::json;
+
+use crate::data_folders::go_on_working;
+use crate::harness::{BINARY, Sandbox, Server, Shared, assert_has, wait_until};
+
+/// Onto an empty folder of a sandbox of its own.
+fn restored(from: &Server, backup: &str) -> Server {
+    let sandbox = Sandbox::new();
+    sandbox.shell("mkdir data");
+    sandbox.run(sandbox.pipeline(&["admin", "restore", "--data", "data"]).arg(from.path(backup))).success();
+    sandbox.write("token", from.read("token"));
+    Server::on_sqlite(sandbox, BINARY)
+}
+
+#[test]
+fn a_backup_of_a_running_server_is_restored_onto_an_empty_folder_and_says_the_same() {
+    let old = Server::on_folder(Server::kept_folders().last().unwrap());
+    old.cli("admin backup backup --data data").success();
+    assert_eq!(
+        old.shell("cd backup; sha256sum --quiet -c SHA256SUMS; stat -c %a . secret-key pipeline.db"),
+        "700\n600\n600"
+    );
+    old.cli("admin backup backup --data data").refused("it is not empty");
+    old.cli("admin restore backup --data data").refused("it is not empty");
+    old.cli("server --data backup --listen 127.0.0.1:0").refused("it is a backup");
+    old.cli("admin backup other --data nowhere").refused("it has no pipeline.db");
+
+    let (before, new) = (old.answers(), restored(&old, "backup"));
+    drop(old);
+    assert_eq!(new.answers(), before);
+    go_on_working(&new);
+}
+
+#[test]
+fn a_cluster_is_backed_up_from_postgresql_and_its_bucket_and_comes_back_as_one_server() {
+    let Some(shared) = Shared::new() else { return };
+    let mut first = Server::on_folder(Server::kept_folders().last().unwrap());
+    first.process.kill();
+    first.run(first.pipeline(&["admin", "transfer", "--data", "data"]).envs(&shared.variables)).success();
+    std::fs::copy(first.path("data/secret-key"), &shared.key_file).unwrap();
+    let cluster = shared.server("");
+    cluster.write("token", first.read("token"));
+    let admin = |line: &str| cluster.run(cluster.pipeline(&["admin"]).args(line.split(' ')).envs(&shared.variables));
+
+    assert_eq!(admin("verify --config server.toml --json").json()["flaws"], json!([]));
+    assert_eq!(admin("backup backup --config server.toml --json").json()["secret_key_file"], shared.key_file);
+    let new = restored(&cluster, "backup");
+    std::fs::copy(&shared.key_file, new.path("data/secret-key")).unwrap();
+    assert_eq!(new.answers(), cluster.answers());
+    go_on_working(&new);
+}
+
+#[test]
+fn backups_beside_runs_and_pruning_have_every_blob_that_they_name() {
+    let server = Server::start();
+    let _runner = server.runner("one", &["--slots", "2"]);
+    server.add("stages: { a: { run: 'seq 3000; echo $PIPELINE_RUN > n', artifacts: { n: n } } }");
+    let is_done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.load(Ordering::Relaxed) {
+                server.cli("trigger shop --wait").success();
+                server.cli("admin prune --count 1").success();
+            }
+        });
+        let backups = [1, 2, 3].map(|at| {
+            wait_until("a run to expire", || server.runs("shop").get(at).is_some_and(|run| run.expired_at.is_some()));
+            server.admin(&format!("backup backup-{at} --json"))
+        });
+        is_done.store(true, Ordering::Relaxed);
+        backups.into_iter().for_each(|backup| assert!(backup.json()["files"].as_u64().unwrap() > 0));
+    });
+    restored(&server, "backup-3").cli("admin verify --data data").success();
+}
+
+#[test]
+fn verify_names_what_is_damaged_and_a_restore_saves_the_rest() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    server.add("stages: { a: { run: 'seq 3000; echo a > a; echo b > b', artifacts: { a: a, b: b } } }");
+    server.cli("trigger shop --wait").success();
+    assert_has(&server.admin("verify").success(), "Read ");
+    server.admin("backup backup").success();
+
+    let blob = |at: usize| format!("blobs/artifacts/*/{}", server.stage("shop/1", "a").artifacts[at].digest);
+    let damage = |folder: &str| {
+        server.shell(&format!(
+            "cd {folder}; printf x | dd of=$(echo {}) conv=notrunc; rm {}; truncate -s 1 blobs/logs/*/*",
+            blob(0),
+            blob(1)
+        ))
+    };
+    damage("data");
+    let said = server.admin("verify").exits(1).stderr;
+    ["of shop/1: its digest is", "of shop/1: it is missing", "of shop/1: it has 1 bytes, not"]
+        .iter()
+        .for_each(|part| assert_has(&said, part));
+    assert_has(&server.admin("backup second").exits(1).stderr, "in the original; the backup has all the rest");
+
+    server.cli("admin verify --data backup").success();
+    damage("backup");
+    assert_has(&server.cli("admin verify --data backup").exits(1).stderr, "it is missing");
+    assert_has(&server.cli("admin restore backup --data saved").exits(1).stderr, "all the rest is restored");
+    assert!(server.path("saved/pipeline.db").exists());
+    server.shell("echo >> backup/pipeline.db");
+    server.cli("admin restore backup --data lost").refused("its pipeline.db is damaged");
+    assert_eq!(server.shell("ls -A lost"), "");
+    server.cli("admin restore data --data lost").refused("it is no backup");
+}

@@ -1,0 +1,214 @@
+//! What must hold for any input to the parsers and the masker. A target panics if it does not.
+//!
+//! `scripts/fuzz` searches for such inputs. Those under `inputs/` are where it starts, and a test
+//! replays them. A form feed parts an input that stands for several files or values.
+
+use pipeline_core::dag::Plan;
+use pipeline_core::definition::Definition;
+use pipeline_core::git::GitUrl;
+use pipeline_core::hooks::{Delivery, Forge};
+use pipeline_core::ids::Digest;
+use pipeline_core::mask::Masker;
+use pipeline_core::schedule::Schedule;
+use pipeline_core::secret::Secret;
+use pipeline_core::settings::{self, Declared, Subject};
+use pipeline_core::time::Timestamp;
+use pipeline_core::topology::{self, Model, Reading};
+use pipeline_core::{access_log, junit, language, log, migrations, outputs};
+use pipeline_steps::db::Dialect;
+use pipeline_steps::db::statements::{self, Delimiter, Place};
+use pipeline_steps::whirr::Cluster;
+
+pub type Target = fn(&[u8]);
+
+pub const TARGETS: [(&str, Target); 12] = [
+    ("language", pipeline_file),
+    ("settings", layers),
+    ("model", model),
+    ("commands", commands),
+    ("whirr", whirr),
+    ("sql", sql),
+    ("junit", junit),
+    ("access-log", access_log),
+    ("schedule", schedule),
+    ("hooks", hooks),
+    ("lines", lines),
+    ("masker", masker),
+];
+
+fn parts<const N: usize>(bytes: &[u8]) -> [&[u8]; N] {
+    let mut parts = bytes.splitn(N, |byte| *byte == 0x0c);
+    std::array::from_fn(|_| parts.next().unwrap_or_default())
+}
+
+fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into()
+}
+
+/// A file that is accepted can be planned, and is the same once it has been stored.
+fn pipeline_file(bytes: &[u8]) {
+    let [file, fragment] = parts(bytes);
+    language::wanted(file);
+    match language::parse_with("shop.yml", "shop", file, &[("a/stages.yml".into(), fragment.into())].into()) {
+        Err(problems) => assert!(!problems.0.is_empty() && !problems.to_string().is_empty()),
+        Ok(definition) => {
+            let stored = serde_json::to_string(&definition).unwrap();
+            assert_eq!(serde_json::from_str::<Definition>(&stored).unwrap(), definition);
+            Plan::new(definition).unwrap();
+        }
+    }
+}
+
+fn layers(bytes: &[u8]) {
+    let [properties, yaml, template] = parts(bytes);
+    let files = [("general.properties".into(), properties.into()), ("environments/live.yml".into(), yaml.into())];
+    let subject = Subject { environment: Some("live"), application: "shop", host: None };
+    let Ok(read) = Declared::new(".").settings(subject, &files.into()) else { return };
+    read.problem(true);
+    read.explain(None);
+    let values = read.on(None, &settings::stand_in);
+    values.variables();
+    let _ = settings::render("template", &text(template), &values, &|_| None);
+}
+
+fn read_model(files: [(&str, &[u8]); 5]) {
+    let file = |bytes: &[u8]| topology::File { digest: Digest::of(""), bytes: Some(bytes.into()) };
+    let files = files.into_iter().map(|(path, bytes)| (path.into(), file(bytes))).collect();
+    let (model, findings) = Model::read(&files, "", Reading::default());
+    assert!(findings.iter().all(|finding| finding.diagnostic.line > 0));
+    if !topology::has_errors(&findings) {
+        topology::Topology::default().declare_undeployed(&model);
+    }
+}
+
+fn model(bytes: &[u8]) {
+    let [descriptor, graph, instances, more] = parts(bytes);
+    read_model([
+        (topology::DESCRIPTOR, descriptor),
+        ("graph/main.graph", graph),
+        ("instances/main.instances", instances),
+        ("graph/more.graph", more),
+        ("instances/more.instances", more),
+    ]);
+}
+
+fn commands(bytes: &[u8]) {
+    let ([one, other], [descriptor, graph, instances, _]) =
+        (parts(bytes), parts(include_bytes!("../inputs/model/shop")));
+    read_model([
+        (topology::DESCRIPTOR, descriptor),
+        ("graph/main.graph", graph),
+        ("instances/main.instances", instances),
+        ("commands/one.commands", one),
+        ("commands/other.commands", other),
+    ]);
+}
+
+fn whirr(bytes: &[u8]) {
+    let (folder, [cluster, nodes]) = (tempfile::tempdir().unwrap(), parts(bytes));
+    std::fs::write(folder.path().join("cluster"), cluster).unwrap();
+    std::fs::write(folder.path().join("nodes"), nodes).unwrap();
+    if let Err(error) = Cluster::read(&folder.path().join("cluster"), &Default::default(), &Default::default()) {
+        assert!(!error.to_string().is_empty());
+    }
+}
+
+/// The statements are pieces of the script, in its order.
+fn sql(bytes: &[u8]) {
+    let script = text(bytes);
+    for dialect in [Dialect::Postgres, Dialect::MySql, Dialect::Sqlite] {
+        for (delimiter, place) in [(";", Place::Anywhere), (";", Place::EndOfLine), ("GO", Place::OwnLine)] {
+            let mut rest = script.as_str();
+            for statement in
+                statements::split(&script, 1, dialect, &Delimiter { text: delimiter.into(), place }).unwrap_or_default()
+            {
+                assert!(!statement.text.is_empty());
+                rest = rest.split_once(&statement.text).unwrap().1;
+            }
+        }
+    }
+}
+
+fn junit(bytes: &[u8]) {
+    match junit::read(bytes) {
+        Ok(cases) => cases.into_iter().for_each(|case| drop(junit::key_of(&case.tidied(&str::to_owned).id()))),
+        Err((line, problem)) => assert!(line > 0 && !problem.is_empty()),
+    }
+}
+
+fn access_log(bytes: &[u8]) {
+    let mut tally = access_log::Tally::default();
+    let _ = tally.read(bytes);
+    tally.finish();
+}
+
+/// Its slots come one after the other.
+fn schedule(bytes: &[u8]) {
+    let [expression, zone] = parts(bytes).map(text);
+    let Ok(schedule) = Schedule::new(&expression, &zone) else { return };
+    // The day before Europe's clocks go forward in 2027.
+    let start = Timestamp(1_806_105_600_000);
+    assert!([start].into_iter().chain(schedule.upcoming(start).take(3)).is_sorted_by(|a, b| a < b));
+}
+
+fn hooks(bytes: &[u8]) {
+    let [header, body] = parts(bytes);
+    let header = text(header);
+    for forge in Forge::ALL {
+        let delivery = Delivery { forge, header: &|_| Some(&header), body };
+        assert!(!delivery.is_from_who_knows(&"a secret that no input can guess".into()) || header.contains("guess"));
+        delivery.id();
+        let _ = delivery.read();
+    }
+}
+
+/// The short formats: outputs, addresses of repositories, names of scripts, and the records of a log.
+fn lines(bytes: &[u8]) {
+    let _ = outputs::parse(bytes);
+    let [first, second] = parts(bytes).map(text);
+    let url = GitUrl::new(first.as_str());
+    let _ = (url.check(), url.site(), url.place(), url.stem(), url.credentials(), url.join(&second).to_string());
+    migrations::Listing::of([first, second]);
+
+    let (mut recorder, mut records) = (log::Recorder::default(), Vec::new());
+    bytes.chunks(7).for_each(|chunk| recorder.output(Timestamp(0), chunk, &mut records));
+    assert_eq!(log::whole_records(&records), records.len());
+    log::Printer::new(true).print(bytes, &mut Vec::new());
+}
+
+/// No secret is left, and how the output is cut into chunks makes no difference.
+fn masker(bytes: &[u8]) {
+    let [sizes, one, other, output] = parts(bytes);
+    let secrets = [one, other].map(|secret| Secret::from(text(secret)));
+    let masker = Masker::new(&secrets).unwrap();
+    let output = [output, secrets[0].expose().as_bytes(), output].concat();
+    let in_chunks = |sizes: &mut dyn Iterator<Item = usize>| {
+        let (mut masker, mut masked, mut rest) = (masker.anew(), Vec::new(), output.as_slice());
+        while !rest.is_empty() {
+            let (chunk, later) = rest.split_at(sizes.next().unwrap_or(rest.len()).clamp(1, rest.len()));
+            masker.push(chunk, &mut masked);
+            rest = later;
+        }
+        masker.flush(&mut masked);
+        masked
+    };
+    let whole = in_chunks(&mut std::iter::empty());
+    assert_eq!(text(&in_chunks(&mut sizes.iter().map(|size| usize::from(size % 16)).cycle())), text(&whole));
+    for secret in secrets.iter().map(|secret| secret.expose().trim().as_bytes()) {
+        // The mask itself may spell a part of one.
+        if !secret.is_empty() && !secret.contains(&b'*') {
+            assert!(!whole.windows(secret.len()).any(|window| window == secret), "{}", text(&whole));
+        }
+    }
+}
+
+#[test]
+fn every_kept_input_passes_its_target() {
+    for (name, target) in TARGETS {
+        let inputs = std::fs::read_dir(std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("inputs").join(name));
+        for input in inputs.unwrap().map(|entry| entry.unwrap().path()) {
+            println!("{}", input.display());
+            target(&std::fs::read(input).unwrap());
+        }
+    }
+}

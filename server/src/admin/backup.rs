@@ -1,0 +1,130 @@
+//! A backup is a data folder on SQLite, whatever the server uses, with a list of its files' digests.
+//!
+//! The database is copied first, at one moment. All that it names was stored before then, and is held
+//! until it has been copied too.
+
+use std::fs::{self, DirBuilder};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use serde::Serialize;
+
+use super::{Beside, Checked, Result, inventory, sums};
+use crate::StartError;
+use crate::blobs::Blobs;
+use crate::config::Config;
+use crate::data_folder::{self, ADMIN_TOKEN, BLOBS, DATABASE, DataFolder, KEY, MIRRORS, SUMS, write_private};
+use crate::mirrors::{self, Shelf};
+
+#[derive(Debug, Serialize)]
+pub struct BackedUp {
+    /// What was damaged before is copied as it is.
+    #[serde(flatten)]
+    pub blobs: Checked,
+    pub repositories: usize,
+    /// It is kept apart from the data folder, so the backup lacks it.
+    pub secret_key_file: Option<PathBuf>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Restored {
+    #[serde(flatten)]
+    pub files: Checked,
+    pub has_secret_key: bool,
+}
+
+/// Returns its full path.
+fn make_empty(folder: &Path) -> io::Result<PathBuf> {
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    match folder.read_dir()?.flatten().find(|entry| entry.file_name() != "lost+found") {
+        Some(_) => Err(io::Error::other("it is not empty; name a new folder")),
+        None => folder.canonicalize(),
+    }
+}
+
+fn read_if_there(file: &Path) -> Result<String> {
+    match fs::read(file) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(String::new()),
+        read => read
+            .and_then(|bytes| pipeline_core::text::decode(&bytes).map_err(|bad| io::Error::other(bad.problem)))
+            .map_err(StartError::cannot("read", file)),
+    }
+}
+
+pub async fn backup(config: &Config, to: &Path) -> Result<BackedUp> {
+    let (from, cannot_write) = (Beside::open(config).await?, || StartError::cannot("write a backup to", to));
+    let to = make_empty(to).map_err(cannot_write())?;
+    let folder = DataFolder::open(&to).map_err(cannot_write())?;
+    let key_file = Some(config.data.join(KEY)).filter(|own| *own == config.key_file());
+    let keys = || key_file.as_deref().map_or(Ok(String::new()), read_if_there);
+
+    let copy = async {
+        // The key may be rotated meanwhile, and the copy have secrets under either.
+        let earlier_keys = keys()?;
+        let copy = from.store.snapshot(&folder.database_file().map_err(cannot_write())?).await?;
+        let mut keys = Vec::from_iter(keys()?.lines().map(String::from));
+        keys.extend(Vec::from_iter(earlier_keys.lines().map(String::from).filter(|key| !keys.contains(key))));
+        for (name, text) in
+            [(KEY, keys.join("\n") + "\n"), (ADMIN_TOKEN, read_if_there(&config.data.join(ADMIN_TOKEN))?)]
+        {
+            if !text.trim().is_empty() {
+                write_private(&folder.join(name), &text).map_err(cannot_write())?;
+            }
+        }
+        let repositories = match config.is_shared() {
+            true => {
+                Shelf { store: from.store.clone(), blobs: from.blobs.clone() }.take_all(&folder.join(MIRRORS)).await?
+            }
+            false => mirrors::copy_all(&config.data.join(MIRRORS), &folder.join(MIRRORS)).await?,
+        };
+        let into = Blobs::in_folder(&folder.join(BLOBS)).map_err(cannot_write())?;
+        let blobs = inventory::go_through(&copy, &from.blobs, Some(&into)).await?;
+        copy.close().await;
+        Ok(BackedUp { blobs, repositories, secret_key_file: key_file.is_none().then(|| config.key_file()) })
+    };
+    let done = from.holding_blobs(copy).await?;
+    folder.give_up().and_then(|()| sums::write(&to)).map_err(cannot_write())?;
+    Ok(done)
+}
+
+/// It is put together in a folder of its own, so that one which breaks off is not taken for whole.
+pub fn restore(backup: &Path, to: &Path) -> Result<Restored> {
+    let cannot_restore = |why: &str| StartError::cannot("restore", backup)(io::Error::other(why));
+    data_folder::check_format(backup).map_err(StartError::cannot("restore", backup))?;
+    if !backup.join(SUMS).is_file() {
+        return Err(cannot_restore("it has no SHA256SUMS, so it is no backup, or one that broke off"));
+    }
+    let bad_folder = |cause| StartError::DataFolder { path: to.into(), cause };
+    let aside = tempfile::Builder::new()
+        .prefix("restoring-")
+        .tempdir_in(make_empty(to).map_err(bad_folder)?)
+        .map_err(bad_folder)?;
+    let files = sums::check(backup, Some(aside.path()))?;
+    if files.flaws.iter().any(|flaw| flaw.path == DATABASE) || !aside.path().join(DATABASE).is_file() {
+        return Err(cannot_restore("its pipeline.db is damaged or missing; use another backup"));
+    }
+    move_in(aside.path(), to).map_err(bad_folder)?;
+    Ok(Restored { files, has_secret_key: to.join(KEY).exists() })
+}
+
+fn move_in(aside: &Path, to: &Path) -> io::Result<()> {
+    // Git takes a folder for a repository only if it has these, empty or not.
+    for mirror in aside.join(MIRRORS).read_dir().into_iter().flatten() {
+        let mirror = mirror?.path();
+        ["refs", "objects"].iter().try_for_each(|name| fs::create_dir_all(mirror.join(name)))?;
+    }
+    let mut names = aside.read_dir()?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
+    names.sort_by_key(|name| name == DATABASE);
+    for name in names {
+        if aside.join(&name).is_dir() {
+            fs::set_permissions(aside.join(&name), std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
+        }
+        fs::rename(aside.join(&name), to.join(&name))?;
+    }
+    walkdir::WalkDir::new(to)
+        .into_iter()
+        .flatten()
+        .filter(|entry| entry.file_type().is_dir() && entry.file_name() != "lost+found")
+        .try_for_each(|entry| fs::File::open(entry.path())?.sync_all())
+}

@@ -1,0 +1,32 @@
+//! What the logs and artifacts take up, and what retention is about to remove.
+
+use std::sync::Arc;
+
+use askama::Template;
+use axum::extract::State;
+use axum::response::{Html, Redirect};
+use pipeline_core::api::{Prune, Pruned};
+use pipeline_core::retention::Policy;
+
+use super::frame::{Frame, render};
+use crate::access::Actor;
+use crate::app::App;
+use crate::error::Result;
+use crate::retention;
+
+#[derive(Template)]
+#[template(path = "storage.html")]
+struct StoragePage {
+    frame: Frame,
+    due: Pruned,
+    has_policy: bool,
+}
+
+pub async fn page(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
+    let due = retention::prune(&app, &actor, Prune { retention: None, dry_run: true }).await?;
+    render(&StoragePage { frame, has_policy: due.retention != Policy::default(), due })
+}
+
+pub async fn prune(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Redirect> {
+    retention::prune(&app, &actor, Prune::default()).await.map(|_| frame.go_to("/storage"))
+}
