@@ -82,9 +82,15 @@ pub fn escaped(text: &str) -> String {
 }
 
 /// The one format whose legacy code page is known: what is no Unicode is Latin-1.
+///
+/// A file that is partly UTF-8, or has bytes that only other code pages use, is left to be refused.
 pub fn readable(bytes: &[u8]) -> Vec<u8> {
+    let is_latin = || {
+        !bytes.iter().any(|byte| matches!(byte, 0 | 0x80..=0x9f))
+            && bytes.utf8_chunks().all(|chunk| chunk.valid().is_ascii())
+    };
     match crate::text::decode(bytes) {
-        Err(_) if !bytes.contains(&0) => bytes.iter().copied().map(char::from).collect::<String>().into(),
+        Err(_) if is_latin() => bytes.iter().copied().map(char::from).collect::<String>().into(),
         _ => bytes.into(),
     }
 }

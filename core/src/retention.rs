@@ -81,6 +81,10 @@ pub struct Verdict {
 }
 
 impl Policy {
+    pub fn is_none(&self) -> bool {
+        *self == Self::default()
+    }
+
     /// `runs` are those of all pipelines, oldest first.
     pub fn judge(&self, runs: &[Stored], now: Timestamp) -> Verdict {
         let mut holders: HashMap<Digest, usize> = HashMap::new();

@@ -24,7 +24,7 @@ pub async fn run(command: Admin) -> Result {
             conclude(&checked, "")
         }
         Admin::Prune { dry_run, age, count, size, format } => {
-            let retention = Some(Policy { age: age.map(Age), count, size }).filter(|given| *given != Policy::default());
+            let retention = Policy { age: age.map(Age), count, size };
             let pruned = Client::from_environment()?.post("/prune", &Prune { retention, dry_run }).await?;
             show(pruned, format, |pruned| say_pruned(&pruned, dry_run))
         }

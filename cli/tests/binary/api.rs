@@ -46,6 +46,8 @@ fn every_refusal_has_the_one_shape() {
         (server.api("GET", "/breaks/one"), 400),
         (server.api("GET", "/pipelines/%ff"), 400),
         (server.api("POST", "/tokens").body("{"), 400),
+        (server.api("POST", "/login").body(r#"["name", "password"]"#), 400),
+        (server.api("POST", "/prune").body(r#"{"cuont": 1}"#), 400),
         (server.api("POST", "/pipelines").body(" ".repeat(20_000)), 413),
         (server.request("POST", "/hooks/cvs/shop").token(ADMIN_TOKEN), 400),
     ] {

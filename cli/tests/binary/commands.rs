@@ -41,6 +41,7 @@ fn a_faulty_configuration_is_refused_with_its_place() {
         sandbox.run(&mut sandbox.pipeline(&["server", "--config", "c.toml", "--listen", "127.0.0.1:0"]))
     };
     start("\u{feff}data = 'd'\r\nleese = '1m'\r\n").refused("c.toml: line 2, column 1: unknown field `leese`");
+    start("lease =\u{a0}'1m'").refused("no-break space");
     start("lease = '0s'").refused("`lease` must be");
     start("database = 'mysql://x'").refused("must start with postgres:// or sqlite://");
     assert_lacks(&start("database = postgres://me:hunter2@db").exits(2).stderr, "hunter2");

@@ -172,6 +172,8 @@ fn real_sql_runs_as_written() {
             ("7_open.sql", "SELECT 1;\nSELECT 'never closed;\n"),
         ]);
         assert_has(&db.db("migrate").exits(1).stderr, "7_open.sql:2: this quote is never closed");
+        db.scripts(&[("7_open.sql", "SELECT '\u{a0}';\nSELECT\u{a0}1;\n")]);
+        assert_has(&db.db("migrate").exits(1).stderr, "7_open.sql:2: this is a no-break space");
         assert!(!db.has_table("fine"));
     }
 }

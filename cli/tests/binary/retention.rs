@@ -151,7 +151,7 @@ fn the_same_bytes_are_built_again_and_again_while_pruning_goes_on() {
         std::thread::scope(|scope| {
             let builder = scope.spawn(|| (0..15).for_each(|_| drop(server.cli("trigger shop --wait").success())));
             while !builder.is_finished() {
-                server.api("POST", "/prune").json(json!({ "retention": { "count": 1 } })).send().expect(200);
+                server.api("POST", "/prune").json(json!({ "count": 1 })).send().expect(200);
             }
         });
         assert!(kept(&server, "shop").len() <= 2);

@@ -18,8 +18,9 @@ pub struct Ready {
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct Prune {
-    /// In place of the server's, for this once.
-    pub retention: Option<Policy>,
+    /// Any limit that is given here puts all the server's aside, for this once.
+    #[serde(flatten)]
+    pub retention: Policy,
     /// Only tell what would go.
     pub dry_run: bool,
 }

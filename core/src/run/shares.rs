@@ -14,6 +14,7 @@ pub struct Share {
     /// A higher one goes first.
     pub priority: i32,
     /// The most stages that may run at once.
+    #[schemars(range(min = 1))]
     pub concurrency: Option<u32>,
 }
 

@@ -79,6 +79,9 @@ impl Findings {
         if *count > MAX_PROBLEMS || !self.seen.insert((at.source.shown.clone(), at.span.start, message.clone())) {
             return;
         }
+        if severity == Severity::Error && at.text.contains('\u{a0}') {
+            help = "it holds a no-break space; use ordinary spaces".into();
+        }
         if *count == MAX_PROBLEMS {
             message = format!("more than {MAX_PROBLEMS} of these; the rest are not shown");
             help = "mend the others, then check again".into();

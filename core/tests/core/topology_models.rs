@@ -40,6 +40,12 @@ fn faults(files: &Files) -> String {
 }
 
 #[test]
+fn a_no_break_space_is_named_where_it_spoils_a_line() {
+    let files = project("VM { installer: target; }", "instance\u{a0}of VM { name: vm; }", &[]);
+    assert!(faults(&files).contains("no-break space"), "{}", faults(&files));
+}
+
+#[test]
 fn every_fault_of_a_model_is_told_at_once_with_its_place_and_a_suggestion() {
     let graph = "VM {\n installer: target;\n children: Web, Db, Cahce;\n}\nWeb {\n installer: logger;\n exports: ip;\n imports: Db.port, Db.prot;\n}\n\
                  Db {\n installer: logger\n exports: port;\n imports: Web.ip;\n facet: x;\n}\nCache {\n installer: logger;\n}\nimport more.graph;";

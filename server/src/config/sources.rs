@@ -112,7 +112,13 @@ impl Config {
             }
             let before = &text[..text.floor_char_boundary(offset)];
             let column = before.rsplit('\n').next().unwrap_or_default().chars().count() + 1;
-            bad(format!("line {}, column {column}: {}", before.matches('\n').count() + 1, error.message()))
+            let line = before.matches('\n').count();
+            let hint = text
+                .lines()
+                .nth(line)
+                .filter(|line| line.contains('\u{a0}'))
+                .map_or("", |_| "; the line has a no-break space");
+            bad(format!("line {}, column {column}: {}{hint}", line + 1, error.message()))
         };
         let mut table = DeTable::parse(&text).map_err(located)?;
         for Override { path, line } in &overrides {

@@ -14,8 +14,8 @@ use futures_util::{Stream, StreamExt, TryStreamExt};
 use pipeline_core::ids::{Digest, RunName};
 use pipeline_core::secret::Secret;
 use schemars::JsonSchema;
-use serde::Deserialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, Visitor};
+use serde::{Deserialize, Deserializer};
 
 use crate::access::Actor;
 use crate::app::App;
@@ -151,6 +151,26 @@ pub async fn read_request(app: &App, body: Body) -> Result<Bytes> {
     read_body(body, app.config.limits.request_size, "limits.request_size").await
 }
 
+/// Left to itself, serde also takes a list for a struct, field by field.
+struct ByName<D>(D);
+
+impl<'de, D: Deserializer<'de>> Deserializer<'de> for ByName<D> {
+    type Error = D::Error;
+
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, D::Error> {
+        self.0.deserialize_any(visitor)
+    }
+
+    fn deserialize_struct<V: Visitor<'de>>(self, _: &str, _: &[&str], visitor: V) -> Result<V::Value, D::Error> {
+        self.0.deserialize_map(visitor)
+    }
+
+    serde::forward_to_deserialize_any! {
+        bool i8 i16 i32 i64 u8 u16 u32 u64 f32 f64 char str string bytes byte_buf option unit unit_struct
+        newtype_struct seq tuple tuple_struct map enum identifier ignored_any
+    }
+}
+
 /// A JSON body. No body at all counts as `{}`.
 pub struct Payload<T>(pub T);
 
@@ -161,8 +181,9 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for Payload<T> {
         let bytes = read_request(app, request.into_body()).await?;
         let text = pipeline_core::text::decode(&bytes)
             .map_err(|bad| Error::Invalid(format!("the body is not UTF-8: {}", bad.problem)))?;
-        let parsed = serde_json::from_str(if text.trim().is_empty() { "{}" } else { &text });
-        parsed
+        let mut json = serde_json::Deserializer::from_str(if text.trim().is_empty() { "{}" } else { &text });
+        T::deserialize(ByName(&mut json))
+            .and_then(|parsed| json.end().map(|()| parsed))
             .map(Self)
             .map_err(|error| Error::Invalid(format!("the body is not the JSON that this route takes: {error}")))
     }

@@ -23,7 +23,7 @@ pub struct Span {
 }
 
 pub async fn gather(app: &App, actor: &Actor, name: Option<&str>, span: &Span) -> Result<Insights> {
-    let days = span.days.as_deref().filter(|text| !text.is_empty()).map_or(Ok(30), str::parse::<u32>);
+    let days = span.days.as_deref().map_or(Ok(30), str::parse::<u32>);
     let days = days.map_err(|_| Error::Invalid("`days` is a whole number, from 1 to 365".into()))?;
     let (days, now, mut db) = (days.clamp(1, 365), now(), app.store.read().await?);
     let since = now - Duration::from_secs(u64::from(days) * 24 * 3600);

@@ -10,7 +10,7 @@ use std::time::Duration;
 use pipeline_core::api::{Prune, Pruned};
 use pipeline_core::ids::RunName;
 use pipeline_core::names::counted;
-use pipeline_core::retention::{Policy, Stored};
+use pipeline_core::retention::Stored;
 
 use crate::access::Actor;
 use crate::app::App;
@@ -30,7 +30,7 @@ pub async fn tend(app: Arc<App>) {
     let mut pause = FIRST_AFTER;
     while app.stopping.run_until_cancelled(tokio::time::sleep(pause)).await.is_some() {
         pause = EVERY;
-        let tended = match app.config.retention == Policy::default() {
+        let tended = match app.config.retention.is_none() {
             // A pipeline that was removed leaves blobs too.
             true => sweep::all(&app).await,
             false => prune(&app, &Actor::on_its_own("retention"), Prune::default()).await.map(drop),
@@ -42,8 +42,10 @@ pub async fn tend(app: Arc<App>) {
 }
 
 pub async fn prune(app: &App, actor: &Actor, request: Prune) -> Result<Pruned> {
-    let (retention, pipelines) =
-        (request.retention.unwrap_or(app.config.retention), app.store.read().await?.pipelines().await?);
+    let (retention, pipelines) = (
+        if request.retention.is_none() { app.config.retention } else { request.retention },
+        app.store.read().await?.pipelines().await?,
+    );
     let mut all = Vec::new();
     for pipeline in &pipelines {
         let last = app.store.read().await?.last_number(pipeline).await?;

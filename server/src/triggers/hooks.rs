@@ -28,7 +28,7 @@ pub struct Receiver {
 
 async fn repository_of(db: &mut Db, pipeline: &PipelineRecord) -> Result<String> {
     let source = db.plan(pipeline.definition).await?.definition.source.as_ref().map(|source| source.git.place());
-    source.ok_or_else(|| Error::Invalid(format!("`{}` has no source, so no push can concern it", pipeline.name)))
+    source.ok_or_else(|| Error::Conflict(format!("`{}` has no source, so no push can concern it", pipeline.name)))
 }
 
 pub async fn set(app: &App, actor: &Actor, name: &str, request: SetHook) -> Result<Hook> {

@@ -133,6 +133,10 @@ impl<'a> Splitter<'a> {
             return self.finish();
         }
         match first {
+            // The database would take it for a letter, and its message would show a space.
+            '\u{a0}' if self.start.is_some() => {
+                return Err((self.line, "this is a no-break space; use an ordinary one".into()));
+            }
             _ if first.is_whitespace() => self.skip(first.len_utf8()),
             _ if is_line_comment => self.skip(line_at(rest).len()),
             '/' if rest.starts_with("/*") => self.comment()?,

@@ -4,7 +4,8 @@ mod parts;
 
 use pipeline_core::api::{ErrorBody, PREFIX};
 use schemars::generate::SchemaSettings;
-use schemars::{JsonSchema, SchemaGenerator};
+use schemars::transform::{RecursiveTransform, Transform};
+use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde_json::{Value, json};
 
 pub use self::parts::Described;
@@ -44,7 +45,22 @@ pub struct Operation<'a> {
 /// What is sent is described in place, since a type may take more than it gives.
 fn taken<T: JsonSchema>() -> Value {
     let settings = SchemaSettings::draft2020_12().with(|settings| settings.inline_subschemas = true);
-    settings.into_generator().subschema_for::<T>().to_value()
+    let mut schema = settings.into_generator().subschema_for::<T>();
+    RecursiveTransform(bound).transform(&mut schema);
+    schema.to_value()
+}
+
+/// Few readers know what the format of an integer means.
+fn bound(schema: &mut Schema) {
+    let (least, most): (i64, u64) = match schema.get("format").and_then(Value::as_str) {
+        Some("int32") => (i32::MIN.into(), i32::MAX as u64),
+        Some("uint32") => (0, u32::MAX.into()),
+        Some("int64") => (i64::MIN, i64::MAX as u64),
+        Some("uint" | "uint64") => (0, u64::MAX),
+        _ => return,
+    };
+    schema.ensure_object().entry("minimum").or_insert(least.into());
+    schema.ensure_object().entry("maximum").or_insert(most.into());
 }
 
 fn as_json(schema: Value) -> Value {

@@ -6,7 +6,6 @@ use askama::Template;
 use axum::extract::State;
 use axum::response::{Html, Redirect};
 use pipeline_core::api::{Prune, Pruned};
-use pipeline_core::retention::Policy;
 
 use super::frame::{Frame, render};
 use crate::access::Actor;
@@ -19,12 +18,11 @@ use crate::retention;
 struct StoragePage {
     frame: Frame,
     due: Pruned,
-    has_policy: bool,
 }
 
 pub async fn page(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
-    let due = retention::prune(&app, &actor, Prune { retention: None, dry_run: true }).await?;
-    render(&StoragePage { frame, has_policy: due.retention != Policy::default(), due })
+    let due = retention::prune(&app, &actor, Prune { dry_run: true, ..Prune::default() }).await?;
+    render(&StoragePage { frame, due })
 }
 
 pub async fn prune(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Redirect> {
