@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::definition::Labels;
 use crate::ids::Malformed;
 use crate::names::{self, Unusable};
+use crate::wording::listed;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
@@ -118,7 +119,7 @@ impl fmt::Display for Rights {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let everywhere = self.role.iter().map(Role::to_string);
         let granted = self.pipelines.iter().map(|(pipeline, role)| format!("{role} of {pipeline}"));
-        let labels = self.labels.iter().map(|labels| format!("labels: {}", names::listed(labels).replace('`', "")));
+        let labels = self.labels.iter().map(|labels| format!("labels: {}", listed(labels).replace('`', "")));
         let parts: Vec<String> = everywhere.chain(granted).chain(labels).collect();
         if parts.is_empty() { f.write_str("no role") } else { f.write_str(&parts.join(", ")) }
     }

@@ -6,7 +6,8 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::names::{self, shortened};
+use crate::wording::listed;
+use crate::wording::shortened;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -289,7 +290,7 @@ impl Shape {
                 Some(time) => Ok(crate::time::exact(time).into()),
                 None => Err("a duration such as `90s`, `15m` or `2h`".into()),
             },
-            Choice(choices) if !choices.contains(&text) => Err(format!("one of {}", names::listed(choices))),
+            Choice(choices) if !choices.contains(&text) => Err(format!("one of {}", listed(choices))),
             _ => Ok(text.into()),
         };
         typed.map_err(|expected: String| format!("`{}` is not {expected}", shortened(text)))

@@ -8,7 +8,8 @@ use petgraph::graph::{DiGraph, NodeIndex};
 use petgraph::visit::{Dfs, Reversed, Walker};
 
 use crate::definition::{Definition, Stage};
-use crate::names;
+use crate::wording::shortened;
+use crate::wording::suggest;
 
 /// An edge leads from a need to the stage that needs it.
 #[derive(Debug)]
@@ -117,8 +118,8 @@ impl Plan {
 impl Definition {
     pub fn position(&self, name: &str) -> Result<usize, UnknownStage> {
         self.stages.iter().position(|stage| stage.name == name).ok_or_else(|| {
-            let help = names::suggest(name, "stages", self.stages.iter().map(|stage| stage.name.as_str()));
-            UnknownStage(format!("`{}` has no stage `{}`; {help}", self.name, names::shortened(name)))
+            let help = suggest(name, "stages", self.stages.iter().map(|stage| stage.name.as_str()));
+            UnknownStage(format!("`{}` has no stage `{}`; {help}", self.name, shortened(name)))
         })
     }
 }

@@ -198,7 +198,7 @@ pub struct Stage {
 impl Stage {
     /// For a path that one of its steps names.
     pub fn path_from_top(&self, path: &str) -> String {
-        crate::names::path_within(&self.folder, path).unwrap_or_else(|| path.into())
+        crate::paths::path_within(&self.folder, path).unwrap_or_else(|| path.into())
     }
 
     /// The fleets that its attempts get access to.
@@ -278,7 +278,7 @@ impl Step {
             (None, Action::BuiltIn(step)) => return step.title(),
         };
         let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
-        let first = crate::names::shortened(lines.next().unwrap_or_default());
+        let first = crate::wording::shortened(lines.next().unwrap_or_default());
         if lines.next().is_some() { first + " …" } else { first }
     }
 }

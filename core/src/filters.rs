@@ -3,8 +3,8 @@
 use crate::definition::{Definition, Only, Preset, Source, Stage, glob};
 use crate::git::Pin;
 use crate::hooks::is_pull_request;
-use crate::names::listed;
 use crate::upstream::Upstream;
+use crate::wording::listed;
 
 /// Runners with this label take the stages of untrusted runs, and nothing else.
 pub const UNTRUSTED: &str = "untrusted";

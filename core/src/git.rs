@@ -10,7 +10,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::ids::{Digest, Malformed};
-use crate::names::{Unusable, in_url, name_from};
+use crate::names::{Unusable, name_from};
+use crate::quoting::in_url;
 use crate::secret::Secret;
 
 /// Variables that would point git at another repository than the one meant. Git hooks set them.
@@ -51,7 +52,7 @@ impl GitUrl {
             return Err(Unusable {
                 problem: format!(
                     "`{}` is not the address of a git repository",
-                    crate::names::shortened(&self.to_string())
+                    crate::wording::shortened(&self.to_string())
                 ),
                 help: "give an https, http, ssh, git or file URL, `user@host:path`, or a local path".into(),
             });

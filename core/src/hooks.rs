@@ -13,8 +13,8 @@ use serde_json::Value;
 use sha2::Sha256;
 
 use crate::ids::Digest;
-use crate::names::shortened;
 use crate::secret::Secret;
+use crate::wording::shortened;
 
 /// As much as GitHub and GitLab send.
 pub const MAX_BODY: u64 = 25 * 1024 * 1024;

@@ -55,7 +55,7 @@ pub struct Malformed {
 
 impl Malformed {
     pub fn new(text: &str, expected: &'static str) -> Self {
-        Self { text: crate::names::shortened(text), expected }
+        Self { text: crate::wording::shortened(text), expected }
     }
 }
 
@@ -127,6 +127,15 @@ impl Default for Digester {
 }
 
 impl Digester {
+    /// Of all that the reader has.
+    pub fn read(mut reader: impl std::io::Read) -> std::io::Result<Self> {
+        let (mut digester, mut buffer) = (Self::default(), vec![0; 256 << 10]);
+        while let length @ 1.. = reader.read(&mut buffer)? {
+            digester.update(&buffer[..length]);
+        }
+        Ok(digester)
+    }
+
     pub fn update(&mut self, bytes: &[u8]) {
         self.hasher.update(bytes);
         self.size += bytes.len() as u64;

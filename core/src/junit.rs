@@ -59,8 +59,9 @@ impl Case {
 
     /// Masks before it cuts, or a secret's first half could be left.
     pub fn tidied(self, mask: &dyn Fn(&str) -> String) -> Self {
-        let line = |text: &str| cut(&mask(text).split_whitespace().collect::<Vec<_>>().join(" "), 400);
-        let (message, output) = (cut(&mask(self.message.trim()), 1000), cut(&mask(self.output.trim()), 8000));
+        let line = |text: &str| both_ends(&mask(text).split_whitespace().collect::<Vec<_>>().join(" "), 400);
+        let (message, output) =
+            (both_ends(&mask(self.message.trim()), 1000), both_ends(&mask(self.output.trim()), 8000));
         Self { class: line(&self.class), name: line(&self.name), message, output, ..self }
     }
 }
@@ -71,7 +72,7 @@ pub fn key_of(id: &str) -> String {
 }
 
 /// Keeps both ends.
-fn cut(text: &str, limit: usize) -> String {
+fn both_ends(text: &str, limit: usize) -> String {
     if text.len() <= limit {
         return text.into();
     }

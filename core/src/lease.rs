@@ -40,12 +40,6 @@ impl Lease {
         self.0 / 12
     }
 
-    /// An outage up to this long stops nothing. It can begin two heartbeats after the last answered
-    /// one was sent, and when it ends the runner may have a third to time out and a pause to sit out.
-    pub fn tolerated_outage(self) -> Duration {
-        self.stop_after() - 3 * self.heartbeat() - self.max_backoff()
-    }
-
     /// A runner that has not called for this long is offline.
     pub fn online_window(self) -> Duration {
         self.0 / 4

@@ -28,11 +28,13 @@ pub mod matrix;
 pub mod migrations;
 pub mod names;
 pub mod outputs;
+pub mod paths;
 pub mod people;
 pub mod placeholders;
 pub mod properties;
 pub mod protocol;
 pub mod provenance;
+pub mod quoting;
 pub mod reports;
 pub mod retention;
 pub mod reuse;
@@ -44,6 +46,7 @@ pub mod text;
 pub mod time;
 pub mod topology;
 pub mod upstream;
+pub mod wording;
 
 /// Names and values that reach a step as environment variables.
 pub type Variables = std::collections::BTreeMap<String, String>;

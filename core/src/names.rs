@@ -1,11 +1,14 @@
-//! What may be a name, and how names appear in messages.
+//! What may be a name, and the names of the pipelines that the server makes.
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use crate::wording::shortened;
 
 pub const MAX_NAME: usize = 100;
 
 /// The kernel refuses an argument or a variable of 128 KiB; this leaves room for its name.
 pub const MAX_VALUE: usize = 120 * 1024;
+
+/// Names the file to which a step adds its outputs.
+pub const OUTPUT_VARIABLE: &str = "PIPELINE_OUTPUT";
 
 /// The variables that steps are given, which nothing else may set.
 pub const BUILT_IN_VARIABLES: [&str; 9] = [
@@ -15,13 +18,10 @@ pub const BUILT_IN_VARIABLES: [&str; 9] = [
     "PIPELINE_ATTEMPT",
     "PIPELINE_COMMIT",
     "PIPELINE_REF",
-    "PIPELINE_OUTPUT",
+    OUTPUT_VARIABLE,
     "PIPELINE_ENVIRONMENT",
     "PIPELINE_ROLLBACK",
 ];
-
-/// Everything but the unreserved characters of RFC 3986.
-pub const URL_RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
 /// A name or value that cannot be used, and what to do about it.
 #[derive(Debug, thiserror::Error)]
@@ -145,82 +145,4 @@ pub fn check_value(what: &str, value: &str) -> Result<(), Unusable> {
         return unusable(format!("{what} is longer than {} KiB", MAX_VALUE / 1024), "put it in a file");
     }
     Ok(())
-}
-
-/// Outside text made fit to quote in a one-line message.
-pub fn shortened(text: &str) -> String {
-    let mut short: String = text.chars().take(MAX_NAME).map(|c| if c.is_control() { ' ' } else { c }).collect();
-    if text.chars().nth(MAX_NAME).is_some() {
-        short.push('…');
-    }
-    short
-}
-
-/// At most so many characters, the last of them `…` if some are left out.
-pub fn cut(text: &str, limit: usize) -> String {
-    if text.chars().count() > limit { text.chars().take(limit - 1).chain(['…']).collect() } else { text.into() }
-}
-
-/// One spelling for `./db/`, `db/.` and `db`.
-pub fn folder_name(path: &str) -> String {
-    let parts: Vec<&str> = path.split('/').filter(|part| !matches!(*part, "" | ".")).collect();
-    format!("{}{}", if path.starts_with('/') { "/" } else { "" }, parts.join("/"))
-}
-
-/// From the top, for a path from the folder. `None` if it leads above the top.
-pub fn path_within(folder: &str, path: &str) -> Option<String> {
-    let mut parts: Vec<&str> = Vec::new();
-    for part in folder.split('/').chain(path.split('/')).filter(|part| !matches!(*part, "" | ".")) {
-        if part == ".." { parts.truncate(parts.len().checked_sub(1)?) } else { parts.push(part) }
-    }
-    let whole = if parts.is_empty() { ".".into() } else { parts.join("/") };
-    (!path.starts_with('/')).then(|| whole + if path.ends_with('/') { "/" } else { "" })
-}
-
-/// A name as one segment of a URL's path.
-pub fn in_url(name: &str) -> String {
-    utf8_percent_encode(name, URL_RESERVED).to_string()
-}
-
-/// `` `a`, `b` and `c` ``, cut short after a dozen.
-pub fn listed<T: AsRef<str>>(names: impl IntoIterator<Item = T>) -> String {
-    const SHOWN: usize = 12;
-    let mut names = names.into_iter();
-    let mut words: Vec<String> = names.by_ref().take(SHOWN).map(|name| format!("`{}`", name.as_ref())).collect();
-    match names.count() {
-        0 => {}
-        more => words.push(format!("{more} more")),
-    }
-    match words.pop() {
-        None => "none".into(),
-        Some(only) if words.is_empty() => only,
-        Some(last) => format!("{} and {last}", words.join(", ")),
-    }
-}
-
-/// The known name that `typed` is most likely a slip for.
-pub fn closest<'a>(typed: &str, known: &[&'a str]) -> Option<&'a str> {
-    let typed = shortened(typed).to_lowercase();
-    let allowed = typed.chars().count().div_ceil(3).min(3);
-    known
-        .iter()
-        .map(|name| (strsim::osa_distance(&typed, &name.to_lowercase()), *name))
-        .filter(|(distance, _)| *distance <= allowed)
-        .min_by_key(|(distance, _)| *distance)
-        .map(|(_, name)| name)
-}
-
-/// "did you mean …?", or failing that what there is to choose from; `plural` is "stages".
-pub fn suggest<'a>(typed: &str, plural: &str, known: impl IntoIterator<Item = &'a str>) -> String {
-    let known: Vec<&str> = known.into_iter().collect();
-    match closest(typed, &known) {
-        Some(name) => format!("did you mean `{name}`?"),
-        None if known.is_empty() => format!("there are no {plural}"),
-        None => format!("the {plural} are {}", listed(known)),
-    }
-}
-
-/// `1 host`, `2 hosts`.
-pub fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -9,8 +9,10 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::ids::Digest;
-use crate::names::counted;
 use crate::time::{Timestamp, as_text, exact};
+use crate::wording::counted;
+
+const DAY: Duration = Duration::from_secs(24 * 3600);
 
 /// A run expires once it is past any of these. Without any, none does.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -42,9 +44,8 @@ fn in_bytes<S: serde::Serializer>(size: &Option<ByteSize>, serializer: S) -> Res
 
 impl fmt::Display for Policy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const DAY: u64 = 24 * 3600;
         let in_days = |time: Duration| match time.as_secs() {
-            seconds if seconds >= DAY && seconds % DAY == 0 => counted((seconds / DAY) as usize, "day"),
+            seconds if seconds % DAY.as_secs() == 0 => counted((seconds / DAY.as_secs()) as usize, "day"),
             _ => exact(time),
         };
         let limits = [
@@ -83,6 +84,20 @@ pub struct Verdict {
 impl Policy {
     pub fn is_none(&self) -> bool {
         *self == Self::default()
+    }
+
+    /// A slip of the unit would remove nearly everything: `6m` is six minutes, and `200` is bytes.
+    /// `prefix` stands before each limit's name in the message.
+    pub fn check(&self, prefix: &str) -> Result<(), String> {
+        if self.age.is_some_and(|age| age.0 < DAY) {
+            Err(format!("`{prefix}age` must be at least a day; write it like `90d` or `6months`"))
+        } else if self.count == Some(0) {
+            Err(format!("`{prefix}count` must be at least 1; leave it out if it is no limit"))
+        } else if self.size.is_some_and(|size| size < ByteSize::mib(1)) {
+            Err(format!("`{prefix}size` must be at least 1 MiB; write it like `200GiB`"))
+        } else {
+            Ok(())
+        }
     }
 
     /// `runs` are those of all pipelines, oldest first.

@@ -135,7 +135,7 @@ impl Definition {
 
 /// A pattern also stands for all that is in a folder which it matches, and a submodule for all that is in it.
 fn digest_of(tree: &BTreeMap<String, String>, pattern: &str) -> Option<Digest> {
-    let pattern = crate::names::folder_name(pattern);
+    let pattern = crate::paths::folder_name(pattern);
     let start = pattern.split('/').take_while(|part| !is_pattern(part)).collect::<Vec<_>>().join("/");
     let matcher = glob(&pattern).ok()?.compile_matcher();
     let with_folders = |path: &str| path.match_indices('/').map(|(at, _)| at).chain([path.len()]).collect::<Vec<_>>();

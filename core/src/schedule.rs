@@ -10,8 +10,10 @@ use std::str::FromStr;
 use chrono::{DateTime, LocalResult, NaiveDateTime, TimeDelta, TimeZone};
 use chrono_tz::Tz;
 
-use crate::names::{self, Unusable, shortened};
+use crate::names::Unusable;
 use crate::time::Timestamp;
+use crate::wording::closest;
+use crate::wording::shortened;
 
 /// No zone's clocks have jumped further at once.
 const LONGEST_JUMP: TimeDelta = TimeDelta::hours(25);
@@ -87,7 +89,7 @@ pub struct Schedule {
 
 pub fn zone(name: &str) -> Result<Tz, Unusable> {
     name.parse().map_err(|_| {
-        let meant = names::closest(name, &chrono_tz::TZ_VARIANTS.map(Tz::name));
+        let meant = closest(name, &chrono_tz::TZ_VARIANTS.map(Tz::name));
         let help =
             meant.map_or("give an IANA name such as `Europe/London`".into(), |name| format!("did you mean `{name}`?"));
         Unusable { problem: format!("`{}` is not a time zone", shortened(name)), help }

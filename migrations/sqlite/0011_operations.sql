@@ -9,6 +9,9 @@ CREATE TABLE handed_artifacts (
     PRIMARY KEY (run_id, digest)
 );
 
+INSERT INTO handed_artifacts (run_id, digest, size)
+SELECT DISTINCT runs.id, value ->> 'digest', value ->> 'size' FROM runs, json_each(upstream, '$.artifacts');
+
 CREATE INDEX handed_by_digest ON handed_artifacts (digest);
 CREATE INDEX shared_by_digest ON shared_files (digest);
 

@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use pipeline_core::built_in::Kind;
 use pipeline_core::definition::Step;
 use pipeline_core::desk;
-use pipeline_core::names::in_url;
+use pipeline_core::quoting::in_url;
 use pipeline_core::run::Artifact;
 
 use crate::archive::{self, InTheWay, PackError};

@@ -20,7 +20,7 @@ use crate::containers::Containers;
 use crate::desk::Desk;
 use crate::halt::{Halt, blocking};
 use crate::spool::{SharedMasker, Spool};
-use crate::supervisor::{Exit, Job, Supervisor, Supervisors};
+use crate::supervisor::{Exit, Invocation, Supervisor, Supervisors};
 use crate::tenure::Tenure;
 use crate::work_folder::{AttemptFolder, WorkFolder, remove_tree};
 use crate::{artifacts, caches, reports};
@@ -211,11 +211,11 @@ impl<'a> Attempt<'a> {
                     ("/proc/self/exe", vec![desk::STEP_ARGUMENT.into(), step])
                 }
             };
-            let job = Job { program: program.into(), arguments, variables, folder: folder.clone() };
+            let invocation = Invocation { program: program.into(), arguments, variables, folder: folder.clone() };
             let began = self.clock_for_reports();
             let exit = match containers {
-                Some(containers) => containers.run(job, supervisor, log).await?,
-                None => supervisor.run(job, log).await?,
+                Some(containers) => containers.run(invocation, supervisor, log).await?,
+                None => supervisor.run(invocation, log).await?,
             };
             log.end_output()?;
             let (how, exit_code) = match exit {

@@ -2,8 +2,8 @@
 
 use bytesize::ByteSize;
 use pipeline_core::ids::Digest;
-use pipeline_core::names::listed;
 use pipeline_core::reuse::Cache;
+use pipeline_core::wording::listed;
 
 use crate::archive::{self, InTheWay, PackError};
 use crate::attempt::Attempt;

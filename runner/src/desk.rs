@@ -11,7 +11,7 @@ use std::time::Duration;
 use pipeline_core::desk::{self, Request};
 use pipeline_core::ids::{Digest, Digester};
 use pipeline_core::junit::Case;
-use pipeline_core::names::in_url;
+use pipeline_core::quoting::in_url;
 use pipeline_core::reports::{StepReport, junit_name};
 use reqwest::{Method, StatusCode};
 use serde_json::{Value, to_value};
@@ -193,11 +193,7 @@ fn each_chunk(path: &Path, mut take: impl FnMut(&[u8]) -> io::Result<()>) -> io:
 }
 
 fn digest_of(path: &Path) -> io::Result<(Digest, u64)> {
-    let mut digester = Digester::default();
-    each_chunk(path, |bytes| {
-        digester.update(bytes);
-        Ok(())
-    })?;
+    let digester = Digester::read(std::fs::File::open(path)?)?;
     Ok((digester.digest(), digester.size()))
 }
 

@@ -8,6 +8,7 @@ use pipeline_core::api::ErrorBody;
 use pipeline_core::git::without_credentials;
 use pipeline_core::ids::{Digest, Digester};
 use pipeline_core::secret::Secret;
+use pipeline_core::wording::root_cause;
 use reqwest::header::{AUTHORIZATION, ETAG, HeaderMap, HeaderValue};
 use reqwest::{Certificate, Method, RequestBuilder, Response, StatusCode, Url};
 use serde::de::DeserializeOwned;
@@ -146,8 +147,4 @@ fn read_certificates(file: &Path) -> Result<Vec<Certificate>, BadConnection> {
     let pem = std::fs::read(file).map_err(|error| bad(error.to_string()))?;
     let certificates = Certificate::from_pem_bundle(&pem).ok().filter(|certificates| !certificates.is_empty());
     certificates.ok_or_else(|| bad("it holds no PEM certificate".into()))
-}
-
-fn root_cause(error: &dyn std::error::Error) -> String {
-    error.source().map_or_else(|| error.to_string(), root_cause)
 }

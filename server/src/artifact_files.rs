@@ -8,8 +8,8 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use object_store::{GetOptions, ObjectStore, ObjectStoreExt};
 use pipeline_core::api::{ArtifactFile, ArtifactFiles};
-use pipeline_core::names::shortened;
 use pipeline_core::run::Artifact;
+use pipeline_core::wording::shortened;
 
 use crate::app::App;
 use crate::blobs;

@@ -4,9 +4,9 @@ use bytes::Bytes;
 use futures_util::stream::BoxStream;
 use futures_util::{Stream, StreamExt};
 use pipeline_core::ids::{Digest, Digester, RunName};
-use pipeline_core::names::{shortened, suggest};
 use pipeline_core::reports::junit_stage;
 use pipeline_core::run::Artifact;
+use pipeline_core::wording::{shortened, suggest};
 
 use crate::access::Actor;
 use crate::app::App;

@@ -16,6 +16,12 @@ pub const ADMIN_TOKEN: &str = "admin-token";
 /// Only a backup has it.
 pub const SUMS: &str = "SHA256SUMS";
 
+/// What a backup has in place of [`SUMS`] until it is whole.
+pub const SUMS_TO_COME: &str = "SHA256SUMS.part";
+
+/// It is there if the server was last started with the setting `database`.
+pub const DATABASE_ELSEWHERE: &str = "database-is-elsewhere";
+
 /// Holds the number of the layout. The database has its migrations for the same purpose.
 const FORMAT_FILE: &str = "format";
 const FORMAT: u32 = 1;
@@ -33,6 +39,16 @@ pub fn check_format(folder: &Path) -> io::Result<bool> {
     }
 }
 
+pub fn check_is_no_backup(folder: &Path) -> io::Result<()> {
+    if folder.join(SUMS).exists() {
+        Err(io::Error::other("it is a backup, of which `pipeline admin restore` makes a data folder"))
+    } else if folder.join(SUMS_TO_COME).exists() {
+        Err(io::Error::other("it is a backup that broke off, or is still being written"))
+    } else {
+        Ok(())
+    }
+}
+
 pub struct DataFolder {
     path: PathBuf,
     _lock: File,
@@ -41,9 +57,7 @@ pub struct DataFolder {
 impl DataFolder {
     pub fn open(path: &Path) -> io::Result<Self> {
         let (is_new, names_format) = (!path.exists(), check_format(path)?);
-        if path.join(SUMS).exists() {
-            return Err(io::Error::other("it is a backup, of which `pipeline admin restore` makes a data folder"));
-        }
+        check_is_no_backup(path)?;
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;
         let path = path.canonicalize()?;
         if is_new {
@@ -80,6 +94,15 @@ impl DataFolder {
     pub fn database_file(&self) -> io::Result<PathBuf> {
         let path = self.join(DATABASE);
         File::options().append(true).create(true).mode(0o600).open(&path).map(|_| path)
+    }
+
+    /// So that no backup takes a file which the server has left behind.
+    pub fn note_database(&self, is_elsewhere: bool) -> io::Result<()> {
+        match (is_elsewhere, self.join(DATABASE_ELSEWHERE)) {
+            (true, note) => fs::write(note, ""),
+            (false, note) if note.exists() => fs::remove_file(note),
+            (false, _) => Ok(()),
+        }
     }
 
     /// Reads the admin token, or makes it at the first start.

@@ -4,10 +4,11 @@
 
 use object_store::ObjectStoreExt;
 
-use crate::access::{Actor, random};
+use crate::access::Actor;
 use crate::app::App;
 use crate::blobs::Blobs;
 use crate::error::{Error, Result};
+use crate::random;
 use crate::secrets::{self, Scope};
 use crate::store::Tx;
 

@@ -8,12 +8,12 @@ mod artifacts;
 mod blobs;
 mod breaks;
 mod caches;
-pub mod companions;
 pub mod config;
 mod data_folder;
 mod environments;
 mod error;
 mod fleets;
+pub mod fragments;
 mod http;
 mod installation;
 mod lanes;
@@ -41,6 +41,12 @@ pub use server::{LocalDoor, Server, StartError};
 
 fn now() -> pipeline_core::time::Timestamp {
     std::time::SystemTime::now().into()
+}
+
+fn random<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    getrandom::fill(&mut bytes).expect("the kernel gives random bytes");
+    bytes
 }
 
 /// Before any HTTP client is made. It fails only if it has been done before.

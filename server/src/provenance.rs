@@ -6,10 +6,11 @@ use pipeline_core::ids::RunName;
 use pipeline_core::provenance::{Envelope, Passage, Signer, Trace};
 use pipeline_core::run::{Artifact, Status};
 
-use crate::access::{Actor, random};
+use crate::access::Actor;
 use crate::app::App;
 use crate::artifacts;
 use crate::error::{Error, Result};
+use crate::random;
 use crate::scheduler::find_run;
 use crate::secrets::{self, Scope};
 use crate::store::{AttemptRecord, Db, RunRecord};

@@ -102,7 +102,7 @@ impl Server {
         let folder = DataFolder::open(&config.data).map_err(bad_folder)?;
         let admin_token = config.admin_token.clone().map_or_else(|| folder.admin_token(), Ok).map_err(bad_folder)?;
         let runner_token = access::new_token();
-        let own_tokens = [(&admin_token, "admin", Role::Admin), (&runner_token, "built-in", Role::Runner)]
+        let own_tokens = [(&admin_token, access::ADMIN, Role::Admin), (&runner_token, "built-in", Role::Runner)]
             .map(|(token, name, role)| (token.digest(), Actor::new(name, Via::Server, Rights::everywhere(role))));
 
         let key_file = config.key_file();
@@ -110,6 +110,7 @@ impl Server {
             Some(url) => Store::open(url.expose()).await?,
             None => Store::open_file(&folder.database_file().map_err(bad_folder)?).await?,
         };
+        folder.note_database(config.database.is_some()).map_err(bad_folder)?;
         let blobs = match &config.blobs {
             Some(place) => Blobs::at(place).map_err(StartError::Blobs)?,
             None => Blobs::in_folder(&folder.join(BLOBS)).map_err(bad_folder)?,

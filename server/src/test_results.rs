@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use pipeline_core::api::{PastOutcome, Quarantine, SetQuarantine, Test, Tests, TroubledTests};
 use pipeline_core::junit::{Case, Counts, Outcome, key_of};
-use pipeline_core::names::{self, listed, shortened};
+use pipeline_core::names::{self};
 use pipeline_core::protocol::{CASES_PER_BATCH, MAX_CASES};
 use pipeline_core::time::parse_duration;
+use pipeline_core::wording::suggest;
+use pipeline_core::wording::{listed, shortened};
 
 use crate::access::Actor;
 use crate::app::App;
@@ -130,7 +132,7 @@ async fn identify(db: &mut Db, pipeline: &str, typed: &str) -> Result<String> {
     match named[..] {
         [only] => Ok(only.clone()),
         [] => {
-            let help = names::suggest(typed, "tests", known.iter().map(String::as_str).take(5000));
+            let help = suggest(typed, "tests", known.iter().map(String::as_str).take(5000));
             Err(Error::NotFound(format!("no recent report of `{pipeline}` has a test `{}`; {help}", shortened(typed))))
         }
         _ => Err(Error::Invalid(format!("several tests have that name; give one of {}", listed(named)))),

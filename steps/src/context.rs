@@ -63,7 +63,10 @@ impl Context {
 
     /// To later stages, if there are any.
     pub(crate) fn hand_on(&self, variables: &pipeline_core::Variables) -> Result {
-        let Some(outputs) = std::env::var_os("PIPELINE_OUTPUT").filter(|_| self.is_in_stage()) else { return Ok(()) };
+        let Some(outputs) = std::env::var_os(pipeline_core::names::OUTPUT_VARIABLE).filter(|_| self.is_in_stage())
+        else {
+            return Ok(());
+        };
         let lines: String = variables.iter().map(|(name, value)| format!("{name}={value}\n")).collect();
         Ok(std::io::Write::write_all(&mut File::options().append(true).create(true).open(outputs)?, lines.as_bytes())?)
     }

@@ -15,9 +15,7 @@ pub fn client() -> Result<reqwest::Client> {
 
 /// The innermost cause, and never the URL, which may hold credentials.
 pub fn cause(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
-    causes.last().map(ToString::to_string).unwrap_or_default()
+    pipeline_core::wording::root_cause(&error.without_url())
 }
 
 pub async fn download(url: &str, to: &std::path::Path) -> Result {

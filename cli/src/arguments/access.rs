@@ -33,7 +33,7 @@ pub enum Token {
 #[derive(Args)]
 #[group(skip)]
 pub struct Grant {
-    /// viewer, operator, admin, or for a token runner or wall
+    /// viewer, operator or admin. A token can also be for a runner, or for the wall
     #[arg(long)]
     pub role: Role,
     /// Grant the role on this pipeline only; may be repeated

@@ -28,14 +28,17 @@ pub enum Admin {
         /// A new or empty folder [default: the settings' `data`, or else pipeline-data]
         #[arg(long, value_name = "DIR")]
         data: Option<PathBuf>,
-        /// A TOML file with the server's settings
-        #[arg(long, value_name = "FILE", env = "PIPELINE_CONFIG")]
+        /// A TOML file with the server's settings [default: PIPELINE_CONFIG]
+        #[arg(long, value_name = "FILE")]
         config: Option<PathBuf>,
         #[command(flatten)]
         format: Format,
     },
     /// Read every log and artifact of a server, or all of a backup, and name what is damaged
     Verify {
+        /// What `admin backup` wrote [default: the server's own files]
+        #[arg(conflicts_with = "data")]
+        backup: Option<PathBuf>,
         #[command(flatten)]
         installation: Installation,
         #[command(flatten)]

@@ -58,7 +58,7 @@ pub enum Break {
         /// Only this run [default: all]
         #[arg(long, value_name = "NAME/N")]
         run: Option<RunName>,
-        /// Why; it goes into the audit log
+        /// The reason, for the audit log
         #[arg(long, short = 'm', value_name = "TEXT")]
         reason: String,
     },
@@ -94,7 +94,7 @@ pub enum Tests {
         /// For how long, and at most 90d
         #[arg(long = "for", value_name = "TIME", default_value = "7d")]
         duration: String,
-        /// Why; it is shown with it, and goes into the audit log
+        /// The reason, for the dashboard and the audit log
         #[arg(long, short = 'm', value_name = "TEXT")]
         reason: Option<String>,
     },

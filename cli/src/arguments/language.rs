@@ -3,13 +3,14 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
+use pipeline_core::language::DEFAULT_FILE;
 
 use super::Format;
 
 #[derive(Args)]
 pub struct Graph {
     /// The pipeline file
-    #[arg(default_value = ".pipeline.yml")]
+    #[arg(default_value = DEFAULT_FILE)]
     pub file: PathBuf,
     /// How to write it
     #[arg(long = "format", value_enum, default_value = "text", conflicts_with = "json")]
@@ -31,7 +32,7 @@ pub enum Notation {
 #[derive(Args)]
 pub struct Vendor {
     /// The pipeline file
-    #[arg(default_value = ".pipeline.yml")]
+    #[arg(default_value = DEFAULT_FILE)]
     pub file: PathBuf,
     /// Fetch nothing, and exit with 1 unless every copy is what the lock file says
     #[arg(long)]

@@ -4,10 +4,12 @@ mod access;
 mod admin;
 mod artifacts;
 mod breaks;
+mod config;
+mod db;
+mod environments;
 mod language;
 mod overview;
 mod processes;
-mod production;
 mod runs;
 mod setup;
 mod steps;
@@ -18,15 +20,18 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 use pipeline_core::ids::RunName;
+use pipeline_core::language::DEFAULT_FILE;
 
 pub use self::access::{Grant, Login, Scope, Secret, Token, User};
 pub use self::admin::Admin;
 pub use self::artifacts::Artifact;
 pub use self::breaks::{Break, Notify, Report, Tests};
+pub use self::config::{Config, SettingsPlace};
+pub use self::db::{Database, Db, Forwards};
+pub use self::environments::{Decision, Env, EnvRules, Rollback};
 pub use self::language::{Graph, Notation, Vendor};
 pub use self::overview::{Radiator, RunnerAction, Share};
 pub use self::processes::{Installation, Runner, Server};
-pub use self::production::{Config, Database, Db, Decision, Env, EnvRules, Forwards, Rollback, SettingsPlace};
 pub use self::runs::{Add, Choices, Logs, Run, Trigger};
 pub use self::setup::{Doctor, Init, Schema};
 pub use self::steps::{Apply, Features, FleetFile, Hosts, Puppet};
@@ -34,7 +39,7 @@ pub use self::topology::{Deployment, Topology};
 pub use self::triggers::{Forge, Hook};
 
 const AFTER_HELP: &str = "\
-To begin, in a repository: `pipeline init`, then `pipeline run .pipeline.yml`. For a team: `pipeline server`, `pipeline add`, `pipeline trigger`.
+To begin, in a repository: `pipeline init`, then `pipeline run`. For a team: `pipeline server`, `pipeline add`, `pipeline trigger`.
 
 Commands that talk to a server read PIPELINE_URL and PIPELINE_TOKEN, or else what `pipeline login` saved.
 
@@ -61,7 +66,7 @@ pub enum Command {
     /// Check pipeline files and report every problem
     Validate {
         /// The pipeline files
-        #[arg(required = true, value_name = "FILE")]
+        #[arg(default_value = DEFAULT_FILE, value_name = "FILE")]
         files: Vec<PathBuf>,
         #[command(flatten)]
         format: Format,
@@ -134,6 +139,9 @@ pub enum Command {
         run: RunName,
         /// The stage [default: the one that waits]
         stage: Option<String>,
+        /// First wait until the run has reached the gate
+        #[arg(long)]
+        wait: bool,
         #[command(flatten)]
         format: Format,
     },

@@ -9,8 +9,8 @@ use clap::Args;
 #[derive(Args)]
 pub struct Installation {
     /// A TOML file with the server's settings. Variables such as PIPELINE_DATA win over it, and
-    /// flags over those
-    #[arg(long, value_name = "FILE", env = "PIPELINE_CONFIG")]
+    /// flags over those [default: PIPELINE_CONFIG]
+    #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
     /// The folder for the database, logs, artifacts and mirrors [default: pipeline-data]
     #[arg(long, value_name = "DIR")]

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 use pipeline_core::ids::RunName;
+use pipeline_core::language::DEFAULT_FILE;
 
 use super::{Format, key_and_value};
 
@@ -29,6 +30,7 @@ pub struct Choices {
 #[derive(Args)]
 pub struct Run {
     /// The pipeline file
+    #[arg(default_value = DEFAULT_FILE)]
     pub file: PathBuf,
     /// Keep each artifact in a folder of its name under this one
     #[arg(long, value_name = "DIR")]

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
 use pipeline_core::api::{Prune, Pruned};
-use pipeline_core::names::counted;
 use pipeline_core::retention::{Age, Policy};
+use pipeline_core::wording::counted;
 use pipeline_server::admin::{self, Checked};
 
 use super::processes::settings;
@@ -18,15 +18,18 @@ pub async fn run(command: Admin) -> Result {
     match command {
         Admin::Backup { to, installation, format } => backup(&to, installation, format).await,
         Admin::Restore { from, data, config, format } => restore(&from, data, config, format),
-        Admin::Verify { installation, format } => {
+        Admin::Verify { backup, installation, format } => {
+            let installation = Installation { data: backup.or(installation.data), ..installation };
             let checked = admin::verify(&settings(installation)?).await?;
-            show(&checked, format, |checked| say!("Read {}.", amount(checked)))?;
+            show(&checked, format, |checked| {
+                say!("Read {}{}.", amount(checked), if checked.flaws.is_empty() { ", and found no flaw" } else { "" })
+            })?;
             conclude(&checked, "")
         }
         Admin::Prune { dry_run, age, count, size, format } => {
             let retention = Policy { age: age.map(Age), count, size };
             let pruned = Client::from_environment()?.post("/prune", &Prune { retention, dry_run }).await?;
-            show(pruned, format, |pruned| say_pruned(&pruned, dry_run))
+            show(pruned, format, |pruned| say_pruned(&pruned, dry_run, retention.is_none()))
         }
         Admin::Transfer { data, database, blobs, format } => transfer(&data, &database, &blobs, format).await,
     }
@@ -62,6 +65,7 @@ async fn backup(to: &Path, installation: Installation, format: Format) -> Result
         );
         done.secret_key_file
             .iter()
+            .filter(|file| file.exists())
             .for_each(|file| say!("The key in {} is not in it; keep a copy of your own.", file.display()));
     })?;
     conclude(&done.blobs, " in the original; the backup has all the rest")
@@ -73,7 +77,9 @@ fn restore(from: &Path, data: Option<PathBuf>, config: Option<PathBuf>, format: 
     show(&done, format, |done| {
         say!("Restored {} to {}.", amount(&done.files), settings.data.display());
         if !done.has_secret_key {
-            say!("It has no secret key. If there were secrets, the server needs its `secret_key_file`.");
+            say!(
+                "No secret key came with it. That matters only if the server had a `secret_key_file`: give it the same."
+            );
         }
         if settings.database.is_some() || settings.blobs.is_some() {
             say!("Start the server without `database` and `blobs`, or move it there with `pipeline admin transfer`.");
@@ -82,14 +88,16 @@ fn restore(from: &Path, data: Option<PathBuf>, config: Option<PathBuf>, format: 
     conclude(&done.files, " in the backup; all the rest is restored")
 }
 
-fn say_pruned(pruned: &Pruned, is_dry_run: bool) {
+fn say_pruned(pruned: &Pruned, is_dry_run: bool, is_by_settings: bool) {
     pruned.runs.iter().for_each(|run| say!("{run}"));
     if pruned.expired > pruned.runs.len() {
         say!("and {} more", pruned.expired - pruned.runs.len());
     }
     let (runs, verb) = (counted(pruned.expired, "run"), if is_dry_run { "would expire" } else { "expired" });
     say!("{runs} {verb}, with {}; {} stay.", ByteSize(pruned.freed_bytes), ByteSize(pruned.kept_bytes));
-    say!("Logs and artifacts are kept {}.", pruned.retention);
+    if is_by_settings {
+        say!("Logs and artifacts are kept {}.", pruned.retention);
+    }
 }
 
 async fn transfer(data: &Path, database: &str, blobs: &str, format: Format) -> Result {

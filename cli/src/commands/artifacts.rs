@@ -138,9 +138,5 @@ fn verify(file: &Path, key: Option<PathBuf>, archive: Option<PathBuf>, format: F
 }
 
 fn digest_of(file: &Path) -> std::io::Result<Digest> {
-    let (mut file, mut digester, mut buffer) = (std::fs::File::open(file)?, Digester::default(), vec![0; 1 << 20]);
-    while let read @ 1.. = std::io::Read::read(&mut file, &mut buffer)? {
-        digester.update(&buffer[..read]);
-    }
-    Ok(digester.digest())
+    Ok(Digester::read(std::fs::File::open(file)?)?.digest())
 }

@@ -7,8 +7,9 @@ use console::style;
 use pipeline_core::Variables;
 use pipeline_core::api::{self, ExplainedSettings};
 use pipeline_core::definition::{Definition, Stage};
-use pipeline_core::names::{in_url, suggest};
+use pipeline_core::quoting::in_url;
 use pipeline_core::settings::{Declared, Explained, Settings, Subject, canonical};
+use pipeline_core::wording::suggest;
 use serde::Serialize;
 
 use super::pipelines::PipelineFile;
@@ -48,7 +49,8 @@ fn find(place: &SettingsPlace) -> Result<(PathBuf, Definition)> {
         let declared = Declared::new(&path.to_string_lossy());
         return Ok((PathBuf::from("."), Definition { settings: Some(declared), ..Definition::default() }));
     }
-    let usual = [".pipeline.yml", "pipeline.yml"].map(Path::new).into_iter().find(|file| file.exists());
+    let usual =
+        [pipeline_core::language::DEFAULT_FILE, "pipeline.yml"].map(Path::new).into_iter().find(|file| file.exists());
     let none = || {
         Failure::new("there is no .pipeline.yml or pipeline.yml here; name one with --file, or a folder with --path")
     };
@@ -93,7 +95,7 @@ fn settings(place: &SettingsPlace, environment: Option<&str>, stage: Option<&str
     }
 }
 
-fn one_line(text: &str) -> String {
+fn escaped(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { c.escape_default().collect() } else { c.to_string() }).collect()
 }
 
@@ -109,9 +111,9 @@ fn explain(mut settings: Vec<Explained>, key: Option<String>, format: Format) ->
     show(ExplainedSettings { settings }, format, |ExplainedSettings { settings }| {
         for setting in settings {
             let variable = setting.variable.as_ref().map(|name| format!("  ${name}")).unwrap_or_default();
-            say!("{} = {}{}", style(&setting.key).bold(), one_line(&setting.text()), style(variable).dim());
+            say!("{} = {}{}", style(&setting.key).bold(), escaped(&setting.text()), style(variable).dim());
             say!("  from  {}", setting.from.place());
-            setting.hides.iter().for_each(|hidden| say!("  hides {} = {}", hidden.place(), one_line(&hidden.text())));
+            setting.hides.iter().for_each(|hidden| say!("  hides {} = {}", hidden.place(), escaped(&hidden.text())));
             setting.problem.iter().for_each(|problem| say!("  {} {problem}", style("!").red()));
         }
     })?;
@@ -149,7 +151,7 @@ fn diff(environments: [String; 2], sides: [Vec<Explained>; 2], format: Format) -
                 return tell!("{first} and {second} have the same settings.");
             }
             let row = |pair: &Difference| {
-                let [one, other] = texts(pair).map(|text| text.map_or("(not set)".into(), |text| one_line(&text)));
+                let [one, other] = texts(pair).map(|text| text.map_or("(not set)".into(), |text| escaped(&text)));
                 [pair.key.clone(), one, other]
             };
             say_table(["SETTING", &first, &second], differences.iter().map(row));

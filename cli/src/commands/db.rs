@@ -1,7 +1,7 @@
 //! `db`.
 
 use pipeline_core::migrations::{Schema, ScriptState, ScriptStatus};
-use pipeline_core::names::counted;
+use pipeline_core::wording::counted;
 use pipeline_steps::db::{self, Options};
 
 use super::status::show;

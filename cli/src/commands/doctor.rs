@@ -9,8 +9,8 @@ use pipeline_core::access::Role;
 use pipeline_core::api::{Ready, Runners, Whoami};
 use pipeline_core::built_in::{BuiltIn, Kind};
 use pipeline_core::definition::{Definition, Stage};
-use pipeline_core::names::counted;
 use pipeline_core::time::rounded;
+use pipeline_core::wording::counted;
 use pipeline_runner::containers::engine_version;
 use pipeline_runner::http::CallError;
 use pipeline_steps::tool::{self, Tool};
@@ -18,7 +18,6 @@ use reqwest::{Method, StatusCode};
 use serde::Serialize;
 use serde_json::json;
 
-use super::init;
 use super::pipelines::PipelineFile;
 use crate::arguments::Doctor;
 use crate::client::Client;
@@ -61,7 +60,7 @@ async fn in_time<T, E: ToString>(work: impl Future<Output = Result<T, E>>) -> Re
 }
 
 pub async fn run(Doctor { file, format }: Doctor) -> Result {
-    let file = file.or(Some(PathBuf::from(init::FILE)).filter(|file| file.exists()));
+    let file = file.or(Some(PathBuf::from(pipeline_core::language::DEFAULT_FILE)).filter(|file| file.exists()));
     let (mut checks, mut definition, mut tree) = (Vec::new(), Definition::default(), PathBuf::new());
     if let Some(file) = file.as_deref().map(PipelineFile::read).transpose()? {
         let parsed = file.check()?.map_err(|_| format!("{0} is invalid; `pipeline validate {0}` says why", file.shown));
@@ -141,7 +140,12 @@ async fn server() -> Result<Vec<Check>> {
 
 async fn version(tool: Tool) -> Result<String, String> {
     let mut command = tool.command().map_err(|error| error.to_string())?;
-    let output = in_time(command.arg(if tool == tool::SSH { "-V" } else { "--version" }).output()).await?;
+    let asking = match tool {
+        tool::SSH => "-V",
+        tool::R10K => "version",
+        _ => "--version",
+    };
+    let output = in_time(command.arg(asking).output()).await?;
     let said =
         String::from_utf8_lossy(if output.stdout.is_empty() { &output.stderr } else { &output.stdout }).into_owned();
     let line = said.lines().next().unwrap_or_default().trim().to_owned();

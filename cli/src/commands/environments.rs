@@ -4,7 +4,7 @@ use pipeline_core::api::{
     self, AskRollback, Deployment, EnvironmentState, Environments, Reason, RolledBack, SetEnvironment,
 };
 use pipeline_core::ids::RunName;
-use pipeline_core::names::listed;
+use pipeline_core::wording::listed;
 
 use super::status::show;
 use crate::arguments::{Env, EnvRules, Rollback};

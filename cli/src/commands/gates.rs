@@ -10,14 +10,23 @@ use crate::client::Client;
 use crate::failure::{Failure, Result};
 use crate::progress;
 
-pub async fn review(name: &RunName, stage: Option<String>, format: Format) -> Result {
+pub async fn review(name: &RunName, stage: Option<String>, wait: bool, format: Format) -> Result {
     let client = Client::from_environment()?;
-    let waiting =
-        client.run(name).await?.stages.into_iter().find(|stage| stage.awaits_approval).map(|stage| stage.name);
-    let stage =
-        stage.or(waiting).ok_or_else(|| Failure::new(format!("no stage of {name} waits at a gate; name one")))?;
+    let mut run = client.run(name).await?;
+    while wait && !run.status.is_finished() && at_gate(&run, stage.as_deref()).is_none() {
+        run = client.next_revision(&run).await?;
+    }
+    let help = if run.status.is_finished() { "name one" } else { "use --wait, or name one" };
+    let stage = stage
+        .or(at_gate(&run, None))
+        .ok_or_else(|| Failure::new(format!("no stage of {name} waits at a gate; {help}")))?;
     let review = client.get(&format!("{}/review", api::stage_path(name, &stage))).await?;
     show(review, format, |review| say!("{}", in_words(name, &review)))
+}
+
+fn at_gate(run: &Run, named: Option<&str>) -> Option<String> {
+    let mut waiting = run.stages.iter().filter(|stage| stage.awaits_approval);
+    waiting.find(|stage| named.is_none_or(|named| named == stage.name)).map(|stage| stage.name.clone())
 }
 
 fn in_words(run: &RunName, review: &Review) -> String {
@@ -60,11 +69,9 @@ fn in_words(run: &RunName, review: &Review) -> String {
 
 pub async fn decide(Decision { run: name, stage, reason, wait }: Decision, is_given: bool) -> Result {
     let (client, verb) = (Client::from_environment()?, if is_given { "approve" } else { "reject" });
-    let waiting = client.run(&name).await?.stages.into_iter();
-    let mut waiting = waiting.filter(|it| it.awaits_approval && stage.as_ref().is_none_or(|named| *named == it.name));
     let mut review = None;
-    if let Some(gate) = waiting.next().filter(|_| is_given) {
-        review = client.get::<Review>(&format!("{}/review", api::stage_path(&name, &gate.name))).await.ok();
+    if let Some(gate) = at_gate(&client.run(&name).await?, stage.as_deref()).filter(|_| is_given) {
+        review = client.get::<Review>(&format!("{}/review", api::stage_path(&name, &gate))).await.ok();
     }
     let run: Run = client.post(&format!("{}/{verb}", api::run_path(&name)), &api::Approve { stage, reason }).await?;
     review.iter().for_each(|review| tell!("{}", in_words(&name, review)));

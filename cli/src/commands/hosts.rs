@@ -3,7 +3,8 @@
 use pipeline_core::api::{FleetEntry, Fleets, Run};
 use pipeline_core::built_in::Kind;
 use pipeline_core::fleet::{Fleet, FleetAccess};
-use pipeline_core::names::{self, counted, suggest};
+use pipeline_core::names::{self};
+use pipeline_core::wording::{counted, suggest};
 use pipeline_steps::Context;
 use pipeline_steps::hosts::{self, Options, Plan, Ssh};
 use serde::Serialize;

@@ -3,19 +3,20 @@
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use pipeline_core::names::{counted, listed, name_from};
+use pipeline_core::language::DEFAULT_FILE;
+use pipeline_core::names::name_from;
+use pipeline_core::quoting::in_shell;
+use pipeline_core::wording::{counted, listed};
 use pipeline_core::{language, placeholders};
 use serde_json::Value;
 
 use crate::arguments::Init;
 use crate::failure::{Failure, Result};
 use crate::snapshot;
-use crate::survey::Survey;
+use crate::survey::{Makefile, Survey};
 use crate::terminal::write_result;
 
-pub const FILE: &str = ".pipeline.yml";
-
-const HEAD: &str = "# Each stage runs in a fresh checkout. Try them with `pipeline run .pipeline.yml`.\nstages:\n";
+const HEAD: &str = "# Each stage runs in a fresh checkout. Try them with `pipeline run`.\nstages:\n";
 
 const NOTHING_FOUND: &str = "  build:
     # Put your own command here.
@@ -31,18 +32,18 @@ const TAIL: &str = "
   #   run: ./deploy dist/
 ";
 
-/// A Makefile's first target is run only if it is none of these.
-const NO_BUILDS: [&str; 9] = ["install", "uninstall", "deploy", "release", "publish", "push", "clean", "run", "serve"];
-
 /// What is in a folder, as the lines of its stage. `None` if there is nothing to run after all.
 type Writer = fn(&Survey<'_>, &str) -> Option<Vec<String>>;
 
 pub fn run(arguments: Init) -> Result {
     let top = match arguments.folder {
+        Some(file) if file.is_file() => {
+            return Err(Failure::new(format!("{} is a file; name the folder of the project", file.display())));
+        }
         Some(folder) => folder.canonicalize().map_err(Failure::cannot(format!("read {}", folder.display())))?,
         None => snapshot::working_tree(&std::env::current_dir()?),
     };
-    let file = top.join(FILE);
+    let file = top.join(DEFAULT_FILE);
     if file.symlink_metadata().is_ok() && !arguments.force && !arguments.print {
         return Err(Failure::new(format!(
             "{} is there already; --print shows another, and --force replaces it",
@@ -53,19 +54,24 @@ pub fn run(arguments: Init) -> Result {
     let tree = snapshot::working_tree(&top);
     let files = snapshot::list(&tree)?.into_iter().filter(|path| tree.join(path).starts_with(&top));
     let (text, names) = write(&Survey::of(&tree, files.filter_map(|path| path.into_os_string().into_string().ok())));
-    language::parse(FILE, &language::default_name(&file), text.as_bytes())?;
+    language::parse(DEFAULT_FILE, &language::default_name(&file), text.as_bytes())?;
     if arguments.print {
         write_result(text.as_bytes());
         return Ok(());
     }
     std::fs::write(&file, text).map_err(Failure::cannot(format!("write {}", file.display())))?;
     let shown = file.strip_prefix(std::env::current_dir()?).map_or(file.clone(), PathBuf::from);
-    say!("Wrote {} with {}: {}", shown.display(), counted(names.len(), "stage"), listed(&names));
-    tell!("Try it with `pipeline run {}`.", shown.display());
+    match names.is_empty() {
+        true => say!("Found nothing to build. Wrote {} with one stage, for you to fill in.", shown.display()),
+        false => say!("Wrote {} with {}: {}", shown.display(), counted(names.len(), "stage"), listed(&names)),
+    }
+    let argument =
+        if shown == Path::new(DEFAULT_FILE) { "".into() } else { format!(" {}", in_shell(&shown.to_string_lossy())) };
+    tell!("Try it with `pipeline run{argument}`.");
     Ok(())
 }
 
-/// Also returns the names of its stages.
+/// Also returns the names of the stages for what was found.
 fn write(survey: &Survey<'_>) -> (String, Vec<String>) {
     let kinds: [(&str, Vec<String>, Writer); 7] = [
         ("puppet", survey.puppet_folders(), |_, folder| Some(built_in("puppet_check", folder, ""))),
@@ -96,7 +102,7 @@ fn write(survey: &Survey<'_>) -> (String, Vec<String>) {
         }
     }
     if names.is_empty() {
-        (text, names) = (text + NOTHING_FOUND, vec!["build".into()]);
+        return (text + NOTHING_FOUND + &TAIL.replace("NEEDS", "[build]"), names);
     }
     (text + &TAIL.replace("NEEDS", &format!("[{}]", names.join(", "))), names)
 }
@@ -118,7 +124,7 @@ fn scripts(folder: &str, commands: impl IntoIterator<Item = String>) -> Option<V
     let step = |command: String| match folder {
         "." => format!("  - run: {command}"),
         _ if is_plain(folder) => format!("  - run: cd {folder} && {command}"),
-        _ => format!("  - run: {}", scalar(&format!("cd './{}' && {command}", folder.replace('\'', r"'\''")))),
+        _ => format!("  - run: {}", scalar(&format!("cd {} && {command}", in_shell(&format!("./{folder}"))))),
     };
     let steps = Vec::from_iter(commands.into_iter().map(step));
     (!steps.is_empty()).then(|| [vec!["steps:".into()], steps].concat())
@@ -160,17 +166,7 @@ const MAKEFILES: [&str; 3] = ["GNUmakefile", "makefile", "Makefile"];
 
 fn make(survey: &Survey<'_>, folder: &str) -> Option<Vec<String>> {
     let text = survey.text(folder, MAKEFILES.iter().find(|name| survey.has(folder, name))?);
-    let rules =
-        text.lines().filter(|line| !line.starts_with(['\t', ' ', '#', '.'])).filter_map(|line| line.split_once(':'));
-    let rules =
-        rules.filter(|(targets, rest)| !targets.contains('=') && !rest.trim_start_matches(':').starts_with('='));
-    let targets = Vec::from_iter(rules.flat_map(|(targets, _)| targets.split_whitespace()));
-    let first_of = |names: &[&str]| names.iter().find(|name| targets.contains(name)).map(|name| format!("make {name}"));
-    let by_default =
-        targets.first().filter(|first| !NO_BUILDS.iter().chain(&["test", "check"]).any(|word| first.starts_with(word)));
-    let build = first_of(&["build", "all", "dist"])
-        .or(by_default.filter(|first| is_plain(first)).map(|first| format!("make {first}")));
-    scripts(folder, build.into_iter().chain(first_of(&["test", "check"])))
+    scripts(folder, Makefile::read(&text).harmless_goals().filter(|it| is_plain(it)).map(|goal| format!("make {goal}")))
 }
 
 fn migrate(survey: &Survey<'_>, folder: &str) -> Option<Vec<String>> {

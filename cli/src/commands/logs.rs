@@ -2,7 +2,7 @@
 
 use pipeline_core::api::{Run, Stage};
 use pipeline_core::log::{self, Kind, Printer};
-use pipeline_core::names::suggest;
+use pipeline_core::wording::suggest;
 use serde_json::json;
 
 use crate::arguments::Logs;

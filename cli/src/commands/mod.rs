@@ -54,7 +54,7 @@ pub async fn run(command: Command) -> Result {
         Command::Retry { run, stage, wait } => runs::retry(&run, &stage, wait).await,
         Command::Pin { run } => runs::pin(&run, "pin").await,
         Command::Unpin { run } => runs::pin(&run, "unpin").await,
-        Command::Review { run, stage, format } => gates::review(&run, stage, format).await,
+        Command::Review { run, stage, wait, format } => gates::review(&run, stage, wait, format).await,
         Command::Approve(decision) => gates::decide(decision, true).await,
         Command::Reject(decision) => gates::decide(decision, false).await,
         Command::Env(command) => environments::run(command).await,

@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use pipeline_core::api::{self, Queue, QueueEntry, Station, StationKind, ValueStream};
 use pipeline_core::insights::{DEFINITIONS, Dora, Insights, Spread};
-use pipeline_core::names::{counted, in_url};
+use pipeline_core::quoting::in_url;
 use pipeline_core::time::rounded;
+use pipeline_core::wording::counted;
 
 use super::status::show;
 use crate::arguments::Format;

@@ -8,9 +8,9 @@ use pipeline_core::definition::{Definition, Scheduled};
 use pipeline_core::diagnostic::Diagnostics;
 use pipeline_core::git::GitUrl;
 use pipeline_core::language;
-use pipeline_core::names::counted;
 use pipeline_core::settings::Files;
 use pipeline_core::time::Timestamp;
+use pipeline_core::wording::counted;
 use serde_json::json;
 
 use crate::arguments::{Add, Format};
@@ -46,13 +46,13 @@ impl PipelineFile {
     }
 
     /// Its fragments and libraries.
-    fn companions(&self) -> Result<Files> {
-        pipeline_server::companions::on_disk(&self.path, &self.bytes)
+    fn fragments(&self) -> Result<Files> {
+        pipeline_server::fragments::on_disk(&self.path, &self.bytes)
             .map_err(Failure::cannot(format!("read what {} includes", self.shown)))
     }
 
     pub fn check(&self) -> Result<Result<Definition, Diagnostics>> {
-        Ok(language::parse_with(&self.shown, &language::default_name(&self.path), &self.bytes, &self.companions()?))
+        Ok(language::parse_with(&self.shown, &language::default_name(&self.path), &self.bytes, &self.fragments()?))
     }
 
     pub fn parse(&self) -> Result<Definition> {
@@ -114,7 +114,7 @@ pub async fn add(arguments: Add) -> Result {
             file.parse()?;
             let text = language::decode(&file.shown, &file.bytes)?;
             let decoded = |(path, bytes): (String, Vec<u8>)| language::decode(&path, &bytes).map(|text| (path, text));
-            let files = file.companions()?.into_iter().map(decoded).collect::<Result<_, _>>()?;
+            let files = file.fragments()?.into_iter().map(decoded).collect::<Result<_, _>>()?;
             AddPipeline { text: Some(text), files, file: Some(file.path.to_string_lossy().into()), ..base }
         }
         (None, repo) => {

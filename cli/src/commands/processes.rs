@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use pipeline_core::definition::Labels;
 use pipeline_core::names;
+use pipeline_core::quoting::in_shell;
+use pipeline_core::wording::closest;
 use pipeline_runner::http::Connection;
 use pipeline_runner::{Options, Signals};
 use pipeline_server::Server;
@@ -35,7 +37,8 @@ fn allow_many_connections() {
 
 /// Flags win over variables, and those over the file.
 pub fn settings(flags: arguments::Installation) -> Result<Config> {
-    let below = Config::load(flags.config.as_deref(), variable)?;
+    let file = flags.config.or_else(|| variable("PIPELINE_CONFIG").map(Into::into));
+    let below = Config::load(file.as_deref(), variable)?;
     Ok(Config {
         data: flags.data.unwrap_or(below.data),
         database: flags.database.filter(|url| !url.is_empty()).map(Into::into).or(below.database),
@@ -43,6 +46,18 @@ pub fn settings(flags: arguments::Installation) -> Result<Config> {
         admin_token: variable("PIPELINE_ADMIN_TOKEN").map(Into::into),
         ..below
     })
+}
+
+fn warn_of_misspelt_variables() {
+    const PREFIX: &str = "PIPELINE_";
+    let variables = config::variables();
+    let known = Vec::from_iter(variables.iter().filter_map(|(_, name)| name.strip_prefix(PREFIX)));
+    for name in std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()) {
+        let unknown = name.strip_prefix(PREFIX).filter(|typed| !known.contains(typed));
+        if let Some(meant) = unknown.and_then(|typed| closest(typed, &known)) {
+            tracing::warn!("{name} is no setting, and has no effect; did you mean {PREFIX}{meant}?");
+        }
+    }
 }
 
 pub async fn server(arguments: arguments::Server) -> Result {
@@ -61,6 +76,7 @@ pub async fn server(arguments: arguments::Server) -> Result {
     if !overrides.is_empty() {
         tracing::info!("these variables override the settings: {}", overrides.join(", "));
     }
+    warn_of_misspelt_variables();
     let (is_in_the_clear, is_logging_json) = (!config.is_https(), config.log_format == config::LogFormat::Json);
     let (slots, labels) = (config.local_slots, config.local_labels.clone());
     // They open the bucket or hold passwords, which is none of a stage's business.
@@ -81,7 +97,7 @@ pub async fn server(arguments: arguments::Server) -> Result {
     say!("Listening on {}", server.address());
     say!("Dashboard: {}  (the link logs in once)", server.login_link().await?);
     if let Some(file) = server.admin_token_file() {
-        say!("Command line: pipeline login {} < {}", server.url(), file.display());
+        say!("Command line: pipeline login {} < {}", server.url(), in_shell(&file.to_string_lossy()));
     }
     let is_private = server.address().ip().is_loopback();
     if is_in_the_clear && !is_private {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use console::{Style, Term, measure_text_width, pad_str};
 use pipeline_core::api::{Light, Radiator, Tile};
-use pipeline_core::names::in_url;
+use pipeline_core::quoting::in_url;
 use pipeline_core::time::rounded;
 
 use super::status::show;

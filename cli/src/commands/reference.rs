@@ -26,6 +26,15 @@ pub fn completions(shell: clap_complete::Shell) -> Result {
 }
 
 pub fn man(out: &Path) -> Result {
-    let written = std::fs::create_dir_all(out).and_then(|()| clap_mangen::generate_to(Arguments::command(), out));
+    let written = std::fs::create_dir_all(out).and_then(|()| {
+        let mut all = Arguments::command().disable_help_subcommand(true);
+        all.build();
+        write_pages(all, out)
+    });
     written.map_err(Failure::cannot(format!("write to {}", out.display())))
+}
+
+fn write_pages(command: clap::Command, out: &Path) -> std::io::Result<()> {
+    command.get_subcommands().filter(|it| !it.is_hide_set()).try_for_each(|it| write_pages(it.clone(), out))?;
+    clap_mangen::Man::new(command).source(concat!("pipeline ", env!("CARGO_PKG_VERSION"))).generate_to(out).map(drop)
 }

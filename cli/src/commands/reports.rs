@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use pipeline_core::access_log::Tally;
 use pipeline_core::api::{self, Quarantine, SetQuarantine, Tests, TroubledTests};
 use pipeline_core::junit::{self, Case, Counts};
-use pipeline_core::names::{counted, in_url};
+use pipeline_core::quoting::in_url;
+use pipeline_core::wording::counted;
 use serde::Serialize;
 
 use super::status::show;

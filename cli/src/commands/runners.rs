@@ -1,8 +1,8 @@
 //! `runners`, and how they are shared out.
 
 use pipeline_core::api::{Demand, LabelDemand, Runner, Runners, pipeline_path};
-use pipeline_core::names::{counted, listed, suggest};
 use pipeline_core::run::Share;
+use pipeline_core::wording::{counted, listed, suggest};
 
 use super::status::show;
 use crate::arguments::{Format, RunnerAction};

@@ -1,7 +1,9 @@
 //! `secret`.
 
 use pipeline_core::api::{self, Rotated, SecretInfo, Secrets, SetSecret};
-use pipeline_core::names::{self, counted, in_url};
+use pipeline_core::names::{self};
+use pipeline_core::quoting::in_url;
+use pipeline_core::wording::counted;
 
 use super::status::show;
 use crate::arguments::{Scope, Secret};

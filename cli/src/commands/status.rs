@@ -11,7 +11,7 @@ use crate::terminal::{self, now, say_json, say_table};
 
 pub async fn status(what: Option<&str>, git_ref: Option<String>, format: Format) -> Result {
     let client = Client::from_environment()?;
-    let on_ref = git_ref.map(|name| format!("&ref={}", pipeline_core::names::in_url(&name))).unwrap_or_default();
+    let on_ref = git_ref.map(|name| format!("&ref={}", pipeline_core::quoting::in_url(&name))).unwrap_or_default();
     match what {
         None => show(client.get("/pipelines").await?, format, pipelines),
         Some(name) if name.contains('/') => show(client.run(&name.parse().map_err(Failure::new)?).await?, format, run),
@@ -56,9 +56,10 @@ fn commit(run: &Run) -> String {
 }
 
 fn run_row(run: Run) -> [String; 5] {
+    let kept = run.pinned_by.as_ref().map(|_| ", pinned").or(run.expired_at.map(|_| ", expired")).unwrap_or_default();
     [
         run.name().to_string(),
-        terminal::status(run.status),
+        terminal::status(run.status) + kept,
         run.created_at.to_the_minute(),
         rounded(run.duration(now())),
         commit(&run),

@@ -4,10 +4,11 @@ use std::io::Read;
 use std::path::Path;
 
 use pipeline_core::api::{self, RunCommands, Topologies, TopologyState};
-use pipeline_core::names::{counted, listed, name_from};
+use pipeline_core::names::name_from;
 use pipeline_core::reports::Severity;
 use pipeline_core::topology::{MAX_FILE_SIZE, Model, Reading, has_errors};
-use pipeline_steps::topology::{self, Doing, Job, Options, Project, Target};
+use pipeline_core::wording::{counted, listed};
+use pipeline_steps::topology::{self, Doing, Options, Project, Rollout, Target};
 
 use super::status::show;
 use super::steps::context;
@@ -103,15 +104,15 @@ fn options(given: &Deployment) -> Result<Options> {
 
 async fn plan(given: &Deployment) -> Result {
     let (context, options) = (context()?, options(given)?);
-    let job = Job::of(&context, &options).await?;
+    let rollout = Rollout::of(&context, &options).await?;
     let found = match &given.pipeline {
         Some(pipeline) => {
-            let path = api::topology_path(pipeline, &job.environment, &job.name);
+            let path = api::topology_path(pipeline, &rollout.environment, &rollout.name);
             Client::from_environment()?.get(&format!("{path}/state")).await?
         }
-        None => job.look().await?,
+        None => rollout.look().await?,
     };
-    show(job.plan(found)?, given.format, |plan| say!("{plan}"))
+    show(rollout.plan(found)?, given.format, |plan| say!("{plan}"))
 }
 
 async fn here(given: &Deployment, options: Options) -> Result {
@@ -119,8 +120,8 @@ async fn here(given: &Deployment, options: Options) -> Result {
         return Err(Failure::new("only its pipeline deploys a model on the server; leave out --pipeline, or DIR"));
     }
     let context = context()?;
-    let job = Job::of(&context, &options).await?;
-    show(TopologyState::of(&job.environment, &job.carry_out().await?), given.format, say_state)
+    let rollout = Rollout::of(&context, &options).await?;
+    show(TopologyState::of(&rollout.environment, &rollout.carry_out().await?), given.format, say_state)
 }
 
 async fn run_commands(commands: String, given: &Deployment) -> Result {
@@ -174,8 +175,8 @@ async fn show_state(given: &Deployment) -> Result {
     let mut topologies = Vec::new();
     if given.path.is_some() {
         let (context, options) = (context()?, options(given)?);
-        let job = Job::of(&context, &options).await?;
-        topologies.push(TopologyState::of(&job.environment, &job.look().await?.topology));
+        let rollout = Rollout::of(&context, &options).await?;
+        topologies.push(TopologyState::of(&rollout.environment, &rollout.look().await?.topology));
         topologies.retain(|it| !it.instances.is_empty());
     } else {
         topologies = deployed(&Client::from_environment()?, given).await?;

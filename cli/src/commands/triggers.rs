@@ -1,7 +1,7 @@
 //! The commands for what starts a pipeline, and for what it tells its forge.
 
 use pipeline_core::api::{self, Deliveries, Hook, Pipeline, SetForge, SetHook};
-use pipeline_core::names::counted;
+use pipeline_core::wording::counted;
 use reqwest::Method;
 use serde_json::json;
 

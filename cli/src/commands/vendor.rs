@@ -8,8 +8,8 @@ use pipeline_core::git::{GitUrl, PROTOCOLS};
 use pipeline_core::ids::Digest;
 use pipeline_core::language::libraries::{LOCK, Library, Lock, Locked, TEMPLATES, digest_of, folder_of, read_lock};
 use pipeline_core::language::parse_libraries;
-use pipeline_core::names::listed;
-use pipeline_server::companions::top_of;
+use pipeline_core::wording::listed;
+use pipeline_server::fragments::top_of;
 
 use super::pipelines::PipelineFile;
 use crate::arguments::Vendor;

@@ -3,10 +3,9 @@
 use std::collections::BTreeSet;
 use std::io::{BufRead, BufReader, Write};
 
-use pipeline_core::ids::Digest;
 use serde_json::{Value, json};
 
-use crate::harness::{ADMIN_TOKEN, Request, Sandbox, Server, assert_has, assert_lacks, wait_until};
+use crate::harness::{ADMIN_TOKEN, Request, Server, assert_has, assert_lacks, wait_until};
 
 const PASSWORD: &str = "a pässword of some length";
 
@@ -252,159 +251,6 @@ fn a_form_works_only_from_our_own_page_and_pages_allow_no_foreign_script() {
 }
 
 #[test]
-fn a_token_that_is_bound_to_labels_cannot_offer_others() {
-    let server = Server::start();
-    let token = server.token("builder --role runner --label linux --label docker");
-    server.cli_as(&token, "runner --label linux --label production").refused("may not offer `production`");
-    let claim = json!({ "runner": runner(&["production"]), "number": 0, "resent": true, "free": 1 });
-    server
-        .request("POST", "/runner/v1/claim")
-        .token(&token)
-        .header("pipeline-session", &"s".repeat(32))
-        .json(claim)
-        .send()
-        .expect(403);
-
-    let mut runner = server.start_runner(server.client(&["runner", "--label", "linux"]).env("PIPELINE_TOKEN", &token));
-    server.add("stages: { deploy: { run: x } }");
-    server.cli("token revoke builder").success();
-    // This wakes the claim that the server is holding.
-    server.cli("trigger shop").success();
-    runner.wait().refused("unknown, revoked or expired");
-    assert_eq!(server.stage("shop/1", "deploy").attempt, 0);
-}
-
-fn runner(labels: &[&str]) -> Value {
-    json!({ "id": Digest::of("id"), "name": "by-hand", "labels": labels, "slots": 1 })
-}
-
-#[test]
-fn a_runner_reaches_only_its_own_attempt_and_cannot_talk_it_green() {
-    let server = Server::with("[limits]\nartifact_size = '10 KiB'", &[]);
-    let _runner = server.runner("real", &["--label", "real"]);
-    server.add(
-        "stages:
-  build: { runs_on: real, run: 'echo \"<script>\" | tee a > b.html', artifacts: { given: a, kept: b.html } }
-  mine: { runs_on: hand, needs: build, inputs: given, artifacts: { made: x }, run: x, retries: 0 }",
-    );
-    server.cli("trigger shop").success();
-    let token = server.token("r --role runner");
-    let call = |session: &str, method: &str, path: &str| {
-        server
-            .request(method, &format!("/runner/v1{path}"))
-            .token(&token)
-            .header("pipeline-session", &session.repeat(32))
-    };
-    wait_until("the build", || server.stage("shop/1", "build").status.is_finished());
-    let claim = json!({ "runner": runner(&["hand"]), "number": 0, "resent": false, "free": 1 });
-    assert_eq!(call("a", "POST", "/claim").json(claim).send().json()["assignments"][0]["id"], 2);
-
-    call("a", "GET", "/attempts/2/inputs/given").send().expect(200);
-    call("a", "GET", "/attempts/2/inputs/kept").send().expect(403);
-    call("a", "GET", "/attempts/2/fleets/any").send().expect(403);
-    call("b", "GET", "/attempts/2/inputs/given").send().expect(409);
-    call("a", "PUT", "/attempts/1/log?offset=0").body("x\n").send().expect(409);
-    call("a", "PUT", "/attempts/2/log?offset=5").body("x\n").send().expect(400);
-    let upload = |name: &str| call("a", "PUT", &format!("/attempts/2/artifacts/{name}?digest={}", Digest::of("bytes")));
-    upload("kept").body("bytes").send().expect(403);
-    upload("made").body(vec![0; 11_000]).send().expect(413);
-    assert_has(&upload("made").body("other bytes").send().expect(400).text, "has the digest");
-    let report = json!({ "status": "passed", "outputs": {}, "log_size": 0, "log_tail": "" });
-    for _ in 0..2 {
-        call("a", "POST", "/attempts/2/finish").json(report.clone()).send().expect(204);
-    }
-    assert_has(&server.reason("shop/1", "mine"), "artifact `made` did not reach the server");
-    call("a", "GET", "/attempts/2/inputs/given").send().expect(409);
-    assert_has(
-        &server.request("POST", "/runner/v0/hello").token(&token).send().expect(404).text,
-        "version of the protocol",
-    );
-
-    let download = server.api("GET", "/pipelines/shop/runs/1/artifacts/kept").send().expect(200);
-    assert!(
-        download.header("content-disposition").starts_with("attachment")
-            && download.header("content-security-policy").starts_with("sandbox")
-    );
-    assert_eq!(
-        [download.header("content-type"), download.header("x-content-type-options")],
-        ["application/x-tar", "nosniff"]
-    );
-}
-
-#[test]
-fn runners_and_the_command_line_work_over_tls_and_trust_only_the_given_authority() {
-    let sandbox = Sandbox::new();
-    sandbox.make_certificates();
-    let config = "listen = '127.0.0.1:0'\ntls = { certificate = 'cert.pem', key = 'key.pem' }";
-    let server = Server::of_program(sandbox, crate::harness::BINARY, config, &[]);
-    let url = format!("https://{}", server.address);
-    assert!(server.login_link().starts_with(&url));
-    let _stalled = std::net::TcpStream::connect(&server.address).unwrap();
-    let client = |arguments: &[&str]| {
-        let mut command = server.client(arguments);
-        command.env("PIPELINE_URL", &url).env("PIPELINE_CA_FILE", "ca.pem");
-        command
-    };
-    server.run(client(&["status"]).env_remove("PIPELINE_CA_FILE")).refused("certificate");
-    server.cli("status").exits(2);
-
-    let token = server.run(&mut client(&["token", "create", "r", "--role", "runner"])).success();
-    let _runner = server.start_runner(client(&["runner"]).env("PIPELINE_TOKEN", token));
-    server.write(
-        "shop.yml",
-        "stages: { a: { run: touch x, artifacts: { x: x } }, b: { needs: a, inputs: x, run: cat x } }",
-    );
-    server.run(&mut client(&["add", "shop.yml"])).success();
-    server.run(&mut client(&["trigger", "shop", "--wait"])).success();
-}
-
-#[test]
-fn behind_a_proxy_every_link_carries_the_path_prefix() {
-    let server = Server::with("public_url = 'https://ci.example.org/team/ci/'", &[]);
-    let _runner =
-        server.start_runner(server.runner_command("one", &[]).env("PIPELINE_URL", format!("{}/team/ci/", server.url)));
-    server.add("stages: { a: { run: touch x, artifacts: { x: x } } }");
-    server.cli("trigger shop --wait").success();
-    let entered =
-        server.request("GET", server.login_link().strip_prefix("https://ci.example.org").unwrap()).send().expect(303);
-    assert_eq!(entered.header("location"), "/team/ci/");
-    let cookie = entered.header("set-cookie");
-    assert!(
-        cookie.starts_with("__Secure-") && cookie.contains("; Path=/team/ci;") && cookie.ends_with("; Secure"),
-        "{cookie}"
-    );
-
-    let get = |path: &str| {
-        server.request("GET", path).header("cookie", cookie.split(';').next().unwrap()).send().expect(200).text
-    };
-    for path in
-        ["/team/ci", "/team/ci/pipelines/shop", "/pipelines/shop/runs/1", "/team/ci/pipelines/shop/runs/1/stages/a"]
-    {
-        let html = get(path).replace(r#"aria-keyshortcuts="/""#, "");
-        let links: Vec<&str> =
-            html.split('"').filter(|value| value.starts_with('/') && !value.starts_with("/>")).collect();
-        assert!(links.len() > 5 && links.iter().all(|link| link.starts_with("/team/ci/")), "{links:?}");
-    }
-}
-
-#[test]
-fn the_built_in_runner_is_off_by_default_beyond_loopback() {
-    let sandbox = Sandbox::new();
-    // In a network namespace of its own, so that nothing can in fact reach it.
-    let start = |more: &[&str]| {
-        let mut command = sandbox.command("unshare");
-        command.args(["--map-root-user", "--net", crate::harness::BINARY, "server", "--listen", "0.0.0.0:8153"]);
-        sandbox.spawn(command.args(more))
-    };
-    let mut server = start(&[]);
-    wait_until("the notice", || server.stderr().contains("the built-in runner is off"));
-    assert_has(&server.stderr(), "cross the network unencrypted");
-    server.signal(rustix::process::Signal::TERM);
-    server.wait().success();
-    assert!(!sandbox.path("pipeline-data/runner").exists());
-}
-
-#[test]
 fn the_audit_log_says_who_did_what() {
     let server = Server::start();
     server.add("stages: { a: { run: x } }");
@@ -454,15 +300,4 @@ fn a_followed_log_ends_with_its_token() {
     server.cli("token revoke reader").success();
     server.release("it");
     assert!(!lines.any(|line| line.contains("42 after")));
-}
-
-#[test]
-fn a_data_folder_that_others_can_enter_still_keeps_its_contents_to_itself() {
-    let sandbox = Sandbox::new();
-    sandbox.shell("mkdir -m 755 data");
-    let server = Server::on_sqlite(sandbox, crate::harness::BINARY);
-    assert_eq!(
-        server.shell("cd data; stat -c %a pipeline.db pipeline.db-wal blobs mirrors | xargs"),
-        "600 600 700 700"
-    );
 }

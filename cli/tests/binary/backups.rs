@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use serde_json::json;
 
 use crate::data_folders::go_on_working;
-use crate::harness::{BINARY, Sandbox, Server, Shared, assert_has, wait_until};
+use crate::harness::{BINARY, Repository, Sandbox, Server, Shared, assert_has, wait_until};
 
 /// Onto an empty folder of a sandbox of its own.
 fn restored(from: &Server, backup: &str) -> Server {
@@ -27,6 +27,8 @@ fn a_backup_of_a_running_server_is_restored_onto_an_empty_folder_and_says_the_sa
     old.cli("admin backup backup --data data").refused("it is not empty");
     old.cli("admin restore backup --data data").refused("it is not empty");
     old.cli("server --data backup --listen 127.0.0.1:0").refused("it is a backup");
+    old.cli("admin backup data/inner/backup --data data").refused("it lies in the data folder");
+    old.cli("admin verify --data data --blobs nowhere").refused("there is no folder nowhere");
     old.cli("admin backup other --data nowhere").refused("it has no pipeline.db");
 
     let (before, new) = (old.answers(), restored(&old, "backup"));
@@ -48,6 +50,7 @@ fn a_cluster_is_backed_up_from_postgresql_and_its_bucket_and_comes_back_as_one_s
 
     assert_eq!(admin("verify --config server.toml --json").json()["flaws"], json!([]));
     assert_eq!(admin("backup backup --config server.toml --json").json()["secret_key_file"], shared.key_file);
+    cluster.cli("admin backup stale --data data").refused("its server keeps the database elsewhere");
     let new = restored(&cluster, "backup");
     std::fs::copy(&shared.key_file, new.path("data/secret-key")).unwrap();
     assert_eq!(new.answers(), cluster.answers());
@@ -96,12 +99,15 @@ fn verify_names_what_is_damaged_and_a_restore_saves_the_rest() {
     };
     damage("data");
     let said = server.admin("verify").exits(1).stderr;
-    ["of shop/1: its digest is", "of shop/1: it is missing", "of shop/1: it has 1 bytes, not"]
+    ["of shop/1: its bytes are not", "of shop/1: it is missing", "of shop/1: it has 1 bytes, not"]
         .iter()
         .for_each(|part| assert_has(&said, part));
     assert_has(&server.admin("backup second").exits(1).stderr, "in the original; the backup has all the rest");
+    for line in ["admin verify second", "admin restore second --data from-second"] {
+        assert_has(&server.cli(line).exits(1).stderr, "it is missing (so it was in the original)");
+    }
 
-    server.cli("admin verify --data backup").success();
+    assert_has(&server.cli("admin verify backup").success(), "found no flaw");
     damage("backup");
     assert_has(&server.cli("admin verify --data backup").exits(1).stderr, "it is missing");
     assert_has(&server.cli("admin restore backup --data saved").exits(1).stderr, "all the rest is restored");
@@ -110,4 +116,41 @@ fn verify_names_what_is_damaged_and_a_restore_saves_the_rest() {
     server.cli("admin restore backup --data lost").refused("its pipeline.db is damaged");
     assert_eq!(server.shell("ls -A lost"), "");
     server.cli("admin restore data --data lost").refused("it is no backup");
+}
+
+#[test]
+fn what_cannot_be_read_is_a_flaw_and_a_backup_that_broke_off_is_not_taken_for_whole() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    Repository::new(&server, "shop").push(&[(
+        ".pipeline.yml",
+        "source: { poll: never }\nstages: { a: { run: 'echo a > a', artifacts: { a: a } } }",
+    )]);
+    ["add --repo shop.git", "trigger shop --wait"].iter().for_each(|line| drop(server.cli(line).success()));
+    server.shell("mkdir -p backup/lost+found; chmod 0 backup/lost+found");
+    server.admin("backup backup").success();
+
+    // Not even root can read a link to itself.
+    server.shell("for blob in */blobs/artifacts/*/*; do rm $blob; ln -s ${blob##*/} $blob; done");
+    server.shell("find data/mirrors/*.git/objects -type f -delete");
+    let said = server.admin("backup second").exits(1).stderr;
+    ["of shop/1: it cannot be read", "mirrors/"].iter().for_each(|part| assert_has(&said, part));
+    assert_has(&server.cli("admin restore backup --data saved").exits(1).stderr, "it cannot be read");
+
+    server.shell("mv second/SHA256SUMS second/SHA256SUMS.part");
+    for line in ["admin verify second", "admin restore second --data lost", "server --data second --listen 127.0.0.1:0"]
+    {
+        server.cli(line).refused("broke off");
+    }
+}
+
+#[test]
+fn root_restores_for_the_owner_of_the_folder() {
+    let server = Server::start();
+    server.admin("backup backup").success();
+    // Another user than root cannot give the folder away, and then restores for itself.
+    server.shell("mkdir new; chown nobody new || true");
+    let owner = server.shell("stat -c %U new");
+    server.cli("admin restore backup --data new").success();
+    assert_eq!(server.shell("find new -printf '%u\\n' | sort -u"), owner);
 }

@@ -164,10 +164,6 @@ fn the_tutorial_leads_from_an_empty_folder_to_a_gated_deploy_and_back() {
             "(exec > $T/banner 2> $T/log; {}) &\ntrap \"kill $!\" EXIT\nuntil grep -qs 'Command line' $T/banner; do kill -0 $!; sleep 0.1; done\n",
             block.trim().replace("pipeline server", "exec pipeline server")
         ),
-        // A reader takes a moment here.
-        "sh" if block.contains("pipeline approve") => {
-            format!("until pipeline env show production | grep -q 'waits for an approval'; do sleep 0.1; done\n{block}")
-        }
         "sh" => block.into(),
         _ => String::new(),
     };

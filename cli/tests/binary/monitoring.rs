@@ -12,6 +12,7 @@ fn a_variable_wins_over_the_file_and_reaches_no_stage_and_a_faulty_one_is_named(
         ("PIPELINE_RETENTION_COUNT", "7"),
         ("PIPELINE_MAIL_PASSWORD", "12345 \"quoted\" \\"),
         ("PIPELINE_DATA", "not-the-flag"),
+        ("PIPELINE_RETENSION_AGE", "1d"),
     ];
     let config =
         "[retention]\ncount = 1\nsize = '1 GiB'\n[mail]\nhost = '127.0.0.1'\nfrom = 'ci@example.org'\nuser = 'ci'";
@@ -29,10 +30,11 @@ fn a_variable_wins_over_the_file_and_reaches_no_stage_and_a_faulty_one_is_named(
     server.add("stages: { a: { runs_on: [arm, big], run: env } }");
     server.cli("trigger shop --wait").success();
     assert_lacks(&server.log("shop/1", "a"), "quoted");
+    assert_has(&server.process.stderr(), "did you mean PIPELINE_RETENTION_AGE?");
     assert!(!server.path("not-the-flag").exists());
 
     for (name, value, refusal) in [
-        ("PIPELINE_LIMITS_STAGES", "many", "PIPELINE_LIMITS_STAGES: invalid type"),
+        ("PIPELINE_LIMITS_STAGES", "many", "PIPELINE_LIMITS_STAGES: invalid type: string \"many\", expected a whole"),
         ("PIPELINE_TRUSTED_PROXIES", "127.0.0.1,proxy", "PIPELINE_TRUSTED_PROXIES: invalid IP address"),
         ("PIPELINE_RETENTION_AGE", "6m", "PIPELINE_RETENTION_AGE: `retention.age` must be at least a day"),
         ("PIPELINE_OIDC_ISSUER", "https://example.org", "PIPELINE_OIDC_ISSUER: missing field `client_id`"),

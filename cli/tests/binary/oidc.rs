@@ -106,6 +106,7 @@ fn a_token_that_is_forged_or_meant_for_another_lets_nobody_in() {
         let back = format!("/login/oidc/callback?state={}&code={signed}.{signature}", sent("state="));
         server.request("GET", &back).header("cookie", began.cookie()).send()
     };
+    server.token("deploy-bot --role operator");
     for (algorithm, signing, changes, refusal) in [
         ("RS256", "-sign other", json!({}), "none of its public keys"),
         ("HS256", "-hmac public", json!({}), "none of its public keys"),
@@ -117,6 +118,8 @@ fn a_token_that_is_forged_or_meant_for_another_lets_nobody_in() {
         ("RS256", "-sign own", json!({ "exp": 1 }), "compare the clocks"),
         ("RS256", "-sign own", json!({ "sub": "2" }), "about someone else"),
         ("RS256", "-sign own", json!({ "email_verified": false }), "no verified"),
+        ("RS256", "-sign own", json!({ "preferred_username": "admin" }), "a token is named"),
+        ("RS256", "-sign own", json!({ "preferred_username": "deploy-bot" }), "a token is named"),
     ] {
         assert_has(&log_in(algorithm, signing, changes).text, refusal);
     }

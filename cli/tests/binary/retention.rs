@@ -2,7 +2,9 @@
 
 use serde_json::json;
 
-use crate::harness::{ADMIN_TOKEN, BINARY, Repository, Sandbox, Server, assert_has, postgres_database, wait_until};
+use crate::harness::{
+    ADMIN_TOKEN, BINARY, Repository, Sandbox, Server, assert_has, postgres_database, project, wait_until,
+};
 
 const BUILD: &str = "build: { run: 'seq 3000; echo $PIPELINE_RUN > n', artifacts: { app: n } }";
 
@@ -25,9 +27,11 @@ fn blobs(server: &Server, kind: &str) -> usize {
 fn what_is_deployed_pinned_open_or_to_be_rolled_back_to_outlasts_any_policy() {
     on_both_databases(|server| {
         let _runner = server.runner("one", &[]);
-        server.add(&format!(
-            "stages:\n  {BUILD}\n  release: {{ needs: build, inputs: app, environment: live, run: cat n }}"
-        ));
+        server.add(
+            "stages:
+  build: { run: 'seq 3000; echo $PIPELINE_RUN > n; head -c 200000 /dev/urandom > big', artifacts: { app: [n, big] } }
+  release: { needs: build, inputs: app, environment: live, run: cat n }",
+        );
         server.cli("env create live --pipeline shop").success();
         // 1 to 6 are deployed one after the other, 7 and 9 only built, and 8 waits at a gate.
         (1..=6).for_each(|_| drop(server.cli("trigger shop --wait").success()));
@@ -42,12 +46,15 @@ fn what_is_deployed_pinned_open_or_to_be_rolled_back_to_outlasts_any_policy() {
         }
         server.await_reason("shop/8", "release", "approval");
 
+        for (limit, least) in [("--age 6m", "a day"), ("--count 0", "1"), ("--size 200", "1 MiB")] {
+            server.cli(&format!("admin prune {limit}")).refused(&format!("must be at least {least};"));
+        }
         assert_eq!(
-            server.cli("admin prune --size 0 --dry-run").success().lines().take(2).collect::<Vec<_>>(),
+            server.cli("admin prune --size 1MiB --dry-run").success().lines().take(2).collect::<Vec<_>>(),
             ["shop/2", "shop/7"]
         );
         assert_eq!((kept(&server, "shop").len(), blobs(&server, "artifacts")), (9, 9));
-        assert_eq!(server.json("admin prune --size 0")["expired"], 2);
+        assert_eq!(server.json("admin prune --size 1MiB")["expired"], 2);
         assert_eq!((kept(&server, "shop"), blobs(&server, "artifacts")), (vec![1, 3, 4, 5, 6, 8, 9], 7));
         assert_eq!(server.admin("verify --json").json()["files"], 7 + blobs(&server, "logs"));
 
@@ -88,6 +95,12 @@ fn a_run_keeps_the_bytes_that_it_reused_or_was_fed_when_their_maker_expires() {
         }
         server.cli("pause docs").success();
         server.cli("trigger shop --wait").success();
+
+        // As a database from before that table gets its rows.
+        let kind = if server.path("data/pipeline.db").exists() { "sqlite" } else { "postgres" };
+        let migration = std::fs::read_to_string(project().join(format!("migrations/{kind}/0011_operations.sql")));
+        server.sql("DELETE FROM handed_artifacts");
+        server.sql(migration.unwrap().split(';').find(|it| it.contains("INSERT INTO handed")).unwrap());
 
         server.sql("UPDATE stages SET finished_at = 1 WHERE name <> 'a'");
         assert_eq!(server.json("admin prune --age 30d")["runs"], json!([{ "pipeline": "shop", "number": 1 }]));
@@ -135,6 +148,8 @@ fn an_upload_waits_for_a_deletion_of_its_bytes_and_a_deletion_for_an_upload_or_a
 
         // As if a sweep were in the middle of deleting them.
         server.sql(&format!("INSERT INTO loose_artifacts (digest, deleting_until) VALUES ('{digest}', 9999999999999)"));
+        // A second sweep leaves that one's mark alone.
+        server.cli("admin prune").success();
         server.cli("trigger shop").success();
         wait_until("the upload to be put off", || server.process.stderr().contains("is being deleted"));
         assert!(!is_there());

@@ -56,7 +56,7 @@ fn init_gives_an_empty_folder_a_file_that_runs_and_replaces_none_unasked() {
     let sandbox = Sandbox::new();
     sandbox.shell("mkdir new");
     within(&sandbox, ".", "init new").success();
-    assert_eq!(stages(within(&sandbox, "new", "run .pipeline.yml --json").json()), "build passed");
+    assert_eq!(stages(within(&sandbox, "new", "run --json").json()), "build passed");
     sandbox.write("new/.pipeline.yml", "mine");
     within(&sandbox, "new", "init").refused("is there already");
     assert_has(&within(&sandbox, "new", "init --print").success(), "stages:");
@@ -96,4 +96,23 @@ fn doctor_fails_for_the_server_the_token_and_only_the_tools_that_the_pipeline_ne
     assert_has(&said.stderr, "found 2 problems");
     server.process.kill();
     assert_has(&doctor(&server, &viewer).stdout, "✗ server       cannot reach the server");
+}
+
+#[test]
+fn init_takes_no_goal_of_a_makefile_that_may_deploy() {
+    let sandbox = Sandbox::new();
+    for (makefile, goals) in [
+        ("hello: hello.c run.c\n\tcc $^\ntest: hello\n", "hello test"),
+        ("all: deploy\nbuild:\ndeploy: build\n", "build"),
+        ("default: site\nsite: push-image\n", ""),
+        ("all:\n\t$(MAKE) -C app install\ncheck: check\n", "check"),
+        ("prod: prod.tfvars\n\tterraform apply\n", ""),
+        ("nuke:\n\trm -r /srv\n", ""),
+    ] {
+        sandbox.write("app/Makefile", makefile);
+        let file = within(&sandbox, "app", "init --print").success();
+        let taken = Vec::from_iter(file.lines().filter_map(|line| line.split("- run: make ").nth(1)));
+        assert_eq!(taken.join(" "), goals, "{makefile}");
+    }
+    within(&sandbox, "app", "init Makefile").refused("is a file");
 }

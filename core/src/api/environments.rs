@@ -11,7 +11,7 @@ use crate::definition::Labels;
 use crate::environments::{Environment, Rollback, Rules};
 use crate::git::{Change, ObjectId};
 use crate::ids::RunName;
-use crate::names::in_url;
+use crate::quoting::in_url;
 use crate::run::{Approval, Artifact, Status};
 use crate::settings::Explained;
 use crate::time::Timestamp;

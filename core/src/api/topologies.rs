@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Variables;
-use crate::names::in_url;
+use crate::quoting::in_url;
 use crate::time::Timestamp;
 use crate::topology::{Instance, State, Topology};
 
@@ -59,7 +59,7 @@ impl TopologyState {
                 path: path.clone(),
                 component: it.component.clone(),
                 state: it.state,
-                host: topology.machine_path(path).unwrap_or_else(root).into(),
+                host: topology.host_path(path).unwrap_or_else(root).into(),
                 address: topology.host_of(path).map(|host| host.address.clone()),
                 exports: topology.own_values(path),
                 imports: prefixes.map(|prefix| (prefix.clone(), told(prefix))).collect(),

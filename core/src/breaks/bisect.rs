@@ -131,7 +131,7 @@ pub fn next(suspects: &[Commit], good: &ObjectId, trials: &[Trial]) -> Next {
             good.short()
         )),
         (_, several) => {
-            let names = crate::names::listed(several.iter().map(|commit| commit.short()));
+            let names = crate::wording::listed(several.iter().map(|commit| commit.short()));
             Next::Undecided(format!("it is one of {names}, and the others of them cannot be tested"))
         }
     }

@@ -67,7 +67,7 @@ impl Recipient {
             "culprits" => Ok(Self::Culprits),
             "owner" => Ok(Self::Owner),
             _ if Self::is_address(word) => Ok(Self::mail(word)),
-            _ => Err(format!("`{}` is not a mail address, `culprits` or `owner`", crate::names::shortened(word))),
+            _ => Err(format!("`{}` is not a mail address, `culprits` or `owner`", crate::wording::shortened(word))),
         }
     }
 
@@ -84,7 +84,7 @@ impl Recipient {
             "chat" | "slack" => Self::Chat(target.into()),
             "webhook" => Self::Webhook(target.into()),
             "pagerduty" => Self::PagerDuty(target.into()),
-            _ => return Err(format!("`{}` is not `chat`, `webhook` or `pagerduty`", crate::names::shortened(kind))),
+            _ => return Err(format!("`{}` is not `chat`, `webhook` or `pagerduty`", crate::wording::shortened(kind))),
         };
         let is_url = target.starts_with("https://") || target.starts_with("http://");
         match channel.secret() {

@@ -13,9 +13,11 @@ pub use self::rollback::Rollback;
 use crate::dag::Plan;
 use crate::definition::{Labels, Only, Preset, When, glob};
 use crate::filters::UNTRUSTED;
-use crate::names::{self, Unusable, listed};
+use crate::names::{self, Unusable};
 use crate::run::{RunState, StageState, Status};
 use crate::time::Timestamp;
+use crate::wording::listed;
+use crate::wording::shortened;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Environment {
@@ -58,7 +60,7 @@ impl Rules {
     pub fn check(&self) -> Result<(), Unusable> {
         for pattern in self.branches.iter().chain(&self.tags) {
             glob(pattern).map_err(|error| Unusable {
-                problem: format!("`{}` is not a pattern: {}", names::shortened(pattern), error.kind()),
+                problem: format!("`{}` is not a pattern: {}", shortened(pattern), error.kind()),
                 help: "write it like `release/*`".into(),
             })?;
         }

@@ -6,6 +6,8 @@ use super::reader::{Reader, items};
 use super::yaml::{Node, Value};
 use crate::built_in::{BuiltIn, Kind, PROVIDER_KEYS, Shape, plain_data};
 use crate::names;
+use crate::wording::listed;
+use crate::wording::shortened;
 
 pub fn read(reader: &mut Reader, kind: Kind, node: &Node) -> BuiltIn {
     read_as(reader, kind, kind.shape(), node)
@@ -111,7 +113,7 @@ fn check_together(reader: &mut Reader, kind: Kind, node: &Node, arguments: &Json
             reader.report(
                 place(key),
                 format!("the `{provider}` provider takes no `{key}`"),
-                format!("it is for {}", names::listed(*owners)),
+                format!("it is for {}", listed(*owners)),
             );
         }
     }
@@ -119,11 +121,7 @@ fn check_together(reader: &mut Reader, kind: Kind, node: &Node, arguments: &Json
         let sources = ["path", "tarball", "git"].iter().filter(|key| source.get(key).is_some()).count();
         if sources != 1 || (source.get("ref").is_some() && source.get("git").is_none()) {
             let help = "give one of `path`, `tarball` and `git`; `ref` goes with `git`";
-            reader.report(
-                place("modules"),
-                format!("module `{}` needs exactly one source", names::shortened(name)),
-                help,
-            );
+            reader.report(place("modules"), format!("module `{}` needs exactly one source", shortened(name)), help);
         }
     }
 }

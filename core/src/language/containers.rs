@@ -7,7 +7,8 @@ use super::reader::{Fields, Reader, items};
 use super::yaml::{Entry, Node, Value};
 use crate::container::{Container, Image, Service};
 use crate::definition::Stage;
-use crate::names::{self, shortened};
+use crate::names::{self};
+use crate::wording::shortened;
 
 const MAX_SERVICES: usize = 16;
 

@@ -11,7 +11,9 @@ use super::yaml::{Entry, Node, Value};
 use super::{libraries, matrix, references};
 use crate::Variables;
 use crate::definition::{Stage, glob, is_pattern};
-use crate::names::{self, folder_name, shortened};
+use crate::names::{self};
+use crate::paths::folder_name;
+use crate::wording::shortened;
 
 pub const MAX_FRAGMENTS: usize = 2000;
 const MAX_STAGES: usize = 50_000;

@@ -4,7 +4,9 @@ use super::grammar;
 use super::reader::{Reader, items};
 use super::yaml::Node;
 use crate::matrix::{Cell, MAX_CELLS};
-use crate::names::{self, shortened, suggest};
+use crate::names::{self};
+use crate::wording::closest;
+use crate::wording::{shortened, suggest};
 
 /// Before the exclusions.
 const MAX_COMBINATIONS: usize = 16 * MAX_CELLS;
@@ -43,7 +45,7 @@ pub fn cells(reader: &mut Reader, node: &Node, group: &str) -> Vec<Cell> {
             .collect();
         if &*axis.key == "include" {
             reader.report(&axis.key_span, "a matrix has no `include`", "add another stage that `extends` this one");
-        } else if let Some(option) = names::closest(&axis.key, &option_names).filter(|_| axis.key.len() > 6) {
+        } else if let Some(option) = closest(&axis.key, &option_names).filter(|_| axis.key.len() > 6) {
             reader.report(
                 &axis.key_span,
                 format!("unknown key `{}`", shortened(&axis.key)),

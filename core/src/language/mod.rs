@@ -117,6 +117,9 @@ pub fn is_yaml(file: &Path) -> bool {
     file.extension().is_some_and(|end| end.eq_ignore_ascii_case("yml") || end.eq_ignore_ascii_case("yaml"))
 }
 
+/// Where a repository keeps its pipeline, unless another file is named.
+pub const DEFAULT_FILE: &str = ".pipeline.yml";
+
 /// The file's stem, or for a hidden file such as `.pipeline.yml` its folder's name.
 pub fn default_name(file: &Path) -> String {
     let stem = file.file_stem().filter(|stem| !stem.as_encoded_bytes().starts_with(b"."));

@@ -8,7 +8,10 @@ use super::grammar::{self, Key};
 use super::yaml::{Entry, Node, Value};
 use crate::Variables;
 use crate::diagnostic::{MAX_PROBLEMS, Problem, Span};
-use crate::names::{self, Unusable, shortened};
+use crate::names::{self, Unusable};
+use crate::wording::closest;
+use crate::wording::listed;
+use crate::wording::shortened;
 
 /// What other tools call our keys.
 const SYNONYMS: [(&str, &[&str]); 10] = [
@@ -55,7 +58,7 @@ impl<'a> Fields<'a> {
 
 fn meant<'k>(typed: &str, keys: &[&'k str]) -> Option<&'k str> {
     let synonym = SYNONYMS.iter().find(|(_, others)| others.contains(&typed));
-    synonym.and_then(|(ours, _)| keys.iter().copied().find(|key| key == ours)).or_else(|| names::closest(typed, keys))
+    synonym.and_then(|(ours, _)| keys.iter().copied().find(|key| key == ours)).or_else(|| closest(typed, keys))
 }
 
 impl Reader {
@@ -112,7 +115,7 @@ impl Reader {
             let help = match meant(&entry.key, keys) {
                 _ if entry.key.contains('\u{a0}') => "it holds a no-break space; use ordinary spaces".into(),
                 Some(key) => format!("did you mean `{key}`?"),
-                None => format!("the keys here are {}", names::listed(keys)),
+                None => format!("the keys here are {}", listed(keys)),
             };
             self.report(&entry.key_span, format!("unknown key `{}`", shortened(&entry.key)), help);
         }

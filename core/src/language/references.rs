@@ -6,7 +6,8 @@ use super::reader::{Reader, Word};
 use super::stage::Mentions;
 use crate::definition::{Stage, glob, is_pattern};
 use crate::matrix::group_of;
-use crate::names::{path_within, shortened};
+use crate::paths::path_within;
+use crate::wording::shortened;
 
 /// What a name in the file with this prefix may stand for, the nearest first.
 pub fn spellings(prefix: &str, name: &str) -> Vec<String> {

@@ -9,9 +9,9 @@ use super::stage::check_path;
 use super::yaml::{Node, Value};
 use crate::built_in::{Shape, plain_data};
 use crate::diagnostic::Span;
-use crate::names::shortened;
 use crate::properties::{bad_escape, items, logical_lines, split};
 use crate::settings::{Declared, ENDINGS, Entry, canonical};
+use crate::wording::shortened;
 
 pub fn declared(reader: &mut Reader, node: &Node) -> Option<Declared> {
     let is_short = !matches!(node.value, Value::Map(_));

@@ -11,8 +11,10 @@ use crate::Variables;
 use crate::built_in::Kind;
 use crate::definition::{Action, DEFAULT_TIMEOUT, Only, Stage, Step, When, glob};
 use crate::diagnostic::Span;
-use crate::names::{self, shortened};
+use crate::names::{self};
+use crate::paths::path_within;
 use crate::reuse::{Cache, Reuse};
+use crate::wording::shortened;
 
 /// Where a stage names other parts of the file.
 pub struct Mentions {
@@ -96,7 +98,7 @@ fn only(reader: &mut Reader, node: &Node) -> Only {
 /// From the top of the workspace. Only a fragment's may have `..`.
 fn paths(reader: &mut Reader, node: Option<&Node>, folder: &str) -> Vec<String> {
     let from_top = |reader: &mut Reader, word: Word| {
-        let path = names::path_within(folder, &word.text).filter(|_| !folder.is_empty()).unwrap_or(word.text);
+        let path = path_within(folder, &word.text).filter(|_| !folder.is_empty()).unwrap_or(word.text);
         check_path(reader, &word.span, &path);
         path
     };

@@ -7,7 +7,8 @@ use super::reader::Reader;
 use super::references::spellings;
 use super::yaml::{Entry, Node, Value};
 use crate::Variables;
-use crate::names::{self, shortened, suggest};
+use crate::names::{self};
+use crate::wording::{shortened, suggest};
 
 const MAX_DEPTH: usize = 16;
 

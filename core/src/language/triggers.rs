@@ -6,9 +6,10 @@ use super::yaml::{Node, Value};
 use crate::Variables;
 use crate::definition::{DEFAULT_POLL, Scheduled, Source, glob};
 use crate::git::GitUrl;
-use crate::names::{self, shortened, suggest};
+use crate::names::{self};
 use crate::schedule::{self, Schedule};
 use crate::time::parse_duration;
+use crate::wording::{shortened, suggest};
 
 pub fn patterns(reader: &mut Reader, node: Option<&Node>) -> Vec<String> {
     let patterns = reader.words(node, "a name or a pattern");

@@ -7,7 +7,7 @@ use super::stage::Mentions;
 use crate::built_in::{BuiltIn, Kind};
 use crate::dag::Dag;
 use crate::definition::{Stage, Step};
-use crate::names::{shortened, suggest};
+use crate::wording::{shortened, suggest};
 
 pub fn check(reader: &mut Reader, stages: &[Stage], mentions: &[Mentions], upstream: &[String]) {
     let dag = Dag::new(stages);

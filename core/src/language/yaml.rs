@@ -6,7 +6,7 @@ use std::rc::Rc;
 use granit_parser::{Event, Marker, Parser, ScalarStyle, ScanError, Tag};
 
 use crate::diagnostic::{Problem, Span};
-use crate::names::shortened;
+use crate::wording::shortened;
 
 const MAX_DEPTH: usize = 32;
 /// These two count what an alias stands for each time that it is used.

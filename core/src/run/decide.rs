@@ -71,7 +71,7 @@ pub enum Refusal {
         "`{builder}` built its artifacts with the outputs of `{stage}`, which could now differ; retry from `{builder}` on, or trigger a new run"
     )]
     OutputsBuiltIn { stage: String, builder: String },
-    #[error("nothing here waits for an approval")]
+    #[error("nothing here waits for an approval; the run has not reached a gate yet, or is past it")]
     NotBlocked,
     #[error("{0} wait for approvals; name one")]
     SeveralGates(String),

@@ -9,8 +9,8 @@ use super::decide::Decision;
 use super::{Refusal, RunState, Status};
 use crate::dag::Plan;
 use crate::definition::Labels;
-use crate::names::listed;
 use crate::time::Timestamp;
+use crate::wording::listed;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]

@@ -11,6 +11,8 @@ use crate::ids::RunName;
 use crate::names::{self, Unusable};
 use crate::settings::Secrets;
 use crate::upstream::Upstream;
+use crate::wording::shortened;
+use crate::wording::suggest;
 
 /// What was pinned when the run was created.
 #[derive(Debug, Clone)]
@@ -29,8 +31,8 @@ pub fn params_with(definition: &Definition, given: Variables) -> Result<Variable
         if !params.contains_key(&name) && !is_setting() {
             let what = if definition.settings.is_some() { "parameter or setting" } else { "parameter" };
             return Err(Unusable {
-                problem: format!("`{}` has no {what} `{}`", definition.name, names::shortened(&name)),
-                help: names::suggest(&name, "`params` in its file", definition.params.keys().map(String::as_str)),
+                problem: format!("`{}` has no {what} `{}`", definition.name, shortened(&name)),
+                help: suggest(&name, "`params` in its file", definition.params.keys().map(String::as_str)),
             });
         }
         names::check_value(&format!("the value of `{name}`"), &value)?;

@@ -28,8 +28,8 @@ use crate::Variables;
 use crate::dag::Plan;
 use crate::definition::Labels;
 use crate::ids::Digest;
-use crate::names::listed;
 use crate::time::Timestamp;
+use crate::wording::listed;
 
 /// A stored file tree: a tar archive, known by its digest.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -3,7 +3,7 @@
 use crate::container::{CONTAINERS_ONLY, HAS_IMAGE};
 use crate::definition::Labels;
 use crate::filters::UNTRUSTED;
-use crate::names::listed;
+use crate::wording::listed;
 
 /// Why none of the runners that offer these labels can take the stage, or `None` if one can.
 pub fn why_unserved(runs_on: &Labels, offered: &[&Labels]) -> Option<String> {

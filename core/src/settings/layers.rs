@@ -50,7 +50,7 @@ pub struct Subject<'a> {
 impl Declared {
     pub fn new(path: &str) -> Self {
         Self {
-            path: crate::names::folder_name(path),
+            path: crate::paths::folder_name(path),
             application: None,
             layers: DEFAULT_LAYERS.map(String::from).into(),
             own: None,

@@ -13,7 +13,8 @@ use serde_json::Value;
 
 pub use self::layers::{DEFAULT_LAYERS, Declared, ENDINGS, Files, OWN_LAYER, Subject};
 pub use self::template::render;
-use crate::names::{self, shortened};
+use crate::names::{self};
+use crate::wording::shortened;
 use crate::{Variables, placeholders};
 
 /// In the folder of an attempt whose stage has settings: those, as JSON.

@@ -1,7 +1,8 @@
 //! The templates of the `render` step.
 
 use super::{Values, as_text};
-use crate::names::{in_url, shortened};
+use crate::quoting::in_url;
+use crate::wording::shortened;
 use crate::{placeholders, properties};
 
 const FILTERS: &str = "`json`, `xml`, `shell`, `url` and `properties`";

@@ -21,7 +21,7 @@ pub struct Task {
     pub spec: Spec,
     /// The path of its host.
     #[serde(skip)]
-    pub machine: String,
+    pub host: String,
     #[serde(skip)]
     pub imports: Offers,
     /// What an update tells of.
@@ -89,7 +89,7 @@ impl Course {
                     return self.begin(topology);
                 }
             }
-            tasks.retain(|task| self.busy.insert(task.machine.clone()));
+            tasks.retain(|task| self.busy.insert(task.host.clone()));
             if !tasks.is_empty() {
                 tasks.iter().for_each(|task| mark(topology.instances.entry(task.path.clone()).or_default(), task));
                 self.relabel(topology);
@@ -108,11 +108,11 @@ impl Course {
         let (outlook, mut hosts) = (self.outlook(topology), self.busy.clone());
         let mut tasks = Vec::new();
         for path in topology.instances.keys() {
-            let machine = topology.machine_path(path).unwrap_or(path);
-            if !hosts.contains(machine)
-                && let Some(task) = outlook.task(path, machine, urge)
+            let host = topology.host_path(path).unwrap_or(path);
+            if !hosts.contains(host)
+                && let Some(task) = outlook.task(path, host, urge)
             {
-                hosts.insert(machine.into());
+                hosts.insert(host.into());
                 tasks.push(task);
             }
         }
@@ -121,16 +121,16 @@ impl Course {
         tasks
     }
 
-    /// A host's `machine` is for the caller to fill in first.
+    /// A host's `placement` is for the caller to fill in first.
     pub fn end(&mut self, topology: &mut Topology, task: &Task, outcome: Result<(), String>) {
-        self.busy.remove(&task.machine);
+        self.busy.remove(&task.host);
         let carried = topology.carried_by(&task.path);
         let Some(it) = topology.instances.get_mut(&task.path) else { return };
-        let (is_machine, is_borrowed) = (it.is_machine(), it.machine.borrowed.is_some());
+        let (is_host, is_borrowed) = (it.is_host(), it.placement.borrowed.is_some());
         // What may never have been there need not be seen to go.
         let is_excused = match task.action {
             Action::Stop => it.is_in_doubt,
-            Action::Undeploy => it.is_partial && !is_machine,
+            Action::Undeploy => it.is_partial && !is_host,
             _ => false,
         };
         it.problem = outcome.err().filter(|_| !is_excused).map(|why| (task.action, why));
@@ -140,7 +140,7 @@ impl Course {
         };
         match (task.action, it.problem.is_none()) {
             (Action::Deploy, true) => {
-                (it.is_partial, it.state) = (false, if is_machine { State::Started } else { State::Stopped })
+                (it.is_partial, it.state) = (false, if is_host { State::Started } else { State::Stopped })
             }
             (Action::Deploy, false) => it.state = State::NotDeployed,
             (Action::Start, true) => {
@@ -164,9 +164,9 @@ impl Course {
             (Action::Undeploy, true) => {
                 topology.change_subtree(&task.path, Instance::clear);
                 // What could not be removed from a host has gone with it.
-                self.failures.retain(|(path, _), _| !(is_machine && !is_borrowed && is_within(path, &task.path)));
+                self.failures.retain(|(path, _), _| !(is_host && !is_borrowed && is_within(path, &task.path)));
             }
-            (Action::Undeploy, false) => (it.state, it.is_partial) = (State::Stopped, it.is_partial || is_machine),
+            (Action::Undeploy, false) => (it.state, it.is_partial) = (State::Stopped, it.is_partial || is_host),
         }
     }
 

@@ -6,7 +6,7 @@ use super::findings::{Findings, Word};
 use super::graph::Graph;
 use super::sources::Project;
 use super::syntax::is_identifier;
-use crate::names::suggest;
+use crate::wording::suggest;
 
 pub const DESCRIPTOR: &str = "descriptor/application.properties";
 

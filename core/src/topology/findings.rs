@@ -6,8 +6,8 @@ use std::sync::Arc;
 use serde::Serialize;
 
 use crate::diagnostic::{Diagnostic, Diagnostics, MAX_PROBLEMS, Problem, Span};
-use crate::names::{shortened, suggest};
 use crate::reports::Severity;
+use crate::wording::{shortened, suggest};
 
 #[derive(Debug)]
 pub struct Source {

@@ -6,7 +6,7 @@ use super::findings::{Findings, Word};
 use super::lists::{self, Export, Imported, split};
 use super::state::Import;
 use super::syntax::{Block, Kind, is_identifier};
-use crate::names::suggest;
+use crate::wording::suggest;
 
 const MAX_TYPES: usize = 1000;
 const MAX_ANCESTORS: usize = 50;
@@ -202,7 +202,7 @@ impl Graph {
         let parents = &self.components.get(component)?.parents;
         let help = match parents.is_empty() {
             true => "it is a root; put it at the top, or add it to some `children`".into(),
-            false => format!("it can stand in {}", crate::names::listed(parents)),
+            false => format!("it can stand in {}", crate::wording::listed(parents)),
         };
         match parent {
             None if !parents.is_empty() => Some((format!("`{component}` cannot stand at the top"), help)),
@@ -223,7 +223,7 @@ impl Component {
         }
     }
 
-    pub fn is_machine(&self) -> bool {
+    pub fn is_host(&self) -> bool {
         self.installer() == "target"
     }
 

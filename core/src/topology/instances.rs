@@ -8,7 +8,7 @@ use super::lists::{self, split};
 use super::state::{Goal, Instance};
 use super::syntax::{Block, is_identifier, without_quotes};
 use super::values;
-use crate::names::{listed, suggest};
+use crate::wording::{listed, suggest};
 
 const MAX_INSTANCES: usize = 10_000;
 

@@ -29,7 +29,7 @@ pub use self::manifest::parameter_name;
 pub use self::recipes::{Action, Entry, FileAction, Installer, Recipe, render};
 pub use self::revision::{MAX_DEPLOYED, Setting};
 pub use self::sources::MAX_FILE_SIZE;
-pub use self::state::{Found, Goal, Import, Instance, Machine, Offers, Spec, State, Topology, Wanted};
+pub use self::state::{Found, Goal, Import, Instance, Offers, Placement, Spec, State, Topology, Wanted};
 use crate::ids::Digest;
 use crate::reports::Severity;
 

@@ -37,8 +37,8 @@ pub struct Outlook<'a> {
 impl Topology {
     /// The descendants that stop and go with it, with no step of their own. A host has none.
     pub(super) fn carried_by(&self, top: &str) -> Vec<String> {
-        let machine = self.machine_path(top).filter(|machine| *machine != top);
-        let is_carried = |path: &String| path != top && machine.is_some() && self.machine_path(path) == machine;
+        let host = self.host_path(top).filter(|host| *host != top);
+        let is_carried = |path: &String| path != top && host.is_some() && self.host_path(path) == host;
         self.subtree(top).into_iter().filter(is_carried).collect()
     }
 }
@@ -71,7 +71,7 @@ impl<'a> Outlook<'a> {
             let above = parent_of(path).map_or(Goal::Started, |parent| outlook.aim(parent));
             let aim = match it.goal.min(above) {
                 _ if it.is_replaced() => Goal::NotDeployed,
-                Goal::Stopped if it.is_machine() => Goal::Started,
+                Goal::Stopped if it.is_host() => Goal::Started,
                 aim => aim,
             };
             outlook.aims.insert(path, aim);
@@ -82,8 +82,7 @@ impl<'a> Outlook<'a> {
         loop {
             outlook.offers = topology.offers(outlook.staying.iter().copied());
             let falls = |path: &&String| {
-                !topology.instances[*path].is_machine()
-                    && (!outlook.has_footing(path) || outlook.missing(path).is_some())
+                !topology.instances[*path].is_host() && (!outlook.has_footing(path) || outlook.missing(path).is_some())
             };
             let fallen: BTreeSet<&String> = outlook.staying.iter().copied().filter(falls).collect();
             if fallen.is_empty() {
@@ -109,7 +108,7 @@ impl<'a> Outlook<'a> {
         }
         let is_leaving =
             it.deployed.is_some() && self.aim(path) == Goal::NotDeployed && !it.has_failed(Action::Undeploy);
-        self.clearing.extend(self.topology.machine_path(path).filter(|_| is_leaving));
+        self.clearing.extend(self.topology.host_path(path).filter(|_| is_leaving));
     }
 
     /// Its goal, as far as its ancestors allow.
@@ -183,25 +182,25 @@ impl<'a> Outlook<'a> {
 
     /// Whether all within it that needs a step of its own has been undeployed.
     fn is_vacated(&self, path: &str, it: &Instance) -> bool {
-        let takes_all = it.is_machine() && it.machine.borrowed.is_none();
+        let takes_all = it.is_host() && it.placement.borrowed.is_none();
         self.topology.subtree(path).iter().filter(|other| *other != path).all(|other| {
             let inner = &self.topology.instances[other];
-            let is_own_step = inner.is_machine() || (it.is_machine() && parent_of(other) == Some(path));
+            let is_own_step = inner.is_host() || (it.is_host() && parent_of(other) == Some(path));
             inner.deployed.is_none()
                 || !is_own_step
-                || (takes_all && !inner.is_machine() && inner.has_failed(Action::Undeploy))
+                || (takes_all && !inner.is_host() && inner.has_failed(Action::Undeploy))
         })
     }
 
     /// Its next step, with whether that should be taken now, and why.
-    fn step(&self, path: &str, machine: &str) -> Option<(Action, bool, String)> {
+    fn step(&self, path: &str, host: &str) -> Option<(Action, bool, String)> {
         let (it, aim) = (&self.topology.instances[path], self.aim(path));
         let parent = parent_of(path).map(|parent| (parent, &self.topology.instances[parent]));
-        let carrier = parent.filter(|(_, parent)| !parent.is_machine() && !it.is_machine()).map(|(path, _)| path);
+        let carrier = parent.filter(|(_, parent)| !parent.is_host() && !it.is_host()).map(|(path, _)| path);
         if self.stays(path) {
-            return (!it.is_machine()).then(|| (Action::Update, true, String::new()));
+            return (!it.is_host()).then(|| (Action::Update, true, String::new()));
         }
-        if it.state == State::Started && !it.is_machine() {
+        if it.state == State::Started && !it.is_host() {
             let why = match self.missing(path) {
                 _ if aim != Goal::Started => String::new(),
                 _ if it.is_in_doubt => "its last step was cut off or failed".into(),
@@ -216,7 +215,7 @@ impl<'a> Outlook<'a> {
             return (is_own && self.is_vacated(path, it)).then(|| (Action::Undeploy, !self.is_held(path), why));
         }
         let wanted = it.wanted.as_ref().filter(|_| !it.has_failed(Action::Stop))?;
-        let is_time = self.is_settled(path, wanted) && !self.clearing.contains(machine);
+        let is_time = self.is_settled(path, wanted) && !self.clearing.contains(host);
         if it.is_partial || it.deployed.as_ref().is_none_or(|deployed| self.renews && deployed != wanted) {
             let has_ground =
                 parent.is_none_or(|(_, it)| it.deployed.is_some() && !it.is_partial && !it.state.is_changing());
@@ -226,9 +225,9 @@ impl<'a> Outlook<'a> {
         can_start.then(|| (Action::Start, is_time, String::new()))
     }
 
-    pub fn task(&self, path: &str, machine: &str, urge: Urge) -> Option<Task> {
+    pub fn task(&self, path: &str, host: &str, urge: Urge) -> Option<Task> {
         let it = self.topology.instances.get(path).filter(|it| !it.state.is_changing())?;
-        let (action, is_time, mut why) = self.step(path, machine).filter(|(action, ..)| !it.has_failed(*action))?;
+        let (action, is_time, mut why) = self.step(path, host).filter(|(action, ..)| !it.has_failed(*action))?;
         let is_down = matches!(action, Action::Stop | Action::Undeploy);
         if urge
             != if is_time {
@@ -252,7 +251,7 @@ impl<'a> Outlook<'a> {
             exporters.extend(first.has_come.then(|| (first.path.clone(), first.values.clone())));
             change = Some(first);
         }
-        Some(Task { action, path: path.into(), why, spec: spec.clone(), machine: machine.into(), imports, change })
+        Some(Task { action, path: path.into(), why, spec: spec.clone(), host: host.into(), imports, change })
     }
 }
 

@@ -11,7 +11,7 @@ use super::sources::Project;
 use super::state::Offers;
 use crate::Variables;
 use crate::ids::Digest;
-use crate::names::{listed, suggest};
+use crate::wording::{listed, suggest};
 
 const INSTALLERS: [&str; 5] = ["target", "script", "puppet", "file", "logger"];
 

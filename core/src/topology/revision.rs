@@ -8,7 +8,7 @@ use super::recipes::Action;
 use super::state::{Goal, Instance, Spec, State, Topology, parent_of};
 use super::values;
 use crate::ids::Digest;
-use crate::names::listed;
+use crate::wording::listed;
 
 /// The state is stored whole after every step.
 pub const MAX_DEPLOYED: usize = 1000;
@@ -117,7 +117,7 @@ impl Topology {
             let variables = setting.variables.filter(|_| is_known);
             let spec =
                 Spec { component: it.component.clone(), recipe, exports, own, imports: component.wants(), variables };
-            if component.is_machine() && it.is_machine() && it.deployed.is_some() {
+            if component.is_host() && it.is_host() && it.deployed.is_some() {
                 it.deployed = Some(spec.clone());
             }
             it.wanted = Some(spec);
@@ -131,8 +131,8 @@ impl Topology {
         for (path, it) in &self.instances {
             let component = |path: &str| model.graph.components.get(&self.instances[path].component);
             let mut upwards = std::iter::successors(Some(path.as_str()), |path| parent_of(path));
-            let machine = upwards.find(|path| component(path).is_some_and(|it| it.is_machine())).unwrap_or_default();
-            taken.entry(machine.into()).or_default().extend(it.ports.values());
+            let host = upwards.find(|path| component(path).is_some_and(|it| it.is_host())).unwrap_or_default();
+            taken.entry(host.into()).or_default().extend(it.ports.values());
             let mut forced = BTreeMap::<&str, Option<u16>>::new();
             for (component, (full, _)) in component(path).into_iter().flat_map(|component| {
                 component.exports.iter().filter(|(_, export)| export.is_random_port).map(move |it| (component, it))
@@ -141,14 +141,13 @@ impl Topology {
                 let wish = forced.entry(split(full).1).or_default();
                 *wish = wish.or(port);
             }
-            wishes.extend(
-                forced.into_iter().map(|(name, port)| (port, path.clone(), name.to_owned(), machine.to_owned())),
-            );
+            wishes
+                .extend(forced.into_iter().map(|(name, port)| (port, path.clone(), name.to_owned(), host.to_owned())));
         }
         wishes.sort_by_key(|(forced, ..)| forced.is_none());
-        for (forced, path, name, machine) in wishes {
+        for (forced, path, name, host) in wishes {
             let (taken, ports) =
-                (taken.entry(machine).or_default(), &mut self.instances.entry(path.clone()).or_default().ports);
+                (taken.entry(host).or_default(), &mut self.instances.entry(path.clone()).or_default().ports);
             let held = ports.get(&name).copied();
             let lowest = || PORTS.clone().find(|port| !taken.contains(port) && !setting.forbidden_ports.contains(port));
             let port = forced.filter(|port| !taken.contains(port)).or(held).or_else(lowest);

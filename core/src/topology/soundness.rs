@@ -8,7 +8,7 @@ use petgraph::graph::{DiGraph, NodeIndex};
 use super::findings::{Findings, Word};
 use super::graph::{Component, Declared, Graph};
 use super::lists::split;
-use crate::names::{listed, suggest};
+use crate::wording::{listed, suggest};
 
 pub fn check(graph: &Graph, is_recipe: bool, entry: &Word, findings: &mut Findings) {
     check_names(graph, findings);
@@ -159,7 +159,7 @@ fn check_roots(graph: &Graph, findings: &mut Findings) {
                 format!("`{name}` can stand only in the facet {}, which no component has", facet.name.quoted());
             findings.error("unreachable-component", at, message, "give some component that facet");
         }
-        if it.installer.is_some() && !it.is_machine() {
+        if it.installer.is_some() && !it.is_host() {
             let help = "add it to the `children` of a host, or give it `installer: target;`";
             findings.error("root-installer", at, format!("`{name}` is a root, and a root must be a host"), help);
         }

@@ -7,8 +7,9 @@ use super::Files;
 use super::descriptor::DESCRIPTOR;
 use super::findings::{Findings, Source, Word};
 use super::syntax::{self, Block, Kind};
-use crate::names::{path_within, suggest};
+use crate::paths::path_within;
 use crate::properties;
+use crate::wording::suggest;
 
 pub const MAX_FILE_SIZE: usize = 1 << 20;
 

@@ -54,7 +54,7 @@ pub struct Instance {
     pub restarts: bool,
     /// The imports that it has been given.
     pub told: Offers,
-    pub machine: Machine,
+    pub placement: Placement,
     /// The step that has failed. It is not tried again until someone asks.
     pub problem: Option<(Action, String)>,
     /// What the model makes of it now.
@@ -84,7 +84,7 @@ pub struct Found {
 /// Empty but for an instance of a `target`.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Machine {
+pub struct Placement {
     pub host: Option<Host>,
     /// The address and SSH port of one that was there before, and stays when it is undeployed.
     pub borrowed: Option<String>,
@@ -203,7 +203,7 @@ impl Instance {
         self.deployed.as_ref().or(self.wanted.as_ref())
     }
 
-    pub fn is_machine(&self) -> bool {
+    pub fn is_host(&self) -> bool {
         self.spec().is_some_and(|spec| spec.recipe.installer == Installer::Target)
     }
 
@@ -213,7 +213,7 @@ impl Instance {
 
     /// Nothing of it is on any host any more.
     pub(super) fn clear(&mut self) {
-        (self.state, self.deployed, self.told, self.machine) = Default::default();
+        (self.state, self.deployed, self.told, self.placement) = Default::default();
         (self.is_partial, self.restarts, self.problem) = Default::default();
     }
 }
@@ -227,16 +227,16 @@ impl Topology {
         self.instances
             .keys()
             .find(is_odd)
-            .map_or(Ok(()), |path| Err(format!("`{}` has no parent", crate::names::shortened(path))))
+            .map_or(Ok(()), |path| Err(format!("`{}` has no parent", crate::wording::shortened(path))))
     }
 
     /// Each has the components that run on it for its roles.
     pub fn hosts(&self) -> Vec<Host> {
         let started = self.instances.iter().filter(|(_, it)| it.state == State::Started);
         let host = |(path, it): (&String, &Instance)| {
-            let on_it = started.clone().filter(|(other, _)| self.machine_path(other) == Some(path));
+            let on_it = started.clone().filter(|(other, _)| self.host_path(other) == Some(path));
             let roles = BTreeSet::from_iter(on_it.map(|(_, it)| it.component.clone())).into_iter().collect();
-            Some(Host { roles, ..it.machine.host.clone()? })
+            Some(Host { roles, ..it.placement.host.clone()? })
         };
         started.clone().filter_map(host).collect()
     }
@@ -252,13 +252,13 @@ impl Topology {
     }
 
     /// The path of the nearest host at or above it.
-    pub fn machine_path<'a>(&self, path: &'a str) -> Option<&'a str> {
+    pub fn host_path<'a>(&self, path: &'a str) -> Option<&'a str> {
         let mut upwards = std::iter::successors(Some(path), |path| parent_of(path));
-        upwards.find(|path| self.instances.get(*path).is_some_and(Instance::is_machine))
+        upwards.find(|path| self.instances.get(*path).is_some_and(Instance::is_host))
     }
 
     pub fn host_of(&self, path: &str) -> Option<&Host> {
-        self.instances[self.machine_path(path)?].machine.host.as_ref()
+        self.instances[self.host_path(path)?].placement.host.as_ref()
     }
 
     /// What these instances export, as they are deployed.
@@ -290,13 +290,13 @@ impl Topology {
     }
 
     /// For when its host has been destroyed behind our back.
-    pub fn lose(&mut self, machine: &str) {
-        for path in self.subtree(machine) {
-            if self.machine_path(&path) == Some(machine) && path != machine {
+    pub fn lose(&mut self, host: &str) {
+        for path in self.subtree(host) {
+            if self.host_path(&path) == Some(host) && path != host {
                 self.instances.entry(path).and_modify(Instance::clear);
             }
         }
-        self.instances.entry(machine.into()).and_modify(Instance::clear);
+        self.instances.entry(host.into()).and_modify(Instance::clear);
     }
 
     /// For those who may see it, and need not have its secrets.

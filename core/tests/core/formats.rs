@@ -88,6 +88,8 @@ fn a_relative_submodule_stays_on_its_parents_host() {
 #[test]
 fn the_default_lease_rides_out_a_minute_and_a_cut_off_runner_stops_inside_it() {
     let lease = Lease::default();
-    assert!(lease.tolerated_outage() >= Duration::from_secs(60));
+    // An outage can begin two heartbeats after the last answered one was sent, and when it ends the
+    // runner may have a third to time out and a pause to sit out.
+    assert!(lease.stop_after() - 3 * lease.heartbeat() - lease.max_backoff() >= Duration::from_secs(60));
     assert!(lease.stop_after() + lease.stop_grace() < lease.0);
 }

@@ -47,7 +47,7 @@ impl Site {
             for (task, name) in tasks.iter().zip(&names) {
                 let host = Host { private_address: format!("at{}", task.path), ..Host::default() };
                 let it = self.topology.instances.get_mut(&task.path).unwrap();
-                it.machine.host = Some(host).filter(|_| task.path == task.machine);
+                it.placement.host = Some(host).filter(|_| task.path == task.host);
                 course.end(&mut self.topology, task, if name == self.failing { Err("no".into()) } else { Ok(()) });
             }
             self.done.extend(tasks.iter().cloned());
@@ -288,7 +288,7 @@ fn whatever_has_gone_wrong_an_apply_ends_with_all_running_and_told_the_truth() {
                         task.action != Action::Start || exporters.clone().all(|it| running.contains(it)),
                         "seed {seed}: {task}"
                     );
-                    assert!(open.iter().all(|it: &Task| it.machine != task.machine));
+                    assert!(open.iter().all(|it: &Task| it.host != task.host));
                     running.retain(|it| task.action != Action::Stop || !it.starts_with(&task.path));
                     open.push(task);
                 }

@@ -39,7 +39,7 @@ pub async fn connect() -> Result<Docker, Error> {
 
 pub async fn engine_version() -> Result<String, String> {
     let asked = async { connect().await?.version().await };
-    asked.await.map(|it| it.version.unwrap_or_default()).map_err(|error| error.to_string())
+    asked.await.map(|it| it.version.unwrap_or_default()).map_err(|error| pipeline_core::wording::root_cause(&error))
 }
 
 /// For `map_err`. What the engine refuses is taken for the pipeline's fault, such as an image without a shell.

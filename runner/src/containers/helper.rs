@@ -14,7 +14,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::engine::{self, PAUSE, cannot};
 use super::{ARGUMENT, Launch, Order, Trouble};
-use crate::supervisor::Job;
+use crate::supervisor::Invocation;
 use crate::work_folder::AttemptFolder;
 
 /// The third argument of the helper that stays behind to hold the container.
@@ -49,7 +49,7 @@ pub fn help() -> ExitCode {
             })?;
             match order {
                 Order::Start(launch) => keep(&docker, &launch, &folder).await.map(|()| 0),
-                Order::Run(name, job) => run(&docker, &name, job, &folder).await,
+                Order::Run(name, invocation) => run(&docker, &name, invocation, &folder).await,
             }
         })
     };
@@ -112,16 +112,16 @@ async fn keep(docker: &Docker, launch: &Launch, folder: &AttemptFolder) -> Resul
     Ok(())
 }
 
-async fn run(docker: &Docker, name: &str, mut job: Job, folder: &AttemptFolder) -> Result<u8, Trouble> {
+async fn run(docker: &Docker, name: &str, mut invocation: Invocation, folder: &AttemptFolder) -> Result<u8, Trouble> {
     // The keeper passes TERM on, and the step's last words still belong in the log.
     let _terminated = signal(SignalKind::terminate())?;
-    job.variables.insert("PIPELINE_OUTPUT".into(), folder.output().to_string_lossy().into());
+    invocation.variables.insert(pipeline_core::names::OUTPUT_VARIABLE.into(), folder.output().to_string_lossy().into());
     // One stream keeps output and errors in order.
-    let start = ["/bin/sh", "-c", r#"exec "$@" 2>&1"#, "step", &job.program.to_string_lossy()].map(String::from);
+    let start = ["/bin/sh", "-c", r#"exec "$@" 2>&1"#, "step", &invocation.program.to_string_lossy()].map(String::from);
     let config = ExecConfig {
-        cmd: Some(start.into_iter().chain(job.arguments).collect()),
-        env: Some(job.variables.iter().map(|(name, value)| format!("{name}={value}")).collect()),
-        working_dir: Some(folder.within_workspace(&job.folder).to_string_lossy().into()),
+        cmd: Some(start.into_iter().chain(invocation.arguments).collect()),
+        env: Some(invocation.variables.iter().map(|(name, value)| format!("{name}={value}")).collect()),
+        working_dir: Some(folder.within_workspace(&invocation.folder).to_string_lossy().into()),
         attach_stdout: Some(true),
         attach_stderr: Some(true),
         ..Default::default()

@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::halt::Halt;
 use crate::spool::Spool;
-use crate::supervisor::{Exit, Job, Supervisor};
+use crate::supervisor::{Exit, Invocation, Supervisor};
 use crate::work_folder::{AttemptFolder, WorkFolder};
 
 /// The first argument with which the binary must call [`help`].
@@ -29,7 +29,7 @@ pub const ARGUMENT: &str = "__container";
 #[derive(Serialize, Deserialize)]
 enum Order {
     Start(Launch),
-    Run(String, Job),
+    Run(String, Invocation),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -83,9 +83,13 @@ impl<'a> Containers<'a> {
         let write = || std::fs::write(self.folder.order(), serde_json::to_vec(&order)?);
         write().map_err(Halt::cannot("write to its work folder"))?;
         let arguments = vec![ARGUMENT.into(), self.folder.0.to_string_lossy().into()];
-        let job =
-            Job { program: "/proc/self/exe".into(), arguments, variables: Default::default(), folder: String::new() };
-        let exit = supervisor.run(job, log).await?;
+        let invocation = Invocation {
+            program: "/proc/self/exe".into(),
+            arguments,
+            variables: Default::default(),
+            folder: String::new(),
+        };
+        let exit = supervisor.run(invocation, log).await?;
         match std::fs::read(self.folder.trouble()).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
             Some(Trouble::Failed(why)) => Err(Halt::failed(why)),
             Some(Trouble::Errored(why)) => Err(Halt::Errored(why)),
@@ -106,10 +110,15 @@ impl<'a> Containers<'a> {
         }
     }
 
-    pub async fn run(&self, mut job: Job, supervisor: &mut Supervisor, log: &mut Spool) -> Result<Exit, Halt> {
+    pub async fn run(
+        &self,
+        mut invocation: Invocation,
+        supervisor: &mut Supervisor,
+        log: &mut Spool,
+    ) -> Result<Exit, Halt> {
         const KILLED: i32 = 137;
-        job.variables.retain(|name, _| !self.container.withheld.contains(name));
-        let exit = self.order(Order::Run(self.name.clone(), job), supervisor, log).await?;
+        invocation.variables.retain(|name, _| !self.container.withheld.contains(name));
+        let exit = self.order(Order::Run(self.name.clone(), invocation), supervisor, log).await?;
         if let (Exit::Code(KILLED), Some(limit)) = (&exit, self.container.image.memory) {
             log.note(&format!(
                 "It was killed, as it would be for using more than its {} of memory",

@@ -14,7 +14,7 @@ use tokio::process::Command;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::{ARGUMENT, Exit, Job, Order, Reply, kill_strays, send};
+use super::{ARGUMENT, Exit, Invocation, Order, Reply, kill_strays, send};
 use crate::halt::{Halt, blocking};
 use crate::spool::Spool;
 use crate::tenure::Standing;
@@ -87,10 +87,10 @@ fn spawn(withheld: &[String]) -> io::Result<Socket> {
 }
 
 impl Supervisor {
-    /// Returns when the job's own process has exited. What it left in the background runs on.
-    pub async fn run(&mut self, job: Job, log: &mut Spool) -> Result<Exit, Halt> {
+    /// Returns when the invocation's own process has exited. What it left in the background runs on.
+    pub async fn run(&mut self, invocation: Invocation, log: &mut Spool) -> Result<Exit, Halt> {
         self.pass_on_deadline().await;
-        let _ = send(&mut self.socket.orders, &Order::Run(job, self.folder.clone())).await;
+        let _ = send(&mut self.socket.orders, &Order::Run(invocation, self.folder.clone())).await;
         match self.reply(&mut |bytes| log.output(bytes)).await? {
             Some(Reply::Exited(exit)) => Ok(exit),
             Some(Reply::CannotStart(cause)) => Err(Halt::cannot("start the step")(cause)),

@@ -24,10 +24,10 @@ use crate::work_folder::AttemptFolder;
 pub const ARGUMENT: &str = "__supervise";
 
 /// Every process of an attempt inherits this, so it also marks those that have lost their supervisor.
-const OUTPUT_VARIABLE: &str = "PIPELINE_OUTPUT";
+const MARKING_VARIABLE: &str = pipeline_core::names::OUTPUT_VARIABLE;
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Job {
+pub(crate) struct Invocation {
     pub program: PathBuf,
     pub arguments: Vec<String>,
     pub variables: Variables,
@@ -37,7 +37,7 @@ pub(crate) struct Job {
 
 #[derive(Serialize, Deserialize)]
 enum Order {
-    Run(Job, AttemptFolder),
+    Run(Invocation, AttemptFolder),
     /// Stop unasked after this long, unless another such order comes first.
     Watch {
         within: Duration,

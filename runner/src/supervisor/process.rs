@@ -14,7 +14,7 @@ use tokio::net::UnixStream;
 use tokio::signal::unix::{self, SignalKind};
 use tokio::time::{Instant, timeout};
 
-use super::{Exit, Job, OUTPUT_VARIABLE, Order, Reply, send, tree};
+use super::{Exit, Invocation, MARKING_VARIABLE, Order, Reply, send, tree};
 use crate::work_folder::AttemptFolder;
 
 /// The whole life of the process. Its standard input is the socket.
@@ -39,8 +39,8 @@ async fn serve() -> io::Result<()> {
         let reply = tokio::select! {
             biased;
             line = orders.next_line() => match line.ok().flatten().and_then(|line| serde_json::from_str(&line).ok()) {
-                Some(Order::Run(job, folder)) => {
-                    start(job, &folder).map(|pid| step = pid).err().map(|error| Reply::CannotStart(error.to_string()))
+                Some(Order::Run(invocation, folder)) => {
+                    start(invocation, &folder).map(|pid| step = pid).err().map(|error| Reply::CannotStart(error.to_string()))
                 }
                 Some(Order::Watch { within, grace }) => {
                     (deadline, unasked_grace) = (Some(Instant::now() + within), grace);
@@ -65,14 +65,14 @@ async fn serve() -> io::Result<()> {
     Ok(())
 }
 
-fn start(job: Job, folder: &AttemptFolder) -> io::Result<Option<Pid>> {
+fn start(invocation: Invocation, folder: &AttemptFolder) -> io::Result<Option<Pid>> {
     // Without a reader, which means without the runner, a blocking open would never return.
     let output = rustix::fs::open(folder.pipe(), OFlags::WRONLY | OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty())?;
     rustix::io::ioctl_fionbio(&output, false)?;
-    let mut command = Command::new(job.program);
-    let start = folder.within_workspace(&job.folder);
-    command.args(job.arguments).current_dir(&start);
-    command.envs(job.variables).env("PWD", start).env(OUTPUT_VARIABLE, folder.output());
+    let mut command = Command::new(invocation.program);
+    let start = folder.within_workspace(&invocation.folder);
+    command.args(invocation.arguments).current_dir(&start);
+    command.envs(invocation.variables).env("PWD", start).env(MARKING_VARIABLE, folder.output());
     // A group of its own, so that `kill 0` in a script spares the supervisor.
     let child = command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output).process_group(0).spawn()?;
     Ok(Some(Pid::from_child(&child)))

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rustix::process::{Pid, Signal, getpid, kill_process};
 
-use super::OUTPUT_VARIABLE;
+use super::MARKING_VARIABLE;
 
 pub const KILL_ROUNDS: usize = 500;
 pub const KILL_PAUSE: Duration = Duration::from_millis(20);
@@ -57,7 +57,7 @@ pub fn signal_descendants(signals: &[Signal]) -> usize {
 /// Kills what attempts under `folder` have left running with no supervisor to end it, and returns
 /// how many survive. They are known by the output file in their environment, or by descent.
 pub(crate) fn kill_strays(folder: &Path) -> usize {
-    let mark = [OUTPUT_VARIABLE.as_bytes(), b"=", folder.as_os_str().as_encoded_bytes(), b"/"].concat();
+    let mark = [MARKING_VARIABLE.as_bytes(), b"=", folder.as_os_str().as_encoded_bytes(), b"/"].concat();
     let is_marked = |process: &Pid| {
         let environment = fs::read(format!("/proc/{process}/environ")).unwrap_or_default();
         *process != getpid() && environment.split(|&byte| byte == 0).any(|variable| variable.starts_with(&mark))

@@ -17,6 +17,9 @@ use pipeline_core::secret::Secret;
 use crate::error::Result;
 use crate::store::Tx;
 
+/// The name of the server's own admin token.
+pub const ADMIN: &str = "admin";
+
 /// Whoever a request comes from.
 #[derive(Debug, Clone)]
 pub struct Actor {
@@ -93,13 +96,7 @@ impl Tx {
     }
 }
 
-pub fn random<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).expect("the kernel gives random bytes");
-    bytes
-}
-
 /// 256 random bits, behind a prefix by which a leaked token can be recognised.
 pub fn new_token() -> Secret {
-    format!("pl_{}", hex::encode(random::<32>())).into()
+    format!("pl_{}", hex::encode(crate::random::<32>())).into()
 }

@@ -4,8 +4,10 @@ use std::net::IpAddr;
 
 use pipeline_core::access::{Rights, Role};
 use pipeline_core::api::{ChangePassword, CreateUser, Grant, User};
-use pipeline_core::names::{self, shortened};
+use pipeline_core::names::{self};
 use pipeline_core::secret::Secret;
+use pipeline_core::wording::shortened;
+use pipeline_core::wording::suggest;
 
 use super::{Actor, Via};
 use crate::app::App;
@@ -31,7 +33,7 @@ async fn lock(tx: &mut Tx, name: &str) -> Result<UserRecord> {
         return Ok(user);
     }
     let known = tx.users().await?;
-    let help = names::suggest(name, "users", known.iter().map(|user| user.about.name.as_str()));
+    let help = suggest(name, "users", known.iter().map(|user| user.about.name.as_str()));
     Err(Error::NotFound(format!("there is no user `{}`; {help}", shortened(name))))
 }
 

@@ -5,12 +5,13 @@
 
 use std::fs::{self, DirBuilder};
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, lchown};
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
+use serde_json::json;
 
-use super::{Beside, Checked, Result, inventory, sums};
+use super::{Beside, Checked, Flaw, Result, inventory, sums};
 use crate::StartError;
 use crate::blobs::Blobs;
 use crate::config::Config;
@@ -34,12 +35,20 @@ pub struct Restored {
     pub has_secret_key: bool,
 }
 
+/// In a backup whose original had any.
+const FLAWS: &str = "flaws.json";
+
+fn entries(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let all = folder.read_dir()?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+    Ok(all.into_iter().filter(|path| !path.ends_with(sums::LOST_AND_FOUND)).collect())
+}
+
 /// Returns its full path.
 fn make_empty(folder: &Path) -> io::Result<PathBuf> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-    match folder.read_dir()?.flatten().find(|entry| entry.file_name() != "lost+found") {
-        Some(_) => Err(io::Error::other("it is not empty; name a new folder")),
-        None => folder.canonicalize(),
+    match entries(folder)?.is_empty() {
+        true => folder.canonicalize(),
+        false => Err(io::Error::other("it is not empty; name a new folder")),
     }
 }
 
@@ -54,15 +63,31 @@ fn read_if_there(file: &Path) -> Result<String> {
 
 pub async fn backup(config: &Config, to: &Path) -> Result<BackedUp> {
     let (from, cannot_write) = (Beside::open(config).await?, || StartError::cannot("write a backup to", to));
-    let to = make_empty(to).map_err(cannot_write())?;
-    let folder = DataFolder::open(&to).map_err(cannot_write())?;
+    let nearest = std::path::absolute(to).map_err(cannot_write())?.ancestors().find_map(|it| it.canonicalize().ok());
+    if nearest.zip(config.data.canonicalize().ok()).is_some_and(|(nearest, data)| nearest.starts_with(data)) {
+        return Err(cannot_write()(io::Error::other("it lies in the data folder, and would be lost with that")));
+    }
+    let whole = make_empty(to).map_err(cannot_write())?;
+    let folder = DataFolder::open(&whole).map_err(cannot_write())?;
+    let done = fill(config, &from, folder, &whole).await;
+    // Most likely the disk is full, and half a backup is of no use.
+    for left in entries(&whole).into_iter().flatten().filter(|_| done.is_err()) {
+        let _ = fs::remove_file(&left).or_else(|_| fs::remove_dir_all(&left));
+    }
+    done
+}
+
+async fn fill(config: &Config, from: &Beside, folder: DataFolder, to: &Path) -> Result<BackedUp> {
+    let cannot_write = || StartError::cannot("write a backup to", to);
+    let list = sums::begin(to).map_err(cannot_write())?;
     let key_file = Some(config.data.join(KEY)).filter(|own| *own == config.key_file());
     let keys = || key_file.as_deref().map_or(Ok(String::new()), read_if_there);
 
     let copy = async {
         // The key may be rotated meanwhile, and the copy have secrets under either.
         let earlier_keys = keys()?;
-        let copy = from.store.snapshot(&folder.database_file().map_err(cannot_write())?).await?;
+        let copy = from.store.snapshot(&folder.database_file().map_err(cannot_write())?).await;
+        let copy = copy.map_err(|why| cannot_write()(io::Error::other(format!("{why}; see if its disk is full"))))?;
         let mut keys = Vec::from_iter(keys()?.lines().map(String::from));
         keys.extend(Vec::from_iter(earlier_keys.lines().map(String::from).filter(|key| !keys.contains(key))));
         for (name, text) in
@@ -72,20 +97,34 @@ pub async fn backup(config: &Config, to: &Path) -> Result<BackedUp> {
                 write_private(&folder.join(name), &text).map_err(cannot_write())?;
             }
         }
-        let repositories = match config.is_shared() {
+        let mirrors = match config.is_shared() {
             true => {
                 Shelf { store: from.store.clone(), blobs: from.blobs.clone() }.take_all(&folder.join(MIRRORS)).await?
             }
             false => mirrors::copy_all(&config.data.join(MIRRORS), &folder.join(MIRRORS)).await?,
         };
+        let repositories = mirrors.iter().filter(|(_, copied)| copied.is_ok()).count();
         let into = Blobs::in_folder(&folder.join(BLOBS)).map_err(cannot_write())?;
-        let blobs = inventory::go_through(&copy, &from.blobs, Some(&into)).await?;
+        let mut blobs = inventory::go_through(&copy, &from.blobs, Some(&into)).await?;
+        blobs.flaws.extend(mirrors.into_iter().filter_map(|(name, copied)| {
+            Some(Flaw { path: format!("{MIRRORS}/{name}"), problem: copied.err()?.detail(), run: None })
+        }));
         copy.close().await;
         Ok(BackedUp { blobs, repositories, secret_key_file: key_file.is_none().then(|| config.key_file()) })
     };
     let done = from.holding_blobs(copy).await?;
-    folder.give_up().and_then(|()| sums::write(&to)).map_err(cannot_write())?;
+    if !done.blobs.flaws.is_empty() {
+        write_private(&folder.join(FLAWS), &json!(done.blobs.flaws).to_string()).map_err(cannot_write())?;
+    }
+    folder.give_up().and_then(|()| sums::finish(list, to)).map_err(cannot_write())?;
     Ok(done)
+}
+
+/// The list of digests does not show them. If their file is damaged, the list shows that.
+pub fn flaws_of_original(backup: &Path) -> impl Iterator<Item = Flaw> {
+    let flaws: Vec<Flaw> =
+        serde_json::from_slice(&fs::read(backup.join(FLAWS)).unwrap_or_default()).unwrap_or_default();
+    flaws.into_iter().map(|flaw| Flaw { problem: format!("{} (so it was in the original)", flaw.problem), ..flaw })
 }
 
 /// It is put together in a folder of its own, so that one which breaks off is not taken for whole.
@@ -100,10 +139,12 @@ pub fn restore(backup: &Path, to: &Path) -> Result<Restored> {
         .prefix("restoring-")
         .tempdir_in(make_empty(to).map_err(bad_folder)?)
         .map_err(bad_folder)?;
-    let files = sums::check(backup, Some(aside.path()))?;
+    let mut files = sums::check(backup, Some(aside.path()))?;
     if files.flaws.iter().any(|flaw| flaw.path == DATABASE) || !aside.path().join(DATABASE).is_file() {
         return Err(cannot_restore("its pipeline.db is damaged or missing; use another backup"));
     }
+    files.flaws.extend(flaws_of_original(backup));
+    let _ = fs::remove_file(aside.path().join(FLAWS));
     move_in(aside.path(), to).map_err(bad_folder)?;
     Ok(Restored { files, has_secret_key: to.join(KEY).exists() })
 }
@@ -114,17 +155,22 @@ fn move_in(aside: &Path, to: &Path) -> io::Result<()> {
         let mirror = mirror?.path();
         ["refs", "objects"].iter().try_for_each(|name| fs::create_dir_all(mirror.join(name)))?;
     }
+    // Root restores for the server's user, who owns the folder. Nobody else may give files away, or needs to.
+    let owner = to.metadata()?;
+    for entry in walkdir::WalkDir::new(aside).min_depth(1) {
+        let _ = lchown(entry?.path(), Some(owner.uid()), Some(owner.gid()));
+    }
     let mut names = aside.read_dir()?.map(|entry| Ok(entry?.file_name())).collect::<io::Result<Vec<_>>>()?;
     names.sort_by_key(|name| name == DATABASE);
     for name in names {
         if aside.join(&name).is_dir() {
-            fs::set_permissions(aside.join(&name), std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
+            fs::set_permissions(aside.join(&name), PermissionsExt::from_mode(0o700))?;
         }
         fs::rename(aside.join(&name), to.join(&name))?;
     }
     walkdir::WalkDir::new(to)
         .into_iter()
         .flatten()
-        .filter(|entry| entry.file_type().is_dir() && entry.file_name() != "lost+found")
+        .filter(|entry| entry.file_type().is_dir() && entry.file_name() != sums::LOST_AND_FOUND)
         .try_for_each(|entry| fs::File::open(entry.path())?.sync_all())
 }

@@ -4,7 +4,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::ObjectStoreExt;
 use object_store::path::Path;
 use pipeline_core::ids::{AttemptId, Digest, Digester, RunId, RunName};
-use serde::Serialize;
+use pipeline_core::wording::root_cause;
+use serde::{Deserialize, Serialize};
 
 use crate::blobs::{self, Blobs};
 use crate::error::{Error, Result};
@@ -14,6 +15,8 @@ pub const AT_ONCE: usize = 8;
 const PAGE: usize = 5000;
 const IN_ONE_PIECE: u64 = 5 << 20;
 
+pub const ALTERED: &str = "its bytes are not those that were stored";
+
 #[derive(Debug, Default, Serialize)]
 pub struct Checked {
     pub files: usize,
@@ -21,7 +24,7 @@ pub struct Checked {
     pub flaws: Vec<Flaw>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Flaw {
     pub path: String,
     pub problem: String,
@@ -56,6 +59,15 @@ pub async fn read(from: &Blobs, path: &Path, copy_to: Option<&Blobs>) -> Result<
         return Err(Error::Damaged(format!("the copy of {path}")));
     }
     Ok(Some(digester))
+}
+
+/// The inner error is a flaw of this one blob. A bucket that is down, or a copy that cannot be written, ends all.
+async fn look_at(from: &Blobs, path: &Path, copy_to: Option<&Blobs>) -> Result<Result<Digester, String>> {
+    match read(from, path, copy_to).await {
+        Ok(found) => Ok(found.ok_or_else(|| "it is missing".into())),
+        Err(Error::Internal(cause)) => Ok(Err(format!("it cannot be read: {}", root_cause(&*cause)))),
+        Err(error) => Err(error),
+    }
 }
 
 pub async fn go_through(store: &Store, from: &Blobs, copy_to: Option<&Blobs>) -> Result<Checked> {
@@ -94,18 +106,18 @@ impl Checked {
         to: Option<&Blobs>,
         all: impl Iterator<Item = Expected>,
     ) -> Result<()> {
-        let reads = stream::iter(all).map(async |it| read(from, &it.path, to).await.map(|found| (it, found)));
+        let reads = stream::iter(all).map(async |it| look_at(from, &it.path, to).await.map(|found| (it, found)));
         let mut reads = std::pin::pin!(reads.buffered(AT_ONCE));
         let mut flawed = Vec::new();
         while let Some((it, found)) = reads.try_next().await? {
-            (self.files, self.bytes) = (self.files + 1, self.bytes + it.size);
+            if let Ok(found) = &found {
+                (self.files, self.bytes) = (self.files + 1, self.bytes + found.size());
+            }
             let problem = match found {
-                None => "it is missing".into(),
-                Some(found) if found.size() != it.size => format!("it has {} bytes, not {}", found.size(), it.size),
-                Some(found) if it.digest.is_some_and(|digest| digest != found.digest()) => {
-                    format!("its digest is {}", found.digest())
-                }
-                Some(_) => continue,
+                Err(problem) => problem,
+                Ok(found) if found.size() != it.size => format!("it has {} bytes, not {}", found.size(), it.size),
+                Ok(found) if it.digest.is_some_and(|digest| digest != found.digest()) => ALTERED.into(),
+                Ok(_) => continue,
             };
             flawed.push((it, problem));
         }

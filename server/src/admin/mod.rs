@@ -6,16 +6,17 @@ mod sums;
 mod transfer;
 
 use std::io;
+use std::path::Path;
 use std::time::Duration;
 
 pub use self::backup::{BackedUp, Restored, backup, restore};
 pub use self::inventory::{Checked, Flaw};
 pub use self::transfer::{Transferred, transfer};
-use crate::access::random;
 use crate::blobs::Blobs;
 use crate::config::Config;
-use crate::data_folder::{self, BLOBS, DATABASE, SUMS};
+use crate::data_folder::{self, BLOBS, DATABASE, DATABASE_ELSEWHERE, SUMS};
 use crate::error::Error;
+use crate::random;
 use crate::store::{self, Store};
 use crate::{StartError, installation, now};
 
@@ -35,11 +36,13 @@ impl Beside {
         let bad_folder = |cause| StartError::DataFolder { path: config.data.clone(), cause };
         let file = config.data.join(DATABASE);
         data_folder::check_format(&config.data).map_err(bad_folder)?;
-        if config.data.join(SUMS).exists() {
-            return Err(bad_folder(io::Error::other("it is a backup itself")));
-        }
+        data_folder::check_is_no_backup(&config.data).map_err(bad_folder)?;
         let url = match &config.database {
             Some(url) => url.expose().into(),
+            None if config.data.join(DATABASE_ELSEWHERE).exists() => {
+                let help = "give the same `database` and `blobs`, also if it has them from variables";
+                return Err(bad_folder(io::Error::other(format!("its server keeps the database elsewhere; {help}"))));
+            }
             None if file.is_file() => store::url_of(&file),
             None => {
                 return Err(bad_folder(io::Error::other(
@@ -49,6 +52,9 @@ impl Beside {
         };
         let store = Store::open_as_it_is(&url).await?;
         let blobs = match &config.blobs {
+            Some(place) if !place.contains("://") && !Path::new(place).is_dir() => {
+                return Err(StartError::Blobs(io::Error::other(format!("there is no folder {place}"))));
+            }
             Some(place) => Blobs::at(place).map_err(StartError::Blobs)?,
             None => Blobs::in_folder(&config.data.join(BLOBS)).map_err(bad_folder)?,
         };
@@ -65,34 +71,41 @@ impl Beside {
     /// No server deletes a log or an artifact during the work.
     async fn holding_blobs<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let id = hex::encode(random::<16>());
-        let hold = async |time: Duration| {
-            let (mut tx, now) = (self.store.write().await?, now());
-            tx.hold_blobs(&id, now + time, now).await?;
-            tx.commit().await
-        };
-        hold(HOLD).await?;
-        let renew = async {
-            loop {
-                tokio::time::sleep(HOLD / 10).await;
-                if let Err(error) = hold(HOLD).await {
-                    return error;
-                }
-            }
-        };
+        hold(&self.store, &id, HOLD).await?;
+        // A task of its own, since SQLite's part of the work blocks this one.
+        let mut renewing = tokio::spawn(renew(self.store.clone(), id.clone()));
         let done = tokio::select! {
             done = work => done,
-            error = renew => Err(error.into()),
+            ended = &mut renewing => Err(ended.unwrap_or_else(Error::internal).into()),
         };
-        let released = hold(Duration::ZERO).await;
+        renewing.abort();
+        let released = hold(&self.store, &id, Duration::ZERO).await;
         self.store.close().await;
         done.and_then(|done| Ok(released.map(|()| done)?))
+    }
+}
+
+async fn hold(store: &Store, id: &str, time: Duration) -> Result<(), Error> {
+    let (mut tx, now) = (store.write().await?, now());
+    tx.hold_blobs(id, now + time, now).await?;
+    tx.commit().await
+}
+
+async fn renew(store: Store, id: String) -> Error {
+    loop {
+        tokio::time::sleep(HOLD / 10).await;
+        if let Err(error) = hold(&store, &id, HOLD).await {
+            return error;
+        }
     }
 }
 
 /// Reads every log and artifact that the database names. Of a backup it reads every file.
 pub async fn verify(config: &Config) -> Result<Checked> {
     if config.data.join(SUMS).exists() {
-        return sums::check(&config.data, None);
+        let mut checked = sums::check(&config.data, None)?;
+        checked.flaws.extend(backup::flaws_of_original(&config.data));
+        return Ok(checked);
     }
     let beside = Beside::open(config).await?;
     beside.holding_blobs(async { Ok(inventory::go_through(&beside.store, &beside.blobs, None).await?) }).await

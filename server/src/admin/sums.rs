@@ -1,41 +1,42 @@
 //! The list of a backup's files with their digests, as `sha256sum` writes it.
 
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Component, Path};
 
 use pipeline_core::ids::{Digest, Digester};
+use walkdir::{DirEntry, WalkDir};
 
+use super::inventory::ALTERED;
 use super::{Checked, Flaw, Result};
 use crate::StartError;
-use crate::data_folder::SUMS;
+use crate::data_folder::{SUMS, SUMS_TO_COME};
 
-/// Also hands the bytes to `copy`.
-fn digest(mut file: File, copy: &mut dyn Write) -> io::Result<Digester> {
-    let (mut digester, mut buffer) = (Digester::default(), vec![0; 64 << 10]);
-    while let length @ 1.. = file.read(&mut buffer)? {
-        digester.update(&buffer[..length]);
-        copy.write_all(&buffer[..length])?;
-    }
-    Ok(digester)
+/// The top of a file system has it, and only root may look in.
+pub const LOST_AND_FOUND: &str = "lost+found";
+
+/// Marks the folder as a backup that is not whole yet.
+pub fn begin(folder: &Path) -> io::Result<File> {
+    let list = File::options().write(true).create_new(true).mode(0o600).open(folder.join(SUMS_TO_COME))?;
+    File::open(folder)?.sync_all().map(|()| list)
 }
 
-/// All that was written is on disk before the list appears.
-pub fn write(folder: &Path) -> io::Result<()> {
-    let mut list = BufWriter::new(tempfile::NamedTempFile::new_in(folder)?);
-    for entry in walkdir::WalkDir::new(folder).sort_by_file_name() {
+/// All that was written is on disk before the list has its name.
+pub fn finish(list: File, folder: &Path) -> io::Result<()> {
+    let mut list = BufWriter::new(list);
+    let is_listed = |entry: &DirEntry| entry.file_name() != LOST_AND_FOUND && entry.file_name() != SUMS_TO_COME;
+    for entry in WalkDir::new(folder).sort_by_file_name().into_iter().filter_entry(is_listed) {
         let entry = entry?;
         let file = File::open(entry.path())?;
         file.sync_all()?;
-        if entry.file_type().is_file() && entry.path() != list.get_ref().path() {
+        if entry.file_type().is_file() {
             let path = entry.path().strip_prefix(folder).map_err(io::Error::other)?;
-            writeln!(list, "{}  {}", digest(file, &mut io::sink())?.digest(), path.display())?;
+            writeln!(list, "{}  {}", Digester::read(file)?.digest(), path.display())?;
         }
     }
-    let list = list.into_inner()?;
-    list.as_file().sync_all()?;
-    list.persist(folder.join(SUMS))?;
+    list.into_inner()?.sync_all()?;
+    fs::rename(folder.join(SUMS_TO_COME), folder.join(SUMS))?;
     File::open(folder)?.sync_all()
 }
 
@@ -53,23 +54,20 @@ pub fn check(folder: &Path, copy_to: Option<&Path>) -> Result<Checked> {
             entry.ok_or_else(|| io::Error::other(format!("line {} is not a digest and a path", index + 1)))
         });
         let (expected, path) = entry.map_err(StartError::cannot("read", &list))?;
-        checked.files += 1;
-        let problem = match File::open(folder.join(&path)) {
+        let file = folder.join(&path);
+        let problem = match File::open(&file).and_then(Digester::read) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => "it is missing".into(),
-            opened => {
-                let read = opened.and_then(|file| match copy_to {
-                    Some(to) => copy(file, &to.join(&path)),
-                    None => digest(file, &mut io::sink()),
-                });
-                let found = read.map_err(StartError::cannot(
-                    if copy_to.is_some() { "copy" } else { "read" },
-                    &folder.join(&path),
-                ))?;
-                checked.bytes += found.size();
+            Err(error) => format!("it cannot be read: {error}"),
+            Ok(found) => {
+                copy_to
+                    .map(|to| copy(&file, &to.join(&path)))
+                    .transpose()
+                    .map_err(StartError::cannot("copy", &file))?;
+                (checked.files, checked.bytes) = (checked.files + 1, checked.bytes + found.size());
                 if found.digest() == expected {
                     continue;
                 }
-                format!("its digest is {}", found.digest())
+                ALTERED.into()
             }
         };
         checked.flaws.push(Flaw { path, problem, run: None });
@@ -77,9 +75,9 @@ pub fn check(folder: &Path, copy_to: Option<&Path>) -> Result<Checked> {
     Ok(checked)
 }
 
-fn copy(file: File, to: &Path) -> io::Result<Digester> {
+fn copy(from: &Path, to: &Path) -> io::Result<()> {
     to.parent().map(fs::create_dir_all).transpose()?;
     let mut copy = File::options().write(true).create(true).truncate(true).mode(0o600).open(to)?;
-    let digester = digest(file, &mut copy)?;
-    copy.sync_all().map(|()| digester)
+    io::copy(&mut File::open(from)?, &mut copy)?;
+    copy.sync_all()
 }

@@ -6,8 +6,10 @@ use pipeline_core::access::{Rights, Role};
 use pipeline_core::api::{self, ClaimBreak};
 use pipeline_core::breaks::{Break, Claim, DEFAULT_HOLD, Recipient};
 use pipeline_core::ids::Digest;
-use pipeline_core::names::{self, in_url, shortened};
+use pipeline_core::names::{self};
+use pipeline_core::quoting::in_url;
 use pipeline_core::time::{exact, parse_duration};
+use pipeline_core::wording::shortened;
 
 use super::{ladder, missing};
 use crate::access::{Actor, Via};

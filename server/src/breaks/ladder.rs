@@ -5,7 +5,7 @@ use std::sync::Arc;
 use pipeline_core::api::{self, Trigger};
 use pipeline_core::breaks::{Break, Recipient, Remedy};
 use pipeline_core::ids::Digest;
-use pipeline_core::names::listed;
+use pipeline_core::wording::listed;
 
 use super::{line, trials};
 use crate::access::Actor;

@@ -206,15 +206,7 @@ impl Config {
             }
         }
         self.oidc.iter().try_for_each(Oidc::check)?;
-        // `6m` is six minutes, and may have been meant as months.
-        if self.retention.age.is_some_and(|age| age.0 < Duration::from_secs(24 * 3600)) {
-            return Err("`retention.age` must be at least a day; write it like `90d` or `6months`".into());
-        }
-        if self.retention.count == Some(0) || self.retention.size.is_some_and(|size| size < ByteSize::mib(1)) {
-            return Err(
-                "`retention.count` must be at least 1, and `retention.size` 1 MiB; leave out what is no limit".into()
-            );
-        }
+        self.retention.check("retention.")?;
         if self.queue_timeout < Duration::from_secs(1) {
             return Err("`queue_timeout` must be at least 1s".into());
         }

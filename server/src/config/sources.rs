@@ -71,6 +71,21 @@ impl Setting {
     }
 }
 
+fn in_plain_words(error: &toml::de::Error) -> String {
+    let number = "a whole number, not below 0";
+    let words = [
+        ("u16", "a port's number"),
+        ("u32", number),
+        ("u64", number),
+        ("usize", number),
+        ("a boolean", "true or false"),
+    ];
+    let expected = |what: &str| format!("expected {what}");
+    words
+        .iter()
+        .fold(error.message().into(), |text: String, (rust, plain)| text.replace(&expected(rust), &expected(plain)))
+}
+
 fn lay_over<'a>(below: &mut DeTable<'a>, above: DeTable<'a>, depth: usize) {
     for (key, value) in above {
         match (below.get_mut(&key).map(|known| known.get_mut()), value.get_ref()) {
@@ -108,7 +123,7 @@ impl Config {
         let located = |error: toml::de::Error| {
             let offset = error.span().map_or(0, |span| span.start);
             if let Some(given) = overrides.iter().find(|it| offset > text.len() && offset <= it.line.len()) {
-                return BadConfig { place: variable_of(&given.path), problem: error.message().into() };
+                return BadConfig { place: variable_of(&given.path), problem: in_plain_words(&error) };
             }
             let before = &text[..text.floor_char_boundary(offset)];
             let column = before.rsplit('\n').next().unwrap_or_default().chars().count() + 1;
@@ -118,7 +133,7 @@ impl Config {
                 .nth(line)
                 .filter(|line| line.contains('\u{a0}'))
                 .map_or("", |_| "; the line has a no-break space");
-            bad(format!("line {}, column {column}: {}{hint}", line + 1, error.message()))
+            bad(format!("line {}, column {column}: {}{hint}", line + 1, in_plain_words(&error)))
         };
         let mut table = DeTable::parse(&text).map_err(located)?;
         for Override { path, line } in &overrides {

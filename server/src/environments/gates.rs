@@ -5,7 +5,7 @@ use pipeline_core::built_in::{BuiltIn, Kind};
 use pipeline_core::environments::Rules;
 use pipeline_core::ids::RunName;
 use pipeline_core::migrations::{Listing, Schema, ScriptId, Version, checksum};
-use pipeline_core::names::folder_name;
+use pipeline_core::paths::folder_name;
 use pipeline_core::run::{Approval, Event};
 
 use super::view::{self, schemas_of};

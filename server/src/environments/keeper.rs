@@ -13,8 +13,8 @@ use pipeline_core::run::Event;
 use crate::app::App;
 use crate::breaks::line::Stops;
 use crate::error::Result;
+use crate::now;
 use crate::store::{Db, RunRecord, Topic, Tx};
-use crate::{now, secrets};
 
 const LONGEST_SLEEP: Duration = Duration::from_secs(30);
 const AFTER_FAILURE: Duration = Duration::from_secs(2);
@@ -94,7 +94,7 @@ async fn visitor<'a>(db: &mut Db, run: &'a RunRecord) -> Result<Visitor<'a>> {
             let open =
                 run.plan.stages_in(name).map(|stage| run.plan.stage(stage)).filter(|stage| stage.preset.is_none());
             let wanted: Vec<String> = open.flat_map(|stage| stage.secrets.clone()).collect();
-            let found = secrets::sealed_for(db, &run.identity.name.pipeline, Some(name), &wanted).await?;
+            let found = db.secrets_for(&run.identity.name.pipeline, Some(name), &wanted).await?;
             visitor.lacks.extend(found.err().map(|lack| (name.into(), lack)));
         }
     }

@@ -8,7 +8,9 @@ pub mod view;
 use pipeline_core::access::Role;
 use pipeline_core::api::SetEnvironment;
 use pipeline_core::environments::{Environment, Freeze};
-use pipeline_core::names::{self, shortened};
+use pipeline_core::names::{self};
+use pipeline_core::wording::shortened;
+use pipeline_core::wording::suggest;
 
 pub use self::keeper::keep;
 use crate::access::Actor;
@@ -43,7 +45,7 @@ pub async fn find(db: &mut Db, actor: &Actor, name: &str) -> Result<EnvironmentR
     let mut known = db.environments().await?;
     known.retain(|record| actor.has_in(&record.environment, Role::Viewer));
     known.iter().find(|record| record.environment.name == name).cloned().ok_or_else(|| {
-        let help = names::suggest(name, "environments", known.iter().map(|record| record.environment.name.as_str()));
+        let help = suggest(name, "environments", known.iter().map(|record| record.environment.name.as_str()));
         Error::NotFound(format!("there is no environment `{}`; {help}", shortened(name)))
     })
 }

@@ -3,8 +3,8 @@
 use pipeline_core::access::Role;
 use pipeline_core::api::AskRollback;
 use pipeline_core::environments::Rollback;
-use pipeline_core::names::listed;
 use pipeline_core::run::{Approval, Status};
+use pipeline_core::wording::listed;
 
 use super::view::schemas_of;
 use crate::access::Actor;
@@ -79,7 +79,7 @@ async fn last_deployment(db: &mut Db, actor: &Actor, name: &str, pipeline: Optio
         let pipelines = listed(all.iter().map(|last| &last.pipeline));
         return Err(Error::Invalid(format!("{pipelines} deploy to `{name}`; name one with --pipeline")));
     }
-    let whose = pipeline.map(|it| format!(" of `{}`", pipeline_core::names::shortened(it))).unwrap_or_default();
+    let whose = pipeline.map(|it| format!(" of `{}`", pipeline_core::wording::shortened(it))).unwrap_or_default();
     all.pop().ok_or_else(|| Error::Conflict(format!("nothing{whose} has been deployed to `{name}`")))
 }
 

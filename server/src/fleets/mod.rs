@@ -4,8 +4,9 @@ pub mod cleanup;
 
 use pipeline_core::api::FleetEntry;
 use pipeline_core::fleet::{FleetAccess, FleetState, FoundFleet};
-use pipeline_core::names::{self, shortened};
+use pipeline_core::names::{self};
 use pipeline_core::run::Status;
+use pipeline_core::wording::shortened;
 
 use crate::access::Actor;
 use crate::app::App;

@@ -12,8 +12,8 @@ use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use pipeline_core::access::{Rights, Role};
 use pipeline_core::ids::Digest;
-use pipeline_core::names::shortened;
 use pipeline_core::secret::Secret;
+use pipeline_core::wording::shortened;
 
 use super::extract::{self, Client};
 use super::table::{Access, Route};

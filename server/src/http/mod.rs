@@ -60,7 +60,7 @@ async fn unknown_route(request: Request) -> Error {
     Error::NotFound(match path.starts_with("/runner/") {
         true => "this server does not speak the runner's version of the protocol; use one version of pipeline for both"
             .into(),
-        false => format!("there is nothing at {}", pipeline_core::names::shortened(path)),
+        false => format!("there is nothing at {}", pipeline_core::wording::shortened(path)),
     })
 }
 

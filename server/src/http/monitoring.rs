@@ -12,9 +12,10 @@ use pipeline_core::api::{REQUEST_ID_HEADER, Ready};
 use tracing::Instrument;
 
 use super::extract::Client;
-use crate::access::{Actor, random};
+use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
+use crate::random;
 use crate::{installation, metrics, now};
 
 /// Whoever asks does not wait for the store's own retries.

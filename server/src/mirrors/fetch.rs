@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use pipeline_core::git::ObjectId;
-use pipeline_core::names::{shortened, suggest};
+use pipeline_core::wording::{shortened, suggest};
 
 use super::git::Git;
 use crate::error::{Error, Result};

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use pipeline_core::git::Checkout;
 use pipeline_core::language::MAX_FILE_SIZE;
-use pipeline_core::names::shortened;
 use pipeline_core::settings::Files;
+use pipeline_core::wording::shortened;
 
 use super::Mirrors;
 use crate::error::{Error, Result};

@@ -174,17 +174,24 @@ impl Mirrors {
     }
 }
 
-/// Copies mirrors that a server may be writing to. Returns how many there were.
-pub async fn copy_all(from: &Path, to: &Path) -> Result<usize> {
-    let mut copied = 0;
+/// Each mirror's name, and how its copy went.
+pub type Copies = Vec<(String, Result<()>)>;
+
+/// Of the mirrors of a server that may be running.
+pub async fn copy_all(from: &Path, to: &Path) -> Result<Copies> {
+    let mut copies = Vec::new();
     for mirror in git::all_in(&std::path::absolute(from).map_err(Error::storage)?)? {
-        let Some(any) = mirror.pinned(&["--count=1"]).await?.pop() else { continue };
-        let copy = Git { folder: to.join(mirror.folder.file_name().unwrap_or_default()), ..mirror };
-        fetch::init(&copy, &any).await?;
-        fetch::fetch(&copy, ["+refs/*:refs/*"]).await?;
-        // Else there would be a file for each run's commit.
-        copy.text(&["pack-refs", "--all"]).await?;
-        copied += 1;
+        let name = mirror.folder.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        let copy = async {
+            let Some(any) = mirror.pinned(&["--count=1"]).await?.pop() else { return Ok(None) };
+            let copy = Git { folder: to.join(&name), ..mirror };
+            fetch::init(&copy, &any).await?;
+            fetch::fetch(&copy, ["+refs/*:refs/*"]).await?;
+            // Else there would be a file for each run's commit.
+            copy.text(&["pack-refs", "--all"]).await.map(|_| Some(()))
+        };
+        let copied = copy.await.transpose();
+        copies.extend(copied.map(|copied| (name, copied)));
     }
-    Ok(copied)
+    Ok(copies)
 }

@@ -5,15 +5,15 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use pipeline_core::git::ObjectId;
 use tokio::io::AsyncWriteExt;
 
-use super::fetch;
 use super::git::{self, Git};
-use crate::access::random;
+use super::{Copies, fetch};
 use crate::blobs::Blobs;
 use crate::error::{Error, Result};
+use crate::random;
 use crate::store::{Pack, Store};
 
 /// One pack in so many has everything and replaces those before it, so that a new server soon catches up.
@@ -145,15 +145,17 @@ impl Shelf {
         }
     }
 
-    /// Makes a mirror of each repository, as for a server on its own. Returns how many there were.
-    pub async fn take_all(&self, folder: &Path) -> Result<usize> {
-        let repositories = self.store.read().await?.shelved_repositories().await?;
-        for name in &repositories {
-            let git = Git::at(folder.join(format!("{name}.git")));
-            self.catch_up(&git).await?;
+    /// Makes a mirror of each repository, as for a server on its own.
+    pub async fn take_all(&self, folder: &Path) -> Result<Copies> {
+        let (repositories, mut copies) = (self.store.read().await?.shelved_repositories().await?, Vec::new());
+        for name in repositories.iter().map(|name| format!("{name}.git")) {
+            let git = Git::at(folder.join(&name));
+            // A whole pack may replace those that are being read.
+            let copied = self.catch_up(&git).or_else(|_| self.catch_up(&git)).await;
             let _ = std::fs::remove_file(git.folder.join(MARK));
+            copies.push((name, copied));
         }
-        Ok(repositories.len())
+        Ok(copies)
     }
 
     /// All that the mirrors in a folder have pinned. Returns how many there were.

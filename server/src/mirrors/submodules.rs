@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use pipeline_core::git::{GitUrl, ObjectId, Submodule};
 use pipeline_core::ids::Digest;
-use pipeline_core::names::shortened;
+use pipeline_core::wording::shortened;
 
 use super::git::Git;
 use super::{Mirrors, Remote};

@@ -4,7 +4,7 @@ use pipeline_core::api::{self, SetForge};
 use pipeline_core::git::GitUrl;
 use pipeline_core::hooks::Forge;
 use pipeline_core::ids::Digest;
-use pipeline_core::names::in_url;
+use pipeline_core::quoting::in_url;
 use pipeline_core::run::Status;
 use pipeline_core::secret::Secret;
 use reqwest::{Client, RequestBuilder};
@@ -25,9 +25,9 @@ pub struct Target {
 }
 
 /// At most `limit` characters. GitHub refuses those beyond the basic plane.
-pub fn cut(text: &str, limit: usize) -> String {
+pub fn plain_line(text: &str, limit: usize) -> String {
     let text: String = text.chars().map(|c| if c.is_control() || c.len_utf16() > 1 { ' ' } else { c }).collect();
-    pipeline_core::names::cut(&text, limit)
+    pipeline_core::wording::cut(&text, limit)
 }
 
 impl Target {
@@ -78,7 +78,8 @@ impl Target {
                     .git_ref
                     .as_deref()
                     .and_then(|name| name.strip_prefix("refs/heads/").or(name.strip_prefix("refs/tags/")));
-                let mut body = json!({ "state": state, "name": cut(&name, 255), "description": cut(text, 255) });
+                let mut body =
+                    json!({ "state": state, "name": plain_line(&name, 255), "description": plain_line(text, 255) });
                 for (key, value) in [("ref", branch), ("target_url", Some(link))] {
                     value.filter(|value| value.len() <= 255).into_iter().for_each(|value| body[key] = value.into());
                 }
@@ -94,7 +95,7 @@ impl Target {
                 } else {
                     format!("pipeline/{}", Digest::of(&name).short())
                 };
-                let body = json!({ "state": state, "key": key, "name": cut(&name, 255), "description": cut(text, 255), "url": link });
+                let body = json!({ "state": state, "key": key, "name": plain_line(&name, 255), "description": plain_line(text, 255), "url": link });
                 let request =
                     client.post(format!("{api}/repositories/{repository}/commit/{commit}/statuses/build")).json(&body);
                 match token.split_once(':') {
@@ -104,7 +105,7 @@ impl Target {
             }
             Forge::Github | Forge::Gitea | Forge::Git => {
                 let state = state(["pending", "pending", "success", "failure", "error", "error"]);
-                let body = json!({ "state": state, "context": cut(&name, 255), "description": cut(text, 140), "target_url": link });
+                let body = json!({ "state": state, "context": plain_line(&name, 255), "description": plain_line(text, 140), "target_url": link });
                 let scheme = if self.kind == Forge::Github { "Bearer" } else { "token" };
                 client
                     .post(format!("{api}/repos/{repository}/statuses/{commit}"))

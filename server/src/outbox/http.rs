@@ -5,16 +5,14 @@ use std::time::Duration;
 use reqwest::{RequestBuilder, Response, StatusCode};
 
 use super::Trouble;
-use super::forges::cut;
+use super::forges::plain_line;
 
 /// However long a service asks us to wait.
 const LONGEST_WAIT: Duration = Duration::from_secs(2 * 3600);
 
 /// Without the URL, whose path may be a credential.
 pub fn root_cause(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
-    causes.last().map(ToString::to_string).unwrap_or_default()
+    pipeline_core::wording::root_cause(&error.without_url())
 }
 
 impl From<reqwest::Error> for Trouble {
@@ -33,7 +31,7 @@ pub async fn send(request: RequestBuilder, service: &str, secret: &str) -> Resul
         return Err(Trouble::lasting(format!("{service} answered {code}, and redirects are not followed")));
     }
     let said = response.chunk().await.ok().flatten().unwrap_or_default();
-    let said = cut(&String::from_utf8_lossy(&said).replace(secret, "***"), 200);
+    let said = plain_line(&String::from_utf8_lossy(&said).replace(secret, "***"), 200);
     let is_limited = code == StatusCode::TOO_MANY_REQUESTS
         || (code == StatusCode::FORBIDDEN && (wait.is_some() || said.contains("rate limit")));
     let is_final =

@@ -13,6 +13,8 @@ use pipeline_core::definition::Labels;
 use pipeline_core::names;
 use pipeline_core::run::{Status, can_take};
 use pipeline_core::time::Timestamp;
+use pipeline_core::wording::shortened;
+use pipeline_core::wording::suggest;
 use serde::Deserialize;
 
 use crate::access::Actor;
@@ -87,8 +89,8 @@ impl Filter {
             (items(&self.group), items(&self.show), patterns(&self.pipeline), patterns(&self.exclude));
         let words = self.q.to_lowercase();
         if let Some(unknown) = states.iter().find(|state| !STATES.contains(&state.as_str())) {
-            let help = names::suggest(unknown, "states", STATES);
-            return Err(Error::Invalid(format!("`show` has no state `{}`; {help}", names::shortened(unknown))));
+            let help = suggest(unknown, "states", STATES);
+            return Err(Error::Invalid(format!("`show` has no state `{}`; {help}", shortened(unknown))));
         }
         Ok(move |it: &Glance| {
             let (name, last) = (&it.record.name, it.recent.last.as_ref());

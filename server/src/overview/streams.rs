@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, HashMap};
 use pipeline_core::api::{self, Station, StationKind, ValueStream};
 use pipeline_core::git::{Change, ObjectId};
 use pipeline_core::ids::RunName;
-use pipeline_core::names::shortened;
 use pipeline_core::run::Status;
+use pipeline_core::wording::shortened;
 
 use crate::access::Actor;
 use crate::app::App;

@@ -9,9 +9,10 @@ use pipeline_core::api::AddPipeline;
 use pipeline_core::definition::{Definition, Source};
 use pipeline_core::git::{GitUrl, Pin};
 use pipeline_core::language;
-use pipeline_core::names::{self, shortened};
 use pipeline_core::secret::Secret;
 use pipeline_core::settings::Files;
+use pipeline_core::wording::shortened;
+use pipeline_core::wording::suggest;
 
 use crate::access::Actor;
 use crate::app::App;
@@ -19,9 +20,7 @@ use crate::error::{Error, Result};
 use crate::mirrors::Remote;
 use crate::store::{Db, PipelineRecord};
 use crate::triggers::{pushes, upstream};
-use crate::{companions, now, secrets};
-
-const DEFAULT_FILE: &str = ".pipeline.yml";
+use crate::{fragments, now, secrets};
 
 /// Registers the pipeline, or replaces the one of that name.
 pub async fn add(app: &App, actor: &Actor, request: AddPipeline) -> Result<PipelineRecord> {
@@ -36,7 +35,7 @@ pub async fn add(app: &App, actor: &Actor, request: AddPipeline) -> Result<Pipel
             (from_file(app, Path::new(file.as_deref().unwrap_or("pipeline.yml")), text.as_bytes(), &files)?, None)
         }
         AddPipeline { text: None, repo: Some(repo), file, replace, .. } => {
-            let file = file.as_deref().unwrap_or(DEFAULT_FILE).trim_start_matches("./");
+            let file = file.as_deref().unwrap_or(pipeline_core::language::DEFAULT_FILE).trim_start_matches("./");
             if file.contains(char::is_control) || file.split('/').any(|part| matches!(part, "" | "..")) {
                 return Err(Error::Invalid(format!(
                     "`{}` is not a path from the top of the repository",
@@ -158,7 +157,7 @@ fn from_file(app: &App, path: &Path, bytes: &[u8], others: &Files) -> Result<Def
 /// The definition at the pinned commit. Its source is the repository that it was found in.
 pub async fn from_repository(app: &App, repo: &GitUrl, file: &str, pin: &Pin) -> Result<Definition> {
     let bytes = app.mirrors.read_file(&pin.root, file).await?;
-    let others = companions::at_commit(&app.mirrors, &pin.root, file, &bytes).await?;
+    let others = fragments::at_commit(&app.mirrors, &pin.root, file, &bytes).await?;
     let mut definition =
         parse(app, file, &language::default_name(&Path::new(&repo.stem()).join(file)), &bytes, &others)?;
     definition.source = Some(Source { git: repo.clone(), ..definition.source.unwrap_or_default() });
@@ -178,7 +177,7 @@ pub async fn add_folder(app: &App, folder: &Path) -> std::io::Result<()> {
         let added = async {
             let bytes = std::fs::read(&path).map_err(Error::internal)?;
             let definition =
-                from_file(app, &path, &bytes, &companions::on_disk(&path, &bytes).map_err(Error::internal)?)?;
+                from_file(app, &path, &bytes, &fragments::on_disk(&path, &bytes).map_err(Error::internal)?)?;
             if !names.insert(definition.name.clone()) {
                 return Err(Error::Invalid(format!(
                     "an earlier file is also named `{}`; give each a `name`",
@@ -201,9 +200,5 @@ pub async fn find(db: &mut Db, actor: &Actor, name: &str) -> Result<PipelineReco
     }
     let known = db.pipelines().await?;
     let visible = known.iter().map(|pipeline| pipeline.name.as_str()).filter(|name| actor.sees(name));
-    Err(Error::NotFound(format!(
-        "there is no pipeline `{}`; {}",
-        shortened(name),
-        names::suggest(name, "pipelines", visible)
-    )))
+    Err(Error::NotFound(format!("there is no pipeline `{}`; {}", shortened(name), suggest(name, "pipelines", visible))))
 }

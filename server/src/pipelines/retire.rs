@@ -1,6 +1,7 @@
 //! Pauses, resumes and removes pipelines.
 
-use pipeline_core::names::{self, listed};
+use pipeline_core::names::{self};
+use pipeline_core::wording::listed;
 
 use super::find;
 use crate::access::Actor;

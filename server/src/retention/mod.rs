@@ -9,12 +9,12 @@ use std::time::Duration;
 
 use pipeline_core::api::{Prune, Pruned};
 use pipeline_core::ids::RunName;
-use pipeline_core::names::counted;
 use pipeline_core::retention::Stored;
+use pipeline_core::wording::counted;
 
 use crate::access::Actor;
 use crate::app::App;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::{RunRecord, StoredRun};
 use crate::{now, scheduler};
 
@@ -42,10 +42,9 @@ pub async fn tend(app: Arc<App>) {
 }
 
 pub async fn prune(app: &App, actor: &Actor, request: Prune) -> Result<Pruned> {
-    let (retention, pipelines) = (
-        if request.retention.is_none() { app.config.retention } else { request.retention },
-        app.store.read().await?.pipelines().await?,
-    );
+    request.retention.check("").map_err(Error::Invalid)?;
+    let retention = if request.retention.is_none() { app.config.retention } else { request.retention };
+    let pipelines = app.store.read().await?.pipelines().await?;
     let mut all = Vec::new();
     for pipeline in &pipelines {
         let last = app.store.read().await?.last_number(pipeline).await?;

@@ -56,14 +56,15 @@ pub async fn chunks(app: &App, of: Option<AttemptId>) -> Result<()> {
 
 async fn artifacts(app: &App, loose: &[(i64, Digest)]) -> Result<()> {
     let deadline = tokio::time::Instant::now() + PATIENCE;
-    let mut tx = app.store.write().await?;
-    for (id, _) in loose {
-        tx.set_deleting(*id, Some(now() + 2 * PATIENCE)).await?;
+    // Another sweep may be at some of them. Only one that has the mark may delete, since it goes with the row.
+    let (mut tx, mut marked) = (app.store.write().await?, Vec::new());
+    for (id, digest) in loose {
+        marked.extend(tx.mark_deleting(*id, now() + 2 * PATIENCE, now()).await?.then_some((*id, *digest)));
     }
     tx.commit().await?;
 
     let (mut db, mut unwanted) = (app.store.read().await?, Vec::new());
-    for (_, digest) in loose {
+    for (_, digest) in &marked {
         unwanted.extend((!db.is_wanted(*digest).await?).then_some(*digest));
     }
     // A backup that starts after this look finds no row that names them.
@@ -80,8 +81,8 @@ async fn artifacts(app: &App, loose: &[(i64, Digest)]) -> Result<()> {
     }
 
     let mut tx = app.store.write().await?;
-    for (id, _) in loose {
-        if is_held { tx.set_deleting(*id, None).await? } else { tx.forget_loose_artifact(*id).await? }
+    for (id, _) in marked {
+        if is_held { tx.unmark_deleting(id).await? } else { tx.forget_loose_artifact(id).await? }
     }
     tx.commit().await
 }

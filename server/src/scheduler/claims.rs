@@ -7,10 +7,11 @@ use pipeline_core::container::CONTAINERS_ONLY;
 use pipeline_core::definition::Stage;
 use pipeline_core::git::Pin;
 use pipeline_core::ids::Digest;
-use pipeline_core::names::{self, listed};
+use pipeline_core::names::{self};
 use pipeline_core::protocol::{Assignment, Claim, Claimed, Runner, Welcome};
 use pipeline_core::run::{Outcome, can_take};
 use pipeline_core::secret::Secret;
+use pipeline_core::wording::listed;
 
 use crate::access::{Actor, tokens};
 use crate::app::App;

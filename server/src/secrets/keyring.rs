@@ -13,9 +13,9 @@ use chacha20poly1305::{XChaCha20Poly1305, XNonce};
 use pipeline_core::ids::Digest;
 use pipeline_core::secret::Secret;
 
-use crate::access::random;
 use crate::data_folder::write_private;
 use crate::error::{Error, Result};
+use crate::random;
 use crate::store::{Sealed, locked};
 
 const NONCE_SIZE: usize = 24;

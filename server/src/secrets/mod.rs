@@ -3,49 +3,25 @@
 mod keyring;
 
 use std::collections::BTreeMap;
-use std::fmt;
 
 pub use keyring::Keyring;
 use pipeline_core::api::{Rotated, SecretInfo};
 use pipeline_core::definition::Stage;
 use pipeline_core::git::GitUrl;
-use pipeline_core::names::{self, shortened};
+use pipeline_core::names::{self};
 use pipeline_core::secret::Secret;
+use pipeline_core::wording::shortened;
 
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::mirrors::Remote;
+pub use crate::store::Scope;
 use crate::store::{Db, SecretRecord, Tx};
 use crate::{now, pipelines};
 
 /// In a [`Scope::Source`], the parts of a [`Remote`].
 const REMOTE: [&str; 3] = ["URL", "SSH_KEY", "KNOWN_HOSTS"];
-
-#[derive(Debug, Clone, serde::Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Scope {
-    Pipeline(String),
-    Environment(String),
-    /// What the server itself needs for a pipeline's repository and forge. No stage is given these.
-    Source(String),
-    /// The key and recipe of the fleet with this id.
-    Fleet(String),
-    /// The key that signs provenance.
-    Server,
-}
-
-impl fmt::Display for Scope {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Pipeline(name) => write!(f, "pipeline {name}"),
-            Self::Environment(name) => write!(f, "environment {name}"),
-            Self::Source(name) => write!(f, "source {name}"),
-            Self::Fleet(id) => write!(f, "fleet {id}"),
-            Self::Server => f.write_str("server"),
-        }
-    }
-}
 
 fn place(scope: &str, name: &str) -> String {
     format!("{name} of {scope}")
@@ -140,27 +116,6 @@ pub async fn read(app: &App, db: &mut Db, scope: &Scope, name: &str) -> Result<O
     Ok(stored.and_then(|secret| app.keyring.unseal(&place(&scope, name), &secret.sealed)))
 }
 
-/// The secrets with these names, or which is not set. An environment's hide the pipeline's.
-pub async fn sealed_for(
-    db: &mut Db,
-    pipeline: &str,
-    environment: Option<&str>,
-    wanted: &[String],
-) -> Result<Result<Vec<SecretRecord>, String>> {
-    let own = Scope::Pipeline(names::owner(pipeline).into());
-    let scopes: Vec<Scope> = environment.map(|name| Scope::Environment(name.into())).into_iter().chain([own]).collect();
-    let mut stored = Vec::new();
-    for scope in scopes.iter().filter(|_| !wanted.is_empty()) {
-        stored.extend(db.secrets(&scope.to_string()).await?);
-    }
-    let find = |name: &String| {
-        let unset =
-            || format!("the secret `{name}` is not set; run `pipeline secret set {name} --{}`, then retry", scopes[0]);
-        stored.iter().find(|secret| secret.info.name == *name).cloned().ok_or_else(unset)
-    };
-    Ok(wanted.iter().map(find).collect())
-}
-
 /// The values that a stage names, or why it cannot have them.
 pub async fn for_stage(
     app: &App,
@@ -173,7 +128,8 @@ pub async fn for_stage(
         let lost = format!("the server's key does not open the secret `{name}`; restore the key file, or run {set_it}");
         app.keyring.unseal(&place(&scope, &name), &sealed).map(|value| (name, value)).ok_or(lost)
     };
-    Ok(sealed_for(db, pipeline, stage.acts_in(), &stage.secrets)
+    Ok(db
+        .secrets_for(pipeline, stage.acts_in(), &stage.secrets)
         .await?
         .and_then(|all| all.into_iter().map(open).collect()))
 }

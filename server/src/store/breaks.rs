@@ -230,7 +230,7 @@ impl Tx {
             .with(stage)
             .with(kind.as_str())
             .with(json(&it)?)
-            .with(hex::encode(crate::access::random::<32>()))
+            .with(hex::encode(crate::random::<32>()))
             .run(self)
             .await
             .map(drop)

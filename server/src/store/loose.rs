@@ -75,13 +75,15 @@ impl Tx {
         Ok(())
     }
 
-    pub async fn set_deleting(&mut self, id: i64, until: Option<Timestamp>) -> Result<()> {
-        sql("UPDATE loose_artifacts SET deleting_until = $1 WHERE id = $2")
-            .with(until)
-            .with(id)
-            .run(self)
-            .await
-            .map(drop)
+    /// Returns `false` if the row is gone, or another sweep has marked it.
+    pub async fn mark_deleting(&mut self, id: i64, until: Timestamp, now: Timestamp) -> Result<bool> {
+        let query =
+            sql("UPDATE loose_artifacts SET deleting_until = $1 WHERE id = $2 AND COALESCE(deleting_until, 0) <= $3");
+        query.with(until).with(id).with(now).run(self).await
+    }
+
+    pub async fn unmark_deleting(&mut self, id: i64) -> Result<()> {
+        sql("UPDATE loose_artifacts SET deleting_until = NULL WHERE id = $1").with(id).run(self).await.map(drop)
     }
 
     pub async fn forget_loose_artifact(&mut self, id: i64) -> Result<()> {

@@ -65,7 +65,7 @@ pub use retention::StoredRun;
 pub use run_changes::{Idempotency, NewRun};
 pub use runners::RunnerRecord;
 pub use runs::RunRecord;
-pub use secrets::{Sealed, SecretRecord};
+pub use secrets::{Scope, Sealed, SecretRecord};
 pub use topologies::TopologyRecord;
 pub use users::UserRecord;
 pub use watching::Seen;

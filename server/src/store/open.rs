@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pipeline_core::names::in_url;
+use pipeline_core::quoting::in_url;
 use sqlx::any::AnyPoolOptions;
 use sqlx::migrate::{MigrateError, Migrator};
 use sqlx::sqlite::SqliteConnectOptions;
@@ -76,10 +76,7 @@ impl Store {
     }
 
     fn with(pools: Pools) -> Self {
-        Self {
-            pools,
-            memory: Arc::new(Memory { id: u64::from_ne_bytes(crate::access::random()), ..Memory::default() }),
-        }
+        Self { pools, memory: Arc::new(Memory { id: u64::from_ne_bytes(crate::random()), ..Memory::default() }) }
     }
 
     async fn postgres(url: &str, schema: Schema) -> Result<Self, OpenError> {

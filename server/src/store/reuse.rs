@@ -54,7 +54,7 @@ impl Db {
     async fn fingerprint(&mut self, run: &RunRecord, position: usize, now: Timestamp) -> Result<Option<Fingerprint>> {
         let Some(mut parts) = run.state.fingerprint(&run.plan, &run.identity, position) else { return Ok(None) };
         let (stage, pipeline) = (run.plan.stage(position), names::owner(&run.identity.name.pipeline));
-        let Ok(secrets) = crate::secrets::sealed_for(self, pipeline, None, &stage.secrets).await? else {
+        let Ok(secrets) = self.secrets_for(pipeline, None, &stage.secrets).await? else {
             return Ok(None);
         };
         secrets.into_iter().for_each(|it| parts.add(format!("secret `{}`", it.info.name), it.info.set_at));

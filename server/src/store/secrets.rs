@@ -1,10 +1,38 @@
 //! Secrets, as ciphertext.
 
+use std::fmt;
+
 use pipeline_core::api::SecretInfo;
+use pipeline_core::names;
 
 use super::sql::{Row, sql};
 use super::{Db, Tx};
 use crate::error::Result;
+
+#[derive(Debug, Clone, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Scope {
+    Pipeline(String),
+    Environment(String),
+    /// What the server itself needs for a pipeline's repository and forge. No stage is given these.
+    Source(String),
+    /// The key and recipe of the fleet with this id.
+    Fleet(String),
+    /// The key that signs provenance.
+    Server,
+}
+
+impl fmt::Display for Scope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Pipeline(name) => write!(f, "pipeline {name}"),
+            Self::Environment(name) => write!(f, "environment {name}"),
+            Self::Source(name) => write!(f, "source {name}"),
+            Self::Fleet(id) => write!(f, "fleet {id}"),
+            Self::Server => f.write_str("server"),
+        }
+    }
+}
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Sealed {
@@ -28,6 +56,29 @@ fn secret(row: &Row) -> Result<SecretRecord> {
 }
 
 impl Db {
+    /// The secrets with these names, or which is not set. An environment's hide the pipeline's.
+    pub async fn secrets_for(
+        &mut self,
+        pipeline: &str,
+        environment: Option<&str>,
+        wanted: &[String],
+    ) -> Result<Result<Vec<SecretRecord>, String>> {
+        let own = Scope::Pipeline(names::owner(pipeline).into());
+        let scopes: Vec<Scope> =
+            environment.map(|name| Scope::Environment(name.into())).into_iter().chain([own]).collect();
+        let mut stored = Vec::new();
+        for scope in scopes.iter().filter(|_| !wanted.is_empty()) {
+            stored.extend(self.secrets(&scope.to_string()).await?);
+        }
+        let find = |name: &String| {
+            let unset = || {
+                format!("the secret `{name}` is not set; run `pipeline secret set {name} --{}`, then retry", scopes[0])
+            };
+            stored.iter().find(|secret| secret.info.name == *name).cloned().ok_or_else(unset)
+        };
+        Ok(wanted.iter().map(find).collect())
+    }
+
     pub async fn secrets(&mut self, scope: &str) -> Result<Vec<SecretRecord>> {
         sql("SELECT * FROM secrets WHERE scope = $1 ORDER BY name").with(scope).all(self, secret).await
     }

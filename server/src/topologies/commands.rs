@@ -7,7 +7,8 @@ use pipeline_core::api::RunCommands;
 use pipeline_core::built_in::Kind;
 use pipeline_core::definition::{Action, Definition, Stage, Step};
 use pipeline_core::ids::Digest;
-use pipeline_core::names::{self, shortened, suggest};
+use pipeline_core::names::{self};
+use pipeline_core::wording::{shortened, suggest};
 use serde_json::json;
 
 use crate::access::Actor;

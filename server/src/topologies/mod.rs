@@ -5,9 +5,10 @@ pub mod commands;
 use pipeline_core::api::TopologyState;
 use pipeline_core::breaks::Recipient;
 use pipeline_core::built_in::Kind;
-use pipeline_core::names::{self, shortened, suggest};
+use pipeline_core::names::{self};
 use pipeline_core::topology::commands::Mail;
 use pipeline_core::topology::{Found, Topology, Wanted};
+use pipeline_core::wording::{shortened, suggest};
 
 use crate::access::Actor;
 use crate::app::App;

@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use pipeline_core::api::{Deliveries, Delivery, DeliveryOutcome, Hook, SetHook};
 use pipeline_core::hooks::{Forge, Hint};
-use pipeline_core::names::in_url;
+use pipeline_core::quoting::in_url;
 use pipeline_core::secret::Secret;
 
-use crate::access::{Actor, random};
+use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
+use crate::random;
 use crate::secrets::{self, Scope};
 use crate::store::{Db, PipelineRecord};
 use crate::{now, pipelines};

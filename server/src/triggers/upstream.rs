@@ -6,8 +6,8 @@ use std::sync::Arc;
 use pipeline_core::definition::Definition;
 use pipeline_core::git::Pin;
 use pipeline_core::ids::Digest;
-use pipeline_core::names::listed;
 use pipeline_core::upstream::{self, Candidate, Lineage, Upstream};
+use pipeline_core::wording::listed;
 
 use super::launch::{Cause, Launch, launch, materials};
 use crate::access::Actor;

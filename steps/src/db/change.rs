@@ -185,7 +185,7 @@ impl Change {
         format!(
             "-- {}{}\n{}{}{}{}",
             if self.is_undo { "Undo of " } else { "" },
-            pipeline_core::names::shortened(&self.entry.name),
+            pipeline_core::wording::shortened(&self.entry.name),
             before.into_iter().map(own).collect::<String>(),
             ours(opening),
             within.map(own).collect::<String>(),

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use pipeline_core::migrations::{ScriptId, Version};
-use pipeline_core::names::listed;
 use pipeline_core::time::Timestamp;
+use pipeline_core::wording::listed;
 
 use super::connection::{Address, Connection};
 use super::{Dialect, Options};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use pipeline_core::migrations::{Schema, ScriptId, ScriptState, ScriptStatus, Version};
-use pipeline_core::names::folder_name;
+use pipeline_core::paths::folder_name;
 use pipeline_core::time::rounded;
 
 use super::change::{Change, how_to_resolve};

@@ -13,9 +13,9 @@ pub mod statements;
 use std::path::PathBuf;
 
 use pipeline_core::migrations::{Schema, ScriptId, ScriptState, Version};
-use pipeline_core::names::{counted, listed, shortened};
 use pipeline_core::reports::StepReport;
 use pipeline_core::secret::Secret;
+use pipeline_core::wording::{counted, listed, shortened};
 use serde::{Deserialize, Serialize};
 
 use self::change::Change;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use pipeline_core::ids::Digest;
-use pipeline_core::names::counted;
+use pipeline_core::wording::counted;
 
 use super::change::Change;
 use super::connection::{Address, Connection};

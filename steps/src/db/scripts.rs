@@ -73,7 +73,7 @@ impl Folder {
         for (id, file) in files {
             let whole = read(folder, &file)?;
             let checksum = checksum(&whole.text);
-            let (up, undo) = match (cut(whole)?, undos.get(&id)) {
+            let (up, undo) = match (split_off_undo(whole)?, undos.get(&id)) {
                 ((_, Some(_)), Some(other)) => {
                     return Err(Error::Failed(format!("{file} has an undo part, and {other} is another; keep one")));
                 }
@@ -102,7 +102,7 @@ fn read(folder: &Path, file: &str) -> Result<Sql> {
 }
 
 /// At the undo marker. A misspelt one is a comment to the database, which would then undo the script at once.
-fn cut(whole: Sql) -> Result<(Sql, Option<Sql>)> {
+fn split_off_undo(whole: Sql) -> Result<(Sql, Option<Sql>)> {
     let mut start = 0;
     for (index, line) in whole.text.split_inclusive('\n').enumerate() {
         if line.trim() == UNDO || OTHER_TOOLS_UNDO.contains(&line.trim()) {

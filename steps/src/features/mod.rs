@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use pipeline_core::desk::Request;
-use pipeline_core::names::counted;
 use pipeline_core::reports::{Features, StepReport};
+use pipeline_core::wording::counted;
 use serde::Deserialize;
 use tokio::process::Command;
 

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use pipeline_core::fleet::{Fleet, FleetAccess, FleetState, Host};
-use pipeline_core::names::counted;
 use pipeline_core::time::{Timestamp, parse_duration};
+use pipeline_core::wording::counted;
 
-use super::keeper::{Keeper, is_alive, local_fleets};
 use super::providers::{Order, Provider};
 use super::recipe::{Options, Recipe, Record, Wanted};
+use super::records::{Records, is_alive, local_fleets};
 use super::ssh::{self, Ssh};
 use crate::{Context, Error, Result, now, random, whirr};
 
@@ -18,8 +18,8 @@ const DEFAULT_TTL: Duration = Duration::from_secs(2 * 3600);
 const DEFAULT_WAIT: Duration = Duration::from_secs(5 * 60);
 const AT_ONCE: usize = 50;
 
-struct Job<'a> {
-    keeper: Keeper<'a>,
+struct Provisioning<'a> {
+    records: Records<'a>,
     options: &'a Options,
     recipe: Recipe,
 }
@@ -37,11 +37,11 @@ pub(crate) async fn bring_up(context: &Context, options: Options) -> Result<Flee
         None => options.recipe.clone(),
     };
     recipe.check()?;
-    let job = Job { keeper: Keeper { context, name: &options.fleet }, options: &options, recipe };
+    let provisioning = Provisioning { records: Records { context, name: &options.fleet }, options: &options, recipe };
     let fleet = loop {
-        let made = match settled(&job.keeper).await? {
-            Some(known) => job.reuse(known).await?,
-            None => job.create().await?,
+        let made = match settled(&provisioning.records).await? {
+            Some(known) => provisioning.reuse(known).await?,
+            None => provisioning.create().await?,
         };
         if let Some(fleet) = made {
             break fleet;
@@ -54,24 +54,24 @@ pub(crate) async fn bring_up(context: &Context, options: Options) -> Result<Flee
 }
 
 /// The record, once nobody else is changing the fleet.
-async fn settled(keeper: &Keeper<'_>) -> Result<Option<FleetAccess>> {
+async fn settled(records: &Records<'_>) -> Result<Option<FleetAccess>> {
     let mut has_told = false;
     let wait = async {
         loop {
-            match keeper.get().await? {
+            match records.get().await? {
                 Some(found) if found.is_busy && !std::mem::replace(&mut has_told, true) => {
-                    tell!("Waiting for another run, which is {} `{}`", found.access.fleet.state.as_str(), keeper.name);
+                    tell!("Waiting for another run, which is {} `{}`", found.access.fleet.state.as_str(), records.name);
                 }
                 Some(found) if found.is_busy => tokio::time::sleep(Duration::from_millis(500)).await,
                 found => return Ok(found.map(|found| found.access)),
             }
         }
     };
-    keeper.context.unless_stopped(wait).await
+    records.context.unless_stopped(wait).await
 }
 
 pub(crate) async fn if_ready(context: &Context, name: &str) -> Result<Option<FleetAccess>> {
-    Ok(settled(&Keeper { context, name }).await?.filter(|access| access.fleet.state == FleetState::Ready))
+    Ok(settled(&Records { context, name }).await?.filter(|access| access.fleet.state == FleetState::Ready))
 }
 
 /// The fleet, for a step that uses it.
@@ -81,7 +81,7 @@ pub async fn ready(context: &Context, name: &str) -> Result<FleetAccess> {
     })
 }
 
-impl Job<'_> {
+impl Provisioning<'_> {
     fn expires_at(&self) -> Option<Timestamp> {
         let ttl = self.options.ttl.as_deref().and_then(parse_duration);
         ttl.or((!self.options.keep).then_some(DEFAULT_TTL)).map(|ttl| now() + ttl)
@@ -93,28 +93,28 @@ impl Job<'_> {
 
     fn record(&self) -> Result<Record> {
         let folder =
-            self.keeper.context.local_run.as_ref().map_or_else(std::env::current_dir, |run| Ok(run.tree.clone()))?;
+            self.records.context.local_run.as_ref().map_or_else(std::env::current_dir, |run| Ok(run.tree.clone()))?;
         let whirr = self.options.whirr.clone().map(|file| (file, self.options.properties.clone()));
         Ok(Record { recipe: self.recipe.clone(), place: None, folder, whirr })
     }
 
     /// Nothing is made for hosts that exist, so their record is simply replaced, once they have answered.
     async fn adopt_anew(&self, fleet: Fleet) -> Result<Option<Fleet>> {
-        let (context, record) = (self.keeper.context, self.record()?);
+        let (context, record) = (self.records.context, self.record()?);
         let private_key = ssh::keys_for(context, &self.recipe).await?.map(|keys| keys.private);
         let mut access = FleetAccess { fleet, private_key, recipe: serde_json::to_string(&record)?.into() };
         let order = Order { context, fleet: &access.fleet, record: &record, public_key: "" };
         access.fleet.hosts = context.unless_stopped(self.make_hosts(&Provider::Existing, &order, &access)).await?;
         access.fleet.expires_at = self.expires_at();
-        Ok(self.keeper.put(&access).await?.then_some(access.fleet))
+        Ok(self.records.put(&access).await?.then_some(access.fleet))
     }
 
     /// `None` if the name has to be looked at again.
     async fn reuse(&self, mut known: FleetAccess) -> Result<Option<Fleet>> {
-        let (name, context, record) = (self.keeper.name, self.keeper.context, Record::of(&known)?);
+        let (name, context, record) = (self.records.name, self.records.context, Record::of(&known)?);
         let is_past = known.fleet.expires_at.is_some_and(|end| end <= now());
         if known.fleet.state != FleetState::Ready || is_past {
-            return dismantle(&self.keeper, known).await.map(|_| None);
+            return dismantle(&self.records, known).await.map(|_| None);
         }
         if record.recipe.provider == "ssh" && self.recipe.provider == "ssh" && known.fleet.kept == self.options.keep {
             return self.adopt_anew(known.fleet).await;
@@ -136,20 +136,20 @@ impl Job<'_> {
             ))),
             Err(error) => {
                 tell!("Making `{name}` anew: {error}");
-                dismantle(&self.keeper, known).await.map(|_| None)
+                dismantle(&self.records, known).await.map(|_| None)
             }
             Ok(()) => {
                 known.fleet.expires_at = self.expires_at();
                 known.recipe = serde_json::to_string(&Record { place: record.place, ..self.record()? })?.into();
                 tell!("Using the fleet `{name}` that exists");
-                Ok(self.keeper.put(&known).await?.then_some(known.fleet))
+                Ok(self.records.put(&known).await?.then_some(known.fleet))
             }
         }
     }
 
     /// `None` if someone else has taken the name.
     async fn create(&self) -> Result<Option<Fleet>> {
-        let (name, context) = (self.keeper.name, self.keeper.context);
+        let (name, context) = (self.records.name, self.records.context);
         let mut record = self.record()?;
         let provider = Provider::connect(&mut record).await?;
         let keys = ssh::keys_for(context, &self.recipe).await?;
@@ -164,7 +164,7 @@ impl Job<'_> {
         };
         let (private_key, public_key) = keys.map(|keys| (keys.private, keys.public)).unzip();
         let mut access = FleetAccess { fleet, private_key, recipe: serde_json::to_string(&record)?.into() };
-        if !self.keeper.put(&access).await? {
+        if !self.records.put(&access).await? {
             return Ok(None);
         }
 
@@ -179,13 +179,13 @@ impl Job<'_> {
             (access.fleet.hosts, access.fleet.state, access.fleet.expires_at) =
                 (made?, FleetState::Ready, self.expires_at());
             let forgotten = || Error::Failed("the fleet's record was removed while it was being made".into());
-            self.keeper.put(&access).await?.then_some(()).ok_or_else(forgotten)
+            self.records.put(&access).await?.then_some(()).ok_or_else(forgotten)
         };
         if let Err(error) = stored.await {
             tell!("Removing what there is of `{name}`: {error}");
             let order = Order { context, fleet: &access.fleet, record: &record, public_key: "" };
             match provider.destroy(&order, None).await {
-                Ok(()) => self.keeper.remove(&access.fleet.id).await?,
+                Ok(()) => self.records.remove(&access.fleet.id).await?,
                 Err(second) => tell!("That failed too, so the fleet stays on record: {second}"),
             }
             return Err(error);
@@ -194,7 +194,7 @@ impl Job<'_> {
     }
 
     async fn make_hosts(&self, provider: &Provider, order: &Order<'_>, access: &FleetAccess) -> Result<Vec<Host>> {
-        let (wanted, ssh) = (self.recipe.wanted(self.keeper.name), Ssh::new(order.context, access)?);
+        let (wanted, ssh) = (self.recipe.wanted(self.records.name), Ssh::new(order.context, access)?);
         let wait = self.options.wait.as_deref().and_then(parse_duration).unwrap_or(DEFAULT_WAIT);
         tell!("Bringing up {} with the {} provider", counted(wanted.len(), "host"), self.recipe.provider);
         provider.prepare(order, &wanted).await?;
@@ -237,28 +237,28 @@ impl Job<'_> {
 }
 
 /// Returns `false` if someone else got to it first.
-async fn dismantle(keeper: &Keeper<'_>, mut access: FleetAccess) -> Result<bool> {
+async fn dismantle(records: &Records<'_>, mut access: FleetAccess) -> Result<bool> {
     let mut record = Record::of(&access)?;
     access.fleet.state = FleetState::Destroying;
-    if !keeper.put(&access).await? {
+    if !records.put(&access).await? {
         return Ok(false);
     }
     let provider = Provider::connect(&mut record).await?;
-    let order = Order { context: keeper.context, fleet: &access.fleet, record: &record, public_key: "" };
-    keeper.context.unless_stopped(provider.destroy(&order, None)).await?;
-    keeper.remove(&access.fleet.id).await?;
+    let order = Order { context: records.context, fleet: &access.fleet, record: &record, public_key: "" };
+    records.context.unless_stopped(provider.destroy(&order, None)).await?;
+    records.remove(&access.fleet.id).await?;
     match provider {
-        Provider::Existing => tell!("Let go of the fleet `{}`; its hosts stay as they are", keeper.name),
-        _ => tell!("Destroyed the fleet `{}`", keeper.name),
+        Provider::Existing => tell!("Let go of the fleet `{}`; its hosts stay as they are", records.name),
+        _ => tell!("Destroyed the fleet `{}`", records.name),
     }
     Ok(true)
 }
 
 /// A fleet that is not there counts as destroyed, since this also runs when `provision` has failed.
 pub async fn destroy(context: &Context, name: &str) -> Result {
-    let keeper = Keeper { context, name };
-    while let Some(access) = settled(&keeper).await? {
-        if dismantle(&keeper, access).await? {
+    let records = Records { context, name };
+    while let Some(access) = settled(&records).await? {
+        if dismantle(&records, access).await? {
             return Ok(());
         }
     }
@@ -277,7 +277,7 @@ pub async fn destroy_abandoned(context: &Context) -> Result {
         if is_unwanted
             && !local.is_busy()
             && !context.is_in_stage()
-            && let Err(error) = dismantle(&Keeper { context, name: &local.label }, local.access).await
+            && let Err(error) = dismantle(&Records { context, name: &local.label }, local.access).await
         {
             tell!("The fleet `{}` is still there: {error}", local.label);
         }

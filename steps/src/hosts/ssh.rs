@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use pipeline_core::desk::Request;
 use pipeline_core::fleet::{FleetAccess, Host};
 use pipeline_core::ids::Digest;
+use pipeline_core::quoting::in_shell;
 use pipeline_core::secret::Secret;
 use tempfile::TempDir;
 use tokio::process::Command;
@@ -75,7 +76,7 @@ pub fn check(host: &Host) -> Result {
     if let Some(odd) = [&host.address, &host.private_address, &host.user].into_iter().find(|text| !is_word(text)) {
         return Err(Error::Failed(format!(
             "`{}` is not an address or a user's name",
-            pipeline_core::names::shortened(odd)
+            pipeline_core::wording::shortened(odd)
         )));
     }
     let is_key = |line: &str| {
@@ -85,11 +86,6 @@ pub fn check(host: &Host) -> Result {
         return Err(Error::Failed("its `host_key` is not a public key such as `ssh-ed25519 AAAA…`".into()));
     }
     Ok(())
-}
-
-/// One word for a POSIX shell.
-pub(crate) fn quoted(text: &str) -> String {
-    format!("'{}'", text.replace('\'', r"'\''"))
 }
 
 pub struct Ssh {
@@ -140,7 +136,7 @@ impl Ssh {
     /// Runs a script under `sh`, with `sudo` for a user who is not root.
     pub(crate) fn as_root(&self, host: &Host, script: &str, arguments: &[String]) -> Result<Command> {
         let words: Vec<String> =
-            [script, "sh"].into_iter().chain(arguments.iter().map(String::as_str)).map(quoted).collect();
+            [script, "sh"].into_iter().chain(arguments.iter().map(String::as_str)).map(in_shell).collect();
         let mut command = self.command(host, &["-T"])?;
         command.arg(format!("{}sh -c {}", if host.user == "root" { "" } else { "sudo -n " }, words.join(" ")));
         Ok(command)

@@ -4,22 +4,22 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use pipeline_core::desk::Request;
 use pipeline_core::fleet::Fleet;
-use pipeline_core::names::counted;
 use pipeline_core::topology::commands::{Instruction, Mail, Order};
-use pipeline_core::topology::{Action, Course, Installer, Machine, Task, Topology};
+use pipeline_core::topology::{Action, Course, Installer, Placement, Task, Topology};
+use pipeline_core::wording::counted;
 
-use super::keeper::Keeper;
-use super::machines::Machines;
-use super::{Job, installers, remote, workspace};
+use super::provisioner::Provisioner;
+use super::records::Records;
+use super::{Rollout, installers, remote, workspace};
 use crate::{Error, Result};
 
 /// So many connections at once leave the runner its file descriptors.
 const AT_ONCE: usize = 50;
 
 pub struct Driver<'a> {
-    pub job: &'a Job<'a>,
-    pub keeper: Keeper<'a>,
-    pub machines: &'a Machines<'a>,
+    pub rollout: &'a Rollout<'a>,
+    pub records: Records<'a>,
+    pub provisioner: &'a Provisioner<'a>,
     pub topology: Topology,
     pub course: Course,
     pub steps: usize,
@@ -27,25 +27,27 @@ pub struct Driver<'a> {
 
 impl<'a> Driver<'a> {
     /// Takes now what it needs of the topology, which goes on changing. It yields a host that it has made.
-    fn perform(&mut self, task: &Task) -> impl Future<Output = Result<Option<Machine>>> + use<'a> {
-        let (job, machines, task) = (self.job, self.machines, task.clone());
+    fn perform(&mut self, task: &Task) -> impl Future<Output = Result<Option<Placement>>> + use<'a> {
+        let (rollout, provisioner, task) = (self.rollout, self.provisioner, task.clone());
         let is_made = (task.spec.recipe.installer, task.action) == (Installer::Target, Action::Deploy);
-        let order = is_made.then(|| machines.order(&mut self.topology, &task.path));
-        let work = installers::work(job, &self.topology, &task);
+        let order = is_made.then(|| provisioner.order(&mut self.topology, &task.path));
+        let work = installers::work(rollout, &self.topology, &task);
         async move {
             match (task.spec.recipe.installer, order, work?) {
-                (_, Some(order), _) => machines.make(order?).await.map(Some),
-                (Installer::Target, ..) => machines.destroy(&task.path).await.map(|()| None),
-                (_, _, Some(work)) => job.context.unless_stopped(remote::run(job, &task, work)).await.map(|()| None),
+                (_, Some(order), _) => provisioner.make(order?).await.map(Some),
+                (Installer::Target, ..) => provisioner.destroy(&task.path).await.map(|()| None),
+                (_, _, Some(work)) => {
+                    rollout.context.unless_stopped(remote::run(rollout, &task, work)).await.map(|()| None)
+                }
                 _ => Ok(None),
             }
         }
     }
 
     pub async fn converge(&mut self) -> Result {
-        self.machines.check(&self.topology)?;
+        self.provisioner.check(&self.topology)?;
         let room = &tokio::sync::Semaphore::new(AT_ONCE);
-        let (mut running, mut ended) = (FuturesUnordered::new(), Vec::<(Task, Result<Option<Machine>>)>::new());
+        let (mut running, mut ended) = (FuturesUnordered::new(), Vec::<(Task, Result<Option<Placement>>)>::new());
         let mut halt = None;
         loop {
             for (task, outcome) in ended.drain(..) {
@@ -58,7 +60,7 @@ impl<'a> Driver<'a> {
             let tasks = if halt.is_none() { self.course.begin(&mut self.topology) } else { Vec::new() };
             let begun: Vec<_> = tasks.into_iter().map(|task| (self.perform(&task), task)).collect();
             // The others go on meanwhile: one of them may be in the middle of asking the runner.
-            let mut saving = std::pin::pin!(self.keeper.put(&self.topology));
+            let mut saving = std::pin::pin!(self.records.put(&self.topology));
             let saved = loop {
                 tokio::select! {
                     saved = &mut saving => break saved,
@@ -88,10 +90,10 @@ impl<'a> Driver<'a> {
         Err(Error::Failed(first + &others.unwrap_or_default()))
     }
 
-    fn end(&mut self, task: &Task, outcome: Result<Option<Machine>>) {
+    fn end(&mut self, task: &Task, outcome: Result<Option<Placement>>) {
         match &outcome {
-            Ok(Some(machine)) => {
-                self.topology.instances.entry(task.path.clone()).or_default().machine = machine.clone()
+            Ok(Some(placement)) => {
+                self.topology.instances.entry(task.path.clone()).or_default().placement = placement.clone()
             }
             Ok(None) => {}
             Err(error) => tell!("{} {} failed: {error}", task.action, task.path),
@@ -108,8 +110,8 @@ impl<'a> Driver<'a> {
                     Instruction::Write { file, text, appends } => workspace::write(file, text, *appends),
                     Instruction::Email(mail) => self.send(mail).await,
                     _ => {
-                        self.topology.obey(instruction, &self.job.model);
-                        self.job.resolve(&mut self.topology)?.iter().for_each(|remark| tell!("{remark}"));
+                        self.topology.obey(instruction, &self.rollout.model);
+                        self.rollout.resolve(&mut self.topology)?.iter().for_each(|remark| tell!("{remark}"));
                         self.converge().await
                     }
                 }
@@ -120,9 +122,9 @@ impl<'a> Driver<'a> {
     }
 
     async fn send(&self, mail: &Mail) -> Result {
-        let mail = Mail { to: [&mail.to[..], &self.job.options.recipients].concat(), ..mail.clone() };
-        if self.job.context.has_server() {
-            return self.job.context.tell(Request::Mail { key: fastrand::u64(..).to_string(), mail }).await;
+        let mail = Mail { to: [&mail.to[..], &self.rollout.options.recipients].concat(), ..mail.clone() };
+        if self.rollout.context.has_server() {
+            return self.rollout.context.tell(Request::Mail { key: fastrand::u64(..).to_string(), mail }).await;
         }
         tell!("Only a server sends mail. This would go to {}:\n{}\n\n{}", mail.to.join(", "), mail.subject, mail.body);
         Ok(())
@@ -130,7 +132,7 @@ impl<'a> Driver<'a> {
 
     /// Hands the addresses on. After an apply, all that should run must.
     pub fn conclude(self, is_apply: bool) -> Result<Topology> {
-        let Job { context, name, environment, .. } = self.job;
+        let Rollout { context, name, environment, .. } = self.rollout;
         let unresolved = self.course.unresolved(&self.topology);
         unresolved.iter().for_each(|reason| tell!("{reason}"));
         context.hand_on(&Fleet::variables_of(name, &self.topology.hosts()))?;

@@ -1,11 +1,11 @@
 //! What each installer has a host run for one step.
 
+use pipeline_core::quoting::in_shell;
 use pipeline_core::topology::{Action, Entry, FileAction, Installer, Task, Topology, parameter_name, render};
 use pipeline_core::{Variables, names};
 use serde_json::{Map, Value, json};
 
-use super::Job;
-use crate::hosts::quoted;
+use super::Rollout;
 use crate::puppet::{INSTALL, site};
 use crate::{Error, Result};
 
@@ -22,14 +22,14 @@ pub struct Work {
 }
 
 /// `None` if the host need not hear of it.
-pub fn work(job: &Job<'_>, topology: &Topology, task: &Task) -> Result<Option<Work>> {
+pub fn work(rollout: &Rollout<'_>, topology: &Topology, task: &Task) -> Result<Option<Work>> {
     let (recipe, mut work) = (&task.spec.recipe, Work::default());
     let entry = recipe.entries.get(&task.action);
     let has_copy = recipe.folder.is_some() && matches!(task.action, Action::Deploy | Action::Undeploy);
     if entry.is_none() && !has_copy {
         return Ok(None);
     }
-    let mut variables = job.options.variables.clone();
+    let mut variables = rollout.options.variables.clone();
     if recipe.installer == Installer::Puppet {
         variables.extend(
             std::env::var("MODULEPATH")
@@ -40,22 +40,22 @@ pub fn work(job: &Job<'_>, topology: &Topology, task: &Task) -> Result<Option<Wo
     }
     for (name, value) in &variables {
         names::check_variable_name(name).map_err(|unusable| Error::Refused(unusable.to_string()))?;
-        work.script += &format!("export {name}={}\n", quoted(value));
+        work.script += &format!("export {name}={}\n", in_shell(value));
     }
     if recipe.installer == Installer::Puppet {
         work.script += &format!("{INSTALL}\nexport LANG=C.UTF-8 LC_ALL=C.UTF-8\n");
         for (name, version) in recipe.modules.iter().filter(|_| task.action == Action::Deploy) {
-            let version = if version.is_empty() { String::new() } else { format!("--version {}", quoted(version)) };
+            let version = if version.is_empty() { String::new() } else { format!("--version {}", in_shell(version)) };
             work.script += &format!(
                 "puppet module install --color=false --modulepath \"$PWD\" --target-dir \"$PWD\" {version} {}\n",
-                quoted(name)
+                in_shell(name)
             );
         }
     }
     match entry {
         None => {}
         Some(Entry::Script(path)) => {
-            work.script += &script(topology, task, &format!("\"$recipe\"/{}", quoted(path)), "scripts")
+            work.script += &script(topology, task, &format!("\"$recipe\"/{}", in_shell(path)), "scripts")
         }
         Some(Entry::Template(template)) => {
             work.files
@@ -82,7 +82,8 @@ const PUPPET_APPLY: &str = r#"flock -o /opt/pipeline.lock puppet apply --detaile
 
 /// Through `env`, because some of the names are not a shell's.
 fn script(topology: &Topology, task: &Task, program: &str, folder: &str) -> String {
-    let variables = topology.script_variables(task).into_iter().map(|(name, value)| quoted(&format!("{name}={value}")));
+    let variables =
+        topology.script_variables(task).into_iter().map(|(name, value)| in_shell(&format!("{name}={value}")));
     let variables = variables.collect::<Vec<_>>().join(" ");
     format!("recipe=$PWD work=$1\ncd {folder}\nexec env {variables} ROBOCONF_FILES_DIR=\"$recipe/files\" {program}\n")
 }
@@ -113,11 +114,11 @@ fn puppet_parameters(topology: &Topology, task: &Task) -> Map<String, Value> {
 
 fn file_action(work: &mut Work, action: &FileAction) {
     work.script += &match action {
-        FileAction::Copy(from, to) => format!("cp -R -- {} {}\n", quoted(from), quoted(to)),
-        FileAction::Move(from, to) => format!("mv -f -- {} {}\n", quoted(from), quoted(to)),
-        FileAction::Delete(path) => format!("rm -rf -- {}\n", quoted(path)),
+        FileAction::Copy(from, to) => format!("cp -R -- {} {}\n", in_shell(from), in_shell(to)),
+        FileAction::Move(from, to) => format!("mv -f -- {} {}\n", in_shell(from), in_shell(to)),
+        FileAction::Delete(path) => format!("rm -rf -- {}\n", in_shell(path)),
         FileAction::Download(url) => {
-            let from = url.strip_prefix("file:").map(quoted).unwrap_or_else(|| {
+            let from = url.strip_prefix("file:").map(in_shell).unwrap_or_else(|| {
                 work.downloads.push(url.clone());
                 format!("\"$1/{}\"", work.downloads.len() - 1)
             });

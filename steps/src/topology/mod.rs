@@ -2,9 +2,9 @@
 
 mod driver;
 mod installers;
-mod keeper;
-mod machines;
 mod project;
+mod provisioner;
+mod records;
 mod remote;
 mod workspace;
 
@@ -13,18 +13,19 @@ use std::path::PathBuf;
 
 use pipeline_core::Variables;
 use pipeline_core::ids::Digest;
-use pipeline_core::names::{self, counted, name_from};
+use pipeline_core::names::{self, name_from};
 use pipeline_core::reports::{Check, Severity, StepReport};
 use pipeline_core::topology::commands::{Script, Surroundings};
 use pipeline_core::topology::{
     Course, DESCRIPTOR, Finding, Found, Model, Reading, Setting, Task, Topology, has_errors,
 };
+use pipeline_core::wording::counted;
 use serde::{Deserialize, Serialize};
 
 use self::driver::Driver;
-use self::keeper::Keeper;
-pub use self::machines::Target;
 pub use self::project::{Project, fetch};
+pub use self::provisioner::Target;
+use self::records::Records;
 use crate::{Context, Error, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
@@ -119,7 +120,7 @@ async fn refuse(context: &Context, files: usize, findings: &[Finding]) -> Result
 }
 
 /// A sound model, and where it is to go.
-pub struct Job<'a> {
+pub struct Rollout<'a> {
     context: &'a Context,
     options: &'a Options,
     project: Project,
@@ -139,14 +140,14 @@ pub async fn step(context: &Context, options: &Options) -> Result {
             to.map_or(Ok(()), |to| project.package(to).map(|digest| tell!("{} has the digest {digest}", to.display())))
         }
         Some(Doing::Plan) => {
-            let job = Job::of(context, options).await?;
-            job.plan(job.look().await?).map(|plan| tell!("{plan}"))
+            let rollout = Rollout::of(context, options).await?;
+            rollout.plan(rollout.look().await?).map(|plan| tell!("{plan}"))
         }
-        _ => Job::of(context, options).await?.carry_out().await.map(drop),
+        _ => Rollout::of(context, options).await?.carry_out().await.map(drop),
     }
 }
 
-impl<'a> Job<'a> {
+impl<'a> Rollout<'a> {
     pub async fn of(context: &'a Context, options: &'a Options) -> Result<Self> {
         let project = match options.package {
             Some(digest) => Project::recall(context, digest).await?,
@@ -171,7 +172,7 @@ impl<'a> Job<'a> {
 
     /// As it stands, taking no lock.
     pub async fn look(&self) -> Result<Found> {
-        Keeper::of(self)?.look().await
+        Records::of(self)?.look().await
     }
 
     fn resolve(&self, topology: &mut Topology) -> Result<Vec<String>> {
@@ -199,17 +200,17 @@ impl<'a> Job<'a> {
 
     /// Applies, undeploys or runs commands. Returns the topology as that leaves it.
     pub async fn carry_out(&self) -> Result<Topology> {
-        let (script, keeper) = (self.script()?, Keeper::of(self)?);
-        let (Found { mut topology, externals }, _lock) = keeper.take().await?;
+        let (script, records) = (self.script()?, Records::of(self)?);
+        let (Found { mut topology, externals }, _lock) = records.take().await?;
         if self.options.package.is_some_and(|package| topology.package != Some(package)) {
             return Err(Error::Failed(format!(
                 "`{}` has been deployed anew or undeployed since this was asked for; ask again",
                 self.name
             )));
         }
-        let machines = machines::Machines::of(self)?;
+        let provisioner = provisioner::Provisioner::of(self)?;
         topology.recover();
-        machines.notice_losses(&mut topology).await?;
+        provisioner.notice_losses(&mut topology).await?;
         let is_undeploy = self.options.action == Some(Doing::Undeploy);
         let is_apply = script.is_none() && !is_undeploy;
         if is_undeploy {
@@ -220,18 +221,18 @@ impl<'a> Job<'a> {
             topology.declare_undeployed(&self.model);
         }
         if !is_undeploy && (is_apply || topology.package.is_none()) {
-            (topology.package, topology.step) = (Some(keeper.keep_package(&self.project).await?), self.options.step);
+            (topology.package, topology.step) = (Some(records.keep_package(&self.project).await?), self.options.step);
         }
         self.resolve(&mut topology)?.iter().for_each(|remark| tell!("{remark}"));
 
         let course = Course::new(externals, is_apply);
-        let mut driver = Driver { job: self, keeper, machines: &machines, topology, course, steps: 0 };
+        let mut driver = Driver { rollout: self, records, provisioner: &provisioner, topology, course, steps: 0 };
         match script {
             Some(script) => {
                 let around = Surroundings {
                     now: crate::now(),
                     seed: Digest::of(crate::random()?),
-                    targets: Some(machines.targets()),
+                    targets: Some(provisioner.targets()),
                     has_recipients: !self.options.recipients.is_empty(),
                 };
                 match script.orders(&self.model, &driver.topology, &around) {

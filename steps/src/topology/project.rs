@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{BufWriter, Read};
+use std::io::BufWriter;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -45,11 +45,7 @@ pub async fn fetch(place: &Path, scratch: &Path) -> Result<PathBuf> {
 }
 
 fn digest(path: &Path) -> std::io::Result<Digest> {
-    let (mut file, mut digester, mut buffer) = (File::open(path)?, Digester::default(), vec![0; 1 << 16]);
-    while let length @ 1.. = file.read(&mut buffer)? {
-        digester.update(&buffer[..length]);
-    }
-    Ok(digester.digest())
+    Ok(Digester::read(File::open(path)?)?.digest())
 }
 
 impl Project {

@@ -7,7 +7,7 @@ use pipeline_core::ids::Digest;
 use pipeline_core::topology::{Action, Installer, Task, fleet_name};
 
 use super::installers::Work;
-use super::{Job, project};
+use super::{Rollout, project};
 use crate::hosts::{self, Ssh};
 use crate::{Error, Result, archive, http, tool};
 
@@ -16,10 +16,10 @@ const STEP: &str = concat!(include_str!("../hosts/lifeline.sh"), include_str!("s
 /// Each instance has its copy of its recipe in here.
 const ROOT: &str = "/opt/pipeline-topology";
 
-pub async fn run(job: &Job<'_>, task: &Task, work: Work) -> Result {
-    let access = hosts::ready(job.context, &fleet_name(&job.environment, &job.name, &task.machine)).await?;
+pub async fn run(rollout: &Rollout<'_>, task: &Task, work: Work) -> Result {
+    let access = hosts::ready(rollout.context, &fleet_name(&rollout.environment, &rollout.name, &task.host)).await?;
     let host = access.fleet.hosts.first().ok_or_else(|| Error::Failed("its fleet has no host".into()))?;
-    let (ssh, scratch) = (Ssh::new(job.context, &access)?, job.context.scratch()?);
+    let (ssh, scratch) = (Ssh::new(rollout.context, &access)?, rollout.context.scratch()?);
 
     let parcel = scratch.path().join("parcel.tar");
     let mut tar = tar::Builder::new(File::create(&parcel)?);
@@ -32,14 +32,16 @@ pub async fn run(job: &Job<'_>, task: &Task, work: Work) -> Result {
         project::add_file(&mut tar, &number.to_string(), &file)?;
     }
     if let Some(folder) = task.spec.recipe.folder.as_ref().filter(|_| task.action == Action::Deploy) {
-        job.project.add_recipe(&mut tar, folder)?;
+        rollout.project.add_recipe(&mut tar, folder)?;
     }
     let size = tar.into_inner()?.metadata()?.len();
 
     let name: String =
         task.path.rsplit('/').take(1).flat_map(str::chars).filter(char::is_ascii_alphanumeric).take(40).collect();
-    let home =
-        format!("{ROOT}/{name}-{}", Digest::of(format!("{} {} {}", job.environment, job.name, task.path)).short());
+    let home = format!(
+        "{ROOT}/{name}-{}",
+        Digest::of(format!("{} {} {}", rollout.environment, rollout.name, task.path)).short()
+    );
     let mut command = ssh.as_root(host, STEP, &[home, size.to_string(), task.action.to_string()])?;
     let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
     // It stays open after the parcel. The host takes its end, however that comes, for a cancel.

@@ -10,6 +10,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use pipeline_core::diagnostic::{Diagnostics, Problem};
+use pipeline_core::wording::shortened;
 use pipeline_core::{Variables, language, names};
 use serde::Serialize;
 
@@ -56,7 +57,7 @@ impl Reading<'_> {
     }
 
     fn lacks(&mut self, kind: &'static str, name: &str, help: &str, is_fatal: bool) {
-        let unsupported = Unsupported { kind, name: names::shortened(name), help: help.into(), is_fatal };
+        let unsupported = Unsupported { kind, name: shortened(name), help: help.into(), is_fatal };
         if !self.unsupported.contains(&unsupported) {
             self.unsupported.push(unsupported);
         }

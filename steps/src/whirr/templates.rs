@@ -1,7 +1,7 @@
 //! Instance templates, and the keys that refer to them.
 
 use pipeline_core::built_in::MAX_HOSTS;
-use pipeline_core::names::{shortened, suggest};
+use pipeline_core::wording::{shortened, suggest};
 
 use super::Reading;
 use crate::hosts::{Group, Recipe};

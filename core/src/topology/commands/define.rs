@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use super::syntax::around;
 use super::{Fault, Surroundings, fault};
 use crate::ids::Digest;
-use crate::names::{MAX_VALUE, shortened, suggest};
+use crate::names::MAX_VALUE;
 use crate::topology::state::{Topology, parent_of};
 use crate::topology::syntax::after;
+use crate::wording::{shortened, suggest};
 
 /// Stands for an index until that is known. No file can hold it.
 const INDEX: char = '\0';

@@ -3,10 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Fault, Surroundings, fault};
-use crate::names::{listed, shortened, suggest};
 use crate::topology::instances::{NAME_HELP, is_name};
 use crate::topology::state::{Goal, Instance, Topology, parent_of};
 use crate::topology::{Component, MAX_DEPLOYED, Model, values};
+use crate::wording::{listed, shortened, suggest};
 
 /// What `%TMP%` stands for, from the workspace.
 pub const TMP: &str = ".pipeline/tmp";
@@ -77,7 +77,7 @@ impl Topology {
     }
 
     fn is_host(&self, path: &str, model: &Model) -> bool {
-        model.graph.components.get(&self.instances[path].component).is_some_and(Component::is_machine)
+        model.graph.components.get(&self.instances[path].component).is_some_and(Component::is_host)
     }
 
     fn admit_name(&self, name: &str, path: &str, added: usize) -> Result<(), Fault> {

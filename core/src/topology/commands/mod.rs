@@ -15,8 +15,8 @@ use super::sources::{self, Project};
 use super::state::Topology;
 use super::{Finding, Model};
 use crate::ids::Digest;
-use crate::names::suggest;
 use crate::time::Timestamp;
+use crate::wording::suggest;
 
 /// Counted across all the files that one executes.
 const MAX_LINES: usize = 10_000;
@@ -78,7 +78,7 @@ impl Model {
         let help = || suggest(stem, "commands files", self.commands.keys().map(String::as_str));
         self.commands
             .get(stem)
-            .ok_or_else(|| (format!("there is no commands file `{}`", crate::names::shortened(stem)), help()))
+            .ok_or_else(|| (format!("there is no commands file `{}`", crate::wording::shortened(stem)), help()))
     }
 }
 

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use super::effect::{Deed, Instruction, Mail, TMP};
 use super::{Fault, fault};
 use crate::breaks::Recipient;
-use crate::names::{path_within, shortened, suggest};
+use crate::paths::path_within;
 use crate::topology::findings::{Source, Word};
 use crate::topology::state::Goal;
 use crate::topology::syntax::after;
+use crate::wording::{shortened, suggest};
 
 const FORMS: [(&str, &str); 14] = [
     ("create", "create COMPONENT as NAME [under /PATH]"),

@@ -11,14 +11,15 @@ use std::net::IpAddr;
 use pipeline_core::access::Rights;
 use pipeline_core::api::User;
 use pipeline_core::ids::Digest;
-use pipeline_core::names::{self, listed, shortened};
+use pipeline_core::names::{self};
 use pipeline_core::secret::Secret;
+use pipeline_core::wording::{listed, shortened};
 use serde_json::Value;
 use url::Url;
 
 use self::id_token::Claims;
 use self::provider::Provider;
-use super::{Actor, logins, users};
+use super::{ADMIN, Actor, logins, users};
 use crate::app::App;
 use crate::config::Oidc;
 use crate::error::{Error, Result};
@@ -73,6 +74,8 @@ pub async fn finish(app: &App, address: IpAddr, visit: &Visit, code: &Secret) ->
                 listed(groups.iter().map(|it| shortened(it)))
             ),
         })
+    } else if known.is_none() && (name == ADMIN || tx.tokens().await?.iter().any(|token| token.name == name)) {
+        Some(format!("a token is named `{name}`, and a gate could not tell the two apart; see `oidc.name_claim`"))
     } else if known.is_none() && !tx.add_user(&user, &"".into(), Some(&subject)).await? {
         Some(format!("another user is named `{name}`; an admin must remove that one first"))
     } else {
@@ -87,8 +90,11 @@ pub async fn finish(app: &App, address: IpAddr, visit: &Visit, code: &Secret) ->
     logins::open(tx, LoginRecord::User(user.id), Actor::from(user).at(address), &how, settings.login_lifetime).await
 }
 
-/// `realm_access.roles` may be one name, or a path.
+/// `realm_access.roles` may be one name, or a path. An address that is not verified is none.
 fn claim<'a>(claims: &'a Claims, name: &str) -> Option<&'a Value> {
+    if name == "email" && claims.get("email_verified").is_some_and(|it| *it == false || *it == "false") {
+        return None;
+    }
     let mut path = name.split('.');
     claims
         .get(name)
@@ -102,9 +108,7 @@ fn groups_in(claims: &Claims, name: &str) -> Vec<String> {
 
 fn name_in(claims: &Claims, settings: &Oidc) -> Result<String> {
     let wanted = settings.name_claim.as_deref().map_or(vec!["preferred_username", "email"], |name| vec![name]);
-    let is_unverified = claims.get("email_verified").is_some_and(|verified| *verified == false || *verified == "false");
-    let given =
-        wanted.iter().filter(|name| **name != "email" || !is_unverified).find_map(|name| claim(claims, name)?.as_str());
+    let given = wanted.iter().find_map(|name| claim(claims, name)?.as_str());
     let missing = || {
         Error::Forbidden(format!(
             "the provider gave no verified {}; see `oidc.name_claim` and `oidc.scopes`",

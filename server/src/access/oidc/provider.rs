@@ -2,8 +2,9 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-use pipeline_core::names::{cut, in_url};
+use pipeline_core::quoting::in_url;
 use pipeline_core::secret::Secret;
+use pipeline_core::wording::cut;
 use reqwest::{Client, RequestBuilder};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;

@@ -6,8 +6,8 @@ use axum::extract::{Path, Query, State};
 use axum::http::header;
 use axum::response::{AppendHeaders, IntoResponse};
 use pipeline_core::api::ArtifactFiles;
-use pipeline_core::names::in_url;
 use pipeline_core::provenance::{Envelope, PublicKey, Trace};
+use pipeline_core::quoting::in_url;
 use schemars::JsonSchema;
 use serde::Deserialize;
 

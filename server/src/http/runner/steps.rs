@@ -10,7 +10,7 @@ use axum::response::IntoResponse;
 use pipeline_core::fleet::{FleetAccess, FoundFleet};
 use pipeline_core::ids::{AttemptId, Digest};
 use pipeline_core::junit::Case;
-use pipeline_core::names::folder_name;
+use pipeline_core::paths::folder_name;
 use pipeline_core::reports::StepReport;
 use pipeline_core::topology::commands::Mail;
 use pipeline_core::topology::{Found, Topology, Wanted};

@@ -6,8 +6,8 @@ use std::time::Duration;
 use pipeline_core::api::{Run, StationKind, ValueStream};
 use pipeline_core::dag::Plan;
 use pipeline_core::layout::{Layout, Node, Place};
-use pipeline_core::names::cut;
 use pipeline_core::run::Status;
+use pipeline_core::wording::cut;
 
 use super::frame::Frame;
 

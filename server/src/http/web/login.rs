@@ -8,8 +8,8 @@ use axum::extract::{Query, State};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{AppendHeaders, IntoResponse, Redirect, Response};
 use pipeline_core::api::ErrorBody;
-use pipeline_core::names::cut;
 use pipeline_core::secret::Secret;
+use pipeline_core::wording::cut;
 use serde::Deserialize;
 
 use super::frame::{Frame, render};

@@ -8,8 +8,8 @@ use axum::extract::{Path, State};
 use axum::response::Redirect;
 use pipeline_core::api::{InstanceState, RunCommands, TopologyState};
 use pipeline_core::layout::{Layout, Node, Place};
-use pipeline_core::names::cut;
 use pipeline_core::run::Status;
+use pipeline_core::wording::cut;
 
 use super::actions::show;
 use super::graph::width_of;

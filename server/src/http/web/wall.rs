@@ -8,9 +8,9 @@ use axum::http::header;
 use axum::response::IntoResponse;
 use pipeline_core::api::{self, Light, Tile};
 use pipeline_core::ids::RunName;
-use pipeline_core::names::shortened;
 use pipeline_core::run::Status;
 use pipeline_core::time::Timestamp;
+use pipeline_core::wording::shortened;
 
 use super::frame::{Frame, render};
 use crate::access::Actor;

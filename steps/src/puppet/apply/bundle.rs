@@ -7,13 +7,14 @@ use std::path::{Path, PathBuf};
 
 use pipeline_core::desk;
 use pipeline_core::fleet::{Fleet, FleetAccess, Host};
+use pipeline_core::quoting::in_shell;
 use pipeline_core::settings::Settings;
 use serde_json::{Value, json};
 use tar::{Builder, HeaderMode};
 use tempfile::TempDir;
 
 use super::Options;
-use crate::hosts::{Puppet, Recipe, Record, quoted};
+use crate::hosts::{Puppet, Recipe, Record};
 use crate::puppet::modules;
 use crate::puppet::site::{self, Parameters, Style};
 use crate::whirr::Cluster;
@@ -60,7 +61,7 @@ impl Bundle {
                 "generated/pipeline_facts/facts.d/pipeline.json",
                 &facts(fleet, host).to_string(),
             )?;
-            let exports = declared.variables.iter().map(|(name, value)| format!("export {name}={}\n", quoted(value)));
+            let exports = declared.variables.iter().map(|(name, value)| format!("export {name}={}\n", in_shell(value)));
             archive::add_text(&mut tar, "variables.sh", &exports.collect::<String>())?;
             archive::add_text(&mut tar, "hiera.yaml", HIERA)?;
             let mut data = data(fleet, &declared.parameters, declared.style);

@@ -5,8 +5,8 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use pipeline_core::fleet::Host;
-use pipeline_core::names::listed;
 use pipeline_core::reports::{AppliedHost, Effect, Resource};
+use pipeline_core::wording::listed;
 use serde::Deserialize;
 use tokio::io::AsyncWriteExt;
 

@@ -8,8 +8,8 @@ use std::path::PathBuf;
 
 use futures_util::{StreamExt, stream};
 use pipeline_core::fleet::Host;
-use pipeline_core::names::counted;
 use pipeline_core::reports::{AppliedHost, Apply, Effect, StepReport};
+use pipeline_core::wording::counted;
 use serde::Deserialize;
 
 use self::bundle::Bundle;

@@ -8,8 +8,8 @@ mod parser;
 use std::path::{Path, PathBuf};
 
 use futures_util::future::LocalBoxFuture;
-use pipeline_core::names::counted;
 use pipeline_core::reports::{Check, Finding, Severity, StepReport};
+use pipeline_core::wording::counted;
 use serde::Deserialize;
 
 use self::files::Files;

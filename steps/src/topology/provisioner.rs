@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use pipeline_core::built_in::{self, TARGETS};
 use pipeline_core::language::parse_data;
-use pipeline_core::names::suggest;
-use pipeline_core::topology::{Goal, Machine, State, Topology, fleet_name};
+use pipeline_core::topology::{Goal, Placement, State, Topology, fleet_name};
+use pipeline_core::wording::suggest;
 use serde::Deserialize;
 
-use super::Job;
+use super::Rollout;
 use super::project::TARGETS_FILE;
 use crate::hosts::{self, Group, Recipe};
 use crate::{Error, Result};
@@ -50,18 +50,20 @@ fn place(group: &Group) -> String {
     format!("{}:{}", group.address.as_deref().unwrap_or_default(), group.ssh_port.unwrap_or(22))
 }
 
-pub struct Machines<'a> {
-    job: &'a Job<'a>,
+pub struct Provisioner<'a> {
+    rollout: &'a Rollout<'a>,
     targets: BTreeMap<String, Target>,
 }
 
-impl<'a> Machines<'a> {
-    pub fn of(job: &'a Job<'a>) -> Result<Self> {
-        let file = job.project.file(TARGETS_FILE).map(std::fs::read).transpose()?;
-        let mut targets =
-            file.map(|bytes| Target::read(&job.project.shown(TARGETS_FILE), &bytes)).transpose()?.unwrap_or_default();
-        targets.extend(job.options.targets.clone());
-        Ok(Self { job, targets })
+impl<'a> Provisioner<'a> {
+    pub fn of(rollout: &'a Rollout<'a>) -> Result<Self> {
+        let file = rollout.project.file(TARGETS_FILE).map(std::fs::read).transpose()?;
+        let mut targets = file
+            .map(|bytes| Target::read(&rollout.project.shown(TARGETS_FILE), &bytes))
+            .transpose()?
+            .unwrap_or_default();
+        targets.extend(rollout.options.targets.clone());
+        Ok(Self { rollout, targets })
     }
 
     pub fn targets(&self) -> BTreeSet<String> {
@@ -69,7 +71,7 @@ impl<'a> Machines<'a> {
     }
 
     fn fleet(&self, path: &str) -> String {
-        fleet_name(&self.job.environment, &self.job.name, path)
+        fleet_name(&self.rollout.environment, &self.rollout.name, path)
     }
 
     /// The one that it is associated with, else its component's, else `default`.
@@ -91,10 +93,10 @@ impl<'a> Machines<'a> {
     pub fn order(&self, topology: &mut Topology, path: &str) -> Result<hosts::Options> {
         let others = topology.instances.iter().filter(|(other, _)| *other != path);
         let (target, taken) =
-            (self.target(topology, path)?, others.filter_map(|(_, it)| it.machine.borrowed.clone()).collect());
+            (self.target(topology, path)?, others.filter_map(|(_, it)| it.placement.borrowed.clone()).collect());
         let it = topology.instances.entry(path.into()).or_default();
         let recipe = target.for_one(&it.component, &taken)?;
-        it.machine.borrowed = (recipe.provider == "ssh").then(|| place(&recipe.hosts[0]));
+        it.placement.borrowed = (recipe.provider == "ssh").then(|| place(&recipe.hosts[0]));
         Ok(hosts::Options {
             fleet: self.fleet(path),
             keep: true,
@@ -111,28 +113,28 @@ impl<'a> Machines<'a> {
             .instances
             .values_mut()
             .filter(|it| it.goal == Goal::NotDeployed)
-            .for_each(|it| it.machine.borrowed = None);
+            .for_each(|it| it.placement.borrowed = None);
         let mut due = topology
             .instances
             .iter()
-            .filter(|(_, it)| it.is_machine() && it.goal != Goal::NotDeployed && it.state != State::Started);
+            .filter(|(_, it)| it.is_host() && it.goal != Goal::NotDeployed && it.state != State::Started);
         due.try_for_each(|(path, _)| self.order(&mut trial, path).map(drop).map_err(|error| error.of(path)))
     }
 
-    pub async fn make(&self, options: hosts::Options) -> Result<Machine> {
+    pub async fn make(&self, options: hosts::Options) -> Result<Placement> {
         let borrowed = (options.recipe.provider == "ssh").then(|| place(&options.recipe.hosts[0]));
-        Ok(Machine { host: hosts::bring_up(self.job.context, options).await?.hosts.pop(), borrowed })
+        Ok(Placement { host: hosts::bring_up(self.rollout.context, options).await?.hosts.pop(), borrowed })
     }
 
     pub async fn destroy(&self, path: &str) -> Result {
-        hosts::destroy(self.job.context, &self.fleet(path)).await
+        hosts::destroy(self.rollout.context, &self.fleet(path)).await
     }
 
     /// Someone may have used `pipeline hosts destroy`.
     pub async fn notice_losses(&self, topology: &mut Topology) -> Result {
-        let up = topology.instances.iter().filter(|(_, it)| it.is_machine() && it.state == State::Started);
+        let up = topology.instances.iter().filter(|(_, it)| it.is_host() && it.state == State::Started);
         for path in up.map(|(path, _)| path.clone()).collect::<Vec<_>>() {
-            if hosts::if_ready(self.job.context, &self.fleet(&path)).await?.is_none() {
+            if hosts::if_ready(self.rollout.context, &self.fleet(&path)).await?.is_none() {
                 tell!("The host of {path} has been destroyed");
                 topology.lose(&path);
             }

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use pipeline_core::desk::Request;
 use pipeline_core::ids::Digest;
-use pipeline_core::names::in_url;
+use pipeline_core::quoting::in_url;
 use pipeline_core::topology::{Found, Topology, Wanted};
 
-use super::{Job, Project};
+use super::{Project, Rollout};
 use crate::{Context, Error, Result, records};
 
-pub struct Keeper<'a> {
+pub struct Records<'a> {
     context: &'a Context,
     name: &'a str,
     environment: &'a str,
@@ -21,8 +21,8 @@ pub struct Keeper<'a> {
     file: Option<PathBuf>,
 }
 
-impl<'a> Keeper<'a> {
-    pub fn of(Job { context, options, name, environment, .. }: &'a Job<'a>) -> Result<Self> {
+impl<'a> Records<'a> {
+    pub fn of(Rollout { context, options, name, environment, .. }: &'a Rollout<'a>) -> Result<Self> {
         let usual = || {
             Ok::<_, Error>(context.state_folder()?.join(format!(
                 "topologies/{}/{}.json",

@@ -1,9 +1,13 @@
 //! Finds out what a project is made of, from the files that git does not ignore.
 
+mod makefile;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use pipeline_core::migrations::Listing;
+
+pub use self::makefile::Makefile;
 
 /// What lies in these is not the project's own, or not what it ships.
 const PASSED_OVER: [&str; 8] =
@@ -19,14 +23,14 @@ fn folder_of(path: &str) -> &str {
     path.rsplit_once('/').map_or(".", |(folder, _)| folder)
 }
 
-fn is_within(path: &str, folder: &str) -> bool {
+fn is_below(path: &str, folder: &str) -> bool {
     folder == "." || path.strip_prefix(folder).is_some_and(|rest| rest.starts_with('/'))
 }
 
 /// Without those that lie in another of them.
 fn outermost(folders: impl Iterator<Item = String>) -> Vec<String> {
     let all = BTreeSet::from_iter(folders);
-    all.iter().filter(|folder| !all.iter().any(|other| other != *folder && is_within(folder, other))).cloned().collect()
+    all.iter().filter(|folder| !all.iter().any(|other| other != *folder && is_below(folder, other))).cloned().collect()
 }
 
 impl<'a> Survey<'a> {
@@ -78,7 +82,7 @@ impl<'a> Survey<'a> {
                 .map_or(folder_of(path).into(), |at| parts[..=at].join("/"))
         };
         let has_steps = |folder: &String| {
-            self.files.iter().any(|path| is_within(path, folder) && (path.ends_with(".rb") || path.ends_with(".py")))
+            self.files.iter().any(|path| is_below(path, folder) && (path.ends_with(".rb") || path.ends_with(".py")))
         };
         // Those with steps in another language are run by that language's own build.
         outermost(self.files.iter().filter(|path| path.ends_with(".feature")).map(root).filter(has_steps))

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use pipeline_core::desk::Request;
 use pipeline_core::fleet::{FleetAccess, FleetState, FoundFleet};
-use pipeline_core::names::in_url;
+use pipeline_core::quoting::in_url;
 use serde::{Deserialize, Serialize};
 
 use crate::records::{all_in, read, write};
@@ -52,12 +52,12 @@ pub fn forget_local(context: &Context, label: &str) -> Result {
 }
 
 /// The record under one name.
-pub(crate) struct Keeper<'a> {
+pub(crate) struct Records<'a> {
     pub context: &'a Context,
     pub name: &'a str,
 }
 
-impl Keeper<'_> {
+impl Records<'_> {
     fn is_local(&self) -> bool {
         !self.context.has_server()
     }

@@ -1,0 +1,102 @@
+//! The arguments of `db`.
+
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand};
+
+use super::Format;
+
+#[derive(Subcommand)]
+pub enum Db {
+    /// Show each script and whether the database has it; exit with 1 if one is edited or half-applied
+    Status(Database),
+    /// Print the SQL that `migrate` would run, and flag what is destructive
+    Plan {
+        #[command(flatten)]
+        database: Database,
+        #[command(flatten)]
+        forwards: Forwards,
+        /// The SQL of `rollback` instead
+        #[arg(long, conflicts_with = "rehearse")]
+        undo: bool,
+    },
+    /// Apply the pending scripts
+    Migrate {
+        #[command(flatten)]
+        database: Database,
+        #[command(flatten)]
+        forwards: Forwards,
+    },
+    /// Undo the last script, or all that follow one
+    Rollback {
+        #[command(flatten)]
+        database: Database,
+        /// The last script to keep; 0 for none
+        #[arg(long, value_name = "NUMBER")]
+        to: Option<String>,
+    },
+    /// Adopt a database: record scripts as applied without running them
+    Baseline {
+        #[command(flatten)]
+        database: Database,
+        /// The last script that it has [default: all]
+        #[arg(long, value_name = "NUMBER")]
+        to: Option<String>,
+    },
+    /// Say what has become of a half-applied script, or accept an edited one
+    Resolve {
+        /// Its number or its file's name
+        script: String,
+        /// The database has all of it
+        #[arg(long, required_unless_present = "pending")]
+        applied: bool,
+        /// The database has none of it
+        #[arg(long, conflicts_with = "applied")]
+        pending: bool,
+        #[command(flatten)]
+        database: Database,
+    },
+}
+
+#[derive(Args)]
+pub struct Database {
+    /// sqlite://FILE, postgres://… or mysql://…
+    #[arg(long, env = "DATABASE_URL", hide_env_values = true)]
+    pub url: String,
+    /// The folder of the scripts
+    #[arg(long, value_name = "DIR")]
+    pub path: PathBuf,
+    /// What ends a statement [default: ;]
+    #[arg(long, value_name = "TEXT")]
+    pub delimiter: Option<String>,
+    /// Whether it ends a line or is one [default: normal]
+    #[arg(long, value_name = "TYPE", value_parser = ["normal", "row"])]
+    pub delimiter_type: Option<String>,
+    /// The table of the record [default: pipeline_migrations]
+    #[arg(long, value_name = "NAME")]
+    pub table: Option<String>,
+    /// dbdeploy's table [default: changelog, if it is there]
+    #[arg(long, value_name = "NAME")]
+    pub changelog: Option<String>,
+    /// The set in a table of dbdeploy 2 [default: Main]
+    #[arg(long, value_name = "NAME")]
+    pub delta_set: Option<String>,
+    #[command(flatten)]
+    pub format: Format,
+}
+
+#[derive(Args, Default)]
+pub struct Forwards {
+    /// Stop after this script
+    #[arg(long, value_name = "NUMBER")]
+    pub to: Option<String>,
+    /// Apply a script although a higher number has been applied
+    #[arg(long, alias = "out-of-order")]
+    pub allow_late: bool,
+    /// First run each script up, down and up again on a scratch database
+    #[arg(long)]
+    pub rehearse: bool,
+    /// The server on which to make that [default: the same]
+    #[arg(long, value_name = "URL", requires = "rehearse")]
+    pub scratch_url: Option<String>,
+}
