@@ -65,7 +65,7 @@ fn each_package_installs_one_binary_that_runs_a_pipeline_with_its_units_completi
     let token = machine.shell("pipeline", &serve);
     machine.shell("pipeline-runner", &format!("PIPELINE_TOKEN={} {}", token.trim(), command("runner")));
     assert_has(&machine.shell("pipeline", "pipeline status a/1"), "a/1  ✓ passed");
-    machine.shell("pipeline", "pipeline admin backup ~/copy --config /etc/pipeline/server.toml");
+    machine.shell("pipeline", "pipeline admin backup /tmp/copy --config /etc/pipeline/server.toml");
     machine.shell("root", "dpkg --purge pipeline; test -e /var/lib/pipeline/pipeline.db; test ! -e /usr/bin/pipeline");
 
     let machine = Machine::with(&sandbox);

@@ -181,7 +181,7 @@ impl<T: DeserializeOwned> FromRequest<Arc<App>> for Payload<T> {
         let bytes = read_request(app, request.into_body()).await?;
         let text = pipeline_core::text::decode(&bytes)
             .map_err(|bad| Error::Invalid(format!("the body is not UTF-8: {}", bad.problem)))?;
-        let mut json = serde_json::Deserializer::from_str(if text.trim().is_empty() { "{}" } else { &text });
+        let mut json = serde_json::Deserializer::from_str(if text.is_empty() { "{}" } else { &text });
         T::deserialize(ByName(&mut json))
             .and_then(|parsed| json.end().map(|()| parsed))
             .map(Self)

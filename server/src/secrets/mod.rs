@@ -67,7 +67,10 @@ pub async fn set(app: &App, actor: &Actor, scope: &Scope, name: &str, value: &Se
 }
 
 pub async fn list(app: &App, actor: &Actor, scope: &Scope) -> Result<Vec<SecretInfo>> {
-    check_scope(app, actor, scope).await?;
+    check_scope(app, actor, scope).await.map_err(|error| match error {
+        Error::Invalid(no_such_name) => Error::NotFound(no_such_name),
+        other => other,
+    })?;
     Ok(app.store.read().await?.secrets(&scope.to_string()).await?.into_iter().map(|secret| secret.info).collect())
 }
 

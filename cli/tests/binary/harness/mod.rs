@@ -50,7 +50,8 @@ pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
             return found;
         }
         assert!(start.elapsed() < DEADLINE, "gave up waiting for {what}");
-        std::thread::sleep(Duration::from_millis(15));
+        // Asking all the time would take a third of a core from what is awaited.
+        std::thread::sleep((start.elapsed() / 20).clamp(Duration::from_millis(15), Duration::from_millis(250)));
     }
 }
 
