@@ -19,8 +19,10 @@ pub async fn run(command: Admin) -> Result {
         Admin::Backup { to, installation, format } => backup(&to, installation, format).await,
         Admin::Restore { from, data, config, format } => restore(&from, data, config, format),
         Admin::Verify { backup, installation, format } => {
-            let installation = Installation { data: backup.or(installation.data), ..installation };
-            let checked = admin::verify(&settings(installation)?).await?;
+            let checked = match backup {
+                Some(backup) => admin::verify_backup(&backup)?,
+                None => admin::verify(&settings(installation)?).await?,
+            };
             show(&checked, format, |checked| {
                 say!("Read {}{}.", amount(checked), if checked.flaws.is_empty() { ", and found no flaw" } else { "" })
             })?;

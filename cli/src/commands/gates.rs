@@ -3,6 +3,7 @@
 use pipeline_core::api::{self, Review, Run};
 use pipeline_core::git::Change;
 use pipeline_core::ids::RunName;
+use pipeline_core::run::Status;
 
 use super::status::show;
 use crate::arguments::{Decision, Format};
@@ -13,12 +14,17 @@ use crate::progress;
 pub async fn review(name: &RunName, stage: Option<String>, wait: bool, format: Format) -> Result {
     let client = Client::from_environment()?;
     let mut run = client.run(name).await?;
-    while wait && !run.status.is_finished() && at_gate(&run, stage.as_deref()).is_none() {
+    while wait
+        && !run.status.is_finished()
+        && run.status != Status::Blocked
+        && at_gate(&run, stage.as_deref()).is_none()
+    {
         run = client.next_revision(&run).await?;
     }
     let help = if run.status.is_finished() { "name one" } else { "use --wait, or name one" };
     let stage = stage
         .or(at_gate(&run, None))
+        .or(run.stages.into_iter().find(|it| it.status == Status::Blocked).map(|it| it.name))
         .ok_or_else(|| Failure::new(format!("no stage of {name} waits at a gate; {help}")))?;
     let review = client.get(&format!("{}/review", api::stage_path(name, &stage))).await?;
     show(review, format, |review| say!("{}", in_words(name, &review)))

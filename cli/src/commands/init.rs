@@ -13,7 +13,7 @@ use serde_json::Value;
 use crate::arguments::Init;
 use crate::failure::{Failure, Result};
 use crate::snapshot;
-use crate::survey::{Makefile, Survey};
+use crate::survey::{Makefile, Survey, is_own};
 use crate::terminal::write_result;
 
 const HEAD: &str = "# Each stage runs in a fresh checkout. Try them with `pipeline run`.\nstages:\n";
@@ -52,7 +52,7 @@ pub fn run(arguments: Init) -> Result {
     }
     // Paths start at the top of the repository, wherever the file is.
     let tree = snapshot::working_tree(&top);
-    let files = snapshot::list(&tree)?.into_iter().filter(|path| tree.join(path).starts_with(&top));
+    let files = snapshot::list(&tree)?.into_iter().filter(|path| tree.join(path).strip_prefix(&top).is_ok_and(is_own));
     let (text, names) = write(&Survey::of(&tree, files.filter_map(|path| path.into_os_string().into_string().ok())));
     language::parse(DEFAULT_FILE, &language::default_name(&file), text.as_bytes())?;
     if arguments.print {

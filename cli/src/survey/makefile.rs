@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-/// A goal is left out if it leads to one whose name has any of these.
-const NO_BUILDS: &str =
-    "install deploy release publish push upload ship prod live apply destroy provision migrate run serve start watch";
+/// A goal is left out if it leads to one whose name has any of these words.
+const NO_BUILDS: &str = "install uninstall deploy deployment redeploy undeploy release publish push upload ship prod \
+                         production live apply destroy provision migrate run serve start watch";
 
 #[derive(Default)]
 pub struct Makefile<'a> {
@@ -15,18 +15,22 @@ pub struct Makefile<'a> {
 
 impl<'a> Makefile<'a> {
     pub fn read(text: &'a str) -> Self {
-        let (mut file, mut targets) = (Self::default(), Vec::new());
+        let (mut file, mut targets, mut is_continued) = (Self::default(), Vec::new(), false);
         for line in text.lines().map(|line| line.split('#').next().unwrap_or_default()) {
             let next = match line.split_once(':') {
+                _ if is_continued => Some(line),
                 _ if line.starts_with(['\t', ' ']) => {
-                    ["$(MAKE) ", "make "].iter().find_map(|it| line.split_once(it)).map_or("", |(_, goals)| goals)
+                    ["$(MAKE) ", "${MAKE} ", "make "].iter().find_map(|it| line.split_once(it)).map(|(_, goals)| goals)
                 }
                 Some((names, rest)) if !names.contains('=') && !rest.trim_start_matches(':').starts_with('=') => {
                     targets = names.split_whitespace().filter(|name| !name.starts_with('.')).collect();
-                    rest
+                    Some(rest)
                 }
-                _ => continue,
+                _ => None,
             };
+            let Some(next) = next else { continue };
+            is_continued = next.ends_with('\\');
+            let next = next.trim_end_matches('\\');
             file.first = file.first.or(targets.first().copied());
             targets.iter().for_each(|target| file.leads_to.entry(target).or_default().extend(next.split_whitespace()));
         }
@@ -46,7 +50,7 @@ impl<'a> Makefile<'a> {
     fn is_harmless(&self, goal: &'a str) -> bool {
         let is_suspect = |name: &&str| {
             let mut words = name.split(['-', '_', '/']).filter(|_| !name.contains('.'));
-            words.any(|word| NO_BUILDS.split(' ').any(|suspect| word.trim_start_matches("un").starts_with(suspect)))
+            words.any(|word| NO_BUILDS.split(' ').any(|suspect| word == suspect))
         };
         self.leads_to.contains_key(goal) && !self.reached_from(goal).iter().any(is_suspect)
     }

@@ -19,6 +19,11 @@ pub struct Survey<'a> {
     files: Vec<String>,
 }
 
+/// For a path from the top of the project.
+pub fn is_own(path: &Path) -> bool {
+    !path.iter().filter_map(|part| part.to_str()).any(|part| part.starts_with('.') || PASSED_OVER.contains(&part))
+}
+
 fn folder_of(path: &str) -> &str {
     path.rsplit_once('/').map_or(".", |(folder, _)| folder)
 }
@@ -35,8 +40,7 @@ fn outermost(folders: impl Iterator<Item = String>) -> Vec<String> {
 
 impl<'a> Survey<'a> {
     pub fn of(top: &'a Path, files: impl Iterator<Item = String>) -> Self {
-        let is_own = |path: &String| !path.split('/').any(|part| part.starts_with('.') || PASSED_OVER.contains(&part));
-        Self { top, files: files.filter(is_own).collect() }
+        Self { top, files: files.collect() }
     }
 
     pub fn path(&self, folder: &str) -> PathBuf {

@@ -51,6 +51,9 @@ fn a_cluster_is_backed_up_from_postgresql_and_its_bucket_and_comes_back_as_one_s
     assert_eq!(admin("verify --config server.toml --json").json()["flaws"], json!([]));
     assert_eq!(admin("backup backup --config server.toml --json").json()["secret_key_file"], shared.key_file);
     cluster.cli("admin backup stale --data data").refused("its server keeps the database elsewhere");
+    admin("backup keyless --data data").refused("there are secrets, and no key");
+    assert_eq!(cluster.shell("ls -A keyless"), "");
+    admin("verify nowhere --config server.toml").refused("it is no backup");
     let new = restored(&cluster, "backup");
     std::fs::copy(&shared.key_file, new.path("data/secret-key")).unwrap();
     assert_eq!(new.answers(), cluster.answers());
@@ -104,12 +107,12 @@ fn verify_names_what_is_damaged_and_a_restore_saves_the_rest() {
         .for_each(|part| assert_has(&said, part));
     assert_has(&server.admin("backup second").exits(1).stderr, "in the original; the backup has all the rest");
     for line in ["admin verify second", "admin restore second --data from-second"] {
-        assert_has(&server.cli(line).exits(1).stderr, "it is missing (so it was in the original)");
+        assert_has(&server.cli(line).exits(1).stderr, "it is missing (found as the backup was made)");
     }
 
     assert_has(&server.cli("admin verify backup").success(), "found no flaw");
     damage("backup");
-    assert_has(&server.cli("admin verify --data backup").exits(1).stderr, "it is missing");
+    assert_has(&server.cli("admin verify backup").exits(1).stderr, "it is missing");
     assert_has(&server.cli("admin restore backup --data saved").exits(1).stderr, "all the rest is restored");
     assert!(server.path("saved/pipeline.db").exists());
     server.shell("echo >> backup/pipeline.db");
@@ -137,6 +140,8 @@ fn what_cannot_be_read_is_a_flaw_and_a_backup_that_broke_off_is_not_taken_for_wh
     ["of shop/1: it cannot be read", "mirrors/"].iter().for_each(|part| assert_has(&said, part));
     assert_has(&server.cli("admin restore backup --data saved").exits(1).stderr, "it cannot be read");
 
+    server.shell("sed -i '$d' second/SHA256SUMS");
+    assert_has(&server.cli("admin verify second").exits(1).stderr, "it is not in SHA256SUMS");
     server.shell("mv second/SHA256SUMS second/SHA256SUMS.part");
     for line in ["admin verify second", "admin restore second --data lost", "server --data second --listen 127.0.0.1:0"]
     {

@@ -140,6 +140,7 @@ fn a_fork_waits_for_approval_and_gets_no_secret_and_no_trusted_runner() {
     assert_eq!(opened(7), "shop/1");
     assert_eq!(server.status("shop/1").status.as_str(), "blocked");
     server.cli_as(&server.token("reader --role viewer"), "approve shop/1").refused("needs the operator role");
+    assert_has(&server.cli("review shop/1 --wait").success(), "shop/1 a");
     server.cli("approve shop/1").success();
     wait_until("the reason", || server.reason("shop/1", "a").contains("`untrusted`"));
     let _cage = server.runner("cage", &["--label", "untrusted"]);

@@ -107,6 +107,8 @@ fn init_takes_no_goal_of_a_makefile_that_may_deploy() {
         ("default: site\nsite: push-image\n", ""),
         ("all:\n\t$(MAKE) -C app install\ncheck: check\n", "check"),
         ("prod: prod.tfvars\n\tterraform apply\n", ""),
+        ("all: app \\\n\tdeploy\ntest:\n\t${MAKE} publish\n", ""),
+        ("all: server\nserver: server.c\n", "all"),
         ("nuke:\n\trm -r /srv\n", ""),
     ] {
         sandbox.write("app/Makefile", makefile);
@@ -114,5 +116,8 @@ fn init_takes_no_goal_of_a_makefile_that_may_deploy() {
         let taken = Vec::from_iter(file.lines().filter_map(|line| line.split("- run: make ").nth(1)));
         assert_eq!(taken.join(" "), goals, "{makefile}");
     }
+    sandbox.write("examples/one/Makefile", "all:\n");
+    sandbox.shell("git init -q");
+    assert_has(&within(&sandbox, ".", "init examples/one --print").success(), "cd examples/one && make all");
     within(&sandbox, "app", "init Makefile").refused("is a file");
 }

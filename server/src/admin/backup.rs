@@ -16,6 +16,7 @@ use crate::StartError;
 use crate::blobs::Blobs;
 use crate::config::Config;
 use crate::data_folder::{self, ADMIN_TOKEN, BLOBS, DATABASE, DataFolder, KEY, MIRRORS, SUMS, write_private};
+use crate::error::Error;
 use crate::mirrors::{self, Shelf};
 
 #[derive(Debug, Serialize)]
@@ -90,6 +91,10 @@ async fn fill(config: &Config, from: &Beside, folder: DataFolder, to: &Path) -> 
         let copy = copy.map_err(|why| cannot_write()(io::Error::other(format!("{why}; see if its disk is full"))))?;
         let mut keys = Vec::from_iter(keys()?.lines().map(String::from));
         keys.extend(Vec::from_iter(earlier_keys.lines().map(String::from).filter(|key| !keys.contains(key))));
+        if key_file.is_some() && keys.is_empty() && !copy.read().await?.all_secrets().await?.is_empty() {
+            let help = "give the same `secret_key_file` as the server has";
+            return Err(Error::Conflict(format!("there are secrets, and no key in the data folder; {help}")).into());
+        }
         for (name, text) in
             [(KEY, keys.join("\n") + "\n"), (ADMIN_TOKEN, read_if_there(&config.data.join(ADMIN_TOKEN))?)]
         {
@@ -106,9 +111,19 @@ async fn fill(config: &Config, from: &Beside, folder: DataFolder, to: &Path) -> 
         let repositories = mirrors.iter().filter(|(_, copied)| copied.is_ok()).count();
         let into = Blobs::in_folder(&folder.join(BLOBS)).map_err(cannot_write())?;
         let mut blobs = inventory::go_through(&copy, &from.blobs, Some(&into)).await?;
-        blobs.flaws.extend(mirrors.into_iter().filter_map(|(name, copied)| {
-            Some(Flaw { path: format!("{MIRRORS}/{name}"), problem: copied.err()?.detail(), run: None })
-        }));
+        for (name, copied) in mirrors {
+            match copied {
+                Ok(()) => {}
+                // Another try may do better.
+                Err(error @ (Error::Storage { .. } | Error::Database(_) | Error::BlobStore(_))) => {
+                    return Err(error.into());
+                }
+                Err(error) => {
+                    let problem = format!("it could not be copied: {}", error.detail());
+                    blobs.flaws.push(Flaw { path: format!("{MIRRORS}/{name}"), problem, run: None })
+                }
+            }
+        }
         copy.close().await;
         Ok(BackedUp { blobs, repositories, secret_key_file: key_file.is_none().then(|| config.key_file()) })
     };
@@ -121,19 +136,32 @@ async fn fill(config: &Config, from: &Beside, folder: DataFolder, to: &Path) -> 
 }
 
 /// The list of digests does not show them. If their file is damaged, the list shows that.
-pub fn flaws_of_original(backup: &Path) -> impl Iterator<Item = Flaw> {
+fn flaws_of_original(backup: &Path) -> impl Iterator<Item = Flaw> {
     let flaws: Vec<Flaw> =
         serde_json::from_slice(&fs::read(backup.join(FLAWS)).unwrap_or_default()).unwrap_or_default();
-    flaws.into_iter().map(|flaw| Flaw { problem: format!("{} (so it was in the original)", flaw.problem), ..flaw })
+    flaws.into_iter().map(|flaw| Flaw { problem: format!("{} (found as the backup was made)", flaw.problem), ..flaw })
+}
+
+fn check_is_whole(backup: &Path) -> io::Result<()> {
+    data_folder::check_format(backup)?;
+    match backup.join(SUMS).is_file() {
+        true => Ok(()),
+        false => Err(io::Error::other("it has no SHA256SUMS, so it is no backup, or one that broke off")),
+    }
+}
+
+/// Reads every file.
+pub fn verify_backup(backup: &Path) -> Result<Checked> {
+    check_is_whole(backup).map_err(StartError::cannot("verify", backup))?;
+    let mut checked = sums::check(backup, None)?;
+    checked.flaws.extend(flaws_of_original(backup));
+    Ok(checked)
 }
 
 /// It is put together in a folder of its own, so that one which breaks off is not taken for whole.
 pub fn restore(backup: &Path, to: &Path) -> Result<Restored> {
     let cannot_restore = |why: &str| StartError::cannot("restore", backup)(io::Error::other(why));
-    data_folder::check_format(backup).map_err(StartError::cannot("restore", backup))?;
-    if !backup.join(SUMS).is_file() {
-        return Err(cannot_restore("it has no SHA256SUMS, so it is no backup, or one that broke off"));
-    }
+    check_is_whole(backup).map_err(StartError::cannot("restore", backup))?;
     let bad_folder = |cause| StartError::DataFolder { path: to.into(), cause };
     let aside = tempfile::Builder::new()
         .prefix("restoring-")

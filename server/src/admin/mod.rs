@@ -9,12 +9,12 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
-pub use self::backup::{BackedUp, Restored, backup, restore};
+pub use self::backup::{BackedUp, Restored, backup, restore, verify_backup};
 pub use self::inventory::{Checked, Flaw};
 pub use self::transfer::{Transferred, transfer};
 use crate::blobs::Blobs;
 use crate::config::Config;
-use crate::data_folder::{self, BLOBS, DATABASE, DATABASE_ELSEWHERE, SUMS};
+use crate::data_folder::{self, BLOBS, DATABASE, DATABASE_ELSEWHERE};
 use crate::error::Error;
 use crate::random;
 use crate::store::{self, Store};
@@ -100,13 +100,8 @@ async fn renew(store: Store, id: String) -> Error {
     }
 }
 
-/// Reads every log and artifact that the database names. Of a backup it reads every file.
+/// Reads every log and artifact that the database names.
 pub async fn verify(config: &Config) -> Result<Checked> {
-    if config.data.join(SUMS).exists() {
-        let mut checked = sums::check(&config.data, None)?;
-        checked.flaws.extend(backup::flaws_of_original(&config.data));
-        return Ok(checked);
-    }
     let beside = Beside::open(config).await?;
     beside.holding_blobs(async { Ok(inventory::go_through(&beside.store, &beside.blobs, None).await?) }).await
 }

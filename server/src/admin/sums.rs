@@ -1,5 +1,6 @@
 //! The list of a backup's files with their digests, as `sha256sum` writes it.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -11,10 +12,15 @@ use walkdir::{DirEntry, WalkDir};
 use super::inventory::ALTERED;
 use super::{Checked, Flaw, Result};
 use crate::StartError;
-use crate::data_folder::{SUMS, SUMS_TO_COME};
+use crate::data_folder::{DATABASE, SUMS, SUMS_TO_COME};
 
 /// The top of a file system has it, and only root may look in.
 pub const LOST_AND_FOUND: &str = "lost+found";
+
+fn contents(folder: &Path) -> impl Iterator<Item = walkdir::Result<DirEntry>> {
+    let counts = |entry: &DirEntry| [LOST_AND_FOUND, SUMS, SUMS_TO_COME].iter().all(|it| entry.file_name() != *it);
+    WalkDir::new(folder).sort_by_file_name().into_iter().filter_entry(counts)
+}
 
 /// Marks the folder as a backup that is not whole yet.
 pub fn begin(folder: &Path) -> io::Result<File> {
@@ -25,8 +31,7 @@ pub fn begin(folder: &Path) -> io::Result<File> {
 /// All that was written is on disk before the list has its name.
 pub fn finish(list: File, folder: &Path) -> io::Result<()> {
     let mut list = BufWriter::new(list);
-    let is_listed = |entry: &DirEntry| entry.file_name() != LOST_AND_FOUND && entry.file_name() != SUMS_TO_COME;
-    for entry in WalkDir::new(folder).sort_by_file_name().into_iter().filter_entry(is_listed) {
+    for entry in contents(folder) {
         let entry = entry?;
         let file = File::open(entry.path())?;
         file.sync_all()?;
@@ -43,6 +48,9 @@ pub fn finish(list: File, folder: &Path) -> io::Result<()> {
 /// Reads each file of the list. `copy_to` gets those that are there, damaged or not.
 pub fn check(folder: &Path, copy_to: Option<&Path>) -> Result<Checked> {
     let (list, mut checked) = (folder.join(SUMS), Checked::default());
+    // The list itself may have been cut short.
+    let files = contents(folder).flatten().filter(|entry| entry.file_type().is_file());
+    let mut unlisted = BTreeSet::from_iter(files.map(DirEntry::into_path).chain([folder.join(DATABASE)]));
     for (index, line) in
         BufReader::new(File::open(&list).map_err(StartError::cannot("read", &list))?).lines().enumerate()
     {
@@ -55,6 +63,7 @@ pub fn check(folder: &Path, copy_to: Option<&Path>) -> Result<Checked> {
         });
         let (expected, path) = entry.map_err(StartError::cannot("read", &list))?;
         let file = folder.join(&path);
+        unlisted.remove(&file);
         let problem = match File::open(&file).and_then(Digester::read) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => "it is missing".into(),
             Err(error) => format!("it cannot be read: {error}"),
@@ -72,6 +81,10 @@ pub fn check(folder: &Path, copy_to: Option<&Path>) -> Result<Checked> {
         };
         checked.flaws.push(Flaw { path, problem, run: None });
     }
+    checked.flaws.extend(unlisted.iter().filter_map(|file| {
+        let path = file.strip_prefix(folder).ok()?.display().to_string();
+        Some(Flaw { path, problem: format!("it is not in {SUMS}"), run: None })
+    }));
     Ok(checked)
 }
 

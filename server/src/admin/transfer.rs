@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::inventory::{self, AT_ONCE};
 use crate::blobs::Blobs;
-use crate::data_folder::{BLOBS, DATABASE, DataFolder, KEY, MIRRORS};
+use crate::data_folder::{BLOBS, DATABASE, DATABASE_ELSEWHERE, DataFolder, KEY, MIRRORS};
 use crate::error::{Error, Result};
 use crate::mirrors::Shelf;
 use crate::store::Store;
@@ -32,6 +32,10 @@ pub async fn transfer(data: &Path, database: &str, blobs: &str) -> Result<Transf
     let bad_folder = |cause| StartError::DataFolder { path: data.into(), cause };
     if !data.join(DATABASE).is_file() {
         return Err(bad_folder(std::io::Error::other("it has no pipeline.db")));
+    } else if data.join(DATABASE_ELSEWHERE).exists() {
+        let help =
+            "its server has since run on another database; to go back to this one, start it once without `database`";
+        return Err(bad_folder(std::io::Error::other(help)));
     } else if !database.starts_with("postgres") {
         return Err(Error::Invalid("the new database must be a postgres:// URL".into()).into());
     }

@@ -46,7 +46,10 @@ fn of_environment(name: &str, status: Status, note: String, from: usize) -> Stat
 pub async fn forwards(app: &App, actor: &Actor, typed: &str) -> Result<ValueStream> {
     let (start, mut db) = (typed.trim().to_lowercase(), app.store.read().await?);
     if start.len() < 7 || !start.bytes().all(|byte| byte.is_ascii_hexdigit()) {
-        return Err(Error::Invalid(format!("`{}` is not a commit's id, or 7 or more digits of one", shortened(typed))));
+        return Err(Error::NotFound(format!(
+            "`{}` is not a commit's id, or 7 or more digits of one",
+            shortened(typed)
+        )));
     }
     let (mut direct, mut commit) = (BTreeMap::<String, RunRecord>::new(), None);
     for (id, whole) in db.runs_with_commit(&start).await? {
