@@ -87,7 +87,7 @@ fn on_two_runners_the_puppet_example_passes_and_each_kind_of_fault_turns_its_own
             "web.pp:9",
         ),
         (
-            format!("sed -i 's|/dist|/gone|' {manifest}"),
+            format!("sed -i 's|/dist|/gone|' {manifest}; sed -i 's/count: 2/count: 1/' pipeline.yml"),
             "passed passed passed passed failed skipped passed = failed",
             "apply",
             "`File[/var/www/shop]` failed",
@@ -101,10 +101,6 @@ fn on_two_runners_the_puppet_example_passes_and_each_kind_of_fault_turns_its_own
     ];
     for ((change, outcome, stage, reason), number) in cases.into_iter().zip(1..) {
         clone.shell(&format!("git reset -q --hard {sound}; cd pipelines/puppet-web; {change}"));
-        if number > 1 {
-            // One host shows a fault as well as two.
-            clone.shell("sed -i 's/count: 2/count: 1/' pipelines/puppet-web/pipeline.yml");
-        }
         clone.push(&[]);
         server.cli("trigger puppet-web").success();
         let run = format!("puppet-web/{number}");
