@@ -71,9 +71,11 @@ pub async fn backup(config: &Config, to: &Path) -> Result<BackedUp> {
     let whole = make_empty(to).map_err(cannot_write())?;
     let folder = DataFolder::open(&whole).map_err(cannot_write())?;
     let done = fill(config, &from, folder, &whole).await;
-    // Most likely the disk is full, and half a backup is of no use.
-    for left in entries(&whole).into_iter().flatten().filter(|_| done.is_err()) {
-        let _ = fs::remove_file(&left).or_else(|_| fs::remove_dir_all(&left));
+    if done.is_err() {
+        // Most likely the disk is full, and half a backup is of no use.
+        for left in entries(&whole).unwrap_or_default() {
+            let _ = fs::remove_file(&left).or_else(|_| fs::remove_dir_all(&left));
+        }
     }
     done
 }
@@ -108,22 +110,23 @@ async fn fill(config: &Config, from: &Beside, folder: DataFolder, to: &Path) -> 
             }
             false => mirrors::copy_all(&config.data.join(MIRRORS), &folder.join(MIRRORS)).await?,
         };
-        let repositories = mirrors.iter().filter(|(_, copied)| copied.is_ok()).count();
-        let into = Blobs::in_folder(&folder.join(BLOBS)).map_err(cannot_write())?;
-        let mut blobs = inventory::go_through(&copy, &from.blobs, Some(&into)).await?;
+        let (mut repositories, mut flaws) = (0, Vec::new());
         for (name, copied) in mirrors {
             match copied {
-                Ok(()) => {}
+                Ok(()) => repositories += 1,
                 // Another try may do better.
                 Err(error @ (Error::Storage { .. } | Error::Database(_) | Error::BlobStore(_))) => {
                     return Err(error.into());
                 }
                 Err(error) => {
                     let problem = format!("it could not be copied: {}", error.detail());
-                    blobs.flaws.push(Flaw { path: format!("{MIRRORS}/{name}"), problem, run: None })
+                    flaws.push(Flaw { path: format!("{MIRRORS}/{name}"), problem, run: None })
                 }
             }
         }
+        let into = Blobs::in_folder(&folder.join(BLOBS)).map_err(cannot_write())?;
+        let mut blobs = inventory::go_through(&copy, &from.blobs, Some(&into)).await?;
+        blobs.flaws.extend(flaws);
         copy.close().await;
         Ok(BackedUp { blobs, repositories, secret_key_file: key_file.is_none().then(|| config.key_file()) })
     };
