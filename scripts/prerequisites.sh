@@ -24,6 +24,10 @@ need_toolchain() {
     exit 2
   fi
   need build-essential:cc git:git
+  # Cargo keeps separate build products for each compiler wrapper, so every script uses the same one.
+  if clippy-driver --version >/dev/null 2>&1; then
+    export RUSTC_WORKSPACE_WRAPPER=$PWD/scripts/lint-while-building
+  fi
 }
 
 free_port() {

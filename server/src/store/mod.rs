@@ -15,6 +15,7 @@ mod hints;
 mod logins;
 mod logs;
 mod loose;
+mod migrations;
 mod open;
 mod outbox;
 mod overview;

@@ -11,10 +11,7 @@ use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{AnyConnection, Connection, Executor};
 
 use super::sqlite::Pool;
-use super::{Memory, Pools, Store};
-
-static SQLITE: Migrator = sqlx::migrate!("../migrations/sqlite");
-static POSTGRES: Migrator = sqlx::migrate!("../migrations/postgres");
+use super::{Memory, Pools, Store, migrations};
 
 /// A request that waits this long for a connection is answered with 503.
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -81,7 +78,7 @@ impl Store {
 
     async fn postgres(url: &str, schema: Schema) -> Result<Self, OpenError> {
         // A pool would retry a refused connection until its time-out, and hide the cause.
-        migrate(&POSTGRES, schema, AnyConnection::connect(url).await?).await?;
+        migrate(&migrations::postgres(), schema, AnyConnection::connect(url).await?).await?;
         let pool = AnyPoolOptions::new()
             .max_connections(16)
             .acquire_timeout(ACQUIRE_TIMEOUT)
@@ -104,7 +101,7 @@ impl Store {
         let file = url.parse::<SqliteConnectOptions>()?.get_filename().to_owned();
         let mut connection = AnyConnection::connect(url).await?;
         connection.execute("PRAGMA journal_mode = WAL").await?;
-        migrate(&SQLITE, schema, connection).await?;
+        migrate(&migrations::sqlite(), schema, connection).await?;
         Ok(Self::with(Pools::Sqlite { readers: Pool::of_readers(file.clone()), writer: Pool::of_writer(file) }))
     }
 }
