@@ -1,16 +1,18 @@
 //! Calls to the public API.
 
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use pipeline_core::api::{self, Run};
 use pipeline_core::ids::RunName;
 use pipeline_core::run::Artifact;
-use pipeline_runner::archive;
+use pipeline_runner::archive::{InTheWay, Unpacking};
 use pipeline_runner::http::{CallError, Connection};
+use pipeline_runner::transfer;
 use reqwest::{Method, RequestBuilder};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use tokio_util::task::TaskTracker;
 
 use crate::failure::{Failure, Result};
 use crate::saved_login;
@@ -104,19 +106,21 @@ impl Client {
         }
     }
 
-    /// Nothing is unpacked unless the digest is right.
+    /// No file reaches the folder unless the digest is right.
     pub async fn fetch_artifact(&self, run: &RunName, name: &str, out: &Path) -> Result<Artifact> {
         let cannot_write = || Failure::cannot(format!("write to {}", out.display()));
         std::fs::create_dir_all(out).map_err(cannot_write())?;
-        let download = tempfile::NamedTempFile::new_in(out).map_err(cannot_write())?;
-        let digest =
-            self.0.download(self.request(Method::GET, &api::artifact_path(run, name)), download.path()).await?;
-        // The download has been checked against its `ETag`, but a proxy may have dropped that.
-        if self.run(run).await?.artifacts().any(|artifact| artifact.name == name && artifact.digest != digest) {
-            return Err(Failure::new(format!("artifact `{name}` is damaged: its digest is {digest}")));
-        }
-        archive::unpack(download.path(), out, archive::InTheWay::Refuse).map_err(cannot_write())?;
-        Ok(Artifact { name: name.into(), digest, size: download.as_file().metadata()?.len() })
+        let mut download = self.0.download(self.request(Method::GET, &api::artifact_path(run, name))).await?;
+        // A proxy may have dropped the `ETag`.
+        let recorded = self.run(run).await?.artifacts().find(|artifact| artifact.name == name).map(|it| it.digest);
+        download.promised = recorded.or(download.promised);
+        let options = Unpacking { under: out.into(), modified: SystemTime::now(), hard_links: Vec::new() };
+        let staged = match transfer::unpack(&mut download, options, &TaskTracker::new()).await {
+            Err(CallError::Local(error)) => return Err(cannot_write()(error)),
+            staged => staged?,
+        };
+        staged.move_into(out, InTheWay::Refuse).map_err(cannot_write())?;
+        Ok(Artifact { name: name.into(), digest: download.digester().digest(), size: download.digester().size() })
     }
 }
 

@@ -2,24 +2,39 @@
 
 use std::io::{ErrorKind, Write};
 
-use console::{Style, measure_text_width};
+use console::{AnsiCodeIterator, Style, measure_text_width};
 use pipeline_core::run::Status;
 use pipeline_core::time::Timestamp;
+use pipeline_core::wording::printable;
 
 use crate::failure::Result;
 
 /// Prints a line of the result.
 macro_rules! say {
     ($($format:tt)*) => {{
-        $crate::terminal::write_result((format!($($format)*) + "\n").as_bytes());
+        $crate::terminal::write_result($crate::terminal::line(&format!($($format)*), console::colors_enabled()).as_bytes());
     }};
 }
 
 /// Prints a line of progress. Nobody may be listening, and that is no reason to stop.
 macro_rules! tell {
     ($($format:tt)*) => {{
-        let _ = std::io::Write::write_all(&mut std::io::stderr(), (format!($($format)*) + "\n").as_bytes());
+        let line = $crate::terminal::line(&format!($($format)*), console::colors_enabled_stderr());
+        let _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
     }};
+}
+
+/// Names and messages come from reports, commits and other programs, and may hold codes that would steer the
+/// terminal. Only colours are let through, and only where they are wanted.
+pub fn line(text: &str, has_colours: bool) -> String {
+    let is_colour = |code: &str| {
+        let parameters = code.strip_prefix("\u{1b}[").and_then(|rest| rest.strip_suffix('m'));
+        parameters.is_some_and(|it| it.bytes().all(|byte| byte.is_ascii_digit() || byte == b';'))
+    };
+    let piece =
+        |(piece, is_code): (&str, bool)| if is_code && is_colour(piece) { piece.into() } else { printable(piece) };
+    let plain = if has_colours { AnsiCodeIterator::new(text).map(piece).collect() } else { printable(text) };
+    plain + "\n"
 }
 
 /// Returns whether anyone is still reading. A closed pipe, as behind `| head`, is no error.
@@ -36,7 +51,10 @@ pub fn write_result(bytes: &[u8]) -> bool {
 }
 
 pub fn say_json(value: &impl serde::Serialize) -> Result {
-    say!("{}", serde_json::to_string_pretty(value)?);
+    // JSON has to escape only the first 32 control characters.
+    let escape = |c: char| if c.is_control() && c != '\n' { format!("\\u{:04x}", c as u32) } else { c.into() };
+    let json = serde_json::to_string_pretty(value)?;
+    say!("{}", json.chars().map(escape).collect::<String>());
     Ok(())
 }
 

@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
+use std::io::{self, BufRead, BufReader};
 
+use flate2::bufread::MultiGzDecoder;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -40,6 +42,12 @@ pub struct Tally {
     hasher: RandomState,
 }
 
+/// `access.log`, and what logrotate makes of it: `access.log.1`, `access.log.2.gz` and `access.log-20270131.gz`.
+pub fn is_log_name(name: &str) -> bool {
+    let stem = name.trim_end_matches(".gz").trim_end_matches(|c: char| c.is_ascii_digit() || c == '.' || c == '-');
+    stem.ends_with(".log") || stem.ends_with("_log")
+}
+
 /// The user, the second, and the status. A user is a login's name, or else an address.
 fn hit(line: &str) -> Option<(&str, i64, u16)> {
     let (who, rest) = line.split_once(" [")?;
@@ -71,8 +79,20 @@ impl Tally {
         }
     }
 
-    /// Reads to the end. A line that is too long to be a hit is never whole in memory.
-    pub fn read(&mut self, mut log: impl std::io::BufRead) -> std::io::Result<()> {
+    /// Reads a log to its end, also one that logrotate has gzipped.
+    pub fn read(&mut self, mut log: impl BufRead) -> io::Result<()> {
+        let format = match log.fill_buf()? {
+            [0x1f, 0x8b, ..] => return self.read_lines(BufReader::new(MultiGzDecoder::new(log))),
+            [b'B', b'Z', b'h', b'1'..=b'9', ..] => "bzip2",
+            [0xfd, b'7', b'z', b'X', b'Z', ..] => "xz",
+            [0x28, 0xb5, 0x2f, 0xfd, ..] => "zstd",
+            _ => return self.read_lines(log),
+        };
+        Err(io::Error::other(format!("it is compressed with {format}; only gzip can be read, so unpack it first")))
+    }
+
+    /// A line that is too long to be a hit is never whole in memory.
+    fn read_lines(&mut self, mut log: impl BufRead) -> io::Result<()> {
         const MAX_LINE: usize = 64 * 1024;
         let mut line = Vec::new();
         loop {

@@ -17,10 +17,12 @@ use crate::git::GitUrl;
 use crate::ids::Digest;
 use crate::matrix::Cell;
 use crate::names::Unusable;
+use crate::patterns::{Patterns, inclusions, is_pattern};
 use crate::reuse::{Cache, Reuse};
 use crate::run::Budget;
 use crate::schedule::Schedule;
 use crate::settings::{Declared, Settings};
+use crate::shebang::Interpreter;
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
 
@@ -134,7 +136,8 @@ impl Source {
 
     /// The branch that a trigger builds when it names none, unless that is the repository's default.
     pub fn first_branch(&self) -> Option<&str> {
-        self.branches.iter().map(String::as_str).find(|branch| !is_pattern(branch))
+        let watched = Patterns::of_names(&self.branches);
+        inclusions(&self.branches).map(String::as_str).find(|branch| !is_pattern(branch) && watched.matches(branch))
     }
 }
 
@@ -258,7 +261,7 @@ pub struct Step {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Action {
-    /// A script for `sh -e`.
+    /// A script for `sh -e`, or for the interpreter that its `#!` line names.
     Run(String),
     BuiltIn(BuiltIn),
 }
@@ -277,7 +280,9 @@ impl Step {
             (Some(text), _) | (None, Action::Run(text)) => text,
             (None, Action::BuiltIn(step)) => return step.title(),
         };
-        let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+        let lines: Vec<&str> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
+        let has_shebang = lines.len() > 1 && Interpreter::of(text).is_some();
+        let mut lines = lines.into_iter().skip(usize::from(has_shebang));
         let first = crate::wording::shortened(lines.next().unwrap_or_default());
         if lines.next().is_some() { first + " …" } else { first }
     }
@@ -290,13 +295,4 @@ pub enum When {
     Passed,
     Failed,
     Always,
-}
-
-pub fn is_pattern(text: &str) -> bool {
-    text.contains(['*', '?', '[', '{'])
-}
-
-/// A pattern in which `*` stays within one folder and `**` crosses them.
-pub fn glob(pattern: &str) -> Result<globset::Glob, globset::Error> {
-    globset::GlobBuilder::new(pattern).literal_separator(true).build()
 }

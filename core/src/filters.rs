@@ -1,23 +1,19 @@
 //! Which pushes a pipeline builds, and what of it a given run may do.
 
-use crate::definition::{Definition, Only, Preset, Source, Stage, glob};
+use crate::definition::{Definition, Only, Preset, Source, Stage};
 use crate::git::Pin;
 use crate::hooks::is_pull_request;
+use crate::patterns::{Patterns, in_words};
 use crate::upstream::Upstream;
-use crate::wording::listed;
 
 /// Runners with this label take the stages of untrusted runs, and nothing else.
 pub const UNTRUSTED: &str = "untrusted";
 
-fn matches(patterns: &[String], text: &str) -> bool {
-    patterns
-        .iter()
-        .any(|pattern| pattern == text || glob(pattern).is_ok_and(|glob| glob.compile_matcher().is_match(text)))
-}
-
 impl Only {
     pub fn admits(&self, git_ref: &str) -> bool {
-        let is_among = |prefix, patterns| git_ref.strip_prefix(prefix).is_some_and(|name| matches(patterns, name));
+        let is_among = |prefix, patterns| {
+            git_ref.strip_prefix(prefix).is_some_and(|name| Patterns::of_names(patterns).matches(name))
+        };
         is_among("refs/heads/", &self.branches) || is_among("refs/tags/", &self.tags)
     }
 }
@@ -37,15 +33,9 @@ impl Source {
 
     /// A pattern also stands for all that is in a folder which it matches.
     pub fn cares_for<'a>(&self, changed: impl IntoIterator<Item = &'a str>) -> bool {
-        let set = |patterns: &[String]| {
-            let globs = patterns
-                .iter()
-                .map(|it| it.trim_start_matches("./").trim_end_matches('/'))
-                .flat_map(|it| [glob(it), glob(&format!("{it}/**"))]);
-            globset::GlobSet::new(globs.flatten()).unwrap_or_default()
-        };
-        let (wanted, ignored) = (set(&self.paths), set(&self.ignore_paths));
-        changed.into_iter().any(|path| (self.paths.is_empty() || wanted.is_match(path)) && !ignored.is_match(path))
+        let wanted = Patterns::of_paths(&self.paths);
+        let ignored = Patterns::of_paths(&self.ignore_paths);
+        changed.into_iter().any(|path| (self.paths.is_empty() || wanted.matches(path)) && !ignored.matches(path))
     }
 }
 
@@ -61,6 +51,11 @@ impl Definition {
     /// Whether it only stands in for a file that could not be read.
     pub fn is_broken(&self) -> bool {
         matches!(&self.stages[..], [only] if only.preset.is_some() && Self::BROKEN_STAGES.contains(&only.name.as_str()))
+    }
+
+    /// Whether a retry of its stage can help, which for a broken pipeline file it cannot.
+    pub fn can_be_retried(&self) -> bool {
+        !self.is_broken() || self.stages[0].name == Self::BROKEN_STAGES[1]
     }
 
     /// Those of a run's parameters that differ from their defaults.
@@ -87,7 +82,7 @@ impl Definition {
             };
             if let Some(only) = stage.only.as_ref().filter(|only| !only.admits(git_ref)) {
                 stage.preset =
-                    Some(Preset::Skipped(format!("only for {}", listed(only.branches.iter().chain(&only.tags)))));
+                    Some(Preset::Skipped(format!("only for {}", in_words(only.branches.iter().chain(&only.tags)))));
             } else if let Some(input) = stage.inputs.iter().find(is_missing)
                 && stage.preset.is_none()
             {

@@ -126,6 +126,42 @@ impl GitUrl {
         Some(Self(format!("{scheme}://{user}:{}@{rest}", in_url(token.expose().trim()))))
     }
 
+    /// The scheme and the host with any port, in one spelling, and then the path. `None` unless it is an HTTP address.
+    fn http_origin(&self) -> Option<(String, String)> {
+        let url = self.to_string();
+        let (scheme, rest) = url.split_once("://").filter(|(scheme, _)| matches!(*scheme, "http" | "https"))?;
+        let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
+        let usual_port = if scheme == "http" { ":80" } else { ":443" };
+        Some((
+            format!("{scheme}://{}", authority.strip_suffix(usual_port).unwrap_or(authority).to_lowercase()),
+            path.into(),
+        ))
+    }
+
+    /// A submodule's address with this source's credentials, if it is on the same server and has no password of
+    /// its own. An SSH address on the same host is turned into an HTTP one.
+    pub fn lend_credentials(&self, submodule: &Self) -> Option<Self> {
+        let credentials = &self.0[credential_spans(&self.0).into_iter().next()?];
+        let (origin, _) = self.http_origin()?;
+        if submodule.credentials().is_some_and(|(_, password)| !password.expose().is_empty()) {
+            return None;
+        }
+        let address = match submodule.http_origin() {
+            Some((its_origin, _)) => (its_origin == origin).then(|| submodule.to_string())?,
+            None => {
+                let (site, _) = submodule.site()?;
+                let path = match submodule.0.split_once("://") {
+                    Some(("ssh", rest)) => rest.split_once('/')?.1,
+                    Some(_) => return None,
+                    None => submodule.0.split_once(':')?.1,
+                };
+                let host = |origin: &str| Some(origin.split_once("://")?.1.split(':').next()?.to_owned());
+                (host(&site) == host(&origin)).then(|| format!("{origin}/{}", path.trim_start_matches('/')))?
+            }
+        };
+        Some(Self(address.replacen("://", &format!("://{credentials}@"), 1)))
+    }
+
     /// With its credentials.
     pub fn whole(&self) -> Secret {
         self.0.as_str().into()
@@ -295,14 +331,17 @@ pub struct Checkout {
     /// Without credentials.
     pub url: GitUrl,
     pub commit: ObjectId,
-    /// Tags in the commit's history, so that `git describe` works.
+    /// The run's own tag and the newest in the commit's history, for runners that do not read `refs`.
     pub tags: BTreeMap<String, ObjectId>,
+    /// A blob that lists the repository's branches and tags as they stood; see [`RefList`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub refs: Option<ObjectId>,
     /// Commits whose parents the source itself lacks.
     pub shallow: Vec<ObjectId>,
 }
 
 impl Checkout {
-    /// The objects from which all that the checkout needs can be reached.
+    /// The objects from which all that the checkout needs can be reached, apart from what `refs` adds.
     pub fn tips(&self) -> impl Iterator<Item = &ObjectId> {
         std::iter::once(&self.commit).chain(self.tags.values())
     }
@@ -317,4 +356,57 @@ pub struct Submodule {
     /// Its own folder, from the top of the workspace.
     pub path: String,
     pub checkout: Checkout,
+}
+
+/// A repository's branches and tags at one moment. There can be thousands, so the list is kept as a blob in
+/// the mirror rather than in each run.
+#[derive(Debug, Default, PartialEq)]
+pub struct RefList {
+    /// By their full names.
+    pub refs: BTreeMap<String, ObjectId>,
+    pub default_branch: Option<String>,
+}
+
+impl RefList {
+    /// Where the snapshot of `pipeline run` keeps the branches of the user's own `origin`.
+    pub const OF_ORIGIN: &str = "refs/pipeline/origin/";
+
+    const DEFAULT: &str = "default";
+
+    /// The refs as a clone has them, with `branch` checked out at `commit`, and what `origin/HEAD` leads to.
+    pub fn as_cloned(&self, branch: Option<&str>, commit: &ObjectId) -> (BTreeMap<String, ObjectId>, Option<String>) {
+        let is_snapshot = self.refs.keys().any(|name| name.starts_with(Self::OF_ORIGIN));
+        let branches = if is_snapshot { Self::OF_ORIGIN } else { "refs/heads/" };
+        let tracking = |name: &str| name.strip_prefix(branches).map(|branch| format!("refs/remotes/origin/{branch}"));
+        let own = branch.map(|branch| format!("refs/heads/{branch}"));
+        let mut refs = BTreeMap::new();
+        for (name, id) in self.refs.iter().chain(own.iter().map(|name| (name, commit))) {
+            let name = tracking(name).or_else(|| name.starts_with("refs/tags/").then(|| name.clone()));
+            refs.extend(name.map(|name| (name, id.clone())));
+        }
+        refs.extend(own.map(|name| (name, commit.clone())));
+        let default = self.default_branch.as_deref().and_then(tracking).filter(|name| refs.contains_key(name));
+        (refs, default)
+    }
+
+    /// Each line is an id or the word `default`, a space, and a full name. Other lines are passed over.
+    pub fn parse(bytes: &[u8]) -> Self {
+        let mut list = Self::default();
+        let lines = bytes.split(|byte| *byte == b'\n').filter_map(|line| str::from_utf8(line).ok());
+        for (first, name) in lines.filter_map(|line| line.split_once(' ')) {
+            match ObjectId::try_from(first.to_owned()) {
+                Ok(id) => drop(list.refs.insert(name.into(), id)),
+                Err(_) if first == Self::DEFAULT => list.default_branch = Some(name.into()),
+                Err(_) => {}
+            }
+        }
+        list
+    }
+}
+
+impl fmt::Display for RefList {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.default_branch.iter().try_for_each(|name| writeln!(f, "{} {name}", Self::DEFAULT))?;
+        self.refs.iter().try_for_each(|(name, id)| writeln!(f, "{id} {name}"))
+    }
 }

@@ -1,11 +1,14 @@
 //! JUnit XML, as tools really write it. Cases are counted one by one, since tools get their own totals wrong.
 
+use std::collections::HashMap;
+
 use quick_xml::Reader;
 use quick_xml::events::{BytesStart, Event};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::ids::Digest;
+use crate::wording::printable;
 
 pub const MAX_FILE_SIZE: u64 = 256 << 20;
 
@@ -57,8 +60,10 @@ impl Case {
         }
     }
 
-    /// Masks before it cuts, or a secret's first half could be left.
+    /// Masks before it cuts, or a secret's first half could be left. Escape sequences are dropped.
     pub fn tidied(self, mask: &dyn Fn(&str) -> String) -> Self {
+        // Twice, since dropping a sequence can both join a secret and change one.
+        let mask = |text: &str| mask(&printable(&mask(text)));
         let line = |text: &str| both_ends(&mask(text).split_whitespace().collect::<Vec<_>>().join(" "), 400);
         let (message, output) =
             (both_ends(&mask(self.message.trim()), 1000), both_ends(&mask(self.output.trim()), 8000));
@@ -120,7 +125,7 @@ pub fn read(bytes: &[u8]) -> Result<Vec<Case>, (usize, String)> {
     reader.config_mut().expand_empty_elements = true;
     reader.config_mut().allow_dangling_amp = true;
     loop {
-        match reader.read_event().map_err(|error| (line_at(reader.error_position()), error.to_string()))? {
+        match reader.read_event().map_err(|error| (line_at(reader.error_position()), printable(&error.to_string())))? {
             Event::Start(element) => walk.open(&element),
             Event::End(_) => walk.close(),
             Event::Text(text) => walk.text(&text),
@@ -159,8 +164,16 @@ fn attribute(element: &BytesStart<'_>, name: &str) -> String {
         .unwrap_or_default()
 }
 
+struct Suite {
+    name: String,
+    /// Its `tests` attribute.
+    total: Option<usize>,
+    /// How many cases came before it.
+    start: usize,
+}
+
 enum Open {
-    Suite(String),
+    Suite(Suite),
     Case(Case),
     /// Its text belongs to the case.
     Output,
@@ -189,13 +202,23 @@ impl Walk {
         };
         self.is_report |= matches!(name.as_ref(), "testsuites" | "testsuite");
         let open = match (name.as_ref(), self.open.last_mut()) {
-            ("testsuite", _) => Open::Suite(attribute(element, "name")),
+            ("testsuite", _) => Open::Suite(Suite {
+                name: attribute(element, "name"),
+                total: attribute(element, "tests").parse().ok(),
+                start: self.cases.len(),
+            }),
             ("testcase", parent) => {
-                Open::Case(case(element, if let Some(Open::Suite(name)) = parent { name } else { "" }))
+                Open::Case(case(element, if let Some(Open::Suite(suite)) = parent { &suite.name } else { "" }))
             }
             ("error" | "failure", Some(Open::Suite(suite))) => {
                 let (name, message) = ("(the suite itself)".into(), attribute(element, "message"));
-                Open::Case(Case { class: suite.clone(), name, message, outcome: Outcome::Errored, ..Case::default() })
+                Open::Case(Case {
+                    class: suite.name.clone(),
+                    name,
+                    message,
+                    outcome: Outcome::Errored,
+                    ..Case::default()
+                })
             }
             ("flakyFailure" | "flakyError", Some(Open::Case(case))) => {
                 case.passed_on_rerun = true;
@@ -227,13 +250,39 @@ impl Walk {
     }
 
     fn close(&mut self) {
-        if let Some(Open::Case(mut case)) = self.open.pop() {
-            case.passed_on_rerun &= case.outcome == Outcome::Passed;
-            if !case.outcome.is_red() {
-                case.output = String::new();
+        match self.open.pop() {
+            Some(Open::Case(mut case)) => {
+                case.passed_on_rerun &= case.outcome == Outcome::Passed;
+                if !case.outcome.is_red() {
+                    case.output = String::new();
+                }
+                self.cases.push(case);
             }
-            self.cases.push(case);
+            Some(Open::Suite(suite)) => self.merge_reruns(&suite),
+            _ => {}
         }
+    }
+
+    /// pytest writes a case without a result for each failed try that it then repeats, and leaves those out
+    /// of the suite's total. That total tells them from tests that only share a name.
+    fn merge_reruns(&mut self, suite: &Suite) {
+        let cases = &self.cases[suite.start..];
+        let Some(total) = suite.total.filter(|total| *total < cases.len()) else { return };
+        let last_of: HashMap<String, usize> = cases.iter().enumerate().map(|(at, case)| (case.id(), at)).collect();
+        // For each failed try, where the test's last try is.
+        let last_tries = cases
+            .iter()
+            .enumerate()
+            .map(|(at, case)| Some(last_of[&case.id()]).filter(|last| *last > at && case.outcome == Outcome::Passed));
+        let last_tries: Vec<Option<usize>> = last_tries.collect();
+        if cases.len() - last_tries.iter().flatten().count() != total && suite.name != "pytest" {
+            return;
+        }
+        let mut cases = self.cases.split_off(suite.start);
+        for &last in last_tries.iter().flatten() {
+            cases[last].passed_on_rerun = cases[last].outcome == Outcome::Passed;
+        }
+        self.cases.extend(cases.into_iter().zip(last_tries).filter(|(_, last)| last.is_none()).map(|(case, _)| case));
     }
 }
 

@@ -20,9 +20,9 @@ impl Default for Lease {
 }
 
 impl Lease {
-    /// How long the server holds a heartbeat or a claim for which it has no news.
+    /// How long the server holds a heartbeat or a claim for which it has no news. Proxies give up after a minute.
     pub fn heartbeat(self) -> Duration {
-        self.0 / 12
+        (self.0 / 12).min(Duration::from_secs(45))
     }
 
     /// The longest pause between two tries to reach the server.

@@ -1,53 +1,66 @@
-//! The syntax of Java's `.properties` files.
+//! The syntax of Java's `.properties` files, as `java.util.Properties` reads it.
 
 use crate::diagnostic::{Problem, Span};
 
+/// Java counts no other character as white space here.
+pub const BLANKS: [char; 3] = [' ', '\t', '\u{c}'];
+
 /// Without comments, and with continued lines joined. The span is of the first line.
 pub fn logical_lines(text: &str) -> Vec<(Span, String)> {
-    let (mut lines, mut start, mut goes_on): (Vec<(Span, String)>, _, _) = (Vec::new(), 0, false);
+    let mut lines = Vec::new();
+    let mut unfinished: Option<(Span, String)> = None;
+    let mut start = 0;
     for raw in text.split_inclusive('\n') {
-        let (line, span) = (raw.trim(), start..start + raw.trim_end().len());
+        let span = start..start + raw.trim_end().len();
         start += raw.len();
-        if line.is_empty() || line.starts_with(['#', '!']) {
+        let line = raw.trim_end_matches('\n').trim_start_matches(BLANKS);
+        // A line that goes on with an earlier one is no comment, whatever it starts with.
+        let begun = unfinished.take().filter(|(_, begun)| !begun.is_empty());
+        if begun.is_none() && (line.is_empty() || line.starts_with(['#', '!'])) {
             continue;
         }
-        let is_continued = (line.len() - line.trim_end_matches('\\').len()) % 2 == 1;
-        let line = &line[..line.len() - usize::from(is_continued)];
-        match lines.last_mut().filter(|_| goes_on) {
-            Some((_, begun)) => *begun += line,
-            None => lines.push((span, line.into())),
+        let (span, mut whole) = begun.unwrap_or((span, String::new()));
+        match without_continuation(line) {
+            Some(line) => {
+                whole += line;
+                unfinished = Some((span, whole));
+            }
+            None => lines.push((span, whole + line)),
         }
-        goes_on = is_continued;
     }
+    lines.extend(unfinished.filter(|(_, begun)| !begun.is_empty()));
     lines
 }
 
-/// A key ends at the first `=`, `:` or space that is not escaped.
+/// The line without its last backslash, if that makes it go on in the next.
+pub fn without_continuation(line: &str) -> Option<&str> {
+    let backslashes = line.len() - line.trim_end_matches('\\').len();
+    (backslashes % 2 == 1).then(|| &line[..line.len() - 1])
+}
+
+/// A key ends at the first `=`, `:` or blank that is not escaped. A value keeps the blanks at its end.
 pub fn split(line: &str) -> (&str, &str) {
     let mut is_escaped = false;
     let end = line.find(|c: char| {
-        let ends = !is_escaped && (c == '=' || c == ':' || c.is_whitespace());
+        let ends = !is_escaped && (c == '=' || c == ':' || BLANKS.contains(&c));
         is_escaped = !is_escaped && c == '\\';
         ends
     });
     let (key, rest) = line.split_at(end.unwrap_or(line.len()));
-    let rest = rest.trim_start();
-    (key, rest.strip_prefix(['=', ':']).unwrap_or(rest))
+    let rest = rest.trim_start_matches(BLANKS);
+    (key, rest.strip_prefix(['=', ':']).unwrap_or(rest).trim_start_matches(BLANKS))
 }
 
-/// Resolves escapes, and splits at the commas that are not escaped.
-pub fn items(text: &str, at_commas: bool) -> Option<Vec<String>> {
-    let (mut items, mut characters): (Vec<Vec<u16>>, _) = (vec![Vec::new()], text.chars());
+/// `None` if a `\u` lacks its four hex digits.
+pub fn unescaped(text: &str) -> Option<String> {
+    let mut units: Vec<u16> = Vec::new();
+    let mut characters = text.chars();
     while let Some(c) = characters.next() {
         let c = match c {
-            ',' if at_commas => {
-                items.push(Vec::new());
-                continue;
-            }
             '\\' => match characters.next().unwrap_or('\\') {
                 'u' => {
-                    let digits: String = characters.by_ref().take(4).collect();
-                    items.last_mut()?.push(u16::from_str_radix(&digits, 16).ok().filter(|_| digits.len() == 4)?);
+                    let digits = (0..4).map(|_| characters.next()?.to_digit(16));
+                    units.push(digits.into_iter().try_fold(0, |unit, digit| Some(unit << 4 | digit? as u16))?);
                     continue;
                 }
                 'n' => '\n',
@@ -58,9 +71,9 @@ pub fn items(text: &str, at_commas: bool) -> Option<Vec<String>> {
             },
             other => other,
         };
-        items.last_mut()?.extend_from_slice(c.encode_utf16(&mut [0; 2]));
+        units.extend_from_slice(c.encode_utf16(&mut [0; 2]));
     }
-    Some(items.iter().map(|units| String::from_utf16_lossy(units).trim().to_owned()).collect())
+    Some(String::from_utf16_lossy(&units))
 }
 
 pub fn bad_escape(span: Span) -> Problem {

@@ -20,8 +20,18 @@ use crate::settings::Settings;
 /// Carries the protocol's version.
 pub const PREFIX: &str = "/runner/v1";
 
+/// Goes up when runners learn something that the server must know of. 1: `#!` lines, and `!` in lists of paths.
+pub const REVISION: u32 = 1;
+
 /// A random value that a runner makes when it starts, and sends with every call.
 pub const SESSION_HEADER: &str = "pipeline-session";
+
+/// Says that a request's body was sent ahead, with `PUT /attempts/{id}/parts/{upload}/{index}`, because a proxy
+/// refuses large requests. Its value is `UPLOAD/COUNT`.
+pub const PARTS_HEADER: &str = "pipeline-parts";
+
+/// The largest such part. It is just under the limit that nginx has by default.
+pub const MAX_PART: usize = 1_000_000;
 
 /// The most log that one call carries.
 pub const MAX_LOG_CHUNK: usize = 4 * 1024 * 1024;
@@ -42,6 +52,14 @@ pub const MAX_CASES: usize = 200_000;
 
 /// Room past the log limit for the notes that say why the log ends.
 pub const LOG_LIMIT_SLACK: u64 = 1024 * 1024;
+
+/// For each entry of an artifact that was a hard link, its position and that of the first entry of the same file.
+///
+/// The archive holds every name as a whole copy, so that links make no difference to its digest.
+pub type HardLinks = Vec<(usize, usize)>;
+
+/// For one artifact. Those of the largest files are kept.
+pub const MAX_HARD_LINKS: usize = 10_000;
 
 /// `POST /hello`, once at the start. Attempts of the runner's earlier sessions are given up.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -68,6 +86,9 @@ pub struct Claim {
     pub resent: bool,
     /// How many stages it can take. With 0 the runner says that it takes no more work.
     pub free: u32,
+    /// The runner's [`REVISION`]. Version 0.1.0 sends none.
+    #[serde(default)]
+    pub revision: u32,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -94,6 +115,9 @@ pub struct Assignment {
     #[serde(with = "crate::time::as_text")]
     pub timeout: Duration,
     pub inputs: Vec<Artifact>,
+    /// By the names of the inputs.
+    #[serde(default)]
+    pub hard_links: BTreeMap<String, HardLinks>,
     /// The artifacts to save, with their paths.
     pub artifacts: BTreeMap<String, Vec<String>>,
     #[serde(default)]
@@ -104,6 +128,9 @@ pub struct Assignment {
     /// For built-in steps, which may need them for any host.
     #[serde(default)]
     pub settings: Option<Settings>,
+    /// The stage whose workspace path it gets, if that is another than its own.
+    #[serde(default)]
+    pub workspace_of: Option<String>,
     /// Where the steps start, from the top of the workspace.
     #[serde(default)]
     pub folder: String,
@@ -140,6 +167,9 @@ pub struct Renewed {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PackRequest {
     pub have: Vec<ObjectId>,
+    /// Lists of refs that the runner has with all that they name. Without this field it gets no such list.
+    #[serde(default)]
+    pub ref_lists: Option<Vec<ObjectId>>,
 }
 
 /// `POST /attempts/{id}/finish`, after every artifact and the rest of the log.
@@ -155,14 +185,27 @@ pub struct Report {
     /// Milliseconds from the attempt's start to the first step's, and to the last step's end.
     #[serde(default)]
     pub work: Option<(u64, u64)>,
+    /// By the names of the artifacts that were uploaded.
+    #[serde(default)]
+    pub hard_links: BTreeMap<String, HardLinks>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(tag = "status", rename_all = "snake_case")]
 pub enum Verdict {
-    Passed { outputs: Variables },
-    Failed { reason: String, exit_code: Option<i32> },
-    Errored { reason: String },
+    Passed {
+        outputs: Variables,
+    },
+    Failed {
+        reason: String,
+        exit_code: Option<i32>,
+    },
+    Errored {
+        reason: String,
+        /// Another attempt would end in the same way, so none is made unasked.
+        #[serde(default)]
+        is_permanent: bool,
+    },
     Cancelled,
 }
 

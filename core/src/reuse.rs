@@ -6,11 +6,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use crate::dag::Plan;
-use crate::definition::{Definition, Stage, Step, When, glob, is_pattern};
+use crate::definition::{Action, Definition, Stage, Step, When};
 use crate::filters::UNTRUSTED;
 use crate::ids::Digest;
 use crate::names::BUILT_IN_VARIABLES;
+use crate::patterns::{Patterns, glob, inclusions, is_pattern};
 use crate::run::{Identity, RunState};
+use crate::shebang::Interpreter;
 
 /// `pipeline run` sets this anew each time, and it changes no result.
 pub const LOCAL_RUN_VARIABLE: &str = "PIPELINE_LOCAL_RUN";
@@ -69,8 +71,23 @@ impl Stage {
         {
             return Some("it may have side effects".into());
         }
-        let unmatched = reuse.paths.iter().find(|path| !reuse.sources.contains_key(*path));
+        let unmatched = inclusions(&reuse.paths).find(|path| !reuse.sources.contains_key(*path));
         unmatched.map(|path| format!("`{path}` in `reuse` matches no file of the commit"))
+    }
+}
+
+impl Plan {
+    /// The stage after which this one's workspace is named. A stage takes over the path of a need with the same
+    /// cache, so that a virtualenv works in both. Only one stage can, since several might run at once.
+    pub fn workspace_owner(&self, mut stage: usize) -> usize {
+        let giver = |stage: usize| {
+            let shares = |need: &usize| self.stage(*need).caches.iter().any(|it| self.stage(stage).caches.contains(it));
+            self.dag.needs(stage).filter(shares).min()
+        };
+        while let Some(need) = giver(stage).filter(|need| (0..stage).all(|earlier| giver(earlier) != Some(*need))) {
+            stage = need;
+        }
+        stage
     }
 }
 
@@ -98,6 +115,12 @@ impl RunState {
                 parts.add(format!("variable `{name}`"), value);
             }
         }
+        // Version 0.1.0 could pass these wrongly, so its results must not be reused.
+        let has_shebang =
+            |step: &Step| matches!(&step.action, Action::Run(script) if Interpreter::of(script).is_some());
+        if !stage.caches.is_empty() || steps.iter().any(has_shebang) {
+            parts.add("the handling of caches and `#!` lines".into(), 2);
+        }
         // A built-in step may ask for those of any host.
         if steps.iter().any(|step| step.built_in().is_some()) {
             parts.add("the settings".into(), &stage.settings);
@@ -113,9 +136,9 @@ impl Definition {
         self.stages.iter().any(|stage| stage.reuse.is_some())
     }
 
-    /// `tree` has each file and submodule of the commit, with its mode and id.
+    /// `tree` has each file of the commit and of its submodules, with its mode and id.
     pub fn pin_sources(&mut self, tree: &BTreeMap<String, String>) {
-        let mut known: BTreeMap<String, Option<Digest>> = BTreeMap::new();
+        let mut known: BTreeMap<(String, Vec<String>), Option<Digest>> = BTreeMap::new();
         for stage in &mut self.stages {
             // These may also come in an input, so they need not match.
             let named = stage
@@ -125,16 +148,21 @@ impl Definition {
                 .flat_map(|step| [step.text("path"), step.text("template")]);
             let named: Vec<String> = named.flatten().map(|path| stage.path_from_top(path)).collect();
             let Some(reuse) = &mut stage.reuse else { continue };
-            let source = |path: &String| {
-                Some((path.clone(), (*known.entry(path.clone()).or_insert_with(|| digest_of(tree, path)))?))
+            let has_exclusions = inclusions(&reuse.paths).count() < reuse.paths.len();
+            let filter = if has_exclusions { &reuse.paths[..] } else { &[] };
+            let listed = inclusions(&reuse.paths).map(|path| (path, filter));
+            let source = |(path, filter): (&String, &[String])| {
+                let digest = known.entry((path.clone(), filter.into()));
+                Some((path.clone(), (*digest.or_insert_with(|| digest_of(tree, path, &Patterns::of_paths(filter))))?))
             };
-            reuse.sources = reuse.paths.iter().chain(&named).filter_map(source).collect();
+            reuse.sources = listed.chain(named.iter().map(|path| (path, &[][..]))).filter_map(source).collect();
         }
     }
 }
 
-/// A pattern also stands for all that is in a folder which it matches, and a submodule for all that is in it.
-fn digest_of(tree: &BTreeMap<String, String>, pattern: &str) -> Option<Digest> {
+/// A pattern also stands for all that is in a folder which it matches, and a submodule that is not checked
+/// out for all that is in it.
+fn digest_of(tree: &BTreeMap<String, String>, pattern: &str, filter: &Patterns) -> Option<Digest> {
     let pattern = crate::paths::folder_name(pattern);
     let start = pattern.split('/').take_while(|part| !is_pattern(part)).collect::<Vec<_>>().join("/");
     let matcher = glob(&pattern).ok()?.compile_matcher();
@@ -148,6 +176,7 @@ fn digest_of(tree: &BTreeMap<String, String>, pattern: &str) -> Option<Digest> {
     let found: Vec<_> = below
         .filter(|(path, about)| is_named(path) || (start != pattern && about.starts_with("16")))
         .chain(above)
+        .filter(|(path, _)| !filter.excludes(path))
         .collect();
     (!found.is_empty()).then(|| Digest::of(json!(found).to_string()))
 }

@@ -63,3 +63,14 @@ pub fn counted(count: usize, noun: &str) -> String {
 pub fn root_cause(error: &dyn std::error::Error) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }
+
+/// Outside text without escape sequences or other control characters, which could steer a terminal.
+/// Line ends and tabs stay.
+pub fn printable(text: &str) -> String {
+    // Line by line, so that a sequence that never ends hides no later line.
+    let lines = text.split('\n').map(|line| {
+        let plain = anstream::adapter::strip_str(line).flat_map(str::chars);
+        plain.filter(|c| !c.is_control() || *c == '\t').collect::<String>()
+    });
+    lines.collect::<Vec<_>>().join("\n")
+}

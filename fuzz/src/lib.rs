@@ -5,27 +5,33 @@
 
 use pipeline_core::dag::Plan;
 use pipeline_core::definition::Definition;
-use pipeline_core::git::GitUrl;
+use pipeline_core::git::{GitUrl, RefList};
 use pipeline_core::hooks::{Delivery, Forge};
 use pipeline_core::ids::Digest;
 use pipeline_core::mask::Masker;
+use pipeline_core::patterns::Patterns;
 use pipeline_core::schedule::Schedule;
 use pipeline_core::secret::Secret;
 use pipeline_core::settings::{self, Declared, Subject};
+use pipeline_core::shebang::Interpreter;
 use pipeline_core::time::Timestamp;
 use pipeline_core::topology::{self, Model, Reading};
+use pipeline_core::wording::printable;
 use pipeline_core::{access_log, junit, language, log, migrations, outputs};
 use pipeline_steps::db::Dialect;
 use pipeline_steps::db::statements::{self, Delimiter, Place};
+use pipeline_steps::topology::maven::Pom;
 use pipeline_steps::whirr::Cluster;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 12] = [
+pub const TARGETS: [(&str, Target); 14] = [
     ("language", pipeline_file),
     ("settings", layers),
     ("model", model),
     ("commands", commands),
+    ("template", template),
+    ("pom", pom),
     ("whirr", whirr),
     ("sql", sql),
     ("junit", junit),
@@ -104,6 +110,21 @@ fn commands(bytes: &[u8]) {
     ]);
 }
 
+fn template(bytes: &[u8]) {
+    let exporter = |value: &str| [("port".into(), value.into())].into();
+    let exporters = [("/host/a".into(), exporter("80")), ("/host/b".into(), exporter(""))];
+    let _ = topology::render(&text(bytes), &[("App".into(), exporters.into())].into());
+}
+
+/// Text without a reference stays as it is.
+fn pom(bytes: &[u8]) {
+    let [pom, file] = parts(bytes);
+    if let Ok(pom) = Pom::parse(pom) {
+        let file = text(file);
+        assert!(pom.fill(&file) == file || file.contains("${"));
+    }
+}
+
 fn whirr(bytes: &[u8]) {
     let (folder, [cluster, nodes]) = (tempfile::tempdir().unwrap(), parts(bytes));
     std::fs::write(folder.path().join("cluster"), cluster).unwrap();
@@ -162,12 +183,23 @@ fn hooks(bytes: &[u8]) {
     }
 }
 
-/// The short formats: outputs, addresses of repositories, names of scripts, and the records of a log.
+/// The short formats: outputs, addresses of repositories, names of scripts, `#!` lines, lists of refs and
+/// of patterns, and the records of a log.
 fn lines(bytes: &[u8]) {
     let _ = outputs::parse(bytes);
     let [first, second] = parts(bytes).map(text);
     let url = GitUrl::new(first.as_str());
     let _ = (url.check(), url.site(), url.place(), url.stem(), url.credentials(), url.join(&second).to_string());
+    let origin = |url: &GitUrl| url.site().map(|(origin, _)| origin);
+    let source = GitUrl::new("https://bot:token@example.org/shop");
+    if let Some(lent) = source.lend_credentials(&url) {
+        assert!(origin(&lent).is_some_and(|it| ["https://example.org", "https://example.org:443"].contains(&&*it)));
+    }
+    Interpreter::of(&first);
+    let refs = RefList::parse(bytes);
+    assert_eq!(RefList::parse(refs.to_string().as_bytes()), refs);
+    Patterns::of_paths(&Vec::from_iter(first.lines().take(8).map(String::from))).matches(&second);
+    assert!(!printable(&first).contains(|c: char| c.is_control() && !"\n\t".contains(c)));
     migrations::Listing::of([first, second]);
 
     let (mut recorder, mut records) = (log::Recorder::default(), Vec::new());

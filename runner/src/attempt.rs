@@ -1,18 +1,20 @@
 //! One attempt, from a fresh workspace to the report.
 
-use std::io::Read;
+use std::collections::BTreeMap;
+use std::io::{self, Read};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
-use pipeline_core::definition::Action;
 use pipeline_core::lease::Lease;
 use pipeline_core::mask::Masker;
-use pipeline_core::protocol::{Assignment, Report, Verdict};
+use pipeline_core::protocol::{Assignment, HardLinks, Report, Verdict};
 use pipeline_core::time::{exact, rounded};
-use pipeline_core::{Variables, desk, outputs, settings};
+use pipeline_core::{Variables, names, outputs, settings};
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
+use tokio_util::task::TaskTracker;
 
+use crate::archive::Workspace;
 use crate::calls::Calls;
 use crate::checkout::Repositories;
 use crate::claims::Signals;
@@ -20,10 +22,10 @@ use crate::containers::Containers;
 use crate::desk::Desk;
 use crate::halt::{Halt, blocking};
 use crate::spool::{SharedMasker, Spool};
-use crate::supervisor::{Exit, Invocation, Supervisor, Supervisors};
+use crate::supervisor::{Exit, Supervisor, Supervisors};
 use crate::tenure::Tenure;
 use crate::work_folder::{AttemptFolder, WorkFolder, remove_tree};
-use crate::{artifacts, caches, reports};
+use crate::{artifacts, caches, invocation, reports};
 
 /// What all of a runner's attempts share.
 pub struct Surroundings {
@@ -41,10 +43,24 @@ pub struct Attempt<'a> {
     pub assignment: &'a Assignment,
     pub folder: &'a AttemptFolder,
     pub tenure: &'a Tenure<'a>,
+    /// The threads that write in the folder. They may outlast a cancel, and must end before the path is used again.
+    pub file_work: TaskTracker,
+    pub started_at: SystemTime,
     runner: &'a Surroundings,
     started: Instant,
     /// When the steps began, and ended.
     work_times: [OnceLock<Duration>; 2],
+}
+
+/// What a passed attempt has to report.
+struct Products {
+    outputs: Variables,
+    hard_links: BTreeMap<String, HardLinks>,
+}
+
+/// For an attempt whose log, if it has one, is not reported.
+fn bare_report(halt: Halt) -> Report {
+    Report { verdict: halt.verdict(), log_size: 0, log_tail: String::new(), work: None, hard_links: BTreeMap::new() }
 }
 
 pub async fn run(
@@ -57,39 +73,74 @@ pub async fn run(
     let title = format!("{} {} (attempt {})", assignment.run, assignment.stage, assignment.attempt);
     tracing::info!("{title} starts");
     let tenure = Tenure::new(&runner.calls, &runner.signals, assignment.id, lease, since);
-    let folder = runner.work.attempt(assignment.id);
-    let attempt = Attempt {
-        assignment: &assignment,
-        folder: &folder,
-        tenure: &tenure,
-        runner: &runner,
-        started: Instant::now(),
-        work_times: Default::default(),
-    };
     let work = async {
-        let report = attempt.work().await;
-        match tenure.persist(|| runner.calls.finish(assignment.id, &report)).await {
-            Ok(()) => tracing::info!("{title} {}", report.verdict.status()),
-            Err(error) => tracing::warn!("{title} ended, and the server did not take its result: {error}"),
-        }
+        let stage = assignment.workspace_of.as_ref().unwrap_or(&assignment.stage);
+        let (report, files) = match runner.work.attempt(names::owner(&assignment.run.pipeline), stage) {
+            Ok(folder) => (Attempt::new(&runner, &assignment, &folder, &tenure).work().await, Some(folder.vacate())),
+            Err(error) => (bare_report(Halt::cannot("make a workspace")(error)), None),
+        };
+        finish(&tenure, &title, report).await;
+        files
     };
-    tokio::select! {
-        () = work => {}
+    let files = tokio::select! {
+        files = work => files,
         never = tenure.keep() => match never {},
-    }
+    };
     // The next stage need not wait for this one's files to go.
     drop(slot);
-    if let Err(halt) = blocking(move || remove_tree(&folder.0).map_err(Halt::cannot("remove the workspace"))).await {
+    let Some(files) = files else { return };
+    let remove = move || remove_tree(&files).map_err(Halt::cannot(format!("remove all of {}", files.display())));
+    if let Err(halt) = blocking(remove).await {
         tracing::warn!("{title}: {}", halt.note());
     }
 }
 
+async fn finish(tenure: &Tenure<'_>, title: &str, mut report: Report) {
+    let mut finished = tenure.persist(|| tenure.calls.finish(tenure.attempt, &report)).await;
+    // Without any report the lease would run out, and the steps would run again.
+    if let Some(refusal) = finished.as_ref().err().filter(|error| error.is_permanent()) {
+        report = bare_report(Halt::Permanent(format!("the runner cannot deliver the result: {refusal}")));
+        finished = tenure.persist(|| tenure.calls.finish(tenure.attempt, &report)).await;
+    }
+    match finished {
+        Ok(()) => tracing::info!("{title} {}", report.verdict.status()),
+        Err(error) => tracing::warn!("{title} ended, and the server did not take its result: {error}"),
+    }
+}
+
 impl<'a> Attempt<'a> {
-    /// Returns once no process is left and the server has the log.
+    fn new(
+        runner: &'a Surroundings,
+        assignment: &'a Assignment,
+        folder: &'a AttemptFolder,
+        tenure: &'a Tenure<'a>,
+    ) -> Self {
+        Self {
+            assignment,
+            folder,
+            tenure,
+            runner,
+            file_work: TaskTracker::new(),
+            started_at: SystemTime::now(),
+            started: Instant::now(),
+            work_times: Default::default(),
+        }
+    }
+
+    pub fn workspace(&self) -> Workspace {
+        let submodules = self.assignment.pin.iter().flat_map(|pin| &pin.submodules).map(|it| it.path.clone().into());
+        Workspace { folder: self.folder.workspace(), submodules: submodules.collect() }
+    }
+
+    pub async fn write_files(&self, work: impl FnOnce() -> io::Result<()> + Send + 'static) -> io::Result<()> {
+        self.file_work.spawn_blocking(work).await?
+    }
+
+    /// Returns once no process or thread is left in the folder, and the server has the log.
     async fn work(&self) -> Report {
         let prepare = || {
-            let masker = Masker::new(self.assignment.secrets.values()).map_err(std::io::Error::other)?;
-            self.folder.create()?;
+            let masker = Masker::new(self.assignment.secrets.values()).map_err(io::Error::other)?;
+            self.folder.fill()?;
             if let Some(settings) = &self.assignment.settings {
                 std::fs::write(self.folder.0.join(settings::FILE), serde_json::to_vec(settings)?)?;
             }
@@ -97,24 +148,29 @@ impl<'a> Attempt<'a> {
         };
         let (mut log, shipper) = match prepare().map_err(Halt::cannot("make a workspace")) {
             Ok(spool) => spool,
-            Err(halt) => return Report { verdict: halt.verdict(), log_size: 0, log_tail: String::new(), work: None },
+            Err(halt) => return bare_report(halt),
         };
         let execute = async move {
             let result = self.execute(&mut log).await.map_err(|halt| halt.reworded(|reason| log.mask(reason)));
             let last_word =
                 result.as_ref().map_or_else(Halt::note, |_| format!("Passed in {}", rounded(self.started.elapsed())));
             let noted = log.note(&last_word);
-            (result.and_then(|outputs| noted.map(|()| outputs)), log.close())
+            (result.and_then(|products| noted.map(|()| products)), log.close())
         };
         let ship = async { shipper.ship(self.tenure).await.inspect_err(|halt| self.tenure.halt(halt.clone())) };
         let ((result, log_size), shipped) = tokio::join!(execute, ship);
         let log_tail = shipped.clone().unwrap_or_default();
-        let verdict = result.and_then(|outputs| shipped.map(|_| Verdict::Passed { outputs }));
+        self.file_work.close();
+        self.file_work.wait().await;
+        let (verdict, hard_links) = match result.and_then(|products| shipped.map(|_| products)) {
+            Ok(Products { outputs, hard_links }) => (Verdict::Passed { outputs }, hard_links),
+            Err(halt) => (halt.verdict(), BTreeMap::new()),
+        };
         let [began, ended] = self.work_times.each_ref().map(|time| time.get().map(|time| time.as_millis() as u64));
-        Report { verdict: verdict.unwrap_or_else(Halt::verdict), log_size, log_tail, work: began.zip(ended) }
+        Report { verdict, log_size, log_tail, work: began.zip(ended), hard_links }
     }
 
-    async fn execute(&self, log: &mut Spool) -> Result<Variables, Halt> {
+    async fn execute(&self, log: &mut Spool) -> Result<Products, Halt> {
         let Assignment { attempt, notes, .. } = self.assignment;
         log.note(&format!("Attempt {attempt} on runner {}", self.runner.name))?;
         notes.iter().try_for_each(|note| log.note(note))?;
@@ -129,9 +185,10 @@ impl<'a> Attempt<'a> {
             never = desk.serve() => match never {},
         };
         self.work_times[1].get_or_init(|| self.started.elapsed());
-        if !matches!(ran, Ok(_) | Err(Halt::Failed { .. })) {
-            return ran.map(|_| Variables::new());
-        }
+        let ran = match ran {
+            Ok(_) | Err(Halt::Failed { .. }) => ran,
+            Err(halt) => return Err(halt),
+        };
         let handed_in = tokio::select! {
             biased;
             handed_in = reports::hand_in(self, &desk, log) => handed_in,
@@ -140,26 +197,25 @@ impl<'a> Attempt<'a> {
         let missing = ran.and_then(|missing| handed_in.map(|()| missing))?;
         let outputs = self.outputs(log)?;
         let save = async {
-            artifacts::save(self, log).await?;
-            caches::save(self, missing, log).await
+            let hard_links = artifacts::save(self, log).await?;
+            caches::save(self, missing, log).await?;
+            Ok(Products { outputs, hard_links })
         };
         tokio::select! {
             biased;
-            saved = save => saved.map(|()| outputs),
+            saved = save => saved,
             halt = self.tenure.halted() => Err(halt),
         }
     }
 
     /// Returns once no process of the steps is left.
     async fn supervise(&self, desk: &Desk<'_>, log: &mut Spool) -> Result<Vec<caches::Missing<'a>>, Halt> {
-        let timeout = &self.assignment.timeout;
         let mut supervisor = self.runner.supervisors.engage(self.folder, self.tenure.watch())?;
         let containers = Containers::of(self.assignment, self.folder, &self.runner.work);
         let ran = tokio::select! {
             biased;
             halt = self.tenure.halted() => Err(halt),
             halt = self.tenure.lapsed() => Err(halt),
-            () = tokio::time::sleep(*timeout) => Err(Halt::failed(format!("timed out after {}", exact(*timeout)))),
             ran = self.lay_and_run(&mut supervisor, containers.as_ref(), desk, log) => ran,
         };
         // However long the grace is, the processes are gone before the lease can be.
@@ -180,13 +236,37 @@ impl<'a> Attempt<'a> {
         desk: &Desk<'_>,
         log: &mut Spool,
     ) -> Result<Vec<caches::Missing<'a>>, Halt> {
+        let limit = self.assignment.timeout;
+        let timed_out = format!("timed out after {}", exact(limit));
+        let began = Instant::now();
+        // No step has run, so the commit is not to blame.
+        let too_slow = |_| Halt::Errored(format!("{timed_out}, while it fetched the checkout and the inputs"));
+        timeout(limit, self.fetch_files(log)).await.map_err(too_slow)??;
+        let left = limit.saturating_sub(began.elapsed());
+        // Caches have time limits of their own, since they must fail no stage.
+        let missing = caches::restore(self, log).await?;
+        timeout(left, self.run_steps(supervisor, containers, desk, log))
+            .await
+            .map_err(|_| Halt::failed(timed_out))??;
+        Ok(missing)
+    }
+
+    async fn fetch_files(&self, log: &mut Spool) -> Result<(), Halt> {
         if let Some(pin) = &self.assignment.pin {
-            self.runner.repositories.check_out(self, pin).await?;
+            self.runner.repositories.check_out(self, pin, log).await?;
             let name = pin.git_ref.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
             log.note(&format!("Checked out {}{name}", pin.root.commit))?;
         }
-        artifacts::restore(self, log).await?;
-        let missing = caches::restore(self, log).await?;
+        artifacts::restore(self, log).await
+    }
+
+    async fn run_steps(
+        &self,
+        supervisor: &mut Supervisor,
+        containers: Option<&Containers<'_>>,
+        desk: &Desk<'_>,
+        log: &mut Spool,
+    ) -> Result<(), Halt> {
         // A pipeline without a source has no folders of its own.
         let folder = &self.assignment.folder;
         std::fs::create_dir_all(self.folder.within_workspace(folder))
@@ -196,22 +276,9 @@ impl<'a> Attempt<'a> {
         }
 
         self.work_times[0].get_or_init(|| self.started.elapsed());
-        for step in &self.assignment.steps {
-            let mut variables = self.assignment.variables.clone();
-            variables.extend(step.env.clone());
-            variables.extend(self.assignment.secrets.iter().map(|(name, value)| (name.clone(), value.expose().into())));
+        for (position, step) in self.assignment.steps.iter().enumerate() {
             log.step(&step.title())?;
-            if self.assignment.has_desk {
-                variables.insert(desk::FOLDER_VARIABLE.into(), self.folder.0.to_string_lossy().into());
-            }
-            let (program, arguments) = match &step.action {
-                Action::Run(script) => ("/bin/sh", vec!["-e".into(), "-c".into(), script.clone()]),
-                Action::BuiltIn(step) => {
-                    let step = serde_json::to_string(step).map_err(Halt::cannot("start the step"))?;
-                    ("/proc/self/exe", vec![desk::STEP_ARGUMENT.into(), step])
-                }
-            };
-            let invocation = Invocation { program: program.into(), arguments, variables, folder: folder.clone() };
+            let invocation = invocation::of(self.assignment, self.folder, position, step)?;
             let began = self.clock_for_reports();
             let exit = match containers {
                 Some(containers) => containers.run(invocation, supervisor, log).await?,
@@ -232,7 +299,7 @@ impl<'a> Attempt<'a> {
                 exit_code,
             });
         }
-        Ok(missing)
+        Ok(())
     }
 
     /// The time that a file written now would have. The system's own clock runs a little ahead of that.

@@ -1,72 +1,195 @@
-//! Restores a stage's caches, and saves those that were missing. A cache that is not to be had fails no stage.
+//! Restores a stage's caches, and saves those that were missing. No trouble with a cache fails a stage.
+
+use std::collections::BTreeSet;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
 use bytesize::ByteSize;
 use pipeline_core::ids::Digest;
+use pipeline_core::patterns::inclusions;
 use pipeline_core::reuse::Cache;
 use pipeline_core::wording::listed;
+use reqwest::StatusCode;
+use serde_json::json;
+use tokio::time::timeout;
 
-use crate::archive::{self, InTheWay, PackError};
+use crate::archive::{Archive, InTheWay, LeftOut, Links, PackError, Packed, Selection, Unpacking};
 use crate::attempt::Attempt;
 use crate::halt::{Halt, blocking};
 use crate::http::CallError;
 use crate::spool::Spool;
+use crate::transfer;
 
-/// A cache that the server lacks, and its key from before the steps, which may change the files.
-pub struct Missing<'a>(&'a Cache, Digest);
+/// Restored files are this much older than the checkout, so that `make` takes no changed source for built.
+const AGE: Duration = Duration::from_secs(3600);
 
+/// A cache must leave a tenth of the disk free for the steps, or this much if that is less.
+const RESERVE: u64 = 256 << 20;
+
+/// Part of every key. The caches of version 0.1.0 may depend on a path that no stage has any more.
+const FORMAT: u32 = 2;
+
+/// How long the server may take to begin sending a cache.
+const PATIENCE: Duration = Duration::from_secs(15);
+
+/// In bytes a second. The steps are likely to do better than a slower download.
+const SLOWEST: u64 = 200_000;
+
+/// A cache that the server lacks.
+pub struct Missing<'a> {
+    cache: &'a Cache,
+    /// From before the steps, which may change the files.
+    key: Digest,
+    /// Files of the checkout and the inputs among its paths. From a cache they would come back once they are deleted.
+    sources: BTreeSet<PathBuf>,
+}
+
+/// The path that a cache must not mention if it is to work in other workspaces. In containers all have the same.
+fn own_path<'a>(attempt: &Attempt<'a>) -> Option<&'a Path> {
+    attempt.assignment.container.is_none().then_some(&attempt.folder.0)
+}
+
+/// For a cache that mentions this path, as a virtualenv does.
+fn key_at(path: &Path, key: Digest) -> Digest {
+    Digest::of(json!([key, path.to_string_lossy()]).to_string())
+}
+
+/// A cache that lacks a file could break the stages that get it, so no file may be unreadable.
 async fn pack(
     attempt: &Attempt<'_>,
     patterns: &[String],
+    without: BTreeSet<PathBuf>,
+    links: Links,
     limit: u64,
-) -> Result<Result<(Digest, u64), PackError>, Halt> {
-    let (workspace, file, patterns) = (attempt.folder.workspace(), attempt.folder.transfer(), patterns.to_vec());
-    blocking(move || Ok(archive::pack(&workspace, &patterns, &file, limit))).await
+) -> Result<Result<(Selection, Archive, Packed), PackError>, Halt> {
+    let workspace = attempt.workspace();
+    let patterns = patterns.to_vec();
+    let path = own_path(attempt).map(|path| path.as_os_str().as_encoded_bytes().to_vec());
+    let pack = move || {
+        let mut selection = workspace.select(&patterns)?;
+        selection.entries.retain(|path, _| !without.contains(path));
+        if let Some((path, _)) = selection.left_out.iter().find(|(_, why)| **why == LeftOut::Unreadable) {
+            return Err(PackError::Unreadable { path: path.clone(), cause: ErrorKind::PermissionDenied.into() });
+        }
+        let archive = Archive::of(&selection, links);
+        let packed = archive.inspect(limit, path.as_deref())?;
+        Ok((selection, archive, packed))
+    };
+    blocking(move || Ok(pack())).await
+}
+
+/// For each cache. No cache must have been restored yet.
+async fn sources_among_caches(attempt: &Attempt<'_>) -> Result<Vec<BTreeSet<PathBuf>>, Halt> {
+    let caches = attempt.assignment.caches.clone();
+    if caches.is_empty() {
+        return Ok(Vec::new());
+    }
+    let workspace = attempt.workspace();
+    let sources = move |cache: &Cache| {
+        // A pattern that fails here fails again when the cache is saved, and is reported then.
+        let selections = inclusions(&cache.paths).flat_map(|pattern| workspace.select_one(pattern, &cache.paths));
+        selections.flat_map(|selection| selection.entries.into_keys()).collect()
+    };
+    blocking(move || Ok(caches.iter().map(sources).collect())).await
 }
 
 pub async fn restore<'a>(attempt: &Attempt<'a>, log: &mut Spool) -> Result<Vec<Missing<'a>>, Halt> {
-    let (tenure, mut missing) = (attempt.tenure, Vec::new());
-    for cache in &attempt.assignment.caches {
-        let name = listed(&cache.paths);
-        let key = match pack(attempt, &cache.key, attempt.assignment.max_artifact_size).await? {
-            Ok((files, _)) => Digest::of(serde_json::json!([cache.paths, files, std::env::consts::ARCH]).to_string()),
-            Err(error) => {
-                log.note(&format!("No cache of {name}: its key {}", error.to_string().replace("saved", "read")))?;
-                continue;
+    let modified = attempt.started_at - AGE;
+    let mut missing = Vec::new();
+    for (cache, sources) in attempt.assignment.caches.iter().zip(sources_among_caches(attempt).await?) {
+        let name = listed(inclusions(&cache.paths));
+        let key =
+            match pack(attempt, &cache.key, BTreeSet::new(), Links::AsCopies, attempt.assignment.max_artifact_size)
+                .await?
+            {
+                Ok((.., files)) => {
+                    Digest::of(json!([FORMAT, cache.paths, files.digest, std::env::consts::ARCH]).to_string())
+                }
+                Err(error) => {
+                    log.note(&format!("No cache of {name}: its key {}", error.to_string().replace("saved", "read")))?;
+                    continue;
+                }
+            };
+        let mut restored = Ok(false);
+        for key in own_path(attempt).map(|path| key_at(path, key)).into_iter().chain([key]) {
+            if matches!(restored, Ok(false)) {
+                restored = restore_one(attempt, key, modified).await;
             }
-        };
-        let (file, workspace) = (attempt.folder.transfer(), attempt.folder.workspace());
-        match tenure.calls.download_cache(tenure.attempt, key, &file).await {
-            Ok(()) => {
-                let unpack =
-                    move || archive::unpack(&file, &workspace, InTheWay::Keep).map_err(Halt::cannot("restore a cache"));
-                blocking(unpack).await?;
-                log.note(&format!("Restored the cache of {name} (key {})", key.short()))?;
-            }
-            Err(error) => {
-                let why = if matches!(error, CallError::Refused { .. }) { String::new() } else { format!(": {error}") };
-                log.note(&format!("No cache of {name} yet (key {}){why}", key.short()))?;
-                missing.push(Missing(cache, key));
-            }
+        }
+        let short = key.short();
+        log.note(&match &restored {
+            Ok(true) => format!("Restored the cache of {name} (key {short})"),
+            Ok(false) => format!("No cache of {name} yet (key {short})"),
+            Err(error) => format!("The cache of {name} was not restored (key {short}): {error}"),
+        })?;
+        if matches!(restored, Ok(false) | Err(CallError::Damaged { .. })) {
+            missing.push(Missing { cache, key, sources });
         }
     }
     Ok(missing)
 }
 
+/// Returns whether the server has it. After an error, none of it is left in the workspace.
+async fn restore_one(attempt: &Attempt<'_>, key: Digest, modified: SystemTime) -> Result<bool, CallError> {
+    let tenure = attempt.tenure;
+    let too_slow = |_| CallError::Unavailable("the server is too slow in sending it".into());
+    let answer = timeout(PATIENCE, tenure.calls.download_cache(tenure.attempt, key)).await.map_err(too_slow)?;
+    let mut download = match answer {
+        Err(CallError::Refused { status: StatusCode::NOT_FOUND, .. }) => return Ok(false),
+        download => download?,
+    };
+    let size = download.length().unwrap_or(0);
+    check_room(&attempt.folder.0, size)?;
+    let options = Unpacking { under: attempt.folder.0.clone(), modified, hard_links: Vec::new() };
+    let unpacked = transfer::unpack(&mut download, options, &attempt.file_work);
+    let staged = timeout(PATIENCE + Duration::from_secs(size / SLOWEST), unpacked).await.map_err(too_slow)??;
+    let workspace = attempt.folder.workspace();
+    attempt.write_files(move || staged.move_into(&workspace, InTheWay::Keep)).await?;
+    Ok(true)
+}
+
+fn check_room(folder: &Path, size: u64) -> io::Result<()> {
+    let disk = rustix::fs::statvfs(folder)?;
+    let free = disk.f_bavail.saturating_mul(disk.f_frsize);
+    let reserve = RESERVE.min(disk.f_blocks.saturating_mul(disk.f_frsize) / 10);
+    // Some file systems report no size at all.
+    if disk.f_blocks > 0 && size.saturating_add(reserve) > free {
+        let problem = format!("it has {}, and the runner's disk has only {} free", ByteSize(size), ByteSize(free));
+        return Err(io::Error::new(ErrorKind::StorageFull, problem));
+    }
+    Ok(())
+}
+
 pub async fn save(attempt: &Attempt<'_>, missing: Vec<Missing<'_>>, log: &mut Spool) -> Result<(), Halt> {
-    let (tenure, file) = (attempt.tenure, attempt.folder.transfer());
-    for Missing(cache, key) in missing {
-        let saved = match pack(attempt, &cache.paths, attempt.assignment.max_cache_size).await? {
-            Ok((digest, size)) => {
-                let sent = tenure.calls.upload(tenure.attempt, &format!("caches/{key}"), digest, size, &file).await;
-                sent.map(|()| ByteSize(size)).map_err(|error| format!("was not saved: {error}"))
-            }
-            Err(error) => Err(error.to_string().replace("artifact_size", "cache_size")),
+    let tenure = attempt.tenure;
+    for Missing { cache, key, sources } in missing {
+        let name = listed(inclusions(&cache.paths));
+        let (selection, archive, packed) =
+            match pack(attempt, &cache.paths, sources, Links::AsLinks, attempt.assignment.max_cache_size).await? {
+                Ok(packed) => packed,
+                Err(error) => {
+                    log.note(&format!(
+                        "The cache of {name} {}",
+                        error.to_string().replace("artifact_size", "cache_size")
+                    ))?;
+                    continue;
+                }
+            };
+        LeftOut::notes(&selection.left_out, &format!("the cache of {name}"))
+            .iter()
+            .try_for_each(|note| log.note(note))?;
+        let (key, scope) = match own_path(attempt).filter(|_| packed.has_text) {
+            Some(path) => (key_at(path, key), "; it mentions the workspace's path, so it is restored only there"),
+            None => (key, ""),
         };
-        let name = listed(&cache.paths);
-        log.note(&saved.map_or_else(
-            |why| format!("The cache of {name} {why}"),
-            |size| format!("Saved the cache of {name} ({size})"),
-        ))?;
+        let content = transfer::content_of(archive, packed.size);
+        log.note(
+            &match tenure.calls.upload(tenure.attempt, &format!("caches/{key}"), packed.digest, &content).await {
+                Ok(()) => format!("Saved the cache of {name} ({}){scope}", ByteSize(packed.size)),
+                Err(error) => format!("The cache of {name} was not saved: {error}"),
+            },
+        )?;
     }
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! The calls of the runner protocol, one try each.
 
 use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -11,16 +12,23 @@ use pipeline_core::lease::Lease;
 use pipeline_core::protocol::{self, Claim, Claimed, Heartbeat, PackRequest, Renewed, Report, Runner, Welcome};
 use pipeline_core::quoting::in_url;
 use pipeline_core::secret::Secret;
-use reqwest::{Body, Method, RequestBuilder};
-use tokio_util::io::ReaderStream;
+use reqwest::{Method, RequestBuilder, Response, StatusCode};
+use tokio::io::AsyncReadExt;
+use tokio_util::io::StreamReader;
 
-use crate::http::{CallError, Connection};
+use crate::content::Content;
+use crate::http::{CallError, Connection, Download};
+
+/// A proxy that refuses a body of this size cannot be worked with.
+const MIN_PART: u64 = 32 * 1024;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Calls {
     connection: Connection,
     session: Secret,
+    /// A larger body is sent in parts. It goes down each time that a proxy refuses a body as too large.
+    max_body: AtomicU64,
 }
 
 /// How long to wait for an answer that the server may hold back for a heartbeat's time.
@@ -35,12 +43,72 @@ fn time_to_send(bytes: u64) -> Duration {
 
 impl Calls {
     pub fn new(connection: Connection, session: Secret) -> Self {
-        Self { connection, session }
+        Self { connection, session, max_body: AtomicU64::new(u64::MAX) }
     }
 
     fn request(&self, method: Method, path: &str) -> RequestBuilder {
         let request = self.connection.request(method, &format!("{}{path}", protocol::PREFIX));
         request.header(protocol::SESSION_HEADER, self.session.expose())
+    }
+
+    pub fn max_body(&self) -> u64 {
+        self.max_body.load(Ordering::Relaxed)
+    }
+
+    /// A call about an attempt, with a body of any size.
+    async fn send(
+        &self,
+        attempt: AttemptId,
+        method: Method,
+        path: &str,
+        content: &Content,
+    ) -> Result<Response, CallError> {
+        let size = content.size();
+        let request =
+            || self.request(method.clone(), &format!("/attempts/{attempt}/{path}")).timeout(time_to_send(size));
+        loop {
+            let largest = self.max_body().min(size);
+            let error = if largest == size {
+                match self.connection.send(request().header("content-length", size).body(content.body())).await {
+                    Ok(response) => return Ok(response),
+                    Err(error) => error,
+                }
+            } else {
+                match self.send_parts(attempt, content, largest).await {
+                    Ok(parts) => {
+                        let request = request().header("content-length", 0).header(protocol::PARTS_HEADER, parts);
+                        return self.connection.send(request).await;
+                    }
+                    Err(error) => error,
+                }
+            };
+            if !matches!(error, CallError::Rejected { status: StatusCode::PAYLOAD_TOO_LARGE, .. })
+                || largest <= MIN_PART
+            {
+                return Err(error);
+            }
+            let usual = protocol::MAX_PART as u64;
+            let smaller = if largest > usual { usual } else { MIN_PART.max(largest / 2) };
+            self.max_body.fetch_min(smaller, Ordering::Relaxed);
+        }
+    }
+
+    /// Returns the value for [`protocol::PARTS_HEADER`].
+    async fn send_parts(&self, attempt: AttemptId, content: &Content, part_size: u64) -> Result<String, CallError> {
+        let upload = fastrand::u64(..);
+        let count = content.size().div_ceil(part_size);
+        let mut rest = StreamReader::new(content.chunks());
+        for index in 0..count {
+            let mut part = Vec::with_capacity(part_size as usize);
+            (&mut rest).take(part_size).read_to_end(&mut part).await?;
+            let request = self.request(Method::PUT, &format!("/attempts/{attempt}/parts/{upload}/{index}"));
+            self.connection.send(request.body(part).timeout(time_to_send(part_size))).await?;
+        }
+        Ok(format!("{upload}/{count}"))
+    }
+
+    async fn download(&self, attempt: AttemptId, path: &str) -> Result<Download, CallError> {
+        self.connection.download(self.request(Method::GET, &format!("/attempts/{attempt}/{path}"))).await
     }
 
     pub async fn hello(&self, runner: &Runner) -> Result<Welcome, CallError> {
@@ -70,20 +138,15 @@ impl Calls {
         to: &Path,
     ) -> Result<(), CallError> {
         let request = self.request(Method::POST, &format!("/attempts/{attempt}/checkouts/{index}")).json(wanted);
-        self.connection.download(request, to).await.map(drop)
+        self.connection.download(request).await?.save(to).await
     }
 
-    pub async fn download_input(&self, attempt: AttemptId, name: &str, to: &Path) -> Result<Digest, CallError> {
-        self.connection
-            .download(self.request(Method::GET, &format!("/attempts/{attempt}/inputs/{}", in_url(name))), to)
-            .await
+    pub async fn download_input(&self, attempt: AttemptId, name: &str) -> Result<Download, CallError> {
+        self.download(attempt, &format!("inputs/{}", in_url(name))).await
     }
 
-    pub async fn download_cache(&self, attempt: AttemptId, key: Digest, to: &Path) -> Result<(), CallError> {
-        self.connection
-            .download(self.request(Method::GET, &format!("/attempts/{attempt}/caches/{key}")), to)
-            .await
-            .map(drop)
+    pub async fn download_cache(&self, attempt: AttemptId, key: Digest) -> Result<Download, CallError> {
+        self.download(attempt, &format!("caches/{key}")).await
     }
 
     /// `path` is `artifacts/NAME`, `caches/KEY` or `shared/KEY`.
@@ -92,22 +155,13 @@ impl Calls {
         attempt: AttemptId,
         path: &str,
         digest: Digest,
-        size: u64,
-        from: &Path,
+        content: &Content,
     ) -> Result<(), CallError> {
-        let body = Body::wrap_stream(ReaderStream::with_capacity(tokio::fs::File::open(from).await?, 1 << 20));
-        let request = self.request(Method::PUT, &format!("/attempts/{attempt}/{path}?digest={digest}"));
-        self.connection
-            .send(request.header("content-length", size).body(body).timeout(time_to_send(size)))
-            .await
-            .map(drop)
+        self.send(attempt, Method::PUT, &format!("{path}?digest={digest}"), content).await.map(drop)
     }
 
     pub async fn recall(&self, attempt: AttemptId, key: Digest, to: &Path) -> Result<(), CallError> {
-        self.connection
-            .download(self.request(Method::GET, &format!("/attempts/{attempt}/shared/{key}")), to)
-            .await
-            .map(drop)
+        self.download(attempt, &format!("shared/{key}")).await?.save(to).await
     }
 
     pub async fn get_fleet(&self, attempt: AttemptId, name: &str) -> Result<Option<FoundFleet>, CallError> {
@@ -130,16 +184,11 @@ impl Calls {
         path: &str,
         body: &impl serde::Serialize,
     ) -> Result<serde_json::Value, CallError> {
-        self.connection
-            .json(
-                self.request(method, &format!("/attempts/{attempt}/{path}")).json(body).timeout(time_to_send(4 << 20)),
-            )
-            .await
+        self.connection.read_json(self.send(attempt, method, path, &Content::json(body)?).await?).await
     }
 
     pub async fn put_tests(&self, attempt: AttemptId, batch: usize, cases: &[Case]) -> Result<(), CallError> {
-        let request = self.request(Method::PUT, &format!("/attempts/{attempt}/tests/{batch}"));
-        self.connection.send(request.json(cases).timeout(time_to_send(4 << 20))).await.map(drop)
+        self.send(attempt, Method::PUT, &format!("tests/{batch}"), &Content::json(&cases)?).await.map(drop)
     }
 
     pub async fn report(
@@ -148,17 +197,14 @@ impl Calls {
         position: usize,
         report: &serde_json::Value,
     ) -> Result<(), CallError> {
-        let request = self.request(Method::PUT, &format!("/attempts/{attempt}/reports/{position}"));
-        self.connection.send(request.json(report).timeout(TIMEOUT)).await.map(drop)
+        self.send(attempt, Method::PUT, &format!("reports/{position}"), &Content::json(report)?).await.map(drop)
     }
 
     pub async fn append_log(&self, attempt: AttemptId, offset: u64, bytes: Bytes) -> Result<(), CallError> {
-        let request = self.request(Method::PUT, &format!("/attempts/{attempt}/log?offset={offset}"));
-        self.connection.send(request.timeout(time_to_send(bytes.len() as u64)).body(bytes)).await.map(drop)
+        self.send(attempt, Method::PUT, &format!("log?offset={offset}"), &Content::Bytes(bytes)).await.map(drop)
     }
 
     pub async fn finish(&self, attempt: AttemptId, report: &Report) -> Result<(), CallError> {
-        let request = self.request(Method::POST, &format!("/attempts/{attempt}/finish"));
-        self.connection.send(request.json(report).timeout(TIMEOUT)).await.map(drop)
+        self.send(attempt, Method::POST, "finish", &Content::json(report)?).await.map(drop)
     }
 }

@@ -5,12 +5,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::Arc;
 
-use pipeline_core::git::{Checkout, ObjectId, Pin, REPOSITORY_VARIABLES};
+use pipeline_core::git::{Checkout, ObjectId, Pin, REPOSITORY_VARIABLES, RefList};
 use pipeline_core::ids::Digest;
 use pipeline_core::protocol::PackRequest;
 use tokio::process::Command;
@@ -18,11 +18,14 @@ use tokio::sync::Mutex;
 
 use crate::attempt::Attempt;
 use crate::halt::Halt;
+use crate::spool::Spool;
 use crate::supervisor::CREDENTIALS;
 use crate::work_folder::remove_tree;
 
 /// How many of the latest commits the server is told that the runner has.
 const MAX_HAVE: usize = 64;
+/// How many lists of a repository's branches and tags are kept.
+const MAX_REF_LISTS: usize = 20;
 /// A pack and its two indexes for each of 50 fetches; then they are joined.
 const MAX_PACK_FILES: usize = 150;
 
@@ -36,10 +39,10 @@ impl Repositories {
         Self { folder, locks: Mutex::default() }
     }
 
-    pub async fn check_out(&self, attempt: &Attempt<'_>, pin: &Pin) -> Result<(), Halt> {
+    pub async fn check_out(&self, attempt: &Attempt<'_>, pin: &Pin, log: &mut Spool) -> Result<(), Halt> {
         let workspace = attempt.folder.workspace();
         let branch = pin.git_ref.as_deref().and_then(|name| name.strip_prefix("refs/heads/"));
-        self.lay(attempt, 0, &pin.root, &workspace, branch).await?;
+        self.lay(attempt, 0, &pin.root, &workspace, branch, log).await?;
         for (index, submodule) in pin.submodules.iter().enumerate() {
             let folder = workspace.join(&submodule.path);
             let cannot = || Halt::cannot(format!("check out the submodule `{}`", submodule.path));
@@ -47,7 +50,7 @@ impl Repositories {
             if !folder.canonicalize().is_ok_and(|real| real == folder) {
                 return Err(cannot()(io::Error::other("its path is not a folder of the workspace")));
             }
-            self.lay(attempt, index + 1, &submodule.checkout, &folder, None).await?;
+            self.lay(attempt, index + 1, &submodule.checkout, &folder, None, log).await?;
             let setting = ["config", &format!("submodule.{}.url", submodule.name), &submodule.checkout.url.to_string()];
             git(&workspace.join(&submodule.parent), &setting, None).await.map_err(cannot())?;
         }
@@ -61,6 +64,7 @@ impl Repositories {
         checkout: &Checkout,
         to: &Path,
         branch: Option<&str>,
+        log: &mut Spool,
     ) -> Result<(), Halt> {
         let what = format!("check out {}", checkout.url);
         // A history that was cut short must not pass for a whole one later.
@@ -74,16 +78,23 @@ impl Repositories {
             cache.discard();
         }
         if !cache.has(checkout) {
-            let (tenure, pack, wanted) =
-                (attempt.tenure, attempt.folder.transfer(), PackRequest { have: cache.tips() });
+            let tenure = attempt.tenure;
+            let pack = attempt.folder.transfer();
+            let have = cache.newest_in("tips").into_iter().take(MAX_HAVE).collect();
+            let wanted = PackRequest { have, ref_lists: Some(cache.newest_in(REF_LISTS)) };
             let fetched = tenure.persist(|| tenure.calls.download_pack(tenure.attempt, index, &wanted, &pack)).await;
-            fetched.map_err(Halt::cannot(&what))?;
+            fetched.map_err(Halt::call_failed(&what))?;
             cache.add(checkout, &pack).await.inspect_err(|_| cache.discard()).map_err(Halt::cannot(&what))?;
         }
         cache.link_into(to).inspect_err(|_| cache.discard()).map_err(Halt::cannot(&what))?;
+        let refs = cache.ref_list(checkout).map_err(Halt::cannot(&what))?;
         drop(held);
+        if refs.is_none() {
+            let url = &checkout.url;
+            log.note(&format!("Warning: the server no longer knows which other branches and tags {url} had"))?;
+        }
 
-        let Err(error) = finish(to, checkout, branch, &attempt.folder.transfer()).await else { return Ok(()) };
+        let Err(error) = finish(to, checkout, refs.unwrap_or_default(), branch).await else { return Ok(()) };
         // The packs may be what is wrong, so the next attempt gets new ones.
         let _held = lock.lock().await;
         cache.discard();
@@ -93,6 +104,9 @@ impl Repositories {
 
 /// A bare repository without refs. An empty file in `tips/` says that an object is there with its history.
 struct Cache(PathBuf);
+
+/// In a cache: lists of refs, each of which is there with all that it names.
+const REF_LISTS: &str = "ref-lists";
 
 impl Cache {
     fn tip(&self, id: &ObjectId) -> PathBuf {
@@ -108,19 +122,33 @@ impl Cache {
         format!("{sizes:?}")
     }
 
-    fn has(&self, checkout: &Checkout) -> bool {
-        checkout.tips().all(|tip| self.tip(tip).exists())
+    fn ref_list_file(&self, id: &ObjectId) -> PathBuf {
+        self.0.join(REF_LISTS).join(id.as_str())
     }
 
-    /// Newest first.
-    fn tips(&self) -> Vec<ObjectId> {
-        let tip = |entry: fs::DirEntry| {
+    fn has(&self, checkout: &Checkout) -> bool {
+        let has_list = checkout.refs.iter().all(|list| self.ref_list_file(list).exists());
+        has_list && checkout.tips().all(|tip| self.tip(tip).exists())
+    }
+
+    /// `None` if the server could not send it.
+    fn ref_list(&self, checkout: &Checkout) -> io::Result<Option<RefList>> {
+        let Some(list) = &checkout.refs else { return Ok(Some(RefList::default())) };
+        match fs::read(self.ref_list_file(list)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            bytes => Ok(Some(RefList::parse(&bytes?))),
+        }
+    }
+
+    /// The names of the files in one of its folders, newest first.
+    fn newest_in(&self, folder: &str) -> Vec<ObjectId> {
+        let id = |entry: fs::DirEntry| {
             Some((entry.metadata().ok()?.modified().ok()?, entry.file_name().into_string().ok()?.try_into().ok()?))
         };
-        let mut tips: Vec<(_, ObjectId)> =
-            fs::read_dir(self.0.join("tips")).into_iter().flatten().flatten().filter_map(tip).collect();
-        tips.sort();
-        tips.into_iter().rev().take(MAX_HAVE).map(|(_, id)| id).collect()
+        let mut ids: Vec<(_, ObjectId)> =
+            fs::read_dir(self.0.join(folder)).into_iter().flatten().flatten().filter_map(id).collect();
+        ids.sort();
+        ids.into_iter().rev().map(|(_, id)| id).collect()
     }
 
     async fn add(&self, checkout: &Checkout, pack: &Path) -> io::Result<()> {
@@ -140,7 +168,19 @@ impl Cache {
             .await?;
         }
         fs::write(self.0.join("contents"), self.contents())?;
-        checkout.tips().filter(|tip| !self.tip(tip).exists()).try_for_each(|tip| File::create(self.tip(tip)).map(drop))
+        if let Some(list) = &checkout.refs
+            && let Ok(text) = git(&self.0, &["--git-dir=.", "cat-file", "blob", list.as_str()], None).await
+        {
+            for old in self.newest_in(REF_LISTS).iter().skip(MAX_REF_LISTS - 1) {
+                fs::remove_file(self.ref_list_file(old))?;
+            }
+            // By way of another name, since half a list must not be taken for a whole one.
+            let draft = self.0.join("ref-list");
+            fs::create_dir_all(self.0.join(REF_LISTS))?;
+            fs::write(&draft, text).and_then(|()| fs::rename(draft, self.ref_list_file(list)))?;
+        }
+        let mut new_tips = checkout.tips().filter(|tip| !self.tip(tip).exists());
+        new_tips.try_for_each(|tip| File::create(self.tip(tip)).map(drop))
     }
 
     fn link_into(&self, checkout: &Path) -> io::Result<()> {
@@ -159,47 +199,71 @@ impl Cache {
 
 async fn init(folder: &Path, checkout: &Checkout, more: &[&str]) -> io::Result<()> {
     let format = format!("--object-format={}", checkout.commit.format());
-    git(folder, &[&["init", "--quiet", "--template=", &format], more].concat(), None).await
+    git(folder, &[&["init", "--quiet", "--template=", &format], more].concat(), None).await.map(drop)
 }
 
-/// Gives a repository that has its objects the refs, the remote and the files.
-async fn finish(folder: &Path, checkout: &Checkout, branch: Option<&str>, scratch: &Path) -> io::Result<()> {
+/// As git's configuration takes a value, or the name of a subsection.
+fn quoted(text: &str) -> String {
+    format!("\"{}\"", text.replace('\\', r"\\").replace('"', "\\\""))
+}
+
+/// Gives a repository that has its objects what a clone has: the refs, the remote and the files.
+///
+/// Git's files are written directly. That is quick with thousands of refs, and takes any name that git allows.
+async fn finish(folder: &Path, checkout: &Checkout, mut list: RefList, branch: Option<&str>) -> io::Result<()> {
+    let repository = folder.join(".git");
     if !checkout.shallow.is_empty() {
-        fs::write(
-            folder.join(".git/shallow"),
-            checkout.shallow.iter().map(|id| format!("{id}\n")).collect::<String>(),
-        )?;
+        fs::write(repository.join("shallow"), checkout.shallow.iter().map(|id| format!("{id}\n")).collect::<String>())?;
     }
-    let tracking = branch.map(|branch| format!("refs/remotes/origin/{branch}"));
-    let refs = checkout.tags.iter().chain(tracking.iter().map(|name| (name, &checkout.commit)));
-    fs::write(scratch, refs.map(|(name, id)| format!("update {name} {id}\n")).collect::<String>())?;
+    list.refs.extend(checkout.tags.clone());
+    let (refs, default_branch) = list.as_cloned(branch, &checkout.commit);
+    let mut config = format!(
+        "[remote \"origin\"]\n\turl = {}\n\tfetch = +refs/heads/*:refs/remotes/origin/*\n",
+        quoted(&checkout.url.to_string())
+    );
+    let mut head = checkout.commit.to_string();
+    if let Some(branch) = branch {
+        let name = format!("refs/heads/{branch}");
+        config += &format!("[branch {}]\n\tremote = origin\n\tmerge = {}\n", quoted(branch), quoted(&name));
+        head = format!("ref: {name}");
+    }
+    if let Some(default) = default_branch {
+        fs::create_dir_all(repository.join("refs/remotes/origin"))?;
+        fs::write(repository.join("refs/remotes/origin/HEAD"), format!("ref: {default}\n"))?;
+    }
+    fs::write(
+        repository.join("packed-refs"),
+        refs.iter().map(|(name, id)| format!("{id} {name}\n")).collect::<String>(),
+    )?;
+    fs::write(repository.join("HEAD"), head + "\n")?;
+    File::options().append(true).open(repository.join("config"))?.write_all(config.as_bytes())?;
 
-    let (commit, url) = (checkout.commit.as_str(), checkout.url.to_string());
-    let switch = branch.map_or(vec!["--detach"], |branch| vec!["-B", branch]);
-    let switch =
-        [&["checkout", "--quiet", "--force", "--no-recurse-submodules"], &switch[..], &[commit, "--"]].concat();
-    git(folder, &["update-ref", "--stdin"], Some(scratch)).await?;
-    git(folder, &["remote", "add", "--", "origin", &url], None).await?;
-    git(folder, &switch, None).await
+    // Permissions are part of an artifact's digest and a cache's key, so they must not depend on the runner's umask.
+    let mut with_umask = Command::new("/bin/sh");
+    with_umask.args(["-c", r#"umask 022 && exec git "$@""#, "git"]);
+    run(with_umask, folder, &["checkout", "--quiet", "--force", "--no-recurse-submodules"], None).await.map(drop)
 }
 
-async fn git(folder: &Path, arguments: &[&str], input: Option<&Path>) -> io::Result<()> {
-    let mut command = Command::new("git");
+async fn git(folder: &Path, arguments: &[&str], input: Option<&Path>) -> io::Result<Vec<u8>> {
+    run(Command::new("git"), folder, arguments, input).await
+}
+
+async fn run(mut git: Command, folder: &Path, arguments: &[&str], input: Option<&Path>) -> io::Result<Vec<u8>> {
     // A step can write git's configuration, and so have git run a command of its own.
     for name in REPOSITORY_VARIABLES.into_iter().chain(CREDENTIALS) {
-        command.env_remove(name);
+        git.env_remove(name);
     }
+    git.env("GIT_DEFAULT_REF_FORMAT", "files");
     let stdin = input.map(File::open).transpose()?.map_or_else(Stdio::null, Stdio::from);
     // A group of its own keeps a Ctrl-C, which should only drain the runner, away from it.
-    command.current_dir(folder).args(["-c", "core.hooksPath=/dev/null"]).args(arguments).stdin(stdin).process_group(0);
-    let output = command
-        .kill_on_drop(true)
-        .output()
-        .await
-        .map_err(|error| io::Error::other(format!("cannot run git: {error}")))?;
-    if output.status.success() {
-        Ok(())
+    git.current_dir(folder).args(["-c", "core.hooksPath=/dev/null"]).args(arguments).stdin(stdin).process_group(0);
+    let output =
+        git.kill_on_drop(true).output().await.map_err(|error| io::Error::other(format!("cannot run git: {error}")))?;
+    let said = String::from_utf8_lossy(&output.stderr);
+    // Some versions of git exit with 0 from a checkout in which they could not write every file.
+    if output.status.success() && !said.lines().any(|line| line.starts_with("error: unable to")) {
+        Ok(output.stdout)
     } else {
-        Err(io::Error::other(String::from_utf8_lossy(&output.stderr).trim().to_owned()))
+        Err(io::Error::other(said.trim().to_owned()))
     }
 }

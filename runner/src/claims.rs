@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use pipeline_core::definition::Labels;
 use pipeline_core::lease::Lease;
-use pipeline_core::protocol::{Claim, Claimed, Runner};
+use pipeline_core::protocol::{Claim, Claimed, REVISION, Runner};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
@@ -78,7 +78,7 @@ pub async fn run(options: Options, signals: Signals) -> Result<(), RunnerError> 
     tracing::info!("runner `{}` takes work from {url}, {} at a time", runner.name, runner.slots);
 
     let slots = Arc::new(Semaphore::new(runner.slots as usize));
-    let claim = Claim { runner, number: 0, resent: false, free: 0 };
+    let claim = Claim { runner, number: 0, resent: false, free: 0, revision: REVISION };
     let mut claims = Claims { surroundings, claim, lease, slots, attempts: TaskTracker::new() };
     let drain = claims.surroundings.signals.drain.clone();
     let ended = drain.run_until_cancelled(claims.take_work(options.once)).await.unwrap_or(Ok(()));
@@ -99,8 +99,12 @@ async fn persist<T, F: Future<Output = Result<T, CallError>>>(
     let mut was_away = false;
     loop {
         match call(was_away).await {
-            Err(CallError::Unavailable(cause)) if !was_away => tracing::warn!("{cause}; trying until it answers"),
-            Err(CallError::Unavailable(_)) => {}
+            // A runner should outlast a proxy that is set up wrongly for a while.
+            Err(error @ (CallError::Unavailable(_) | CallError::Rejected { .. })) => {
+                if !was_away {
+                    tracing::warn!("{error}; trying until it answers");
+                }
+            }
             answer => {
                 if was_away {
                     tracing::info!("the server answers again");

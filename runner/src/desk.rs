@@ -18,8 +18,10 @@ use serde_json::{Value, to_value};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
+use crate::archive::Workspace;
 use crate::attempt::Attempt;
-use crate::halt::{Halt, blocking};
+use crate::content::Content;
+use crate::halt::Halt;
 use crate::http::CallError;
 use crate::spool::SharedMasker;
 use crate::{artifacts, reports};
@@ -112,7 +114,8 @@ impl<'a> Desk<'a> {
                 let file = from.clone();
                 let (digest, size) = tokio::task::spawn_blocking(move || digest_of(&file)).await??;
                 let path = format!("shared/{key}");
-                tenure.persist(|| calls.upload(id, &path, digest, size, &from)).await?.into()
+                let content = Content::file(from, size);
+                tenure.persist(|| calls.upload(id, &path, digest, &content)).await?.into()
             }
             Request::Report { report, junit } => self.report(report, junit.as_deref()).await?.into(),
             Request::Mask(secret) => self.masker.lock().add([&secret])?.into(),
@@ -130,13 +133,14 @@ impl<'a> Desk<'a> {
             let name = junit_name(&self.attempt.assignment.stage, earlier);
             self.keep_junit(&name, folder).await.map_err(|halt| halt.note())?;
             features.junit = Some(name);
-            let found = reports::junit_cases(folder.into(), vec![".".into()], None, &self.masker)
+            let found = reports::junit_cases(Workspace::plain(folder.into()), vec![".".into()], None, &self.masker)
                 .await
                 .map_err(|halt| halt.note())?;
             is_excused = found.is_excused(&self.attempt.assignment.quarantined);
             self.told(|told| told.cases.extend(found.cases));
         }
-        self.send(report).await.map(|()| is_excused)
+        self.send(report).await?;
+        Ok(is_excused)
     }
 
     /// The scenarios that `features` steps have run.
@@ -144,12 +148,12 @@ impl<'a> Desk<'a> {
         self.told(|told| std::mem::take(&mut told.cases))
     }
 
-    pub async fn send(&self, report: StepReport) -> Answer<()> {
+    pub async fn send(&self, report: StepReport) -> Result<(), CallError> {
         let tenure = self.attempt.tenure;
-        let mut masked = to_value(report)?;
+        let mut masked = to_value(report).map_err(io::Error::from)?;
         self.mask_texts(&mut masked);
         let position = self.told(|told| count(&mut told.reports));
-        Ok(tenure.persist(|| tenure.calls.report(tenure.attempt, position, &masked)).await?)
+        tenure.persist(|| tenure.calls.report(tenure.attempt, position, &masked)).await
     }
 
     /// Those that are passed over are our own words, without which the report could not be read.
@@ -171,8 +175,9 @@ impl<'a> Desk<'a> {
         let (from, masked, masker) =
             (folder.to_owned(), self.attempt.folder.0.join(in_url(name)), self.masker.lock().anew());
         let to = masked.clone();
-        blocking(move || copy_masked(&from, &to, masker).map_err(Halt::cannot("read the JUnit files"))).await?;
-        artifacts::deliver(self.attempt, name, masked, vec![".".into()]).await.map(drop)
+        let copied = self.attempt.write_files(move || copy_masked(&from, &to, masker)).await;
+        copied.map_err(Halt::cannot("read the JUnit files"))?;
+        artifacts::deliver(self.attempt, name, Workspace::plain(masked), vec![".".into()]).await.map(drop)
     }
 }
 

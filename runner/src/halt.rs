@@ -4,6 +4,8 @@ use std::fmt::Display;
 
 use pipeline_core::protocol::Verdict;
 
+use crate::http::CallError;
+
 #[derive(Debug, Clone)]
 pub enum Halt {
     /// The user's step, or what it left, is at fault.
@@ -13,6 +15,8 @@ pub enum Halt {
     },
     /// The machinery is.
     Errored(String),
+    /// The same, and another attempt would end in the same way.
+    Permanent(String),
     Cancelled {
         by: String,
     },
@@ -30,8 +34,18 @@ impl Halt {
         move |error| Self::Errored(format!("the runner cannot {what}: {error}"))
     }
 
+    /// The same for a call to the server, which may have been refused for good.
+    pub fn call_failed(what: impl Display) -> impl FnOnce(CallError) -> Self {
+        move |error| match (error.is_permanent(), Self::cannot(what)(error)) {
+            (true, Self::Errored(reason)) => Self::Permanent(reason),
+            (_, halt) => halt,
+        }
+    }
+
     pub fn reworded(mut self, change: impl FnOnce(&str) -> String) -> Self {
-        if let Self::Failed { reason, .. } | Self::Errored(reason) | Self::CutOff(reason) = &mut self {
+        if let Self::Failed { reason, .. } | Self::Errored(reason) | Self::Permanent(reason) | Self::CutOff(reason) =
+            &mut self
+        {
             *reason = change(reason);
         }
         self
@@ -41,7 +55,7 @@ impl Halt {
     pub fn note(&self) -> String {
         match self {
             Self::Failed { reason, .. } => format!("Failed: {reason}"),
-            Self::Errored(reason) | Self::CutOff(reason) => format!("Errored: {reason}"),
+            Self::Errored(reason) | Self::Permanent(reason) | Self::CutOff(reason) => format!("Errored: {reason}"),
             Self::Cancelled { by } => format!("Cancelled by {by}"),
         }
     }
@@ -49,7 +63,8 @@ impl Halt {
     pub fn verdict(self) -> Verdict {
         match self {
             Self::Failed { reason, exit_code } => Verdict::Failed { reason, exit_code },
-            Self::Errored(reason) | Self::CutOff(reason) => Verdict::Errored { reason },
+            Self::Errored(reason) | Self::CutOff(reason) => Verdict::Errored { reason, is_permanent: false },
+            Self::Permanent(reason) => Verdict::Errored { reason, is_permanent: true },
             Self::Cancelled { .. } => Verdict::Cancelled,
         }
     }

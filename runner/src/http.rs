@@ -12,6 +12,7 @@ use pipeline_core::wording::root_cause;
 use reqwest::header::{AUTHORIZATION, ETAG, HeaderMap, HeaderValue};
 use reqwest::{Certificate, Method, RequestBuilder, Response, StatusCode, Url};
 use serde::de::DeserializeOwned;
+use tokio::io::AsyncWriteExt;
 
 /// A download that yields nothing for this long has broken off.
 const STALL: Duration = Duration::from_secs(60);
@@ -33,11 +34,71 @@ pub enum CallError {
     Unavailable(String),
     #[error("{}", body.error)]
     Refused { status: StatusCode, body: ErrorBody },
+    /// By a proxy or a firewall, which would do so again.
+    #[error("{url} answered {status}, not as a pipeline server does; check any proxy in front of the server")]
+    Rejected { url: String, status: StatusCode },
     #[error("the download is damaged: its digest is {digest}, not {promised}")]
     Damaged { digest: Digest, promised: Digest },
     /// The caller's own disk failed.
     #[error(transparent)]
     Local(#[from] std::io::Error),
+}
+
+impl CallError {
+    /// Whether the same call would be refused however much later it came.
+    pub fn is_permanent(&self) -> bool {
+        match self {
+            Self::Rejected { .. } => true,
+            Self::Refused { status, .. } => matches!(status.as_u16(), 403..=405 | 410 | 413),
+            _ => false,
+        }
+    }
+}
+
+/// An answer whose body is still to come.
+pub struct Download {
+    connection: Connection,
+    response: Response,
+    digester: Digester,
+    /// The digest that the body must have; at first the one in the answer's `ETag`.
+    pub promised: Option<Digest>,
+}
+
+impl Download {
+    /// How much of it is left, if the server has said.
+    pub fn length(&self) -> Option<u64> {
+        self.response.content_length()
+    }
+
+    /// Of what has arrived.
+    pub fn digester(&self) -> &Digester {
+        &self.digester
+    }
+
+    /// `None` at the end, once the digest has been checked.
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, CallError> {
+        // Git can think for long before the first byte of a large pack.
+        let patience = if self.digester.size() == 0 { 10 * STALL } else { STALL };
+        let chunk = tokio::time::timeout(patience, self.response.chunk()).await;
+        let chunk = chunk.map_err(|_| self.connection.stalled())?.map_err(|error| self.connection.broken(&error))?;
+        match (&chunk, self.promised) {
+            (Some(bytes), _) => self.digester.update(bytes),
+            (None, Some(promised)) if self.digester.digest() != promised => {
+                return Err(CallError::Damaged { digest: self.digester.digest(), promised });
+            }
+            (None, _) => {}
+        }
+        Ok(chunk)
+    }
+
+    /// In place of what the file held.
+    pub async fn save(mut self, file: &Path) -> Result<(), CallError> {
+        let mut file = tokio::io::BufWriter::with_capacity(1 << 20, tokio::fs::File::create(file).await?);
+        while let Some(bytes) = self.chunk().await? {
+            file.write_all(&bytes).await?;
+        }
+        Ok(file.flush().await?)
+    }
 }
 
 impl Connection {
@@ -98,42 +159,38 @@ impl Connection {
                 CallError::Refused { status, body }
             }
             Ok(body) => CallError::Unavailable(body.error),
+            // Some proxies answer 404 while they have no server to pass a request to.
+            Err(_)
+                if status.is_client_error() && !matches!(status.as_u16(), 404 | 408 | 409 | 421 | 425 | 429 | 499) =>
+            {
+                CallError::Rejected { url: self.url.clone(), status }
+            }
             Err(_) => CallError::Unavailable(format!("{} answered {status}, not as a pipeline server does", self.url)),
         })
     }
 
     pub async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, CallError> {
-        self.send(request).await?.json().await.map_err(|error| self.broken(&error))
+        self.read_json(self.send(request).await?).await
+    }
+
+    pub async fn read_json<T: DeserializeOwned>(&self, response: Response) -> Result<T, CallError> {
+        response.json().await.map_err(|error| self.broken(&error))
     }
 
     pub async fn bytes(&self, response: Response) -> Result<Bytes, CallError> {
         response.bytes().await.map_err(|error| self.broken(&error))
     }
 
-    /// Streams the answer into `file`, in place of what that held, and returns its digest.
-    /// If the answer names a digest in its `ETag`, the bytes must have that one.
-    pub async fn download(&self, request: RequestBuilder, file: &Path) -> Result<Digest, CallError> {
-        use tokio::io::AsyncWriteExt;
-        let stalled = |_| CallError::Unavailable(format!("{} stopped sending", self.url));
-        // Git can think for long before the first byte of a large pack.
-        let mut response = tokio::time::timeout(10 * STALL, self.send(request)).await.map_err(stalled)??;
+    pub async fn download(&self, request: RequestBuilder) -> Result<Download, CallError> {
+        let response = tokio::time::timeout(10 * STALL, self.send(request)).await.map_err(|_| self.stalled())??;
         let etag = response.headers().get(ETAG).and_then(|etag| etag.to_str().ok());
         let promised =
             etag.and_then(|etag| Digest::try_from(etag.trim_start_matches("W/").trim_matches('"').to_owned()).ok());
-        let mut file = tokio::io::BufWriter::with_capacity(1 << 20, tokio::fs::File::create(file).await?);
-        let mut digester = Digester::default();
-        loop {
-            let patience = if digester.size() == 0 { 10 * STALL } else { STALL };
-            let chunk = tokio::time::timeout(patience, response.chunk()).await.map_err(stalled)?;
-            let Some(bytes) = chunk.map_err(|error| self.broken(&error))? else { break };
-            digester.update(&bytes);
-            file.write_all(&bytes).await?;
-        }
-        file.flush().await?;
-        match (digester.digest(), promised) {
-            (digest, Some(promised)) if digest != promised => Err(CallError::Damaged { digest, promised }),
-            (digest, _) => Ok(digest),
-        }
+        Ok(Download { connection: self.clone(), response, digester: Digester::default(), promised })
+    }
+
+    fn stalled(&self) -> CallError {
+        CallError::Unavailable(format!("{} stopped sending", self.url))
     }
 
     fn broken(&self, error: &reqwest::Error) -> CallError {

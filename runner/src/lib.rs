@@ -10,13 +10,16 @@ mod calls;
 mod checkout;
 mod claims;
 pub mod containers;
+mod content;
 mod desk;
 mod halt;
 pub mod http;
+mod invocation;
 mod reports;
 mod spool;
 pub mod supervisor;
 mod tenure;
+pub mod transfer;
 mod work_folder;
 
 pub use claims::{Options, RunnerError, Signals, run};

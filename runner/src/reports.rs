@@ -1,16 +1,18 @@
 //! Reads the reports that a stage names, and sends what is in them.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::BufReader;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use pipeline_core::access_log::Tally;
+use pipeline_core::access_log::{Tally, is_log_name};
 use pipeline_core::junit::{self, Case, Counts};
+use pipeline_core::patterns::inclusions;
 use pipeline_core::protocol::{CASES_PER_BATCH, MAX_CASES};
 use pipeline_core::reports::StepReport;
 
-use crate::archive::{self, PackError};
+use crate::archive::{LeftOut, Workspace};
 use crate::attempt::Attempt;
 use crate::desk::Desk;
 use crate::halt::{Halt, blocking};
@@ -21,6 +23,8 @@ use crate::spool::{SharedMasker, Spool};
 pub struct Found {
     pub cases: Vec<Case>,
     problems: Vec<String>,
+    /// What the search could not look into, or found to be no file.
+    left_out: BTreeMap<PathBuf, LeftOut>,
 }
 
 impl Found {
@@ -30,22 +34,40 @@ impl Found {
     }
 }
 
-/// Only plain files, since a link may lead anywhere. Of a folder, those with this ending.
-fn files(folder: &Path, patterns: &[String], ending: &str, problems: &mut Vec<String>) -> Vec<PathBuf> {
-    let mut files = std::collections::BTreeSet::new();
-    for pattern in patterns {
-        let selected = archive::select(folder, std::slice::from_ref(pattern));
-        let is_folder = folder.join(pattern).is_dir();
-        let is_wanted = |path: &PathBuf| {
-            folder.join(path).symlink_metadata().is_ok_and(|it| it.is_file())
-                && (!is_folder || path.to_string_lossy().ends_with(ending))
-        };
-        match selected.map(|paths| paths.into_iter().filter(is_wanted).collect::<Vec<_>>()) {
-            Ok(paths) if !paths.is_empty() => files.extend(paths),
-            Ok(_) | Err(PackError::Missing(_)) => problems.push(format!("no file matches the report `{pattern}`")),
+/// Of a folder, the files whose names fit. A link counts only if it leads to a file in the workspace.
+fn files(workspace: &Workspace, patterns: &[String], fits: fn(&str) -> bool, found: &mut Found) -> Vec<PathBuf> {
+    let top = workspace.folder.canonicalize().unwrap_or(workspace.folder.clone());
+    let mut files = BTreeSet::new();
+    for pattern in inclusions(patterns) {
+        let selection = match workspace.select_one(pattern, patterns) {
+            Ok(selection) => selection,
             Err(error) => {
-                problems.push(format!("the report `{pattern}` {}", error.to_string().replace("saved", "read")))
+                found.problems.push(format!("the report `{pattern}` {}", error.to_string().replace("saved", "read")));
+                continue;
             }
+        };
+        let is_folder = top.join(pattern).is_dir();
+        let is_wanted = |path: &Path| !is_folder || fits(&path.to_string_lossy());
+        let mut has_matched = false;
+        for (path, _) in selection.entries.iter().filter(|(path, _)| is_wanted(path) && top.join(path).is_file()) {
+            has_matched = true;
+            match top.join(path).canonicalize().ok().and_then(|real| Some(real.strip_prefix(&top).ok()?.to_owned())) {
+                Some(real) => drop(files.insert(real)),
+                None => {
+                    found.problems.push(format!("{}: it is a link that leads out of the workspace", path.display()))
+                }
+            }
+        }
+        for (path, why) in selection.left_out {
+            if why == LeftOut::Unreadable && is_wanted(&path) && top.join(&path).is_file() {
+                has_matched = true;
+                found.problems.push(format!("{}: the runner's user may not read it", path.display()));
+            } else {
+                found.left_out.insert(path, why);
+            }
+        }
+        if !has_matched {
+            found.problems.push(format!("no file matches the report `{pattern}`"));
         }
     }
     files.into_iter().collect()
@@ -53,7 +75,7 @@ fn files(folder: &Path, patterns: &[String], ending: &str, problems: &mut Vec<St
 
 /// With `since`, only the files that have been written since then.
 pub async fn junit_cases(
-    folder: PathBuf,
+    workspace: Workspace,
     patterns: Vec<String>,
     since: Option<SystemTime>,
     masker: &SharedMasker,
@@ -61,7 +83,8 @@ pub async fn junit_cases(
     let masker = masker.lock().anew();
     blocking(move || {
         let mut found = Found::default();
-        for file in files(&folder, &patterns, ".xml", &mut found.problems) {
+        let folder = &workspace.folder;
+        for file in files(&workspace, &patterns, |name| name.ends_with(".xml"), &mut found) {
             let read = || {
                 let about = folder.join(&file).metadata().map_err(|error| format!(": {error}"))?;
                 if since.is_some_and(|since| about.modified().is_ok_and(|written| written < since)) {
@@ -84,7 +107,7 @@ pub async fn junit_cases(
 
 /// Whether the step that began at `since` failed only in tests that are quarantined.
 pub async fn is_excused(attempt: &Attempt<'_>, since: SystemTime, log: &Spool) -> Result<bool, Halt> {
-    let (assignment, workspace) = (attempt.assignment, attempt.folder.workspace());
+    let (assignment, workspace) = (attempt.assignment, attempt.workspace());
     if assignment.quarantined.is_empty() {
         return Ok(false);
     }
@@ -96,12 +119,23 @@ pub async fn is_excused(attempt: &Attempt<'_>, since: SystemTime, log: &Spool) -
 
 /// A report that cannot be read is pointed out, and changes no verdict.
 pub async fn hand_in(attempt: &Attempt<'_>, desk: &Desk<'_>, log: &mut Spool) -> Result<(), Halt> {
-    let (declared, workspace, tenure) = (&attempt.assignment.reports, attempt.folder.workspace(), attempt.tenure);
+    let (declared, workspace, tenure) = (&attempt.assignment.reports, attempt.workspace(), attempt.tenure);
     let mut found = Found::default();
     if !declared.junit.is_empty() {
         found = junit_cases(workspace.clone(), declared.junit.clone(), None, &log.masker()).await?;
     }
-    let Found { mut cases, mut problems } = found;
+    let mut reports = Vec::new();
+    if !declared.access_log.is_empty() {
+        let patterns = declared.access_log.clone();
+        let read = move || {
+            let logs = files(&workspace, &patterns, is_log_name, &mut found);
+            let traffic = traffic(&workspace.folder, &logs, &mut found.problems);
+            Ok((found, Vec::from_iter(traffic)))
+        };
+        (found, reports) = blocking(read).await?;
+    }
+    let Found { mut cases, mut problems, left_out } = found;
+    LeftOut::notes(&left_out, "the search for reports").iter().try_for_each(|note| log.note(note))?;
     cases.append(&mut desk.take_cases());
     if !cases.is_empty() {
         log.note(&format!("Tests: {}", Counts::of(cases.iter().map(|case| case.outcome))))?;
@@ -117,32 +151,32 @@ pub async fn hand_in(attempt: &Attempt<'_>, desk: &Desk<'_>, log: &mut Spool) ->
             break;
         }
     }
-    let mut reports = Vec::new();
-    if !declared.access_log.is_empty() {
-        let logs = files(&workspace, &declared.access_log, ".log", &mut problems);
-        reports.extend(blocking(move || Ok(traffic(&workspace, &logs))).await?);
-    }
     reports.extend(problems.into_iter().map(|problem| StepReport::Unread { problem }));
     for report in reports.into_iter().take(20) {
         if let StepReport::Unread { problem } = &report {
             log.note(&format!("Warning: {problem}"))?;
         }
-        desk.send(report).await.map_err(Halt::cannot("deliver a report"))?;
+        desk.send(report).await.map_err(Halt::call_failed("deliver a report"))?;
     }
     Ok(())
 }
 
-fn traffic(workspace: &Path, logs: &[PathBuf]) -> Option<StepReport> {
+/// A log that cannot be read to its end counts as far as it could be read.
+fn traffic(workspace: &Path, logs: &[PathBuf], problems: &mut Vec<String>) -> Option<StepReport> {
     let (mut tally, first) = (Tally::default(), logs.first()?);
+    let mut are_all_read = true;
     for log in logs {
         if let Err(error) = File::open(workspace.join(log)).and_then(|file| tally.read(BufReader::new(file))) {
-            return Some(StepReport::Unread { problem: format!("{}: {error}", log.display()) });
+            problems.push(format!("{}: {error}", log.display()));
+            are_all_read = false;
         }
     }
-    Some(match tally.finish() {
-        traffic if traffic.hits == 0 && traffic.unread > 0 => StepReport::Unread {
-            problem: format!("{}: no line is in the common or the combined format", first.display()),
-        },
-        traffic => StepReport::Traffic(traffic),
-    })
+    match tally.finish() {
+        traffic if traffic.hits == 0 && !are_all_read => None,
+        traffic if traffic.hits == 0 && traffic.unread > 0 => {
+            problems.push(format!("{}: no line is in the common or the combined format", first.display()));
+            None
+        }
+        traffic => Some(StepReport::Traffic(traffic)),
+    }
 }

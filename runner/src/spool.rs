@@ -156,13 +156,14 @@ impl Shipper {
         let mut shipped = 0;
         loop {
             let _ = self.progress.wait_for(|progress| progress.closed || progress.size > shipped).await;
-            let is_due = |progress: &Progress| progress.closed || progress.size - shipped >= MAX_LOG_CHUNK as u64;
+            let largest = tenure.calls.max_body().min(MAX_LOG_CHUNK as u64);
+            let is_due = |progress: &Progress| progress.closed || progress.size - shipped >= largest;
             let _ = tokio::time::timeout(GATHER, self.progress.wait_for(is_due)).await;
             let Progress { size, closed } = *self.progress.borrow();
             if size == shipped {
                 return Ok(String::new());
             }
-            let mut chunk = vec![0; (size - shipped).min(MAX_LOG_CHUNK as u64) as usize];
+            let mut chunk = vec![0; (size - shipped).min(largest) as usize];
             self.file.read_exact_at(&mut chunk, shipped).map_err(Halt::cannot("read its spool"))?;
             if closed && let Some(tail) = str::from_utf8(&chunk).ok().filter(|tail| can_be_log_tail(tail)) {
                 return Ok(tail.into());
@@ -173,7 +174,7 @@ impl Shipper {
             }
             let chunk = Bytes::from(chunk);
             let sent = tenure.persist(|| tenure.calls.append_log(tenure.attempt, shipped, chunk.clone())).await;
-            sent.map_err(Halt::cannot("deliver the log"))?;
+            sent.map_err(Halt::call_failed("deliver the log"))?;
             shipped += chunk.len() as u64;
         }
     }

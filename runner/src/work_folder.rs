@@ -5,11 +5,14 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use pipeline_core::ids::{AttemptId, Digest};
+use pipeline_core::ids::Digest;
 use rustix::fs::Mode;
 use serde::{Deserialize, Serialize};
 
 use crate::supervisor;
+
+/// Starts the name of an attempt's folder that is only waiting to be removed.
+const ENDED: &str = "ended-";
 
 pub struct WorkFolder {
     path: PathBuf,
@@ -43,13 +46,23 @@ impl AttemptFolder {
         self.0.join("pipe")
     }
 
-    /// For one pack or archive at a time, on its way in or out.
+    /// For the scripts that have a `#!` line.
+    pub fn scripts(&self) -> PathBuf {
+        self.0.join("scripts")
+    }
+
+    /// For one git pack at a time, on its way in.
     pub fn transfer(&self) -> PathBuf {
         self.0.join("transfer")
     }
 
-    pub fn create(&self) -> io::Result<()> {
-        fs::create_dir(&self.0)?;
+    /// Moves the folder aside, so that the next attempt can have its path whatever it holds. Returns the new path.
+    pub fn vacate(&self) -> PathBuf {
+        let aside = self.0.with_file_name(format!("{ENDED}{}", &random_text()[..16]));
+        if fs::rename(&self.0, &aside).is_ok() { aside } else { self.0.clone() }
+    }
+
+    pub fn fill(&self) -> io::Result<()> {
         fs::create_dir(self.workspace())?;
         rustix::fs::mkfifoat(rustix::fs::CWD, self.pipe(), Mode::RUSR | Mode::WUSR)?;
         File::create(self.output()).map(drop)
@@ -88,6 +101,9 @@ impl WorkFolder {
         supervisor::kill_strays(&attempts);
         if let Err(error) = remove_tree(&attempts) {
             tracing::warn!("cannot remove all that was left in {}: {error}", attempts.display());
+            for left in fs::read_dir(&attempts)?.collect::<io::Result<Vec<_>>>()? {
+                AttemptFolder(left.path()).vacate();
+            }
         }
         fs::create_dir_all(&attempts)?;
         Ok(Self { identity: fs::read_to_string(identity_file)?, path, _lock: lock })
@@ -112,8 +128,17 @@ impl WorkFolder {
         self.path.join("repositories")
     }
 
-    pub fn attempt(&self, id: AttemptId) -> AttemptFolder {
-        AttemptFolder(self.path.join("attempts").join(id.to_string()))
+    /// Makes an empty folder. A stage gets the same path each time, unless another attempt of it has that path now.
+    pub fn attempt(&self, pipeline: &str, stage: &str) -> io::Result<AttemptFolder> {
+        let mut number = 0;
+        loop {
+            number += 1;
+            let folder = self.path.join("attempts").join(Digest::of(format!("{pipeline} {stage} {number}")).short());
+            match fs::create_dir(&folder) {
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                created => return created.map(|()| AttemptFolder(folder)),
+            }
+        }
     }
 }
 
@@ -123,18 +148,21 @@ pub fn random_text() -> String {
     hex::encode(bytes)
 }
 
-/// Removes a folder, also one with read-only folders inside, such as Go's module cache.
+/// Removes a folder, also one with read-only folders inside, such as Go's module cache. If another user owns
+/// part of it, the rest is still removed.
 pub fn remove_tree(path: &Path) -> io::Result<()> {
-    fn unlock(folder: &Path) {
+    fn remove_what_can_be(folder: &Path) {
         let _ = fs::set_permissions(folder, Permissions::from_mode(0o700));
-        let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-        entries
-            .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
-            .for_each(|entry| unlock(&entry.path()));
+        for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+            if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                remove_what_can_be(&entry.path());
+            }
+            let _ = fs::remove_file(entry.path()).or_else(|_| fs::remove_dir(entry.path()));
+        }
     }
     match fs::remove_dir_all(path) {
         Err(error) if error.kind() != ErrorKind::NotFound => {
-            unlock(path);
+            remove_what_can_be(path);
             fs::remove_dir_all(path)
         }
         _ => Ok(()),

@@ -12,8 +12,8 @@ use pipeline_core::run::Artifact;
 use pipeline_core::wording::shortened;
 
 use crate::app::App;
-use crate::blobs;
 use crate::error::{Error, Result};
+use crate::{artifacts, blobs};
 
 const MAX_LISTED: usize = 2000;
 const READ_AHEAD: u64 = 256 * 1024;
@@ -31,7 +31,8 @@ impl Read for Blob {
         if self.ahead.is_empty() && self.at < self.artifact.size {
             let (path, range) =
                 (blobs::artifact(self.artifact.digest), self.at..self.artifact.size.min(self.at + READ_AHEAD));
-            self.ahead = tokio::runtime::Handle::current().block_on(self.store.get_range(&path, range))?;
+            let read = tokio::runtime::Handle::current().block_on(self.store.get_range(&path, range));
+            self.ahead = read.map_err(io::Error::other)?;
         }
         let part = self.ahead.split_to(into.len().min(self.ahead.len()));
         into[..part.len()].copy_from_slice(&part);
@@ -56,6 +57,8 @@ async fn scan(
     limit: usize,
     is_wanted: impl Fn(&str) -> bool + Send + 'static,
 ) -> Result<Vec<(ArtifactFile, Range<u64>)>> {
+    // A blob that is cut short would otherwise read as a store that fails.
+    drop(artifacts::open(app, artifact).await?);
     let blob = Blob { store: app.blobs.store.clone(), artifact: artifact.clone(), at: 0, ahead: Bytes::new() };
     let scan = move || {
         let (mut archive, mut found) = (tar::Archive::new(blob), Vec::new());
@@ -73,10 +76,14 @@ async fn scan(
         }
         io::Result::Ok(found)
     };
-    tokio::task::spawn_blocking(scan)
-        .await
-        .map_err(Error::internal)?
-        .map_err(|_| Error::Damaged(format!("artifact `{}`", artifact.name)))
+    tokio::task::spawn_blocking(scan).await.map_err(Error::internal)?.map_err(|error| {
+        match error.downcast::<object_store::Error>() {
+            Ok(object_store::Error::NotFound { .. }) | Err(_) => {
+                Error::Damaged(format!("artifact `{}`", artifact.name))
+            }
+            Ok(error) => Error::unreadable(error),
+        }
+    })
 }
 
 pub async fn list(app: &App, artifact: &Artifact, search: &str) -> Result<ArtifactFiles> {

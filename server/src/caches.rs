@@ -44,15 +44,15 @@ pub async fn open(
     app: &App,
     holder: Holder,
     key: Digest,
-) -> Result<(Digest, BoxStream<'static, object_store::Result<Bytes>>)> {
+) -> Result<(CacheRecord, BoxStream<'static, object_store::Result<Bytes>>)> {
     for key in keys(app, holder, key).await?.into_iter().rev() {
         let mut tx = app.store.write().await?;
         let found = tx.use_cache(key, now()).await?;
         tx.commit().await?;
         if let Some(cache) = found
-            && let Ok(Some((_, bytes))) = app.blobs.read(&blobs::cache(key, cache.digest)).await
+            && let Some((size, bytes)) = app.blobs.read(&blobs::cache(key, cache.digest)).await?
         {
-            return Ok((cache.digest, bytes));
+            return Ok((CacheRecord { size, ..cache }, bytes));
         }
     }
     Err(Error::NotFound("there is no cache under this key".into()))
@@ -69,7 +69,10 @@ pub async fn receive(
     let size = artifacts::store_at(app, &blobs::cache(key, digest), digest, body).await?;
     let new = CacheRecord { key, digest, size };
     let mut tx = app.store.write().await?;
-    let is_kept = size <= limit && tx.hold(holder, now() + app.config.lease.0).await.is_ok();
+    let is_kept = match tx.hold(holder, now() + app.config.lease.0).await {
+        Err(Error::LeaseLost) => false,
+        held => held.map(|_| size <= limit)?,
+    };
     let gone = if is_kept { tx.put_cache(new, limit, now()).await? } else { vec![new] };
     tx.commit().await?;
     for cache in gone {

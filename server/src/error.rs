@@ -16,9 +16,15 @@ pub enum Error {
     Invalid(String),
     #[error("the pipeline file is invalid")]
     InvalidPipeline(#[from] Diagnostics),
-    /// Git could not give what was asked of a repository.
+    /// The repository was read, and lacks what was asked of it or holds something unusable.
     #[error("{0}")]
     Source(String),
+    /// The repository could not be fetched from. That says nothing about any of its commits.
+    #[error("{0}")]
+    Unreachable(String),
+    /// Git failed in the server's own copy of a repository.
+    #[error("{0}")]
+    Mirror(String),
     #[error("{0}")]
     Unauthenticated(&'static str),
     #[error("{0}")]
@@ -35,6 +41,7 @@ pub enum Error {
     LeaseLost,
     #[error("{0}")]
     TooLarge(String),
+    /// An outage. A statement that the database refuses is [`Self::Internal`].
     #[error("the server cannot use its database at the moment; try again")]
     Database(#[source] Cause),
     #[error("the server cannot use its blob store at the moment; try again")]
@@ -55,6 +62,19 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether the same call may succeed later, with nothing else changed.
+    pub fn is_transient(&self) -> bool {
+        matches!(
+            self,
+            Self::Unreachable(_)
+                | Self::Mirror(_)
+                | Self::Database(_)
+                | Self::BlobStore(_)
+                | Self::Storage { .. }
+                | Self::Stopping
+        )
+    }
+
     pub(crate) fn internal(cause: impl Into<Cause>) -> Self {
         Self::Internal(cause.into())
     }
@@ -90,20 +110,48 @@ impl Error {
     }
 }
 
-/// A bucket that fails is likely to be back soon. A disk is not.
+/// A bucket that fails is likely to be back soon, also one whose credentials have expired. A disk is not.
 fn is_of_bucket(error: &object_store::Error) -> bool {
-    matches!(error, object_store::Error::Generic { store: "S3", .. })
+    use object_store::Error::{Generic, PermissionDenied, Unauthenticated};
+    matches!(error, Generic { store: "S3", .. } | PermissionDenied { .. } | Unauthenticated { .. })
 }
+
+/// PostgreSQL's codes, or their classes, for a connection that is lost or refused, a transaction that lost to
+/// another, a lack of resources, a lock that is held, a shutdown, a failing disk, and a standby.
+const POSTGRES_OUTAGES: [&str; 11] = ["08", "28", "3D000", "40", "53", "55", "57", "58", "25006", "25P03", "25P04"];
 
 impl From<sqlx::Error> for Error {
     fn from(error: sqlx::Error) -> Self {
-        Self::database(error)
+        use sqlx::Error::{Database, Io, PoolClosed, PoolTimedOut, Protocol, Tls, WorkerCrashed};
+        let is_outage = match &error {
+            Database(refusal) => {
+                refusal.code().is_some_and(|code| POSTGRES_OUTAGES.iter().any(|start| code.starts_with(start)))
+            }
+            other => matches!(other, Io(_) | Tls(_) | Protocol(_) | PoolTimedOut | PoolClosed | WorkerCrashed),
+        };
+        if is_outage { Self::database(error) } else { Self::internal(error) }
     }
 }
 
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Self {
-        Self::database(error)
+        use rusqlite::ErrorCode::*;
+        match error.sqlite_error_code() {
+            Some(
+                DatabaseBusy
+                | DatabaseLocked
+                | DiskFull
+                | SystemIoFailure
+                | CannotOpen
+                | OutOfMemory
+                | ReadOnly
+                | PermissionDenied
+                | FileLockingProtocolFailed
+                | OperationInterrupted
+                | SchemaChanged,
+            ) => Self::database(error),
+            _ => Self::internal(error),
+        }
     }
 }
 

@@ -4,12 +4,11 @@ use std::collections::BTreeSet;
 use std::io::{self, Read};
 use std::path::Path;
 
-use pipeline_core::git::Checkout;
 use pipeline_core::language::{self, MAX_FILE_SIZE, MAX_FRAGMENTS, Pattern};
 use pipeline_core::settings::Files;
 
 use crate::error::Error;
-use crate::mirrors::Mirrors;
+use crate::mirrors::Tree;
 
 fn too_many() -> String {
     format!("`include` matches more than the limit of {MAX_FRAGMENTS} files")
@@ -44,22 +43,15 @@ pub fn top_of(file: &Path) -> &Path {
     file.ancestors().skip(1).find(|folder| folder.join(".git").exists()).or(file.parent()).unwrap_or(file)
 }
 
-pub(crate) async fn at_commit(
-    mirrors: &Mirrors,
-    checkout: &Checkout,
-    file: &str,
-    bytes: &[u8],
-) -> Result<Files, Error> {
+pub(crate) async fn at_commit(tree: &Tree, file: &str, bytes: &[u8]) -> Result<Files, Error> {
     let patterns: Vec<Pattern> = language::wanted(bytes).iter().map(|text| Pattern::new(text)).collect();
     let mut paths: BTreeSet<String> = patterns.iter().filter(|it| it.depth == 0).map(|it| it.start.clone()).collect();
     if patterns.iter().any(|it| it.depth > 0) {
-        paths.extend(
-            mirrors.tree(checkout).await?.into_keys().filter(|path| patterns.iter().any(|it| it.matches(path))),
-        );
+        paths.extend(tree.entries().await?.into_keys().filter(|path| patterns.iter().any(|it| it.matches(path))));
     }
     paths.remove(file);
     if paths.len() > MAX_FRAGMENTS {
         return Err(Error::TooLarge(too_many()));
     }
-    mirrors.read_files(checkout, paths).await
+    tree.read_files(paths).await
 }

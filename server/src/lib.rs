@@ -22,6 +22,7 @@ mod metrics;
 mod mirrors;
 mod outbox;
 mod overview;
+mod parts;
 mod pipelines;
 mod provenance;
 mod retention;

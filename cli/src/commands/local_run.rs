@@ -25,7 +25,8 @@ use crate::signals::Interrupts;
 use crate::{arguments, local_data, local_settings, logging, progress, snapshot};
 
 pub async fn run(arguments: arguments::Run) -> Result {
-    logging::start_as_variables_say("error,pipeline=warn")?;
+    // The server's background work is about breaks of earlier local runs, whose commits are gone.
+    logging::start_as_variables_say("error,pipeline=warn,pipeline_server::lanes=error")?;
     let file = PipelineFile::read(&arguments.file)?;
     let definition = file.parse()?;
     let interrupts = Interrupts::listen()?;

@@ -6,7 +6,7 @@ use pipeline_core::access_log::Tally;
 use pipeline_core::api::{self, Quarantine, SetQuarantine, Tests, TroubledTests};
 use pipeline_core::junit::{self, Case, Counts};
 use pipeline_core::quoting::in_url;
-use pipeline_core::wording::counted;
+use pipeline_core::wording::{counted, printable};
 use serde::Serialize;
 
 use super::status::show;
@@ -29,12 +29,11 @@ struct Summary {
     failures: Vec<Case>,
 }
 
-/// A test's output may hold codes that would steer the terminal.
 fn say_case(case: &Case, more: &str) {
-    say!("{} {}{more}", terminal::status(case.outcome.status()), case.id());
+    say!("{} {}{more}", terminal::status(case.outcome.status()), printable(&case.id()));
     let message = Some(case.message.as_str()).filter(|message| !case.output.contains(message));
     for line in message.into_iter().chain([case.output.as_str()]).flat_map(str::lines).take(40) {
-        say!("    {}", console::strip_ansi_codes(line).replace(|c: char| c.is_control() && c != '\t', ""));
+        say!("    {}", printable(line));
     }
 }
 

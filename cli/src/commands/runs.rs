@@ -64,8 +64,11 @@ pub async fn cancel(name: &RunName, force: bool, wait: bool) -> Result {
 
 pub async fn retry(name: &RunName, stage: &str, wait: bool) -> Result {
     let client = Client::from_environment()?;
-    let run = client.post(&format!("{}/retry", api::stage_path(name, stage)), &serde_json::json!({})).await?;
-    say!("{name} goes on from {stage}");
+    let run: Run = client.post(&format!("{}/retry", api::stage_path(name, stage)), &serde_json::json!({})).await?;
+    match run.name() == *name {
+        true => say!("{name} goes on from {stage}"),
+        false => say!("{} builds the commit of {name} again", run.name()),
+    }
     if wait { progress::conclude(&progress::follow(&client, run, false).await?, false) } else { Ok(()) }
 }
 

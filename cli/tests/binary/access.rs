@@ -72,10 +72,10 @@ const RULES: [(&str, &str); 10] = [
     (
         "runner",
         "POST /runner/v1/hello, POST /runner/v1/claim, POST ATTEMPT/heartbeat, POST ATTEMPT/checkouts/{index},
-         GET ATTEMPT/inputs/{name}, PUT ATTEMPT/artifacts/{name}, PUT ATTEMPT/log, POST ATTEMPT/finish,
+         GET ATTEMPT/inputs/{*name}, PUT ATTEMPT/artifacts/{*name}, PUT ATTEMPT/parts/{upload}/{index}, PUT ATTEMPT/log, POST ATTEMPT/finish,
          GET ATTEMPT/fleets/{name}, PUT ATTEMPT/fleets, DELETE ATTEMPT/fleets/{name}/{id},
          GET ATTEMPT/shared/{key}, PUT ATTEMPT/shared/{key}, PUT ATTEMPT/reports/{position}, PUT ATTEMPT/tests/{batch},
-         GET ATTEMPT/caches/{key}, PUT ATTEMPT/caches/{key}, POST ATTEMPT/topology, PUT ATTEMPT/topology, PUT ATTEMPT/mails/{key}",
+         GET ATTEMPT/caches/{key}, PUT ATTEMPT/caches/{key}, POST ATTEMPT/topology, PUT ATTEMPT/topology, PUT ATTEMPT/mails/{*key}",
     ),
 ];
 

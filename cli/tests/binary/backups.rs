@@ -38,8 +38,9 @@ fn a_backup_of_a_running_server_is_restored_onto_an_empty_folder_and_says_the_sa
 }
 
 #[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
 fn a_cluster_is_backed_up_from_postgresql_and_its_bucket_and_comes_back_as_one_server() {
-    let Some(shared) = Shared::new() else { return };
+    let shared = Shared::new();
     let mut first = Server::on_folder(Server::kept_folders().last().unwrap());
     first.process.kill();
     first.run(first.pipeline(&["admin", "transfer", "--data", "data"]).envs(&shared.variables)).success();

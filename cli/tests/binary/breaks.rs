@@ -4,7 +4,7 @@ use pipeline_core::breaks::bisect::Verdict;
 use serde_json::json;
 
 use crate::harness::{
-    Hook, Mailbox, Posts, Repository, Request, Server, assert_has, assert_lacks, postgres_database, wait_until,
+    Hook, Mailbox, Posts, Repository, Request, Server, assert_has, assert_lacks, both_databases, wait_until,
 };
 
 const SHOP: &str = r#"
@@ -111,7 +111,7 @@ fn of_sixteen_commits_the_eleventh_is_named_and_the_ladder_presses_until_the_fix
 
 #[test]
 fn only_a_pass_on_the_same_or_a_later_commit_closes_a_break() {
-    for database in [Some("sqlite://shop.db".into()), postgres_database()].into_iter().flatten() {
+    for database in both_databases() {
         let server = Server::with("", &["--database", &database]);
         let repository = Repository::new(&server, "shop");
         let _runner = server.runner("one", &["--slots", "4"]);

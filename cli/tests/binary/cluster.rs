@@ -19,8 +19,9 @@ stages:
 "#;
 
 #[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
 fn what_goes_in_through_one_server_comes_out_of_another() {
-    let Some(shared) = Shared::new() else { return };
+    let shared = Shared::new();
     let [one, two, three] = std::thread::scope(|scope| {
         [(); 3].map(|()| scope.spawn(|| shared.server(""))).map(|starting| starting.join().unwrap())
     });
@@ -44,8 +45,9 @@ fn what_goes_in_through_one_server_comes_out_of_another() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
 fn schedules_webhooks_and_rungs_act_once_and_outlive_the_server_that_did_them() {
-    let (Some(shared), mailbox) = (Shared::new(), Mailbox::new("none")) else { return };
+    let (shared, mailbox) = (Shared::new(), Mailbox::new("none"));
     let config = format!("lease = '20s'\n{}", mailbox.config);
     let [first, second, third] = [(); 3].map(|()| shared.server(&config));
     let _runner = third.runner("one", &[]);
@@ -73,8 +75,9 @@ escalation: [{ notify: [team@example.org] }, { after: 10s, notify: [lead@example
 }
 
 #[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
 fn commits_that_the_database_has_forgotten_are_shared_again() {
-    let Some(shared) = Shared::new() else { return };
+    let shared = Shared::new();
     let first = shared.server("");
     let repository = Repository::new(&first, "shop");
     repository.push(&[(".pipeline.yml", "source: { poll: never }\nstages: { a: { run: git fsck --full } }")]);
@@ -92,8 +95,9 @@ fn commits_that_the_database_has_forgotten_are_shared_again() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
 fn a_server_with_another_key_or_another_store_is_refused() {
-    let Some(shared) = Shared::new() else { return };
+    let shared = Shared::new();
     let (_first, sandbox) = (shared.server(""), Sandbox::new());
     let start = |config: &str, (name, value): (&str, &str)| {
         sandbox.write("it.toml", config);
@@ -104,13 +108,14 @@ fn a_server_with_another_key_or_another_store_is_refused() {
     start("", ("A", "")).refused("give every server the same `secret_key_file`");
     start(&key, ("PIPELINE_BLOBS", "s3://bucket/other")).refused("not the one that the database goes with");
     start(&key, ("PIPELINE_BLOBS", "")).refused("not the one that the database goes with");
-    start(&key, ("PIPELINE_DATABASE", &postgres_database().unwrap())).refused("goes with another database");
+    start(&key, ("PIPELINE_DATABASE", &postgres_database())).refused("goes with another database");
     start(&key, ("PIPELINE_BLOBS", "gs://bucket")).refused("neither a folder nor s3://");
 }
 
 #[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
 fn an_installation_moves_whole_from_sqlite_and_goes_on() {
-    let Some(shared) = Shared::new() else { return };
+    let shared = Shared::new();
     let mut old = Server::on_sqlite(Sandbox::new(), crate::harness::BINARY);
     let file = format!(
         "{SHOP}  release: {{ needs: test, inputs: app, environment: live, run: 'test -e .pipeline.yml; sha256sum -c sum' }}"

@@ -1,10 +1,8 @@
 //! Stages in containers, on the real engine.
 
-use std::os::unix::process::CommandExt;
-
 use rustix::process::Signal;
 
-use crate::harness::{Process, Sandbox, Server, assert_has, assert_lacks, docker, wait_for, wait_until};
+use crate::harness::{Containers, HOST_IMAGE, Sandbox, Server, assert_has, assert_lacks, docker, wait_for, wait_until};
 
 /// The user `ci`, with the password `open sesame`.
 const HTPASSWD: &str = "ci:$2b$04$9mZhKyOQvCENLjFMuqudOuyOi60yr2b0JJhiwqqOViT5pCJlBJgJu";
@@ -81,24 +79,11 @@ stages:
     assert_eq!(image.containers(), 0);
 }
 
-/// One that is not root, whoever runs the tests.
-fn ordinary_runner(server: &Server) -> (Process, u32) {
-    let mut command = server.runner_command("one", &[]);
-    let mut user = rustix::process::getuid().as_raw();
-    if user == 0 {
-        user = 64_123;
-        let group =
-            server.shell("chmod a+rx .; mkdir -p work-one; chown 64123 work-one; stat -c %g /var/run/docker.sock");
-        command.uid(user).gid(group.trim().parse().unwrap());
-    }
-    (server.start_runner(&mut command), user)
-}
-
 #[test]
 fn files_belong_to_the_runner_even_if_root_has_made_them() {
     let server = Server::start();
     let image = Image::new(&server, "");
-    let (_runner, user) = ordinary_runner(&server);
+    let (_runner, user) = server.ordinary_runner(&[]);
     let file = "stages:
   own: { image: IMAGE, run: 'touch a ~/b; stat -c \"owner %u\" a' }
   root: { image: { name: IMAGE, root: true }, run: 'touch /bin/new; umask 077; mkdir d; id -u > d/f', artifacts: { d: d/ } }";
@@ -172,4 +157,28 @@ fn a_private_registry_takes_a_secret_that_no_step_gets() {
     server.cli("retry shop/1 a --wait").success();
     assert_has(&server.log("shop/1", "a"), "PIPELINE_STAGE=a");
     assert_lacks(&server.log("shop/1", "a"), "KEY=");
+}
+
+#[test]
+fn a_container_has_one_path_a_user_with_a_name_and_a_home_and_honours_a_shebang() {
+    let server = Server::start();
+    let image = Image::new(&server, "");
+    let _host_image = Containers::new();
+    let (_runner, _) = server.ordinary_runner(&[]);
+    let file = r##"
+x-debian: &debian |
+  #!/bin/bash
+  [[ $(getent passwd "$(id -u)" | cut -d: -f6) == "$HOME" ]]
+  mkdir ~/.ssh; echo 'Port 2345' > ~/.ssh/config; ssh -G somewhere 2>/dev/null | grep -x 'port 2345'
+  git init -q; git commit -q --allow-empty -m Works
+  echo "is $(whoami) in $PWD"; id -gn
+stages:
+  bare: { image: BUSYBOX, run: "#!/bin/awk -f\nBEGIN { system(\"echo is $(whoami) in $PWD\") }" }
+  own: { image: DEBIAN, run: *debian }
+  root: { image: { name: DEBIAN, root: true }, run: *debian }"##;
+    server.add(&file.replace("BUSYBOX", &image.0).replace("DEBIAN", HOST_IMAGE));
+    server.cli("trigger shop --wait").success();
+    assert_has(&server.log("shop/1", "bare"), "\nis pipeline in /mnt/pipeline/workspace\n");
+    assert_has(&server.log("shop/1", "own"), " in /mnt/pipeline/workspace\n");
+    assert_has(&server.log("shop/1", "root"), "\nis root in /mnt/pipeline/workspace\n");
 }

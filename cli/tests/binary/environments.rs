@@ -2,9 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::{
-    ADMIN_TOKEN, Process, Repository, Server, assert_has, assert_lacks, postgres_database, wait_until,
-};
+use crate::harness::{ADMIN_TOKEN, Process, Repository, Server, assert_has, assert_lacks, both_databases, wait_until};
 
 const TWO_STEPS: &str = r#"
 params: { BUILD: "true", DEPLOY: "true" }
@@ -147,7 +145,7 @@ fn an_author_of_any_commit_that_goes_out_cannot_approve() {
 
 #[test]
 fn one_run_holds_the_lock_across_its_stages_and_an_older_one_never_follows() {
-    for database in [Some("sqlite://shop.db".into()), postgres_database()].into_iter().flatten() {
+    for database in both_databases() {
         let (mut server, _runner) = shop_on(Server::with("", &["--database", &database]), TWO_STEPS, "");
         trigger_with(&server, "BUILD=hold slow");
         trigger_with(&server, "DEPLOY=hold inside");

@@ -3,7 +3,9 @@
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
-use crate::harness::{Link, Process, Proxy, Server, assert_has, assert_lacks, is_alive, postgres_database, wait_until};
+use crate::harness::{
+    Link, Process, Proxy, Server, assert_has, assert_lacks, is_alive, is_started, postgres_database, wait_until,
+};
 
 const SHORT_LEASE: &str = "lease = '3s'";
 
@@ -187,7 +189,7 @@ fn a_restarted_runner_ends_what_it_left_and_gives_the_stage_back_at_once() {
     let _runner = server.runner("one", &[]);
     server.reached("work", 2);
     assert!(!is_alive(script));
-    assert_eq!(server.shell("ls work-one/attempts"), "2");
+    assert_eq!(server.shell("ls work-one/attempts | wc -l"), "1");
     assert_eq!(server.stage("shop/1", "work").attempts[0].reason.as_deref(), Some("runner `one` was restarted"));
 }
 
@@ -308,7 +310,7 @@ fn a_stage_that_no_runner_can_take_names_the_labels_and_times_out_while_one_that
 
 #[test]
 fn an_idempotency_key_makes_one_run_however_often_it_is_sent() {
-    for database in [None].into_iter().chain(postgres_database().map(Some)) {
+    for database in [None].into_iter().chain(is_started("PIPELINE_TEST_POSTGRES").then(|| Some(postgres_database()))) {
         let mut server = Server::with(&database.map(|url| format!("database = '{url}'")).unwrap_or_default(), &[]);
         server.add("params: { N: 1 }\nstages: { a: { run: x } }");
         let send = |server: &Server| server.api("POST", "/pipelines/shop/runs").header("Idempotency-Key", "once");

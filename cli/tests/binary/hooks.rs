@@ -162,8 +162,9 @@ gitlab/go-scm/tag_create | Tag Push Hook | moved refs/tags/v1.0.0
 gitlab/go-scm/tag_delete | Tag Push Hook | deleted refs/tags/v1.0.0";
 
 #[test]
-fn every_recorded_body_is_read_as_what_it_is() {
-    let Some(folder) = corpus("webhooks") else { return };
+#[ignore = "needs PIPELINE_CORPUS"]
+fn every_body_of_the_corpus_is_read_as_what_it_is() {
+    let folder = corpus("webhooks");
     let server = Server::start();
     Repository::new(&server, "shop").push(&[]);
     server.add(QUIET);

@@ -228,7 +228,7 @@ fn a_rehearsal_finds_a_broken_undo_before_the_real_database_is_touched() {
 
 #[test]
 fn a_bad_url_is_refused_without_its_password() {
-    let db = Database::new(Kind::Sqlite).unwrap();
+    let db = Database::new(Kind::Sqlite);
     for url in ["postgres://me:hunter22@127.0.0.1:1/shop", "mysql://me:hunter22/x@127.0.0.1:1/shop", "jdbc:hunter22"] {
         let refused = db.run(&mut db.pipeline(&["db", "migrate", "--path", "db", "--url", url])).exits(2);
         assert_lacks(&refused.stderr, "hunter22");
@@ -268,8 +268,9 @@ fn nothing_is_applied_twice_by_a_stale_plan_or_for_want_of_the_record() {
 }
 
 #[test]
+#[ignore = "needs MariaDB; run scripts/test"]
 fn what_mysql_cannot_take_back_is_half_applied_and_a_rehearsal_stays_out_of_other_databases() {
-    let Some(db) = Database::new(Kind::MySql) else { return };
+    let db = Database::new(Kind::MySql);
     db.sql("CREATE TABLE plain (n INTEGER PRIMARY KEY) ENGINE = MyISAM; CREATE TABLE doomed (n INTEGER)");
     for script in [
         "INSERT INTO plain VALUES (1), (1)",

@@ -2,9 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::{
-    ADMIN_TOKEN, Repository, Request, Server, assert_has, assert_lacks, postgres_database, wait_until,
-};
+use crate::harness::{ADMIN_TOKEN, Repository, Request, Server, assert_has, assert_lacks, both_databases, wait_until};
 
 const READ_FEED: &str = "
 import json, sys, types, urllib.request
@@ -81,7 +79,7 @@ fn a_drained_runner_gets_no_work_and_the_queue_says_why() {
 
 #[test]
 fn a_commit_is_followed_to_its_environments_and_back_and_counts_in_the_insights() {
-    for database in [Some("sqlite://shop.db".into()), postgres_database()].into_iter().flatten() {
+    for database in both_databases() {
         let server = Server::with("", &["--database", &database]);
         let _runner = server.runner("one", &[]);
         let repository = Repository::new(&server, "shop");

@@ -61,8 +61,9 @@ fn repeats_late_deliveries_and_force_pushes_build_each_move_once() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
 fn each_move_is_built_once_on_postgresql() {
-    let Some(database) = postgres_database() else { return };
+    let database = postgres_database();
     builds_each_move_once(&Server::with("", &["--database", &database]));
 }
 
@@ -280,4 +281,30 @@ fn a_private_repository_is_fetched_with_a_key_from_a_host_that_is_known() {
     );
     assert!(!server.stores("OPENSSH PRIVATE"));
     assert_lacks(&server.api("GET", "/pipelines/shop").send().text, "PRIVATE");
+}
+
+#[test]
+fn an_excluded_branch_is_not_built_not_deployed_from_and_not_let_into_an_environment() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    let shop = Repository::new(&server, "shop");
+    let file = r#"
+source: { poll: never, branches: ["**", "!private/**"] }
+stages:
+  test: { run: 'true' }
+  publish: { only: { branches: ["**", "!wip/**"] }, run: 'true' }
+  ship: { environment: live, run: 'true' }"#;
+    let commit = shop.push(&[(".pipeline.yml", file)]);
+    server.cli("add --repo shop.git").success();
+    server.cli("env create live --pipeline shop --branch !wip/**").success();
+    let hook = Hook::of(&server);
+    let push = |branch: &str| {
+        shop.shell(&format!("git push -q origin HEAD:refs/heads/{branch}"));
+        hook.pushed(&format!("heads/{branch}"), &commit)
+    };
+    assert_has(&push("private/x"), "does not take this ref");
+    assert_eq!(push("wip/x"), "shop/1");
+    server.outcome("shop/1");
+    assert_eq!(["publish", "ship"].map(|stage| server.stage("shop/1", stage).attempt), [0, 0]);
+    assert_eq!(server.outcome(&push("done/x")), "passed passed passed = passed");
 }

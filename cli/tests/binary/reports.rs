@@ -14,8 +14,9 @@ for file in sys.argv[1:]:
 "#;
 
 #[test]
-fn every_public_report_is_counted_as_another_parser_counts_it() {
-    let (Some(folder), sandbox) = (corpus("junit"), Sandbox::new()) else { return };
+#[ignore = "needs PIPELINE_CORPUS"]
+fn every_report_of_the_corpus_is_counted_as_another_parser_counts_it() {
+    let (folder, sandbox) = (corpus("junit"), Sandbox::new());
     let listing = sandbox.shell(&format!("find {} -name '*.xml'", folder.display()));
     let expected = sandbox.run(sandbox.command("python3").args(["-c", ORACLE]).args(listing.lines())).success();
     assert_eq!(listing.lines().count(), expected.lines().count().max(1));
@@ -126,4 +127,64 @@ fn a_suite_that_could_not_start_and_a_case_with_only_a_status_are_red() {
         sandbox.write("r.xml", format!("<testsuite name='s'>{inner}</testsuite>"));
         sandbox.run(&mut sandbox.pipeline(&["report", "junit", "--check", "r.xml"])).exits(1);
     }
+}
+
+#[test]
+fn the_failed_tries_of_pytests_reruns_are_not_passes() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    server.write(
+        "test_shop.py",
+        "import os\ndef test_never(): assert False\ndef test_fine(): pass\n\
+         def test_second_try():\n    assert os.path.exists('mark') or open('mark', 'w') is None\n",
+    );
+    server.add(
+        "stages: { a: { run: 'cp $T/test_shop.py .; pytest --reruns 2 --junitxml r.xml', reports: { junit: r.xml } } }",
+    );
+    server.cli("trigger shop --wait").exits(1);
+    assert_has(&server.cli("tests show shop/1 a").success(), "3 cases: 2 passed, 1 failed");
+    let flaky = server.json("tests flaky shop");
+    assert_eq!(
+        Vec::from_iter(flaky["flaky"].as_array().unwrap().iter().map(|it| &it["test"])),
+        ["test_shop::test_second_try"]
+    );
+}
+
+#[test]
+fn control_characters_of_a_report_never_reach_the_terminal() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    let codes = "&#27;[2J&#27;]0;title&#7;&#8;&#155;&#13;";
+    server.write(
+        "r.xml",
+        format!("<testsuite><testcase classname='c{codes}' name='red{codes}'><failure message='m{codes}'>t{codes}</failure></testcase></testsuite>"),
+    );
+    server.write("bad.xml", "<testsuite></\u{1b}[2J>");
+    server.add("stages: { a: { run: 'cp $T/r.xml .; false', reports: { junit: r.xml } } }");
+    server.cli("trigger shop --wait").exits(1);
+    server.await_break(1, |it| !it.new_failures.is_empty());
+    for line in ["report junit r.xml", "report junit bad.xml", "tests show shop/1 a", "break show 1"] {
+        let output = server.cli(line);
+        let printed = output.stdout + &output.stderr;
+        assert_has(&printed, if line.contains("bad") { "bad.xml:1" } else { "c::red" });
+        assert!(!printed.contains(|c: char| c.is_control() && c != '\n'), "{printed:?}");
+    }
+}
+
+#[test]
+fn access_logs_that_logrotate_has_renamed_and_gzipped_are_read() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    server.write("hit", "192.0.2.1 - - [10/Oct/2026:13:55:36 +0000] \"GET / HTTP/1.1\" 200 5\n");
+    server.shell(
+        "mkdir logs; cd logs; cp ../hit access.log; cp ../hit access.log.1; cp ../hit notes.txt; cp ../hit debug.log
+         gzip < ../hit > access.log.2.gz; gzip < ../hit >> access.log.2.gz; gzip < ../hit > access.log-20261010.gz
+         head -c 30 access.log.2.gz > access.log.3.gz",
+    );
+    assert_has(&server.cli("report access-log logs/access.log.2.gz").success(), "2 hits");
+    server.cli("report access-log logs/access.log.3.gz").refused("cannot read logs/access.log.3.gz");
+    server.add("stages: { a: { run: 'cp -r $T/logs .', reports: { access_log: [logs, '!**/debug.log'] } } }");
+    server.cli("trigger shop --wait").success();
+    assert_has(&server.log("shop/1", "a"), "Warning: logs/access.log.3.gz");
+    assert_has(&server.api("GET", "/pipelines/shop/runs/1/stages/a/reports").send().text, r#""hits":5"#);
 }

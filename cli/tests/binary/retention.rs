@@ -3,14 +3,15 @@
 use serde_json::json;
 
 use crate::harness::{
-    ADMIN_TOKEN, BINARY, Repository, Sandbox, Server, assert_has, postgres_database, project, wait_until,
+    ADMIN_TOKEN, BINARY, Repository, Sandbox, Server, assert_has, is_started, postgres_database, project, wait_until,
 };
 
 const BUILD: &str = "build: { run: 'seq 3000; echo $PIPELINE_RUN > n', artifacts: { app: n } }";
 
 fn on_both_databases(test: impl Fn(Server)) {
     test(Server::on_sqlite(Sandbox::new(), BINARY));
-    if let Some(database) = postgres_database() {
+    if is_started("PIPELINE_TEST_POSTGRES") {
+        let database = postgres_database();
         test(Server::with_variables(Sandbox::new(), BINARY, "", &[], [("PIPELINE_DATABASE".into(), database)].into()));
     }
 }

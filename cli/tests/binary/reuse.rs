@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::{Repository, Sandbox, Server, assert_has, postgres_database};
+use crate::harness::{Repository, Sandbox, Server, assert_has, both_databases};
 
 const SHOP: &str = r#"
 source: { poll: never }
@@ -29,7 +29,7 @@ fn ran(sandbox: &Sandbox) -> String {
 
 #[test]
 fn only_what_has_changed_runs_and_it_says_what_that_is() {
-    for database in [Some("sqlite://shop.db".into()), postgres_database()].into_iter().flatten() {
+    for database in both_databases() {
         let server = Server::with("", &["--database", &database]);
         let _runner = server.runner("one", &[]);
         let shop = Repository::new(&server, "shop");
@@ -88,7 +88,7 @@ fn a_fork_serves_only_itself_with_results_and_caches() {
 
 #[test]
 fn the_cache_that_was_used_longest_ago_makes_room_and_a_damaged_one_fails_nothing() {
-    for database in [Some("sqlite://shop.db".into()), postgres_database()].into_iter().flatten() {
+    for database in both_databases() {
         let server = Server::with("[limits]\ncache_size = '250 kB'", &["--database", &database]);
         let _runner = server.runner("one", &[]);
         server.add(

@@ -66,8 +66,9 @@ fn a_pushed_commit_is_built_once_and_carried_through_a_diamond_on_two_runners() 
 }
 
 #[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
 fn the_diamond_passes_on_postgresql_too() {
-    let Some(database) = postgres_database() else { return };
+    let database = postgres_database();
     carry_an_artifact_through_a_diamond(Server::with("", &["--database", &database]));
 }
 

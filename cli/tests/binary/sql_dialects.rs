@@ -113,7 +113,7 @@ fn a_delimiter_can_end_a_line_or_be_one() {
 
 #[test]
 fn rebuilding_an_sqlite_table_keeps_the_rows_that_refer_to_it() {
-    let db = Database::new(Kind::Sqlite).unwrap();
+    let db = Database::new(Kind::Sqlite);
     let rebuild = |kept: &str| {
         format!(
             "PRAGMA foreign_keys = OFF; BEGIN TRANSACTION; CREATE TABLE new (id INTEGER PRIMARY KEY, more TEXT);
@@ -134,7 +134,7 @@ fn rebuilding_an_sqlite_table_keeps_the_rows_that_refer_to_it() {
 
 #[test]
 fn foreign_keys_that_a_script_switches_off_halfway_are_off() {
-    let db = Database::new(Kind::Sqlite).unwrap();
+    let db = Database::new(Kind::Sqlite);
     let script = "PRAGMA foreign_keys = ON; CREATE TABLE p (id INTEGER PRIMARY KEY); CREATE TABLE c (p REFERENCES p ON DELETE CASCADE);
                   INSERT INTO p VALUES (1), (2); INSERT INTO c VALUES (1), (2); DELETE FROM p WHERE id = 2;
                   PRAGMA foreign_keys = OFF; DROP TABLE p;";

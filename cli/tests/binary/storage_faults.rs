@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::faults::{COUNTING, attempts, numbers};
-use crate::harness::{BINARY, Link, Proxy, Sandbox, Server, assert_has, assert_lacks, postgres_database, wait_for};
+use crate::harness::{Link, Proxy, Sandbox, Server, assert_has, assert_lacks, postgres_database, wait_for};
 
 #[test]
 fn a_damaged_blob_errors_the_stage_that_needs_it() {
@@ -30,20 +30,10 @@ stages:
     }
 }
 
-/// The binary, in a mount namespace of its own in which `folder` is a file system of 4 MiB.
-fn on_a_small_disk(sandbox: &Sandbox, folder: &str) -> String {
-    let mount = format!("mkdir -p {folder} && mount -t tmpfs -o size=4m none {folder} && exec {BINARY} \"$@\"");
-    sandbox.write_program(
-        "small-disk",
-        &format!("#!/bin/sh\nexec unshare --map-root-user --mount sh -c '{mount}' sh \"$@\"\n"),
-    );
-    sandbox.path("small-disk").to_str().unwrap().into()
-}
-
 #[test]
 fn a_full_disk_on_the_server_gives_an_errored_stage_or_a_503() {
     let sandbox = Sandbox::new();
-    let program = on_a_small_disk(&sandbox, "data");
+    let program = sandbox.binary_on_a_small_disk("data");
     let server = Server::on_sqlite(sandbox, &program);
     let _runner = server.runner("one", &[]);
     server.add(
@@ -65,9 +55,7 @@ fn a_full_disk_on_the_server_gives_an_errored_stage_or_a_503() {
 #[test]
 fn a_full_disk_on_the_runner_errors_the_stage() {
     let server = Server::start();
-    let mut command = server.command(on_a_small_disk(&server, "work"));
-    command.args(["runner", "--work", "work", "--slots", "1"]).env("PIPELINE_URL", &server.url);
-    let _runner = server.start_runner(command.env("PIPELINE_TOKEN", server.token("r --role runner")));
+    let _runner = server.runner_on_a_small_disk();
     server.add("stages: { talk: { run: yes | head -c 9M, retries: 0 } }");
     server.cli("trigger shop --wait").exits(1);
     assert_eq!(server.outcome("shop/1"), "errored = errored");
@@ -75,8 +63,9 @@ fn a_full_disk_on_the_runner_errors_the_stage() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
 fn without_its_database_the_server_answers_503_and_then_carries_on() {
-    let Some(database) = postgres_database() else { return };
+    let database = postgres_database();
     let address = database.split(['@', '/']).nth(3).unwrap();
     let proxy = Proxy::to(address);
     let server = Server::with("", &["--database", &database.replace(address, &proxy.address)]);

@@ -24,7 +24,8 @@ fn topology(sandbox: &Sandbox, line: &str) -> Output {
 }
 
 #[test]
-fn roboconfs_own_applications_pass_and_a_faulty_model_exits_with_1() {
+#[ignore = "needs PIPELINE_CORPUS"]
+fn the_applications_of_the_corpus_pass_and_a_faulty_model_exits_with_1() {
     let sandbox = Sandbox::new();
     model(&sandbox, "model", "VM {installer: target; children: Ap;} App {installer: puppet;}", "", &[]);
     let said = topology(&sandbox, "check model").exits(1).stdout;
@@ -36,7 +37,7 @@ fn roboconfs_own_applications_pass_and_a_faulty_model_exits_with_1() {
     sandbox.write("model/targets.yml", "default: { provder: docker }");
     topology(&sandbox, "check model").refused("did you mean `provider`?");
 
-    let Some(core) = corpus("roboconf/platform/core") else { return };
+    let core = corpus("roboconf/platform/core");
     let check = |folder: &std::path::Path| topology(&sandbox, &format!("check {} --model-only", folder.display()));
     for entry in core.join("applications").read_dir().unwrap().map(Result::unwrap) {
         // Its descriptor names an instance file that it lacks.
@@ -305,4 +306,34 @@ fn the_server_keeps_the_state_and_runs_commands_for_people_and_for_a_ladder() {
     cli("topology undeploy --environment FLEET --wait").success();
     assert_eq!(containers.ids(), [""; 0]);
     cli("remove shop --yes").success();
+}
+
+#[test]
+fn a_maven_project_is_filled_in_from_its_pom_and_its_parents() {
+    let sandbox = Sandbox::new();
+    let parent = "<groupId>org.example</groupId><artifactId>all</artifactId><version>${revision}</version>";
+    sandbox.write(
+        "pom.xml",
+        format!("<project>{parent}<properties><revision>1.4</revision><port>80</port></properties></project>"),
+    );
+    sandbox.write(
+        "shop/pom.xml",
+        format!("<project xmlns='http://maven.apache.org/POM/4.0.0'><parent>{parent}</parent><artifactId>shop</artifactId></project>"),
+    );
+    let descriptor = "name = ${project.artifactId}\nversion = ${project.version}\ndsl-id = roboconf-1.0\ngraph-entry-point = main.graph\n";
+    sandbox.write("shop/src/main/model/descriptor/application.properties", descriptor);
+    sandbox.write(
+        "shop/src/main/model/graph/main.graph",
+        "Host {\n installer: target;\n exports: port = ${port};\n}\n# ${HOME}\n",
+    );
+    let topology = |line: &str| sandbox.run(sandbox.pipeline(&["topology"]).args(line.split(' ')));
+    for folder in ["shop", "shop/src/main/model"] {
+        assert_has(&topology(&format!("check {folder}")).success(), "0 errors, 0 warnings");
+    }
+    topology("package shop --out shop.tar").success();
+    let packaged = sandbox.shell("tar -xOf shop.tar");
+    ["name = shop\nversion = 1.4\n", "port = 80;", "${HOME}"].iter().for_each(|part| assert_has(&packaged, part));
+
+    sandbox.write("shop/pom.xml", "<project>\n<artifactId></project>");
+    assert_has(&topology("check shop").exits(1).stderr, "shop/pom.xml: expected 'artifactId' tag, not 'project' at 2:");
 }

@@ -58,8 +58,9 @@ fn a_diamond_joins_once_and_only_runs_that_came_from_the_same_run() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL; run scripts/test"]
 fn a_diamond_joins_the_same_on_postgresql() {
-    let Some(database) = postgres_database() else { return };
+    let database = postgres_database();
     joins_only_what_belongs_together(&mut Server::with("", &["--database", &database]));
 }
 

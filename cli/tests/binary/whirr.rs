@@ -133,8 +133,9 @@ fn nodes_that_exist_are_dealt_out_by_their_tags() {
 }
 
 #[test]
+#[ignore = "needs PIPELINE_CORPUS"]
 fn every_cluster_file_of_the_corpus_is_read() {
-    let Some(corpus) = corpus("whirr") else { return };
+    let corpus = corpus("whirr");
     let sandbox = Sandbox::new();
     let files = sandbox.shell(&format!("find {} -name '*.properties'", corpus.display()));
     for file in files.lines() {

@@ -95,6 +95,9 @@ pub struct Break {
     pub fixed_by: Option<Sighting>,
     /// Whether what follows has been gathered for `first` and `last_good` as they now are.
     pub is_investigated: bool,
+    /// The history or the log could not be read at that time, so it is to be gathered again.
+    #[serde(default)]
+    pub lacks_facts: bool,
     /// The latest run that is known to build on the commit of `first`.
     #[serde(default)]
     pub followed_to: i64,
@@ -133,6 +136,7 @@ impl Break {
             failures: 1,
             followed_to: seen.run,
             is_investigated: false,
+            lacks_facts: false,
             stops_line: false,
             git_ref,
             kind,

@@ -11,12 +11,11 @@ use serde::{Deserialize, Serialize};
 pub use self::doors::{Change, Locks, Visitor, decide};
 pub use self::rollback::Rollback;
 use crate::dag::Plan;
-use crate::definition::{Labels, Only, Preset, When, glob};
+use crate::definition::{Labels, Only, Preset, When};
 use crate::filters::UNTRUSTED;
 use crate::names::{self, Unusable};
 use crate::run::{RunState, StageState, Status};
 use crate::time::Timestamp;
-use crate::wording::listed;
 use crate::wording::shortened;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -59,8 +58,8 @@ impl std::fmt::Display for Freeze {
 impl Rules {
     pub fn check(&self) -> Result<(), Unusable> {
         for pattern in self.branches.iter().chain(&self.tags) {
-            glob(pattern).map_err(|error| Unusable {
-                problem: format!("`{}` is not a pattern: {}", shortened(pattern), error.kind()),
+            crate::patterns::check(pattern).map_err(|problem| Unusable {
+                problem: format!("`{}` is not a pattern: {problem}", shortened(pattern)),
                 help: "write it like `release/*`".into(),
             })?;
         }
@@ -90,7 +89,7 @@ impl Rules {
 
     /// `main and release/*`, as a message quotes them.
     pub fn refs(&self) -> String {
-        listed(self.branches.iter().chain(&self.tags))
+        crate::patterns::in_words(self.branches.iter().chain(&self.tags))
     }
 
     /// `by ann or bob`, for people.

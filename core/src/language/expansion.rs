@@ -10,9 +10,10 @@ use super::templates::{Catalogue, Part, fill, filled};
 use super::yaml::{Entry, Node, Value};
 use super::{libraries, matrix, references};
 use crate::Variables;
-use crate::definition::{Stage, glob, is_pattern};
+use crate::definition::Stage;
 use crate::names::{self};
 use crate::paths::folder_name;
+use crate::patterns::{Patterns, glob, is_exclusion, is_pattern, split_sign};
 use crate::wording::shortened;
 
 pub const MAX_FRAGMENTS: usize = 2000;
@@ -46,10 +47,13 @@ impl Pattern {
 pub fn patterns(reader: &mut Reader, include: Option<&Node>) -> Vec<Word> {
     let sound = |reader: &mut Reader, word: Word| {
         let problems = reader.problems.len();
-        stage::check_path(reader, &word.span, &word.text);
-        (reader.problems.len() == problems).then(|| Word { text: folder_name(&word.text), ..word })
+        stage::check_path_pattern(reader, &word);
+        let (sign, path) = split_sign(&word.text);
+        (reader.problems.len() == problems).then(|| Word { text: format!("{sign}{}", folder_name(path)), ..word })
     };
-    reader.words(include, "a path").into_iter().filter_map(|word| sound(reader, word)).collect()
+    let words = reader.words(include, "a path");
+    stage::check_includes_something(reader, &words);
+    words.into_iter().filter_map(|word| sound(reader, word)).collect()
 }
 
 #[derive(Default)]
@@ -88,7 +92,9 @@ impl Written {
 
     fn add_fragments(&mut self, reader: &mut Reader, sources: &mut Sources<'_>, include: Option<&Node>) {
         let (others, mut seen) = (sources.others, BTreeSet::new());
-        for word in patterns(reader, include) {
+        let words = patterns(reader, include);
+        let filter = Patterns::of_paths(&Vec::from_iter(words.iter().map(|word| word.text.clone())));
+        for word in words.iter().filter(|word| !is_exclusion(&word.text)) {
             let pattern = Pattern::new(&word.text);
             let found: Vec<_> = others.iter().filter(|(path, _)| pattern.matches(path)).collect();
             if found.is_empty() {
@@ -99,7 +105,7 @@ impl Written {
                 );
                 sources.has_gaps = true;
             }
-            for (path, bytes) in found.into_iter().filter(|(path, _)| seen.insert(*path)) {
+            for (path, bytes) in found.into_iter().filter(|(path, _)| !filter.excludes(path) && seen.insert(*path)) {
                 let folder = path.rsplit_once('/').map_or("", |(folder, _)| folder);
                 let mut parts = folder.split('/').filter(|part| !part.is_empty());
                 let checked =

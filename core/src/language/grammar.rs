@@ -63,7 +63,11 @@ pub const LIBRARY_FILE: &[Key] = &[TEMPLATES];
 
 pub const SOURCE: &[Key] = &[
     Key("git", TEXT, "A URL, or a path on the server."),
-    Key("branches", TEXTS, "Names and patterns of the branches to build. By default the default branch."),
+    Key(
+        "branches",
+        TEXTS,
+        "Names and patterns of the branches to build; a leading `!` excludes. By default the default branch.",
+    ),
     Key("tags", TEXTS, "Names and patterns of the tags to build."),
     Key("pull_requests", FLAG, "Whether pull requests are built."),
     Key("paths", TEXTS, "Only a push that changes one of these is built."),
@@ -135,7 +139,11 @@ pub const RECIPE: &[Key] = &[
 
 pub const STAGE: &[Key] = &[
     Key("needs", TEXTS, "Stages that come first."),
-    Key("run", List(&Step), "A script for `sh -e`: the first failing command fails it."),
+    Key(
+        "run",
+        List(&Step),
+        "A script for `sh -e`, or for what its `#!` line names. The first failing command fails it.",
+    ),
     Key("steps", List(&Step), "In place of `run`: scripts and built-in steps, in order, in one workspace."),
     Key("env", VARIABLES, "Variables for this stage."),
     Key("runs_on", TEXTS, "Labels that the runner must offer."),
@@ -146,7 +154,7 @@ pub const STAGE: &[Key] = &[
         "How often to repeat a failed attempt. 0 also forbids repeating an errored one.",
     ),
     Key("when", Is(Shape::Choice(&["passed", "failed", "always"])), "How the stages before it must have ended."),
-    Key("artifacts", Map(&TEXTS), "What it builds: each a name, and paths or globs."),
+    Key("artifacts", Map(&TEXTS), "What it builds: each a name, and paths or globs. A leading `!` excludes."),
     Key("inputs", TEXTS, "Artifacts of earlier stages, restored where they were saved from."),
     Key("secrets", TEXTS, "Secrets that it gets, each as a variable."),
     Key("fleets", TEXTS, "Fleets that its scripts may enter."),
@@ -174,12 +182,15 @@ pub const STAGE: &[Key] = &[
 pub const TEMPLATE: &[Key] = &[Key("params", VARIABLES, "For a template: its parameters, with their defaults.")];
 
 pub const STEP: &[Key] = &[
-    Key("run", TEXT, "A script for `sh -e`."),
+    Key("run", TEXT, "A script for `sh -e`, or for what its `#!` line names."),
     Key("name", TEXT, "Its title in the log."),
     Key("env", VARIABLES, "Variables for this step."),
 ];
 
-pub const ONLY: &[Key] = &[Key("branches", TEXTS, "Names and patterns."), Key("tags", TEXTS, "Names and patterns.")];
+pub const ONLY: &[Key] = &[
+    Key("branches", TEXTS, "Names and patterns. A leading `!` excludes."),
+    Key("tags", TEXTS, "Names and patterns. A leading `!` excludes."),
+];
 
 pub const REPORTS: &[Key] =
     &[Key("junit", TEXTS, "JUnit XML files."), Key("access_log", TEXTS, "A web server's access logs.")];

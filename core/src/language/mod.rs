@@ -53,6 +53,7 @@ pub fn wanted(bytes: &[u8]) -> Vec<String> {
     let fields = reader.fields(&root, grammar::PIPELINE, "");
     let mut patterns: Vec<String> =
         expansion::patterns(&mut reader, fields.get("include")).into_iter().map(|word| word.text).collect();
+    patterns.retain(|pattern| !crate::patterns::is_exclusion(pattern));
     for (library, _) in libraries::declared(&mut reader, fields.get("libraries")) {
         patterns.extend([libraries::LOCK.into(), library.templates_file()]);
     }

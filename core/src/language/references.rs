@@ -4,9 +4,10 @@ use std::collections::{BTreeMap, HashSet};
 
 use super::reader::{Reader, Word};
 use super::stage::Mentions;
-use crate::definition::{Stage, glob, is_pattern};
+use crate::definition::Stage;
 use crate::matrix::group_of;
 use crate::paths::path_within;
+use crate::patterns::{glob, is_pattern};
 use crate::wording::shortened;
 
 /// What a name in the file with this prefix may stand for, the nearest first.

@@ -9,7 +9,7 @@ use super::stage::check_path;
 use super::yaml::{Node, Value};
 use crate::built_in::{Shape, plain_data};
 use crate::diagnostic::Span;
-use crate::properties::{bad_escape, items, logical_lines, split};
+use crate::properties::{BLANKS, bad_escape, logical_lines, split, unescaped};
 use crate::settings::{Declared, ENDINGS, Entry, canonical};
 use crate::wording::shortened;
 
@@ -58,12 +58,12 @@ pub fn from_yaml(reader: &mut Reader, node: &Node, prefix: &str, found: &mut Fou
 pub fn from_properties(reader: &mut Reader, text: &str, found: &mut Found) {
     for (span, line) in logical_lines(text) {
         // Java would end the key `shop::port` at its first colon.
-        let key_end = line.find(|c: char| c == '=' || c.is_whitespace()).unwrap_or(line.len());
+        let key_end = line.find(|c: char| c == '=' || BLANKS.contains(&c)).unwrap_or(line.len());
         let is_puppet_key = line[..key_end].split("::").all(|part| !part.contains([':', '\\']));
         let line = if is_puppet_key { line[..key_end].replace(':', r"\:") + &line[key_end..] } else { line };
         let (key, value) = split(&line);
-        match (items(key, false), items(value, false)) {
-            (Some(key), Some(value)) => found.push((key.concat(), span, plain_data(&value.concat()))),
+        match (unescaped(key), unescaped(value)) {
+            (Some(key), Some(value)) => found.push((key, span, plain_data(&value))),
             _ => reader.problems.push(bad_escape(span)),
         }
     }

@@ -9,11 +9,13 @@ use super::triggers::patterns;
 use super::yaml::{Entry, Node, Value};
 use crate::Variables;
 use crate::built_in::Kind;
-use crate::definition::{Action, DEFAULT_TIMEOUT, Only, Stage, Step, When, glob};
+use crate::definition::{Action, DEFAULT_TIMEOUT, Only, Stage, Step, When};
 use crate::diagnostic::Span;
 use crate::names::{self};
 use crate::paths::path_within;
+use crate::patterns::{self, glob, is_exclusion, split_sign};
 use crate::reuse::{Cache, Reuse};
+use crate::shebang::Interpreter;
 use crate::wording::shortened;
 
 /// Where a stage names other parts of the file.
@@ -97,12 +99,34 @@ fn only(reader: &mut Reader, node: &Node) -> Only {
 
 /// From the top of the workspace. Only a fragment's may have `..`.
 fn paths(reader: &mut Reader, node: Option<&Node>, folder: &str) -> Vec<String> {
-    let from_top = |reader: &mut Reader, word: Word| {
-        let path = path_within(folder, &word.text).filter(|_| !folder.is_empty()).unwrap_or(word.text);
-        check_path(reader, &word.span, &path);
-        path
+    let from_top = |word: Word| {
+        let (sign, path) = split_sign(&word.text);
+        let whole = path_within(folder, path).filter(|_| !folder.is_empty() && !path.is_empty());
+        whole.map_or(word.text.clone(), |whole| format!("{sign}{whole}"))
     };
-    reader.words(node, "a path").into_iter().map(|word| from_top(reader, word)).collect()
+    let words = reader.words(node, "a path");
+    let words: Vec<Word> =
+        words.into_iter().map(|word| Word { span: word.span.clone(), text: from_top(word) }).collect();
+    words.iter().for_each(|word| check_path_pattern(reader, word));
+    check_includes_something(reader, &words);
+    texts(&words)
+}
+
+/// An item of a list of paths, which may be an exclusion.
+pub fn check_path_pattern(reader: &mut Reader, word: &Word) {
+    match patterns::check(&word.text) {
+        Ok(()) => check_path(reader, &word.span, split_sign(&word.text).1),
+        Err(problem) => {
+            reader.report(&word.span, format!("invalid pattern: {problem}"), "write it like `dist/**/*.js`")
+        }
+    }
+}
+
+pub fn check_includes_something(reader: &mut Reader, words: &[Word]) {
+    if let Some(first) = words.first().filter(|_| words.iter().all(|word| is_exclusion(&word.text))) {
+        let help = "name what to take first, as in `[dist/, \"!**/*.map\"]`; write `./!x` for a file called `!x`";
+        reader.report(&first.span, "this list only excludes", help);
+    }
 }
 
 fn reports(reader: &mut Reader, node: &Node, folder: &str) -> crate::reports::Declared {
@@ -168,7 +192,22 @@ fn steps(reader: &mut Reader, stage: &Entry, fields: &Fields<'_>) -> Vec<Step> {
         let message = format!("stage `{}` has nothing to run", shortened(&stage.key));
         reader.report(&stage.key_span, message, "give it `run: COMMAND` or a list of `steps`");
     }
-    nodes.into_iter().filter_map(|node| step(reader, node)).collect()
+    let mut steps: Vec<Step> = nodes.into_iter().filter_map(|node| step(reader, node)).collect();
+    share_shebang(&mut steps);
+    steps
+}
+
+/// A step that is only a `#!` line is meant for the scripts after it.
+fn share_shebang(steps: &mut [Step]) {
+    let mut shebang = None;
+    for step in steps {
+        let Action::Run(script) = &mut step.action else { continue };
+        if Interpreter::is_all_of(script) {
+            shebang = Some(script.trim().to_owned());
+        } else if let Some(line) = shebang.as_ref().filter(|_| Interpreter::of(script).is_none()) {
+            *script = format!("{line}\n{script}");
+        }
+    }
 }
 
 /// A mapping with `run` or a built-in step, or the command alone.

@@ -4,7 +4,7 @@ use super::grammar;
 use super::reader::{Fields, Reader, items};
 use super::yaml::{Node, Value};
 use crate::Variables;
-use crate::definition::{DEFAULT_POLL, Scheduled, Source, glob};
+use crate::definition::{DEFAULT_POLL, Scheduled, Source};
 use crate::git::GitUrl;
 use crate::names::{self};
 use crate::schedule::{self, Schedule};
@@ -14,8 +14,8 @@ use crate::wording::{shortened, suggest};
 pub fn patterns(reader: &mut Reader, node: Option<&Node>) -> Vec<String> {
     let patterns = reader.words(node, "a name or a pattern");
     for pattern in &patterns {
-        if let Err(error) = glob(&pattern.text) {
-            reader.report(&pattern.span, format!("invalid pattern: {}", error.kind()), "write it like `release/*`");
+        if let Err(problem) = crate::patterns::check(&pattern.text) {
+            reader.report(&pattern.span, format!("invalid pattern: {problem}"), "write it like `release/*`");
         }
     }
     patterns.into_iter().map(|pattern| pattern.text).collect()

@@ -217,6 +217,7 @@ impl Decision<'_> {
                 state.failures += 1;
                 (reason, state.failures <= retries)
             }
+            (Outcome::ErroredPermanently(reason), None) => (reason, false),
             (Outcome::Errored(reason), None) if declared.has_side_effects() => {
                 (format!("{reason}; it may have had effects, so it runs again only if you retry it"), false)
             }

@@ -52,6 +52,8 @@ pub enum Outcome {
     Passed(Products),
     Failed(String),
     Errored(String),
+    /// Errored in a way that another attempt would only repeat.
+    ErroredPermanently(String),
     Cancelled,
 }
 
@@ -60,14 +62,14 @@ impl Outcome {
         match self {
             Self::Passed(_) => Status::Passed,
             Self::Failed(_) => Status::Failed,
-            Self::Errored(_) => Status::Errored,
+            Self::Errored(_) | Self::ErroredPermanently(_) => Status::Errored,
             Self::Cancelled => Status::Cancelled,
         }
     }
 
     pub fn reason(&self) -> Option<&str> {
         match self {
-            Self::Failed(reason) | Self::Errored(reason) => Some(reason),
+            Self::Failed(reason) | Self::Errored(reason) | Self::ErroredPermanently(reason) => Some(reason),
             Self::Passed(_) | Self::Cancelled => None,
         }
     }

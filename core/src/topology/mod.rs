@@ -16,6 +16,7 @@ mod soundness;
 mod sources;
 mod state;
 mod syntax;
+mod template;
 mod values;
 
 use std::collections::BTreeMap;
@@ -26,10 +27,11 @@ pub use self::findings::Finding;
 use self::findings::Findings;
 pub use self::graph::{Component, Graph};
 pub use self::manifest::parameter_name;
-pub use self::recipes::{Action, Entry, FileAction, Installer, Recipe, render};
+pub use self::recipes::{Action, Entry, FileAction, Installer, Recipe};
 pub use self::revision::{MAX_DEPLOYED, Setting};
 pub use self::sources::MAX_FILE_SIZE;
 pub use self::state::{Found, Goal, Import, Instance, Offers, Placement, Spec, State, Topology, Wanted};
+pub use self::template::render;
 use crate::ids::Digest;
 use crate::reports::Severity;
 

@@ -3,12 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
 use super::findings::Word;
 use super::graph::{Component, Graph};
 use super::sources::Project;
-use super::state::Offers;
+use super::template;
 use crate::Variables;
 use crate::ids::Digest;
 use crate::wording::{listed, suggest};
@@ -79,22 +78,6 @@ pub enum FileAction {
     Delete(String),
 }
 
-/// A script from a Mustache template, which sees only imports.
-pub fn render(template: &str, imports: &Offers) -> Result<String, String> {
-    // A partial would be read from the runner's own disk.
-    if template.contains("{{=") || template.split("{{").skip(1).any(|tag| tag.trim_start().starts_with('>')) {
-        return Err("partials and other delimiters are not supported".into());
-    }
-    let variables =
-        |values: &Variables| Vec::from_iter(values.iter().map(|(name, value)| json!({ "name": name, "value": value })));
-    let list = |(prefix, exporters): (&String, &BTreeMap<String, Variables>)| {
-        let imports = exporters.iter().map(|(path, it)| json!({ "instancePath": path, "exportedVars": variables(it) }));
-        json!({ "prefix": prefix, "imports": Vec::from_iter(imports) })
-    };
-    let data = json!({ "importLists": Vec::from_iter(imports.iter().map(list)) });
-    mustache::compile_str(template).and_then(|it| it.render_to_string(&data)).map_err(|error| error.to_string())
-}
-
 /// Those whose installers are known.
 pub fn read(graph: &Graph, project: &mut Project<'_>) -> BTreeMap<String, Recipe> {
     let mut recipes = BTreeMap::new();
@@ -153,13 +136,9 @@ fn scripts(folder: &str, at: &Word, project: &mut Project<'_>) -> BTreeMap<Actio
         let templates =
             [action.to_string(), "default".into()].map(|name| format!("{folder}/roboconf-templates/{name}.template"));
         let source = project.source(templates.iter().find(|path| project.files.contains_key(*path))?)?;
-        if let Err(problem) = render(&source.text, &Offers::new()) {
-            project.findings.error(
-                "bad-template",
-                &source.start(),
-                format!("this template cannot be used: {problem}"),
-                "correct it",
-            );
+        if let Err((place, problem)) = template::check(&source.text) {
+            let message = format!("this template cannot be used: {problem}");
+            project.findings.error("bad-template", &source.word(place), message, "correct it");
         }
         Some(Entry::Template(source.text.clone()))
     };

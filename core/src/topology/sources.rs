@@ -147,7 +147,7 @@ impl<'a> Project<'a> {
         let mut pairs = Vec::new();
         for (span, line) in properties::logical_lines(&source.text) {
             let (at, (key, value)) = (Word { span, ..source.start() }, properties::split(&line));
-            match [key, value].map(|text| properties::items(text, false)?.pop()) {
+            match [key, value].map(|text| Some(properties::unescaped(text)?.trim().to_owned())) {
                 [Some(key), Some(text)] => pairs.push((key, Word { text, ..at })),
                 _ => {
                     let problem = properties::bad_escape(at.span.clone());

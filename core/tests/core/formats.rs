@@ -93,3 +93,59 @@ fn the_default_lease_rides_out_a_minute_and_a_cut_off_runner_stops_inside_it() {
     assert!(lease.stop_after() - 3 * lease.heartbeat() - lease.max_backoff() >= Duration::from_secs(60));
     assert!(lease.stop_after() + lease.stop_grace() < lease.0);
 }
+
+#[test]
+fn credentials_are_lent_only_to_the_same_server() {
+    let source = GitUrl::new("https://bot:token@Example.org/team/shop.git");
+    for (submodule, expected) in [
+        ("https://example.org:443/lib", Some("https://bot:token@example.org:443/lib")),
+        ("https://someone@example.org/lib", Some("https://bot:token@example.org/lib")),
+        ("git@example.org:team/lib.git", Some("https://bot:token@example.org/team/lib.git")),
+        ("ssh://git@example.org:2222/team/lib", Some("https://bot:token@example.org/team/lib")),
+        ("https://own:password@example.org/lib", None),
+        ("http://example.org/lib", None),
+        ("https://example.org:8443/lib", None),
+        ("https://example.org.example.com/lib", None),
+        ("https://example.org@example.com/lib", None),
+        ("https://example.org\\@example.com/lib", None),
+        ("git@example.com:example.org/lib", None),
+        ("git://example.org/lib", None),
+        ("/example.org/lib", None),
+    ] {
+        let lent = source.lend_credentials(&GitUrl::new(submodule)).map(|url| url.whole().expose().to_owned());
+        assert_eq!(lent.as_deref(), expected, "{submodule}");
+    }
+}
+
+#[test]
+fn a_shell_that_a_shebang_names_gets_dash_e() {
+    for (line, expected) in [
+        ("#!/bin/bash", Some("/bin/bash|-e")),
+        ("\n#! /bin/sh -x -", Some("/bin/sh|-x|-e")),
+        ("#!/bin/bash --login", Some("/bin/bash|--login|-e")),
+        ("#!/usr/bin/env LANG=C zsh-5.9", Some("/usr/bin/env|LANG=C|zsh-5.9|-e")),
+        ("#!/usr/bin/env -S A='b c' bash", Some("/usr/bin/env|-S A='b c' bash|-e")),
+        ("#!/bin/busybox sh", Some("/bin/busybox|sh|-e")),
+        ("#!bash", Some("bash|-e")),
+        ("#!/usr/bin/python3 -m sh", Some("/usr/bin/python3|-m|sh")),
+        ("# Builds it\n#!/bin/bash # for [[", Some("/bin/bash|-e")),
+        ("#!/usr/bin/nice bash", Some("/usr/bin/nice|bash|-e")),
+        ("#! A comment", None),
+        ("#!!!", None),
+        ("true\n#!/bin/bash", None),
+    ] {
+        let interpreter = pipeline_core::shebang::Interpreter::of(&format!("{line}\ntrue"));
+        assert_eq!(interpreter.map(|it| it.command.join("|")).as_deref(), expected, "{line}");
+    }
+}
+
+#[test]
+fn tests_that_only_share_a_name_are_not_reruns() {
+    let cases = "<testcase name='a'/><testcase name='b'/><testcase name='a'/>";
+    let read = |total: usize| {
+        let read = pipeline_core::junit::read(format!("<testsuite tests='{total}'>{cases}</testsuite>").as_bytes());
+        Vec::from_iter(read.unwrap().into_iter().map(|case| (case.name, case.passed_on_rerun)))
+    };
+    assert_eq!(read(2), [("b".into(), false), ("a".into(), true)]);
+    assert_eq!([read(3).len(), read(0).len()], [3, 3]);
+}

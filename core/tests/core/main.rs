@@ -5,6 +5,8 @@ mod formats;
 mod language;
 mod masking;
 mod overview;
+mod patterns;
+mod properties;
 mod retention;
 mod schedules;
 mod scheduling;

@@ -30,6 +30,7 @@ fn layers_are_read_as_people_write_them() {
     properties(b"a = Z\xc3\xbcrich\nb = caf\xe9", "byte 0xE9 is not UTF-8");
     properties(b"a = 5 \x80", "byte 0x80 is not UTF-8");
     properties(b"\xef\xbb\xbf# note\r\na.b = 1,\\\r\n  2\r\nc:\\u00e9\r\nd\r\n", "A_B=1,2;C=é;D=;");
+    properties(b"a = 1\\\n\nb = \\\n  #fff\nc = \\ x \n", "A=1;B=#fff;C= x ;");
     properties(b"name = Zo\xeb", "NAME=Zoë;");
     properties(b"shop::web::port=80\nurl:http://x/a::b", "SHOP_WEB_PORT=80;URL=http://x/a::b;");
     properties(b"path = /x\nld.preload = y\npipeline.run = 9", "");

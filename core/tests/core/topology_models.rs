@@ -152,11 +152,7 @@ fn files_are_read_however_they_were_saved() {
 }
 
 fn corpus(folder: &str) -> Vec<PathBuf> {
-    let Some(top) = std::env::var_os("PIPELINE_CORPUS").filter(|top| Path::new(top).is_dir()) else {
-        assert!(std::env::var_os("CI").is_none(), "CI must set PIPELINE_CORPUS");
-        eprintln!("skipped: PIPELINE_CORPUS is not set");
-        return Vec::new();
-    };
+    let top = std::env::var_os("PIPELINE_CORPUS").expect("PIPELINE_CORPUS should name the corpus");
     let entries = Path::new(&top).join("roboconf/platform/core").join(folder).read_dir().unwrap();
     let paths: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
     assert!(paths.len() > 40);
@@ -186,7 +182,8 @@ fn checks_of(path: &Path) -> Vec<&'static str> {
 }
 
 #[test]
-fn every_valid_file_of_roboconf_parses() {
+#[ignore = "needs PIPELINE_CORPUS"]
+fn every_valid_file_of_the_corpus_parses() {
     let of_syntax = "encoding unopened-block text-after-closing text-after-opening missing-opening missing-closing missing-semicolon
                      text-after-semicolon stray-property bad-property empty-value mixed-file duplicate-property descriptor limit";
     for path in corpus("configurations/valid") {
@@ -196,7 +193,8 @@ fn every_valid_file_of_roboconf_parses() {
 }
 
 #[test]
-fn every_invalid_file_of_roboconf_is_refused_for_its_own_reason() {
+#[ignore = "needs PIPELINE_CORPUS"]
+fn every_invalid_file_of_the_corpus_is_refused_for_its_own_reason() {
     // By a part of the file's name. The first that fits counts.
     let reasons = [
         ("-extra-char", "text-after-opening"),
@@ -228,4 +226,22 @@ fn every_invalid_file_of_roboconf_is_refused_for_its_own_reason() {
         let (_, expected) = reasons.iter().find(|(parts, _)| parts.split(' ').any(|part| name.contains(part))).unwrap();
         assert!(expected.split(' ').all(|it| checks.contains(&it)), "{name}: {checks:?}");
     }
+}
+
+#[test]
+fn a_template_that_prints_a_list_is_refused_at_its_line() {
+    let graph = "Host { installer: target; children: App; }\nApp { installer: script; }";
+    let check =
+        |template: &str| faults(&project(graph, "", &[("graph/App/roboconf-templates/default.template", template)]));
+    for template in [
+        "{{importLists}}",
+        "{{#importLists}}{{{ imports }}}{{/importLists}}",
+        "{{#importLists}}{{.}}{{/importLists}}",
+        "{{&.}}",
+        "{{importLists.}}",
+    ] {
+        let found = check(&format!("#!/bin/sh\n{template}"));
+        assert!(found.contains("default.template:2: this template cannot be used"), "{found}");
+    }
+    assert_eq!(check("{{#importLists}}{{#prefix}}{{.}}{{/prefix}}{{! importLists }}{{/importLists}}"), "");
 }

@@ -14,10 +14,11 @@ use bollard::query_parameters::{
 };
 use futures_util::{StreamExt, TryStreamExt};
 use pipeline_core::container::{Image, Service};
+use pipeline_core::shebang::Interpreter;
 use pipeline_core::time::exact;
 use tokio::time::{Instant, sleep};
 
-use super::{Launch, Trouble};
+use super::{Launch, Trouble, inside};
 use crate::work_folder::AttemptFolder;
 
 pub const OWNER_LABEL: &str = "pipeline.runner";
@@ -32,6 +33,10 @@ const KEEP: &str = r#"read -r stop; kill -TERM -1; read -r gone; kill -KILL -1; 
 
 /// Git would refuse root a checkout that belongs to the runner's user.
 const TRUST_WORKSPACE: [&str; 3] = ["GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=safe.directory", "GIT_CONFIG_VALUE_0=*"];
+
+fn own_user() -> (u32, u32) {
+    (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw())
+}
 
 pub async fn connect() -> Result<Docker, Error> {
     Docker::connect_with_defaults()?.with_timeout(Duration::from_secs(600)).negotiate_version().await
@@ -136,25 +141,31 @@ impl Launch {
         start.await.map_err(cannot(format!("start {}", image.name)))
     }
 
-    /// The workspace is at the same path inside.
+    /// The user and the group that the steps run as.
+    pub fn user(&self) -> (u32, u32) {
+        if self.container.is_root { (0, 0) } else { own_user() }
+    }
+
     pub async fn start_own(&self, docker: &Docker, folder: &AttemptFolder) -> Result<AttachContainerResults, Trouble> {
-        let own_user = format!("{}:{}", rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
-        let shared =
-            [folder.workspace(), folder.output(), folder.home()].map(|path| path.to_string_lossy().into_owned());
-        let mount = |path: &String| Mount {
+        let text = |(user, group): (u32, u32)| format!("{user}:{group}");
+        let shared = |folder: &AttemptFolder| {
+            [folder.workspace(), folder.output(), folder.home(), folder.scripts()]
+                .map(|path| path.display().to_string())
+        };
+        let mount = |(source, target): (String, String)| Mount {
             typ: Some(MountType::BIND),
-            source: Some(path.clone()),
-            target: Some(path.clone()),
+            source: Some(source),
+            target: Some(target),
             ..Default::default()
         };
-        let handed_over = [&own_user].into_iter().chain(&shared).filter(|_| self.container.is_root).cloned();
+        let handed_over = [text(own_user())].into_iter().chain(shared(&inside())).filter(|_| self.container.is_root);
         let body = ContainerCreateBody {
             entrypoint: Some(
                 ["/bin/sh", "-c", KEEP, "keep"].map(String::from).into_iter().chain(handed_over).collect(),
             ),
-            user: Some(if self.container.is_root { "0:0".into() } else { own_user.clone() }),
+            user: Some(text(self.user())),
             env: Some(
-                [format!("HOME={}", shared[2])]
+                [format!("HOME={}", inside().home().display())]
                     .into_iter()
                     .chain(TRUST_WORKSPACE.map(String::from).into_iter().filter(|_| self.container.is_root))
                     .collect(),
@@ -165,7 +176,7 @@ impl Launch {
             attach_stdin: Some(true),
             host_config: Some(HostConfig {
                 init: Some(true),
-                mounts: Some(shared.iter().map(mount).collect()),
+                mounts: Some(shared(folder).into_iter().zip(shared(&inside())).map(mount).collect()),
                 extra_hosts: Some(self.container.services.iter().map(|it| format!("{}:127.0.0.1", it.name)).collect()),
                 security_opt: (!self.container.is_root).then(|| vec!["no-new-privileges".into()]),
                 ..Default::default()
@@ -187,7 +198,10 @@ impl Launch {
             cmd: Some(service.command.clone()).filter(|command| !command.is_empty()),
             env: Some(service.env.iter().map(|(name, value)| format!("{name}={value}")).collect()),
             healthcheck: service.health.as_ref().map(|script| HealthConfig {
-                test: Some(vec!["CMD-SHELL".into(), script.clone()]),
+                test: Some(match Interpreter::of(script) {
+                    Some(interpreter) => [vec!["CMD".into()], interpreter.command_without_file(script)].concat(),
+                    None => vec!["CMD-SHELL".into(), script.clone()],
+                }),
                 interval: Some(500_000_000),
                 retries: Some(1_000_000),
                 ..Default::default()

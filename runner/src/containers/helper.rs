@@ -13,7 +13,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::engine::{self, PAUSE, cannot};
-use super::{ARGUMENT, Launch, Order, Trouble};
+use super::{ARGUMENT, Launch, Order, Trouble, inside};
 use crate::supervisor::Invocation;
 use crate::work_folder::AttemptFolder;
 
@@ -49,7 +49,7 @@ pub fn help() -> ExitCode {
             })?;
             match order {
                 Order::Start(launch) => keep(&docker, &launch, &folder).await.map(|()| 0),
-                Order::Run(name, invocation) => run(&docker, &name, invocation, &folder).await,
+                Order::Run(name, invocation) => run(&docker, &name, invocation).await,
             }
         })
     };
@@ -73,6 +73,7 @@ async fn keep(docker: &Docker, launch: &Launch, folder: &AttemptFolder) -> Resul
     // From here on, TERM must not leave a container half made.
     let mut terminated = signal(SignalKind::terminate())?;
     let mut own = launch.start_own(docker, folder).await?;
+    name_user(docker, launch).await?;
     let awaited = Cell::new(launch.container.services.len() + 1);
     let ready = || {
         if awaited.replace(awaited.get() - 1) == 1 {
@@ -112,7 +113,21 @@ async fn keep(docker: &Docker, launch: &Launch, folder: &AttemptFolder) -> Resul
     Ok(())
 }
 
-async fn run(docker: &Docker, name: &str, mut invocation: Invocation, folder: &AttemptFolder) -> Result<u8, Trouble> {
+/// `ssh`, `git` and others refuse a user that `/etc/passwd` lacks.
+async fn name_user(docker: &Docker, launch: &Launch) -> Result<(), Trouble> {
+    let (user, group) = launch.user();
+    let arguments = [user.to_string(), group.to_string(), inside().home().display().to_string()];
+    let script = ["/bin/sh", "-c", include_str!("name-user.sh"), "name-user"].map(String::from);
+    let config =
+        ExecConfig { cmd: Some([&script[..], &arguments].concat()), user: Some("0:0".into()), ..Default::default() };
+    if exec(docker, &launch.name, config).await? != 0 {
+        eprintln!("The user {user} could not be given a name in this container");
+    }
+    Ok(())
+}
+
+async fn run(docker: &Docker, name: &str, mut invocation: Invocation) -> Result<u8, Trouble> {
+    let folder = inside();
     // The keeper passes TERM on, and the step's last words still belong in the log.
     let _terminated = signal(SignalKind::terminate())?;
     invocation.variables.insert(pipeline_core::names::OUTPUT_VARIABLE.into(), folder.output().to_string_lossy().into());
@@ -122,10 +137,14 @@ async fn run(docker: &Docker, name: &str, mut invocation: Invocation, folder: &A
         cmd: Some(start.into_iter().chain(invocation.arguments).collect()),
         env: Some(invocation.variables.iter().map(|(name, value)| format!("{name}={value}")).collect()),
         working_dir: Some(folder.within_workspace(&invocation.folder).to_string_lossy().into()),
-        attach_stdout: Some(true),
-        attach_stderr: Some(true),
         ..Default::default()
     };
+    exec(docker, name, config).await
+}
+
+/// Passes its output on, and returns its exit code.
+async fn exec(docker: &Docker, name: &str, config: ExecConfig) -> Result<u8, Trouble> {
+    let config = ExecConfig { attach_stdout: Some(true), attach_stderr: Some(true), ..config };
     let failed = || cannot("run the step in its container, which needs a /bin/sh");
     let id = docker.create_exec(name, config).await.map_err(failed())?.id;
     if let StartExecResults::Attached { mut output, .. } = docker.start_exec(&id, None).await.map_err(failed())? {

@@ -50,6 +50,14 @@ enum Trouble {
     Errored(String),
 }
 
+/// The attempt's folder as its container has it. It is the same on every runner, so any cache fits.
+pub(crate) fn inside() -> AttemptFolder {
+    AttemptFolder("/mnt/pipeline".into())
+}
+
+/// Git would refuse to commit without one. A step can set another.
+const GIT_IDENTITY: &str = "[user]\n\tname = pipeline\n\temail = pipeline@localhost\n";
+
 impl AttemptFolder {
     fn order(&self) -> PathBuf {
         self.0.join("container-order")
@@ -99,8 +107,13 @@ impl<'a> Containers<'a> {
 
     /// Returns once the services are healthy.
     pub async fn start(&self, supervisor: &mut Supervisor, log: &mut Spool) -> Result<(), Halt> {
-        let prepare = std::fs::write(self.work.container_mark(), "").and(std::fs::create_dir(self.folder.home()));
-        prepare.map_err(Halt::cannot("write to its work folder"))?;
+        let prepare = || {
+            std::fs::write(self.work.container_mark(), "")?;
+            std::fs::create_dir(self.folder.home())?;
+            std::fs::create_dir(self.folder.scripts())?;
+            std::fs::write(self.folder.home().join(".gitconfig"), GIT_IDENTITY)
+        };
+        prepare().map_err(Halt::cannot("write to its work folder"))?;
         log.step(&format!("Start {}", self.container.image.name))?;
         let (owner, secrets) = (self.work.container_owner(), self.assignment.secrets.clone());
         let launch = Launch { name: self.name.clone(), owner, container: self.container.clone(), secrets };

@@ -1,11 +1,11 @@
 //! The artifact format. The rest of the runner is tested through the binary.
 
+use std::fs::File;
 use std::path::Path;
 use std::process::Command;
 
-use pipeline_core::ids::Digest;
 use pipeline_runner::archive::InTheWay::{Refuse, Replace};
-use pipeline_runner::archive::{PackError, pack, unpack};
+use pipeline_runner::archive::{Archive, InTheWay, Links, PackError, Packed, Unpacking, Workspace};
 use tar::{Builder, EntryType, Header};
 use tempfile::TempDir;
 
@@ -15,8 +15,28 @@ fn shell(folder: &Path, script: &str) -> String {
     String::from_utf8_lossy(&output.stdout).trim().into()
 }
 
+fn pack(from: &Path, patterns: &[String], to: &Path, limit: u64) -> Result<Packed, PackError> {
+    let archive = Archive::of(&Workspace::plain(from.into()).select(patterns)?, Links::AsCopies);
+    let packed = archive.inspect(limit, None)?;
+    archive.write(File::create(to)?).map(|()| packed)
+}
+
+fn unpack_linking(
+    archive: &Path,
+    to: &Path,
+    in_the_way: InTheWay,
+    hard_links: &[(usize, usize)],
+) -> std::io::Result<()> {
+    let options = Unpacking { under: to.into(), modified: std::time::SystemTime::now(), hard_links: hard_links.into() };
+    pipeline_runner::archive::unpack(File::open(archive)?, &options)?.move_into(to, in_the_way)
+}
+
+fn unpack(archive: &Path, to: &Path, in_the_way: InTheWay) -> std::io::Result<()> {
+    unpack_linking(archive, to, in_the_way, &[])
+}
+
 /// Makes a workspace with the script, and packs the patterns into `archive` beside it.
-fn packed(script: &str, patterns: &[&str]) -> (TempDir, Result<(Digest, u64), PackError>) {
+fn packed(script: &str, patterns: &[&str]) -> (TempDir, Result<Packed, PackError>) {
     let scratch = TempDir::new().unwrap();
     shell(scratch.path(), &format!("mkdir from to outside; touch outside/secret; cd from; {script}"));
     let patterns: Vec<String> = patterns.iter().map(|pattern| pattern.to_string()).collect();
@@ -49,6 +69,9 @@ fn paths_and_patterns_select_what_people_expect() {
     check(&["."], "[id].js a.js away dist/.env dist/b.js dist/js/c.js latest");
     check(&["latest"], "latest");
     check(&["latest/"], "latest/.env latest/b.js latest/js/c.js");
+    check(&["dist/", "!**/*.js", "dist/js/"], "dist/.env dist/js/c.js");
+    check(&["**/*.js", "!dist", "![id].js"], "a.js");
+    check(&["a.js", "!*.js"], "is missing: all that `a.js` matches is excluded, or cannot be saved");
     check(&["a.js", "*.css"], "is missing: nothing in the workspace matches `*.css`");
 }
 
@@ -61,7 +84,7 @@ fn nothing_outside_the_workspace_is_packed() {
 
 #[test]
 fn the_same_tree_has_the_same_digest_whenever_it_was_made() {
-    let digest = |script| packed(script, &["."]).1.unwrap().0;
+    let digest = |script| packed(script, &["."]).1.unwrap().digest;
     assert_eq!(digest("echo 1 > a; echo 2 > b"), digest("echo 2 > b; echo 1 > a; touch -d 2001-01-01 a"));
     assert_ne!(digest("echo 1 > a"), digest("echo 1 > a; chmod +x a"));
 }
@@ -76,8 +99,8 @@ fn long_and_odd_names_and_link_targets_survive() {
 }
 
 #[test]
-fn a_pipe_or_too_much_is_refused() {
-    assert!(matches!(packed("mkfifo pipe", &["."]).1, Err(PackError::Special(_))));
+fn a_pipe_that_is_named_or_too_much_is_refused() {
+    assert!(matches!(packed("mkfifo pipe", &["pipe"]).1, Err(PackError::Special(_))));
     assert!(matches!(packed("truncate -s 1T huge", &["."]).1, Err(PackError::TooLarge(_))));
 }
 
@@ -86,7 +109,7 @@ fn a_crafted_archive_writes_nothing_outside_the_folder() {
     use EntryType::{Directory, Link, Regular, Symlink};
     let scratch = TempDir::new().unwrap();
     let absolute = format!("{}/outside/planted", scratch.path().display());
-    let attacks: [&[(EntryType, &str, &str)]; 7] = [
+    let attacks: [&[(EntryType, &str, &str)]; 8] = [
         &[(Regular, "../outside/planted", "")],
         &[(Regular, &absolute, "")],
         &[(Symlink, "x", "../outside"), (Regular, "x/planted", "")],
@@ -94,6 +117,7 @@ fn a_crafted_archive_writes_nothing_outside_the_folder() {
         &[(Symlink, "x", "../outside"), (Directory, "x", "")],
         &[(Directory, "x", ""), (Symlink, "x", "../outside"), (Regular, "x/planted", "")],
         &[(Link, "x", "../outside/kept"), (Regular, "x", "")],
+        &[(Symlink, "x", "../../outside"), (Link, "y", "x/kept")],
     ];
     let outside = || shell(scratch.path(), r"find outside -printf '%p %m %s %n\n'");
     shell(scratch.path(), "mkdir outside; echo kept > outside/kept");
@@ -132,4 +156,21 @@ fn a_read_only_folder_takes_more_files_and_stays_read_only() {
     let (scratch, _) = packed("mkdir dist ../to/dist; touch dist/more; chmod 555 ../to/dist", &["dist/more"]);
     unpack(&scratch.path().join("archive"), &scratch.path().join("to"), Replace).unwrap();
     assert_eq!(shell(scratch.path(), "ls to/dist; stat -c %a to/dist; chmod u+w to/dist"), "more\n555");
+}
+
+#[test]
+fn the_digest_is_that_of_version_0_1_0() {
+    let tree = "umask 022; mkdir -p d/empty; echo one > d/a; ln d/a d/b; truncate -s 20k d/holes; ln -s a d/link";
+    assert_eq!(
+        packed(tree, &["d"]).1.unwrap().digest.to_string(),
+        "53298cb0b728312ad400194d8b1d6cdaf9bb504906804d5ff6a4ea3f9b6101e3"
+    );
+}
+
+#[test]
+fn files_are_linked_only_if_they_really_are_the_same() {
+    let (scratch, _) = packed("seq 5000 > a; cp a b; sed '$s/5000/5001/' a > c; cp a d; chmod +x d", &["."]);
+    let links = [(1, 0), (2, 0), (3, 0), (0, 9)];
+    unpack_linking(&scratch.path().join("archive"), &scratch.path().join("to"), Replace, &links).unwrap();
+    assert_eq!(shell(scratch.path(), "diff -r from to; stat -c %h to/* | xargs"), "2 2 1 1");
 }

@@ -122,7 +122,11 @@ impl Checked {
             flawed.push((it, problem));
         }
         for (it, problem) in flawed {
-            let run = store.read().await?.run_by_id(it.run).await.ok().map(|run| run.identity.name);
+            let run = match store.read().await?.run_by_id(it.run).await {
+                Err(error) if error.is_transient() => return Err(error),
+                // The run may have been removed since, or be damaged itself. The flaw is reported all the same.
+                run => run.ok().map(|run| run.identity.name),
+            };
             self.flaws.push(Flaw { path: it.path.into(), problem, run });
         }
         Ok(())

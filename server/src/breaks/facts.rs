@@ -13,18 +13,22 @@ use pipeline_core::people::Commit;
 
 use super::ladder;
 use crate::app::App;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::{About, AttemptRecord, Db, RunRecord};
 use crate::{logs, now};
 
 const LOG_TAIL: u64 = 256 * 1024;
 const MAX_NEW_FAILURES: usize = 200;
 
+/// The ladder must not wait for a mirror or a log that cannot be read. So the first try goes without them, names
+/// no culprit, and marks the break for further tries.
 pub async fn gather(app: Arc<App>, seen: Break) -> Result<()> {
     let mut db = app.store.read().await?;
     let Some(run) = db.run(&seen.run(&seen.first)).await? else { return Ok(()) };
     drop(db);
-    let good = good_before(&app, &seen, &run).await?;
+    let mut outage = None;
+    let good = good_before(&app, &seen, &run).await.or_else(|error| do_without(error, &mut outage))?;
+    let good = if outage.is_some() { seen.last_good.clone() } else { good };
     let mut db = app.store.read().await?;
     let earlier = match (&good, db.pipeline(&seen.pipeline).await?) {
         (None, Some(pipeline)) => db.runs_of_ref(&pipeline, run.git_ref(), Some(seen.first.run), 1).await?.pop(),
@@ -37,15 +41,26 @@ pub async fn gather(app: Arc<App>, seen: Break) -> Result<()> {
         (new_failures, are_old) = newly_failing(&mut db, &seen, attempt, good_run.as_ref().zip(good.as_ref())).await?;
     }
     drop(db);
-    // The ladder must not wait for a mirror or a log that is damaged.
-    let log_lines =
-        if let Some(attempt) = &attempt { last_words(&app, attempt).await.unwrap_or_default() } else { Vec::new() };
+    let mut log_lines = Vec::new();
+    if let Some(attempt) = &attempt {
+        log_lines = match last_words(&app, attempt).await {
+            Err(error) if !error.is_transient() => vec![format!("The log cannot be shown: {error}")],
+            read => read.or_else(|error| do_without(error, &mut outage))?,
+        };
+    }
     let mut suspects = Vec::new();
     if let Some(pin) = run.identity.pin.as_ref().filter(|_| seen.kind != Kind::Error) {
         let base = good.as_ref().and_then(|good| good.commit.as_ref());
         let base = base.or(earlier.as_ref().and_then(|run| Some(&run.identity.pin.as_ref()?.root.commit)));
         let base = base.filter(|base| good.is_some() || **base != pin.root.commit).map(|commit| commit.as_str());
-        suspects = app.mirrors.commits(&pin.root, base, MAX_SUSPECTS + 1).await.unwrap_or_default();
+        suspects = app
+            .mirrors
+            .commits(&pin.root, base, MAX_SUSPECTS + 1)
+            .await
+            .or_else(|error| do_without(error, &mut outage))?;
+    }
+    if let Some(error) = outage.take_if(|_| seen.is_investigated) {
+        return Err(error);
     }
 
     let mut tx = app.store.write().await?;
@@ -54,11 +69,17 @@ pub async fn gather(app: Arc<App>, seen: Break) -> Result<()> {
     else {
         return Ok(());
     };
-    if are_old {
+    it.lacks_facts = outage.is_some();
+    if let Some(error) = outage {
+        it.bisect.verdict = Verdict::NotRun;
+        it.bisect.why = Some(format!("it waits, because of this error: {error}"));
+    } else if are_old {
         it.bisect.verdict = Verdict::NotRun;
         it.bisect.why = Some("these tests failed in the last pass too, as under a quarantine that has ended".into());
     } else if it.kind == Kind::Failure && it.is_open() {
         weigh(&mut it, &suspects, &run, good_run.as_ref());
+    } else if seen.lacks_facts {
+        it.bisect.why = None;
     }
     suspects.truncate(MAX_SUSPECTS);
     (it.suspects, it.new_failures, it.log_lines, it.last_good, it.is_investigated) =
@@ -86,6 +107,15 @@ pub async fn gather(app: Arc<App>, seen: Break) -> Result<()> {
     tx.commit().await
 }
 
+/// Notes an outage of the mirror or the blob store, and gives an empty value in place of the answer.
+fn do_without<T: Default>(error: Error, outage: &mut Option<Error>) -> Result<T> {
+    if !matches!(error, Error::Mirror(_) | Error::BlobStore(_) | Error::Storage { .. } | Error::Internal(_)) {
+        return Err(error);
+    }
+    outage.get_or_insert(error);
+    Ok(T::default())
+}
+
 /// The latest pass whose commit the failure builds on. A branch that has none starts from the main one.
 async fn good_before(app: &App, it: &Break, run: &RunRecord) -> Result<Option<Sighting>> {
     const MAX_PASSES: usize = 30;
@@ -101,7 +131,7 @@ async fn good_before(app: &App, it: &Break, run: &RunRecord) -> Result<Option<Si
             };
             if let Some(commit) = &pass.commit
                 && pass.can_answer(&it.first)
-                && app.mirrors.has_ancestor(&pin.root, commit.as_str()).await
+                && app.mirrors.has_ancestor(&pin.root, commit.as_str()).await?
             {
                 return Ok(Some(pass));
             }
@@ -116,7 +146,7 @@ pub async fn follow(app: Arc<App>, seen: Break) -> Result<()> {
     let latest = app.store.read().await?.run(&seen.run(&seen.latest)).await?;
     let is_gone = match (latest.and_then(|run| run.identity.pin), seen.culprit.as_ref().or(seen.first.commit.as_ref()))
     {
-        (Some(pin), Some(commit)) => !app.mirrors.has_ancestor(&pin.root, commit.as_str()).await,
+        (Some(pin), Some(commit)) => !app.mirrors.has_ancestor(&pin.root, commit.as_str()).await?,
         _ => false,
     };
     let mut tx = app.store.write().await?;

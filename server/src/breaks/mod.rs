@@ -34,7 +34,7 @@ pub async fn tend(app: Arc<App>) {
     }
 }
 
-/// A bisect has a lane of its own, so that a slow fetch delays no rung.
+/// A bisect has a lane of its own, so that a slow fetch delays no rung. So has reading the history, which may fail.
 async fn start_what_is_due(app: &Arc<App>, lanes: &mut Lanes<String>) -> Result<()> {
     let mut db = app.store.read().await?;
     for it in db.unsettled_breaks().await? {
@@ -46,7 +46,15 @@ async fn start_what_is_due(app: &Arc<App>, lanes: &mut Lanes<String>) -> Result<
         {
             lanes.start(bisect.clone(), trials::go_on(app.clone(), it.clone()));
         }
-        if !lanes.is_ready(&own) {
+        let history = format!("the history of break {}", it.id);
+        let needs_history = it.is_open() && it.is_investigated && (it.lacks_facts || it.latest.run > it.followed_to);
+        if needs_history && !lanes.is_busy(&own) && lanes.is_ready(&history) {
+            match it.lacks_facts {
+                true => lanes.start(history.clone(), facts::gather(app.clone(), it.clone())),
+                false => lanes.start(history.clone(), facts::follow(app.clone(), it.clone())),
+            }
+        }
+        if !lanes.is_ready(&own) || (lanes.is_busy(&history) && !lanes.has_failed(&history)) {
             continue;
         } else if !it.is_open() {
             if !lanes.is_busy(&bisect) {
@@ -54,8 +62,6 @@ async fn start_what_is_due(app: &Arc<App>, lanes: &mut Lanes<String>) -> Result<
             }
         } else if !it.is_investigated {
             lanes.start(own, facts::gather(app.clone(), it));
-        } else if it.latest.run > it.followed_to {
-            lanes.start(own, facts::follow(app.clone(), it));
         } else if it.ladder.next_at().is_some_and(|due| lanes.is_due(due.since(now()))) {
             lanes.start(own, ladder::climb(app.clone(), it.id));
         }

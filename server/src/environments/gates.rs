@@ -8,6 +8,7 @@ use pipeline_core::migrations::{Listing, Schema, ScriptId, Version, checksum};
 use pipeline_core::paths::folder_name;
 use pipeline_core::run::{Approval, Event};
 
+use super::authors;
 use super::view::{self, schemas_of};
 use crate::access::Actor;
 use crate::app::App;
@@ -54,9 +55,13 @@ pub async fn check_may_decide(app: &App, actor: &Actor, run: &RunRecord, stage: 
     if run.triggered_by == actor.name {
         return refuse("triggered this run");
     }
-    let Some(pin) = &run.identity.pin else { return Ok(()) };
-    let base = replaced(app, run, name).await?.and_then(|(_, run)| run.identity.pin).map(|pin| pin.root.commit);
-    let commits = app.mirrors.commits(&pin.root, base.as_ref().map(|commit| commit.as_str()), usize::MAX).await?;
+    let deployed = replaced(app, run, name).await?.map(|(_, run)| run);
+    let commits = authors::commits_going_out(app, run, deployed.as_ref()).await.map_err(|error| match error {
+        Error::Source(cause) => {
+            Error::Forbidden(format!("`{name}` is approved by no author, and the authors are not all known: {cause}"))
+        }
+        other => other,
+    })?;
     match commits.iter().find(|commit| commit.people().any(|person| person.is_known_as(&actor.name))) {
         Some(own) => refuse(&format!("wrote {}", own.commit.short())),
         None => Ok(()),
@@ -119,10 +124,15 @@ type Scripts = Vec<(ScriptId, String, Option<String>)>;
 /// From the commit. A folder that comes in an artifact is known once an earlier stage has used it.
 async fn scripts_in(app: &App, run: &RunRecord, path: &str) -> Result<Option<Scripts>> {
     if let Some(pin) = &run.identity.pin {
-        let Listing { scripts, .. } = Listing::of(app.mirrors.list_folder(&pin.root, path).await?);
+        let tree = app.mirrors.tree(pin).await?;
+        let Listing { scripts, .. } = Listing::of(tree.list_folder(path).await?);
         let whole = |name: &String| folder_name(&format!("./{path}/{name}"));
         let repeatable = scripts.iter().filter(|(id, _)| id.version().is_none()).map(|(_, name)| whole(name));
-        let files = app.mirrors.read_files(&pin.root, repeatable.collect()).await.unwrap_or_default();
+        let files = match tree.read_files(repeatable.collect()).await {
+            // Without their checksums they all count as pending.
+            Err(Error::TooLarge(_)) => Default::default(),
+            files => files?,
+        };
         let checksum_of = |name: &String| Some(checksum(&pipeline_core::text::decode(files.get(&whole(name))?).ok()?));
         if !scripts.is_empty() {
             return Ok(Some(scripts.iter().map(|(id, name)| (id.clone(), name.clone(), checksum_of(name))).collect()));

@@ -1,5 +1,6 @@
 //! Environments: making, changing and freezing them. The rest is in the modules below.
 
+mod authors;
 pub mod gates;
 mod keeper;
 pub mod rollback;

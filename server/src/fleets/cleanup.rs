@@ -32,7 +32,10 @@ pub async fn sweep(app: &App, now: Timestamp) -> Result<()> {
     for seen in fleets.iter().filter(|record| is_due(app, record, now)) {
         let mut tx = app.store.write().await?;
         if let Some(record) = tx.lock_fleet(&seen.fleet.id).await?.filter(|record| is_due(app, record, now)) {
-            start(tx, &Actor::server(), record).await?;
+            // One fleet's trouble must not keep the others alive.
+            if let Err(error) = start(tx, &Actor::server(), record).await {
+                tracing::warn!("cannot clean up the fleet `{}`: {}", seen.fleet.name, error.detail());
+            }
         }
     }
     Ok(())

@@ -127,7 +127,18 @@ impl Slice {
 }
 
 pub fn stream(body: Body) -> impl Stream<Item = Result<Bytes>> + Unpin {
-    body.into_data_stream().map_err(|_| Error::Invalid("the request's body broke off".into()))
+    // A body that came in parts is read from the blob store, and that may be what has failed.
+    body.into_data_stream().map_err(|error| {
+        let mut cause = error.into_inner();
+        loop {
+            cause = match cause.downcast::<axum::Error>() {
+                Ok(wrapper) => wrapper.into_inner(),
+                Err(cause) => {
+                    return cause.downcast().map_or(Error::Invalid("the request's body broke off".into()), |own| *own);
+                }
+            }
+        }
+    })
 }
 
 /// The whole body. One that declares too great a length is refused unread.

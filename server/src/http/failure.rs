@@ -18,7 +18,7 @@ impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let status = match self {
             Self::Invalid(_) => StatusCode::BAD_REQUEST,
-            Self::InvalidPipeline(_) | Self::Source(_) => StatusCode::UNPROCESSABLE_ENTITY,
+            Self::InvalidPipeline(_) | Self::Source(_) | Self::Unreachable(_) => StatusCode::UNPROCESSABLE_ENTITY,
             Self::Unauthenticated(_) => StatusCode::UNAUTHORIZED,
             Self::Forbidden(_) => StatusCode::FORBIDDEN,
             Self::NotFound(_) => StatusCode::NOT_FOUND,
@@ -27,7 +27,9 @@ impl IntoResponse for Error {
             Self::Damaged(_) | Self::Expired(_) => StatusCode::GONE,
             Self::Provider(_) => StatusCode::BAD_GATEWAY,
             Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
-            Self::Database(_) | Self::BlobStore(_) | Self::Stopping => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Database(_) | Self::BlobStore(_) | Self::Mirror(_) | Self::Stopping => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
             Self::Storage { .. } => StatusCode::INSUFFICIENT_STORAGE,
             Self::Internal(_) => StatusCode::INTERNAL_SERVER_ERROR,
         };
@@ -35,6 +37,7 @@ impl IntoResponse for Error {
             self,
             Self::Database(_)
                 | Self::BlobStore(_)
+                | Self::Mirror(_)
                 | Self::Storage { .. }
                 | Self::Damaged(_)
                 | Self::Provider(_)

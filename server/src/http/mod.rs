@@ -71,6 +71,7 @@ fn router(app: Arc<App>) -> Router {
     let routed = router
         .fallback(unknown_route)
         .layer(DefaultBodyLimit::max(app.config.limits.request_size.0 as usize))
+        .layer(middleware::from_fn_with_state(app.clone(), runner::parts::join))
         .layer(middleware::from_fn_with_state(guard::Guard::new(app.clone(), routes), guard::guard))
         .layer(CatchPanicLayer::custom(|_| Error::internal("a handler panicked").into_response()))
         .layer(middleware::from_fn_with_state(app.clone(), failure::present))

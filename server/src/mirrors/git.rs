@@ -1,7 +1,7 @@
 //! Runs git in one bare repository.
 
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
+use std::process::{Output, Stdio};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -26,6 +26,8 @@ pub struct Git {
     pub folder: PathBuf,
     pub url: GitUrl,
     pub ssh: Option<SshFiles>,
+    /// Lets a source that is a partial clone on this machine get what it lacks from its own remote.
+    pub may_complete_source: bool,
 }
 
 /// A pipeline's own key and known hosts, on disk for as long as this lives.
@@ -61,6 +63,19 @@ impl SshFiles {
     }
 }
 
+/// The start of what git said as it failed.
+pub fn complaint(output: &Output) -> String {
+    let said = String::from_utf8_lossy(&output.stderr);
+    if said.contains("from promisor remote") {
+        return "it is a partial clone, and cannot fetch what it lacks from its own remote; use that remote's address"
+            .into();
+    }
+    // ssh puts a long banner before its verdict on a host's key.
+    let verdict = said.find("Host key for ").map_or(&said[..], |start| &said[start..]);
+    let lines: Vec<&str> = verdict.lines().filter(|line| !line.is_empty()).take(3).collect();
+    if lines.is_empty() { format!("git ended with {}", output.status) } else { lines.join(" ") }
+}
+
 fn ids(text: &str) -> Vec<ObjectId> {
     text.lines().filter_map(|id| id.to_owned().try_into().ok()).collect()
 }
@@ -73,7 +88,7 @@ pub fn all_in(folder: &Path) -> Result<Vec<Git>> {
 
 impl Git {
     pub fn at(folder: PathBuf) -> Self {
-        Self { url: GitUrl::new(folder.to_string_lossy()), folder, ssh: None }
+        Self { url: GitUrl::new(folder.to_string_lossy()), folder, ssh: None, may_complete_source: false }
     }
 
     pub fn spawn(&self, arguments: &[&str]) -> Result<Child> {
@@ -95,11 +110,15 @@ impl Git {
         if let Some(ssh) = &self.ssh {
             command.env("GIT_SSH_COMMAND", &ssh.command).env("SOURCE_SSH", ssh.folder.path());
         }
+        if self.may_complete_source {
+            command.env("GIT_NO_LAZY_FETCH", "0");
+        }
         command.args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
-        command.spawn().map_err(|error| Error::Source(format!("the server cannot run git: {error}; install git on it")))
+        command.spawn().map_err(|error| Error::Mirror(format!("the server cannot run git: {error}; install git on it")))
     }
 
-    pub async fn bytes(&self, arguments: &[&str], input: &str) -> Result<Vec<u8>> {
+    /// Whatever git exits with.
+    pub async fn output(&self, arguments: &[&str], input: &str) -> Result<Output> {
         let mut child = self.spawn(arguments)?;
         let stdin = child.stdin.take();
         let feed = async {
@@ -109,30 +128,58 @@ impl Git {
             }
         };
         let finished = tokio::time::timeout(TIMEOUT, async { tokio::join!(child.wait_with_output(), feed).0 }).await;
-        let output = finished.map_err(|_| self.failure("git took more than 30 minutes"))?.map_err(Error::internal)?;
-        if !output.status.success() {
-            let said = String::from_utf8_lossy(&output.stderr);
-            // ssh puts a long banner before its verdict on a host's key.
-            let verdict = said.find("Host key for ").map_or(&said[..], |start| &said[start..]);
-            let lines: Vec<&str> = verdict.lines().filter(|line| !line.is_empty()).take(3).collect();
-            return Err(self.failure(&lines.join(" ")));
+        finished.map_err(|_| self.failure("git took more than 30 minutes"))?.map_err(Error::internal)
+    }
+
+    pub async fn bytes(&self, arguments: &[&str], input: &str) -> Result<Vec<u8>> {
+        let output = self.output(arguments, input).await?;
+        if output.status.success() { Ok(output.stdout) } else { Err(self.failure(&complaint(&output))) }
+    }
+
+    /// For the commands that talk to the source.
+    pub async fn ask_source(&self, arguments: &[&str]) -> Result<String> {
+        let output = self.output(arguments, "").await?;
+        match output.status.success() {
+            true => Ok(String::from_utf8_lossy(&output.stdout).into_owned()),
+            false => Err(Error::Unreachable(self.cannot_read(&complaint(&output)))),
         }
-        Ok(output.stdout)
+    }
+
+    /// For the commands that exit with 1, and say nothing, to mean "no".
+    pub async fn text_or_no(&self, arguments: &[&str]) -> Result<Option<String>> {
+        let output = self.output(arguments, "").await?;
+        match output.status.code() {
+            Some(0) => Ok(Some(String::from_utf8_lossy(&output.stdout).into_owned())),
+            Some(1) if output.stderr.is_empty() => Ok(None),
+            _ => Err(self.failure(&complaint(&output))),
+        }
     }
 
     pub async fn text(&self, arguments: &[&str]) -> Result<String> {
         Ok(String::from_utf8_lossy(&self.bytes(arguments, "").await?).into_owned())
     }
 
+    /// Runs `git cat-file` on each line. It calls an object that it cannot read "missing", and only complains aside.
+    pub async fn batch_check(&self, options: &[&str], names: &str) -> Result<String> {
+        let output = self.output(&[&["cat-file"], options].concat(), names).await?;
+        let said = String::from_utf8_lossy(&output.stderr);
+        let is_damaged =
+            ["corrupt", "is empty", "unable to", "inflate", "failed to"].iter().any(|it| said.contains(it));
+        if !output.status.success() || is_damaged {
+            return Err(self.failure(&complaint(&output)));
+        }
+        Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+    }
+
     /// For each name, the object's id and size if it exists.
     pub async fn look_up(&self, names: &[String]) -> Result<Vec<Option<(ObjectId, usize)>>> {
         let input: String = names.iter().map(|name| format!("{name}\n")).collect();
-        let found = self.bytes(&["cat-file", "--batch-check=%(objectname) %(objectsize)"], &input).await?;
+        let found = self.batch_check(&["--batch-check=%(objectname) %(objectsize)"], &input).await?;
         let object = |line: &str| {
             let (id, size) = line.split_once(' ')?;
             Some((id.to_owned().try_into().ok()?, size.parse().ok()?))
         };
-        Ok(String::from_utf8_lossy(&found).lines().map(object).collect())
+        Ok(found.lines().map(object).collect())
     }
 
     /// The history of `tips`, less that of `have`.
@@ -162,21 +209,44 @@ impl Git {
     }
 
     /// The commits at which its history is cut short.
-    pub fn shallow(&self) -> Vec<ObjectId> {
-        ids(&std::fs::read_to_string(self.folder.join("shallow")).unwrap_or_default())
+    pub fn shallow(&self) -> Result<Vec<ObjectId>> {
+        match std::fs::read_to_string(self.folder.join("shallow")) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(Vec::new()),
+            text => Ok(ids(&text.map_err(|error| self.failure(&error.to_string()))?)),
+        }
+    }
+
+    /// Those of the objects that are not pinned yet.
+    pub async fn unpinned(&self, tips: &[ObjectId]) -> Result<Vec<ObjectId>> {
+        let pinned = self.look_up(&Vec::from_iter(tips.iter().map(|tip| format!("refs/pinned/{tip}")))).await?;
+        Ok(tips.iter().zip(pinned).filter(|(_, pinned)| pinned.is_none()).map(|(tip, _)| tip.clone()).collect())
     }
 
     /// Keeps them alive.
     pub async fn pin_all(&self, tips: &[ObjectId]) -> Result<()> {
-        let updates: String = tips.iter().map(|tip| format!("update refs/pinned/{tip} {tip}\n")).collect();
-        self.bytes(&["update-ref", "--stdin"], &updates).await.map(drop)
+        /// Every later fetch would read a file for each.
+        const MAX_LOOSE: usize = 100;
+        let tips = self.unpinned(tips).await?;
+        if !tips.is_empty() {
+            let updates: String = tips.iter().map(|tip| format!("update refs/pinned/{tip} {tip}\n")).collect();
+            self.bytes(&["update-ref", "--stdin"], &updates).await?;
+        }
+        if tips.len() > MAX_LOOSE {
+            self.text(&["pack-refs", "--all"]).await?;
+        }
+        Ok(())
     }
 
     pub async fn pinned(&self, selection: &[&str]) -> Result<Vec<ObjectId>> {
         Ok(ids(&self.text(&[&["for-each-ref", "--format=%(objectname)"], selection].concat()).await?))
     }
 
+    pub fn cannot_read(&self, cause: &str) -> String {
+        git::without_credentials(&format!("cannot read the repository {}: {cause}", self.url))
+    }
+
+    /// Of the mirror itself.
     pub fn failure(&self, cause: &str) -> Error {
-        Error::Source(git::without_credentials(&format!("cannot read the repository {}: {cause}", self.url)))
+        Error::Mirror(git::without_credentials(&format!("cannot read the server's mirror of {}: {cause}", self.url)))
     }
 }

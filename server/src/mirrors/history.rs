@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use pipeline_core::git::{Change, Checkout};
+use pipeline_core::git::{Change, Checkout, ObjectId, Pin};
 use pipeline_core::hooks::is_pull_request;
 use pipeline_core::people::{Commit, Person};
 use pipeline_core::time::Timestamp;
 
-use super::{Mirrors, Remote};
-use crate::error::Result;
+use super::git::Git;
+use super::{Mirrors, Remote, fetch};
+use crate::error::{Error, Result};
 
 const LIST_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_CHANGES: usize = 100;
@@ -22,20 +23,27 @@ pub struct Listing {
     pub has_head: bool,
 }
 
+#[derive(Clone, Copy)]
+enum Names {
+    /// By the `.mailmap` of the newest commit.
+    Mapped,
+    AsCommitted,
+}
+
 /// One line of text from a commit, which may be anything.
 pub fn one_line(text: &str) -> String {
     text.chars().take(300).filter(|c| !c.is_control()).collect()
 }
 
-impl super::git::Git {
+impl Git {
     /// Asks the source, and fetches nothing.
     pub async fn list(&self, with_pull_requests: bool) -> Result<Listing> {
         let url = self.url.to_string();
         let mut arguments = vec!["ls-remote", "--symref", "--", &url, "HEAD", "refs/heads/*", "refs/tags/*"];
         arguments.extend(["refs/pull/*/head", "refs/merge-requests/*/head"].into_iter().filter(|_| with_pull_requests));
-        let listing = tokio::time::timeout(LIST_TIMEOUT, self.text(&arguments))
+        let listing = tokio::time::timeout(LIST_TIMEOUT, self.ask_source(&arguments))
             .await
-            .map_err(|_| self.failure("it did not answer in a minute"))??;
+            .map_err(|_| Error::Unreachable(self.cannot_read("it did not answer in a minute")))??;
         let (mut refs, mut head, mut has_head) = (BTreeMap::new(), None, false);
         for (target, name) in listing.lines().filter_map(|line| line.split_once('\t')) {
             match (target.strip_prefix("ref: "), name) {
@@ -58,41 +66,21 @@ impl super::git::Git {
             _ => ["refs/heads/main", "refs/heads/master"].into_iter().find(|usual| branches.contains(usual)),
         };
         let default_branch = if has_head { head } else { likely.map(String::from) };
+        fetch::remember_default_branch(self, default_branch.as_deref());
         Ok(Listing { refs, default_branch, has_head })
     }
-}
 
-impl Mirrors {
-    pub async fn list(&self, remote: &Remote, with_pull_requests: bool) -> Result<Listing> {
-        remote.url.check()?;
-        self.reaching(remote)?.list(with_pull_requests).await
-    }
-
-    /// The commits that `base` lacks, newest first. Without a base that git knows, the commit alone.
-    pub async fn commits(&self, checkout: &Checkout, base: Option<&str>, limit: usize) -> Result<Vec<Commit>> {
-        let (git, commit) = (self.holding(checkout).await?, checkout.commit.as_str());
-        let mailmap = format!("mailmap.blob={commit}:.mailmap");
-        let log = async |count: usize, range: &str| {
-            let format =
-                "--format=%H%x1f%ct%x1f%P%x1f%aN%x1f%aE%x1f%(trailers:key=Co-authored-by,valueonly,unfold)%x1f%s";
-            let count = format!("-{}", count.min(i32::MAX as usize));
-            git.text(&[
-                "-c",
-                &mailmap,
-                "log",
-                "-z",
-                "--date-order",
-                "--no-show-signature",
-                "--encoding=UTF-8",
-                format,
-                &count,
-                range,
-                "--",
-            ])
-            .await
+    /// At most `limit` commits that `commit` has and `base` lacks, newest first.
+    async fn log(&self, commit: &ObjectId, base: Option<&ObjectId>, limit: usize, names: Names) -> Result<Vec<Commit>> {
+        let mailmap = match names {
+            Names::Mapped => format!("mailmap.blob={commit}:.mailmap"),
+            Names::AsCommitted => "mailmap.blob=".into(),
         };
-        let since_base = if let Some(base) = base { log(limit, &format!("{base}..{commit}")).await.ok() } else { None };
-        let listing = if let Some(listing) = since_base { listing } else { log(1, commit).await? };
+        let format = "--format=%H%x1f%ct%x1f%P%x1f%aN%x1f%aE%x1f%(trailers:key=Co-authored-by,valueonly,unfold)%x1f%s";
+        let count = format!("-{}", limit.min(i32::MAX as usize));
+        let range = base.map_or(commit.to_string(), |base| format!("{base}..{commit}"));
+        let options = ["-z", "--date-order", "--no-show-signature", "--encoding=UTF-8", format, &count, &range, "--"];
+        let listing = self.text(&[&["-c", &mailmap, "log"], &options[..]].concat()).await?;
         let read = |record: &str| {
             let [commit, seconds, parents, name, email, others, subject] =
                 record.splitn(7, '\x1f').collect::<Vec<_>>()[..]
@@ -113,7 +101,7 @@ impl Mirrors {
         let contacts: String =
             commits.iter().flat_map(|it| &it.co_authors).map(|person| format!("{person}\n")).collect();
         if !contacts.is_empty() {
-            let mapped = git.bytes(&["-c", &mailmap, "check-mailmap", "--stdin"], &contacts).await?;
+            let mapped = self.bytes(&["-c", &mailmap, "check-mailmap", "--stdin"], &contacts).await?;
             for (person, line) in
                 commits.iter_mut().flat_map(|it| &mut it.co_authors).zip(String::from_utf8_lossy(&mapped).lines())
             {
@@ -121,6 +109,41 @@ impl Mirrors {
             }
         }
         Ok(commits)
+    }
+}
+
+impl Mirrors {
+    pub async fn list(&self, remote: &Remote, with_pull_requests: bool) -> Result<Listing> {
+        remote.url.check()?;
+        self.reaching(remote)?.list(with_pull_requests).await
+    }
+
+    /// The commits that `base` lacks, newest first. Without a base that the mirror has, the commit alone.
+    pub async fn commits(&self, checkout: &Checkout, base: Option<&str>, limit: usize) -> Result<Vec<Commit>> {
+        let (git, base) = self.holding_with(checkout, base).await?;
+        git.log(&checkout.commit, base.as_ref(), if base.is_some() { limit } else { 1 }, Names::Mapped).await
+    }
+
+    /// Every commit that `pin` has and `base` lacks, those of submodules too. Without a base, the whole history.
+    /// It is an error if some of them cannot be read. Each comes twice, so that `.mailmap` hides no name.
+    pub async fn all_commits(&self, pin: &Pin, base: Option<&Pin>) -> Result<Vec<Commit>> {
+        let earlier = |path: &str| base?.submodules.iter().find(|it| it.path == path).map(|it| &it.checkout);
+        let submodules = pin.submodules.iter().map(|it| (&it.checkout, earlier(&it.path)));
+        let mut all = Vec::new();
+        for (checkout, base) in [(&pin.root, base.map(|base| &base.root))].into_iter().chain(submodules) {
+            let (git, base) = self.holding_with(checkout, base.map(|base| base.commit.as_str())).await?;
+            let commits = git.log(&checkout.commit, base.as_ref(), usize::MAX, Names::AsCommitted).await?;
+            let shallow = git.shallow()?;
+            if let Some(last) = commits.iter().find(|it| shallow.contains(&it.commit)) {
+                let cause = format!("it is a shallow clone, and lacks the commits before {}", last.commit.short());
+                return Err(Error::Source(git.cannot_read(&cause)));
+            }
+            if !commits.is_empty() {
+                all.extend(git.log(&checkout.commit, base.as_ref(), usize::MAX, Names::Mapped).await?);
+            }
+            all.extend(commits);
+        }
+        Ok(all)
     }
 
     /// The same, in brief.
@@ -134,26 +157,22 @@ impl Mirrors {
         Ok(self.commits(checkout, base, MAX_CHANGES).await?.into_iter().map(brief).collect())
     }
 
-    /// The commits that the checkout has and `from` lacks, oldest first.
-    pub async fn between(&self, from: &str, checkout: &Checkout) -> Vec<String> {
+    /// The commits that the checkout has and `from` lacks, oldest first. None, if the mirror does not have `from`.
+    pub async fn between(&self, from: &str, checkout: &Checkout) -> Result<Vec<String>> {
+        let (git, Some(from)) = self.holding_with(checkout, Some(from)).await? else { return Ok(Vec::new()) };
         let range = format!("{from}..{}", checkout.commit);
-        let Ok(git) = self.holding(checkout).await else { return Vec::new() };
-        let listing = git.text(&["rev-list", "--reverse", "--topo-order", "--max-count=10000", &range, "--"]).await;
-        listing.unwrap_or_default().lines().map(String::from).collect()
+        let listing = git.text(&["rev-list", "--reverse", "--topo-order", "--max-count=10000", &range, "--"]).await?;
+        Ok(listing.lines().map(String::from).collect())
     }
 
-    pub async fn has_ancestor(&self, checkout: &Checkout, commit: &str) -> bool {
-        let Ok(git) = self.holding(checkout).await else { return false };
-        git.text(&["merge-base", "--is-ancestor", commit, checkout.commit.as_str()]).await.is_ok()
-    }
-
-    /// A renamed file counts under both of its names.
-    pub async fn changed_paths(&self, checkout: &Checkout, range: &str) -> Result<Vec<String>> {
-        let listing = self
-            .holding(checkout)
-            .await?
-            .text(&["diff", "--name-only", "--no-renames", "--no-ext-diff", "-z", range, "--"])
-            .await?;
-        Ok(listing.split_terminator('\0').map(String::from).collect())
+    pub async fn has_ancestor(&self, checkout: &Checkout, commit: &str) -> Result<bool> {
+        let tip = checkout.commit.as_str();
+        match self.holding_with(checkout, Some(commit)).await? {
+            (git, Some(commit)) => {
+                Ok(git.text_or_no(&["merge-base", "--is-ancestor", commit.as_str(), tip]).await?.is_some())
+            }
+            // A commit that the mirror lacks is no ancestor, provided that the history is whole.
+            (git, None) => git.text(&["rev-list", "--count", tip, "--"]).await.map(|_| false),
+        }
     }
 }

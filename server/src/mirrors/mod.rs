@@ -1,6 +1,7 @@
 //! The server's copies of git repositories. They keep each run's commit alive, whatever becomes of
 //! it at the source, and give runners their checkouts.
 
+mod changed_paths;
 mod fetch;
 mod files;
 mod git;
@@ -8,29 +9,33 @@ mod history;
 mod shelf;
 mod submodules;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::Stream;
 use pipeline_core::filters::asks_to_be_skipped;
-use pipeline_core::git::{Checkout, GitUrl, ObjectId, Pin};
+use pipeline_core::git::{Checkout, GitUrl, ObjectId, Pin, RefList};
 use pipeline_core::ids::Digest;
+use pipeline_core::protocol::PackRequest;
 use pipeline_core::secret::Secret;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
+pub use self::changed_paths::Base;
+pub use self::files::Tree;
 use self::git::{Git, SshFiles};
 pub use self::history::Listing;
 use self::history::one_line;
 pub use self::shelf::Shelf;
 use crate::error::{Error, Result};
 
-/// How many of the newest tags in a commit's history its checkouts get.
+/// How many of the newest tags in a commit's history a runner of version 0.1.0 gets.
 const MAX_TAGS: usize = 100;
 
-/// Holds SSH keys for as long as git needs them.
-const KEYS: &str = "keys";
+/// Holds SSH keys and scratch repositories for as long as git needs them.
+const SCRATCH: &str = "keys";
 
 /// A repository, with what it takes to fetch from it.
 #[derive(Clone)]
@@ -51,13 +56,13 @@ pub struct Mirrors {
 
 impl Mirrors {
     pub fn new(folder: PathBuf, shelf: Option<Shelf>) -> Self {
-        // Keys that a crash has left.
-        let _ = std::fs::remove_dir_all(folder.join(KEYS));
+        // What a crash has left.
+        let _ = std::fs::remove_dir_all(folder.join(SCRATCH));
         Self { folder, locks: Mutex::default(), shelf }
     }
 
     fn git(&self, url: &GitUrl) -> Git {
-        Git { folder: self.folder.join(format!("{}.git", url.key())), url: url.clone(), ssh: None }
+        Git { url: url.clone(), ..Git::at(self.folder.join(format!("{}.git", url.key()))) }
     }
 
     /// The mirror, with all that any server has pinned.
@@ -72,8 +77,20 @@ impl Mirrors {
         Ok(git)
     }
 
+    /// The same mirror, and the commit that `other` names in it, if any. The checkout's own commit must be there,
+    /// or a mirror that has lost it would seem to answer.
+    async fn holding_with(&self, checkout: &Checkout, other: Option<&str>) -> Result<(Git, Option<ObjectId>)> {
+        let git = self.holding(checkout).await?;
+        let names = [checkout.commit.as_str()].into_iter().chain(other).map(|name| format!("{name}^{{commit}}"));
+        let mut found = git.look_up(&Vec::from_iter(names)).await?.into_iter();
+        if found.next().flatten().is_none() {
+            return Err(git.failure(&format!("it has lost commit {}", checkout.commit.short())));
+        }
+        Ok((git, found.next().flatten().map(|(id, _)| id)))
+    }
+
     fn reaching(&self, remote: &Remote) -> Result<Git> {
-        let ssh = SshFiles::write(&self.folder.join(KEYS), remote).map_err(Error::storage)?;
+        let ssh = SshFiles::write(&self.folder.join(SCRATCH), remote).map_err(Error::storage)?;
         Ok(Git { ssh, ..self.git(&remote.url) })
     }
 
@@ -89,7 +106,11 @@ impl Mirrors {
     }
 
     pub async fn pin_even_if_flawed(&self, remote: &Remote, wanted: Option<&str>) -> Result<Pin> {
-        let (git_ref, root) = self.checkout(remote, wanted).await?;
+        // Such a fetch runs what the source's own configuration says, so it must be this user's.
+        let user = rustix::process::getuid().as_raw();
+        let owner = remote.url.local_path().and_then(|path| Path::new(path).metadata().ok()).map(|about| about.uid());
+        let may_complete_source = owner == Some(user);
+        let (git_ref, root) = self.checkout(&Git { may_complete_source, ..self.reaching(remote)? }, wanted).await?;
         let (git, commit) = (self.git(&remote.url), root.commit.as_str());
         // A forge also serves the commits of forks. Only its branches and tags take the right to push.
         let is_own = wanted.is_none_or(|name| name == "HEAD")
@@ -127,50 +148,71 @@ impl Mirrors {
         })
     }
 
-    async fn checkout(&self, remote: &Remote, wanted: Option<&str>) -> Result<(Option<String>, Checkout)> {
-        let url = &remote.url;
-        url.check()?;
-        let git = self.reaching(remote)?;
-        let _lock = self.lock(url).await;
+    async fn checkout(&self, git: &Git, wanted: Option<&str>) -> Result<(Option<String>, Checkout)> {
+        git.url.check()?;
+        let _lock = self.lock(&git.url).await;
         if let Some(shelf) = &self.shelf {
-            shelf.catch_up(&git).await?;
+            shelf.catch_up(git).await?;
         }
-        let (git_ref, commit) = fetch::resolve(&git, wanted).await?;
+        let (git_ref, commit) = fetch::resolve(git, wanted).await?;
 
-        let (merged, count) = (format!("--merged={commit}"), format!("--count={MAX_TAGS}"));
-        let format = "--format=%(objectname) %(refname)";
-        let tags = git.text(&["for-each-ref", &merged, &count, "--sort=-creatordate", format, "refs/tags"]).await?;
-        let tag = |line: &str| {
-            let (id, name) = line.split_once(' ')?;
-            Some((name.to_owned(), id.to_owned().try_into().ok()?))
+        let list = async |selection: &[&str]| {
+            let arguments = [&["for-each-ref", "--format=%(objectname) %(refname)"], selection].concat();
+            git.bytes(&arguments, "").await.map(|listing| RefList::parse(&listing))
         };
-        let checkout = Checkout {
-            url: GitUrl::new(url.to_string()),
-            commit,
-            tags: tags.lines().filter_map(tag).collect(),
-            shallow: git.shallow(),
-        };
-        let tips = Vec::from_iter(std::collections::BTreeSet::from_iter(checkout.tips().cloned()));
+        let merged = format!("--merged={commit}");
+        let count = format!("--count={MAX_TAGS}");
+        let newest_tags = [&merged, &count, "--sort=-creatordate", "refs/tags"];
+        let (mut all, newest) =
+            tokio::try_join!(list(&["refs/heads", "refs/tags", RefList::OF_ORIGIN]), list(&newest_tags))?;
+        all.default_branch = fetch::last_known_default_branch(git).await?;
+        let mut tags = newest.refs;
+        let own_tag = git_ref.as_ref().filter(|name| name.starts_with("refs/tags/"));
+        tags.extend(own_tag.and_then(|name| Some((name.clone(), all.refs.get(name)?.clone()))));
+
+        let blob = git.bytes(&["hash-object", "-w", "--stdin"], &all.to_string()).await?;
+        let refs = ObjectId::try_from(String::from_utf8_lossy(&blob).trim().to_owned()).map_err(Error::internal)?;
+        let url = GitUrl::new(git.url.to_string());
+        let checkout = Checkout { url, commit, tags, refs: Some(refs), shallow: git.shallow()? };
+        let tips = Vec::from_iter(BTreeSet::from_iter(
+            checkout.tips().chain(&checkout.refs).chain(all.refs.values()).cloned(),
+        ));
         match &self.shelf {
-            Some(shelf) => shelf.put(&git, &tips).await?,
+            Some(shelf) => shelf.put(git, &tips).await?,
             None => git.pin_all(&tips).await?,
         }
         Ok((git_ref, checkout))
     }
 
-    /// A pack of the checkout's history, less what can be reached from `have`.
+    /// A pack of the checkout's history, less what the runner has.
     pub async fn pack(
         &self,
         checkout: &Checkout,
-        have: &[ObjectId],
+        request: &PackRequest,
     ) -> Result<impl Stream<Item = std::io::Result<Bytes>> + use<>> {
-        let git = self.holding(checkout).await?;
-        let names: Vec<String> = [&checkout.commit].into_iter().chain(have).map(ObjectId::to_string).collect();
-        let mut known = git.look_up(&names).await?.into_iter();
-        if known.next().flatten().is_none() {
-            return Err(git.failure(&format!("the server's mirror has lost commit {}", checkout.commit.short())));
+        const MAX_HAVE: usize = 256;
+        const MAX_REF_LISTS: usize = 4;
+        let (git, _) = self.holding_with(checkout, None).await?;
+        let known = async |ids: Vec<&ObjectId>| {
+            let found = git.look_up(&Vec::from_iter(ids.into_iter().map(ObjectId::to_string))).await?;
+            Ok::<_, Error>(Vec::from_iter(found.into_iter().flatten().map(|(id, _)| id)))
+        };
+        let listed_in = async |blob: &ObjectId| {
+            let list = git.bytes(&["cat-file", "blob", blob.as_str()], "").await?;
+            Ok::<_, Error>(RefList::parse(&list).refs.into_values())
+        };
+        let mut wanted = BTreeSet::from_iter(checkout.tips().cloned());
+        let mut have = BTreeSet::from_iter(request.have.iter().take(MAX_HAVE).cloned());
+        // A mirror that was fetched anew has the commit, but not the list. The runner then does without.
+        let own_list = known(checkout.refs.iter().collect()).await?.pop();
+        if let (Some(own_list), Some(their_lists)) = (own_list, &request.ref_lists) {
+            wanted.extend(listed_in(&own_list).await?);
+            wanted.insert(own_list);
+            for list in known(their_lists.iter().take(MAX_REF_LISTS).collect()).await? {
+                have.extend(listed_in(&list).await?);
+            }
         }
-        git.pack(&Vec::from_iter(checkout.tips().cloned()), &Vec::from_iter(known.flatten().map(|(id, _)| id))).await
+        git.pack(&Vec::from_iter(wanted), &known(have.iter().collect()).await?).await
     }
 }
 

@@ -92,7 +92,7 @@ impl Shelf {
                 return Err(Error::internal(format!("{}: {}", pack.blob, String::from_utf8_lossy(&output.stderr))));
             }
             if !pack.shallow.is_empty() {
-                let all = BTreeSet::from_iter(git.shallow().into_iter().chain(pack.shallow.clone()));
+                let all = BTreeSet::from_iter(git.shallow()?.into_iter().chain(pack.shallow.clone()));
                 let lines: String = all.iter().map(|id| format!("{id}\n")).collect();
                 crate::data_folder::write_private(&git.folder.join("shallow"), &lines).map_err(Error::storage)?;
             }
@@ -105,13 +105,14 @@ impl Shelf {
     pub(super) async fn put(&self, git: &Git, wanted: &[ObjectId]) -> Result<()> {
         loop {
             self.catch_up(git).await?;
-            let (number, names) =
-                (mark(git).0 + 1, Vec::from_iter(wanted.iter().map(|tip| format!("refs/pinned/{tip}"))));
+            let number = mark(git).0 + 1;
             let is_ahead = git.folder.join(UNSHELVED).exists();
-            if number > 1 && !is_ahead && git.look_up(&names).await?.iter().all(Option::is_some) {
+            let mut tips = git.unpinned(wanted).await?;
+            if number > 1 && !is_ahead && tips.is_empty() {
                 return Ok(());
             }
-            let (is_whole, mut tips, mut have) = (is_ahead || number % WHOLE_EVERY == 1, wanted.to_vec(), Vec::new());
+            let is_whole = is_ahead || number % WHOLE_EVERY == 1;
+            let mut have = Vec::new();
             match is_whole {
                 true => tips.extend(git.pinned(&["refs/pinned"]).await?),
                 false => {
@@ -125,7 +126,7 @@ impl Shelf {
             let blob = format!("packs/{}/{number}-{}", repository(git), hex::encode(random::<8>()));
             let bytes = git.pack(&tips, &have).await?.map_err(Error::internal).boxed();
             self.blobs.write(&blob.as_str().into(), bytes).await?;
-            let pack = Pack { number, blob, tips, shallow: git.shallow() };
+            let pack = Pack { number, blob, tips, shallow: git.shallow()? };
 
             let mut tx = self.store.write().await?;
             let is_ours = tx.add_pack(&repository(git), &pack).await?;

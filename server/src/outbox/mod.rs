@@ -47,9 +47,9 @@ impl Trouble {
 impl From<Error> for Trouble {
     fn from(error: Error) -> Self {
         match error {
-            Error::Database(_) | Error::BlobStore(_) | Error::Source(_) | Error::Stopping | Error::Internal(_) => {
-                Self::passing(error)
-            }
+            // Someone may yet push the missing branch, or repair the server.
+            Error::Source(_) | Error::Internal(_) => Self::passing(error),
+            _ if error.is_transient() => Self::passing(error),
             _ => Self::lasting(error),
         }
     }

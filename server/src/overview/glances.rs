@@ -11,6 +11,7 @@ use pipeline_core::container::HAS_IMAGE;
 use pipeline_core::dag::Plan;
 use pipeline_core::definition::Labels;
 use pipeline_core::names;
+use pipeline_core::patterns::Patterns;
 use pipeline_core::run::{Status, can_take};
 use pipeline_core::time::Timestamp;
 use pipeline_core::wording::shortened;
@@ -79,12 +80,8 @@ impl Filter {
         let items = |list: &str| {
             list.split(',').map(str::trim).filter(|item| !item.is_empty()).map(String::from).collect::<Vec<_>>()
         };
-        let patterns = |list: &str| {
-            items(list)
-                .iter()
-                .filter_map(|it| Some(pipeline_core::definition::glob(it).ok()?.compile_matcher()))
-                .collect::<Vec<_>>()
-        };
+        let patterns =
+            |list: &str| Some(items(list)).filter(|items| !items.is_empty()).map(|it| Patterns::of_names(&it));
         let (groups, states, wanted, unwanted) =
             (items(&self.group), items(&self.show), patterns(&self.pipeline), patterns(&self.exclude));
         let words = self.q.to_lowercase();
@@ -110,8 +107,8 @@ impl Filter {
                 last.and_then(|run| run.author.as_deref()),
             ];
             (groups.is_empty() || groups.iter().any(|group| Some(group.as_str()) == it.group()))
-                && (self.pipeline.trim().is_empty() || wanted.iter().any(|pattern| pattern.is_match(name)))
-                && !unwanted.iter().any(|pattern| pattern.is_match(name))
+                && wanted.as_ref().is_none_or(|patterns| patterns.matches(name))
+                && !unwanted.as_ref().is_some_and(|patterns| patterns.matches(name))
                 && (states.is_empty() || states.iter().any(is_in))
                 && words
                     .split_whitespace()

@@ -161,15 +161,18 @@ async fn arrival(
         ));
     };
     let is_there = match (own, db.run_by_id(current.run).await?.identity.pin) {
-        (Some(commit), Some(pin)) => {
-            pin.root.commit == *commit || app.mirrors.has_ancestor(&pin.root, commit.as_str()).await
-        }
-        _ => current.origin() >= run.identity.name.number,
+        (Some(commit), Some(pin)) if pin.root.commit == *commit => Ok(true),
+        (Some(commit), Some(pin)) => app.mirrors.has_ancestor(&pin.root, commit.as_str()).await,
+        _ => Ok(current.origin() >= run.identity.name.number),
     };
-    let (status, note) = if is_there {
-        (Status::Passed, format!("in place, since #{}", first.number))
-    } else {
-        (Status::Cancelled, "no longer there".into())
+    let (status, note) = match is_there {
+        Ok(true) => (Status::Passed, format!("in place, since #{}", first.number)),
+        Ok(false) => (Status::Cancelled, "no longer there".into()),
+        Err(Error::Mirror(cause)) => {
+            tracing::warn!("{cause}");
+            (Status::Errored, "unknown: the history cannot be read".into())
+        }
+        Err(error) => return Err(error),
     };
     Ok(Station { at: first.finished_at, ..of_environment(name, status, note, from) })
 }

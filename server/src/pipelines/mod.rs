@@ -156,8 +156,9 @@ fn from_file(app: &App, path: &Path, bytes: &[u8], others: &Files) -> Result<Def
 
 /// The definition at the pinned commit. Its source is the repository that it was found in.
 pub async fn from_repository(app: &App, repo: &GitUrl, file: &str, pin: &Pin) -> Result<Definition> {
-    let bytes = app.mirrors.read_file(&pin.root, file).await?;
-    let others = fragments::at_commit(&app.mirrors, &pin.root, file, &bytes).await?;
+    let tree = app.mirrors.tree(pin).await?;
+    let bytes = tree.read_file(file).await?;
+    let others = fragments::at_commit(&tree, file, &bytes).await?;
     let mut definition =
         parse(app, file, &language::default_name(&Path::new(&repo.stem()).join(file)), &bytes, &others)?;
     definition.source = Some(Source { git: repo.clone(), ..definition.source.unwrap_or_default() });

@@ -6,17 +6,18 @@ use std::time::Instant;
 use pipeline_core::container::CONTAINERS_ONLY;
 use pipeline_core::definition::Stage;
 use pipeline_core::git::Pin;
-use pipeline_core::ids::Digest;
+use pipeline_core::ids::{Digest, RunName};
 use pipeline_core::names::{self};
 use pipeline_core::protocol::{Assignment, Claim, Claimed, Runner, Welcome};
-use pipeline_core::run::{Outcome, can_take};
+use pipeline_core::run::{Artifact, Outcome, can_take};
 use pipeline_core::secret::Secret;
 use pipeline_core::wording::listed;
 
+use super::old_runners;
 use crate::access::{Actor, tokens};
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::store::{AttemptRecord, Db, Holder, Queued, RunRecord, RunnerRecord, Topic, Tx};
+use crate::store::{AttemptRecord, Holder, Queued, RunRecord, RunnerRecord, Topic, Tx};
 use crate::{now, secrets};
 
 /// The most stages that one claim is given, which bounds its transaction.
@@ -127,14 +128,15 @@ async fn assign(
         if !fits || !tx.take_turn(&queued.pipeline, now).await? {
             continue;
         }
-        match secrets::for_stage(app, tx, &queued.pipeline, plan.stage(queued.stage)).await? {
+        let stage = plan.stage(queued.stage);
+        let secrets = secrets::for_stage(app, tx, &queued.pipeline, stage).await?;
+        match secrets.and_then(|secrets| old_runners::check(claim, stage).map(|()| secrets)) {
             Ok(secrets) => {
                 if let Some(attempt) = tx.start_attempt(queued, session, claim, now, now + app.config.lease.0).await? {
-                    let quarantined = quarantined(tx, &queued.pipeline, plan.stage(queued.stage)).await?;
-                    assignments.push(Assignment {
-                        quarantined,
-                        ..assignment(app, tx.lock_run(attempt.run).await?, &attempt, secrets)
-                    });
+                    let run = tx.lock_run(attempt.run).await?;
+                    let assignment = assignment(app, run, &attempt, secrets);
+                    let builders = builders(run, &assignment);
+                    assignments.push(completed(tx, assignment, claim, stage, builders).await?);
                 }
             }
             Err(reason) => tx.cannot_start(queued, reason, now).await?,
@@ -155,9 +157,10 @@ async fn assign_again(app: &App, session: Digest, claim: &Claim, given: Vec<Atte
         let run = tx.run_by_id(attempt.run).await?;
         match secrets::for_stage(app, &mut tx, &run.identity.name.pipeline, run.plan.stage(attempt.stage)).await? {
             Ok(secrets) => {
-                let quarantined =
-                    quarantined(&mut tx, &run.identity.name.pipeline, run.plan.stage(attempt.stage)).await?;
-                assignments.push(Assignment { quarantined, ..assignment(app, &run, &attempt, secrets) });
+                let assignment = assignment(app, &run, &attempt, secrets);
+                let builders = builders(&run, &assignment);
+                let stage = run.plan.stage(attempt.stage);
+                assignments.push(completed(&mut tx, assignment, claim, stage, builders).await?);
             }
             Err(reason) => tx.end_attempt(&attempt, Outcome::Errored(reason).into(), now()).await?,
         }
@@ -166,11 +169,40 @@ async fn assign_again(app: &App, session: Digest, claim: &Claim, given: Vec<Atte
     Ok(assignments)
 }
 
-async fn quarantined(db: &mut Db, pipeline: &str, stage: &Stage) -> Result<Vec<String>> {
-    if !stage.has_tests() {
-        return Ok(Vec::new());
+/// For each input, the run that has it as one of its own artifacts, and its name there.
+fn builders(run: &RunRecord, assignment: &Assignment) -> Vec<(RunName, String)> {
+    let own = &run.identity.name;
+    let builder = |input: &Artifact| {
+        let upstream = input.name.split_once('/').filter(|_| run.state.artifact(&input.name).is_none());
+        match upstream.and_then(|(pipeline, name)| Some((pipeline, *run.identity.upstream.runs.get(pipeline)?, name))) {
+            Some((pipeline, number, name)) => (RunName { pipeline: pipeline.into(), number }, name.into()),
+            None => {
+                let number = run.plan.definition.rollback.as_ref().map_or(own.number, |rollback| rollback.to);
+                (RunName { number, ..own.clone() }, input.name.clone())
+            }
+        }
+    };
+    assignment.inputs.iter().map(builder).collect()
+}
+
+/// Adds what is not part of the run's own record.
+async fn completed(
+    tx: &mut Tx,
+    mut assignment: Assignment,
+    claim: &Claim,
+    stage: &Stage,
+    builders: Vec<(RunName, String)>,
+) -> Result<Assignment> {
+    if stage.has_tests() {
+        let quarantines = tx.quarantines(names::owner(&assignment.run.pipeline), now()).await?;
+        assignment.quarantined = quarantines.into_iter().map(|it| it.test).collect();
     }
-    Ok(db.quarantines(names::owner(pipeline), now()).await?.into_iter().map(|it| it.test).collect())
+    for (input, (run, name)) in assignment.inputs.iter().zip(builders) {
+        let links = tx.hard_links(&run, &name).await?;
+        assignment.hard_links.extend((!links.is_empty()).then(|| (input.name.clone(), links)));
+    }
+    old_runners::adapt(tx, claim, &mut assignment).await?;
+    Ok(assignment)
 }
 
 fn assignment(app: &App, run: &RunRecord, attempt: &AttemptRecord, secrets: BTreeMap<String, Secret>) -> Assignment {
@@ -200,8 +232,12 @@ fn assignment(app: &App, run: &RunRecord, attempt: &AttemptRecord, secrets: BTre
         secrets,
         timeout: stage.timeout,
         inputs,
+        hard_links: BTreeMap::new(),
         artifacts: if kept.is_empty() { stage.artifacts.clone() } else { Default::default() },
         has_desk: !stage.fleets.is_empty() || stage.steps.iter().any(|step| step.built_in().is_some()),
+        workspace_of: Some(run.plan.workspace_owner(attempt.stage))
+            .filter(|owner| *owner != attempt.stage)
+            .map(|owner| run.plan.stage(owner).name.clone()),
         folder: stage.folder.clone(),
         caches: stage.caches.clone(),
         max_cache_size: app.config.limits.cache_size.min(app.config.limits.artifact_size).0,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use pipeline_core::protocol::{Heartbeat, Renewed, Report, Verdict, can_be_log_tail};
+use pipeline_core::protocol::{Heartbeat, MAX_HARD_LINKS, Renewed, Report, Verdict, can_be_log_tail};
 use pipeline_core::run::{Outcome, Products};
 use pipeline_core::{Variables, outputs};
 
@@ -53,9 +53,13 @@ pub async fn finish(app: &Arc<App>, holder: Holder, report: Report) -> Result<()
         }
         Verdict::Passed { outputs } => (passed(&mut tx, &attempt, outputs).await?, Some(0)),
         Verdict::Failed { reason, exit_code } => (Outcome::Failed(brief(reason)), exit_code),
-        Verdict::Errored { reason } => (Outcome::Errored(brief(reason)), None),
+        Verdict::Errored { reason, is_permanent: false } => (Outcome::Errored(brief(reason)), None),
+        Verdict::Errored { reason, is_permanent: true } => (Outcome::ErroredPermanently(brief(reason)), None),
         Verdict::Cancelled => (Outcome::Cancelled, None),
     };
+    for (name, links) in &report.hard_links {
+        tx.record_hard_links(attempt.id, name, &links[..links.len().min(MAX_HARD_LINKS)]).await?;
+    }
     let status = outcome.status();
     tx.end_attempt(&attempt, Ending { outcome, exit_code, log_tail, work: report.work }, now()).await?;
     tx.commit().await?;

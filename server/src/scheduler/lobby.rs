@@ -117,8 +117,12 @@ pub async fn usher(app: Arc<App>) {
         }
         // After a failure each claim still looks for itself, when its time is up.
         if !app.lobby.seats().1.is_empty() {
-            let queues = async { app.store.read().await?.queues().await }.await.unwrap_or_default();
-            queues.iter().filter(|it| it.standing.room() > 0).for_each(|queue| app.lobby.call(&queue.runs_on));
+            match async { app.store.read().await?.queues().await }.await {
+                Ok(queues) => {
+                    queues.iter().filter(|it| it.standing.room() > 0).for_each(|queue| app.lobby.call(&queue.runs_on))
+                }
+                Err(error) => tracing::warn!("cannot read the queue: {}", error.detail()),
+            }
         }
     }
 }

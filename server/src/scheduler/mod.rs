@@ -3,6 +3,7 @@
 mod claims;
 mod leases;
 pub mod lobby;
+mod old_runners;
 pub mod shares;
 mod sweep;
 
@@ -17,7 +18,7 @@ use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
 use crate::store::{AttemptRecord, Db, RunRecord};
-use crate::{now, pipelines};
+use crate::{now, pipelines, triggers};
 
 pub async fn find_run(db: &mut Db, actor: &Actor, name: &RunName) -> Result<RunRecord> {
     if let Some(run) = db.run(name).await? {
@@ -62,6 +63,9 @@ pub async fn cancel(app: &App, actor: &Actor, name: &RunName, force: bool) -> Re
 pub async fn retry(app: &App, actor: &Actor, name: &RunName, stage: &str) -> Result<RunRecord> {
     let run = find_run(&mut app.store.read().await?, actor, name).await?;
     let event = Event::Retry { stage: run.plan.position(stage)? };
+    if let Some(pin) = run.identity.pin.as_ref().filter(|pin| pin.flaw.is_some()) {
+        return triggers::retry::with_submodules(app, actor, &run, pin).await;
+    }
     let mut tx = app.store.write().await?;
     tx.lock_run(run.id).await?.check_not_expired()?;
     let run = tx.apply(run.id, event, now()).await?.clone();

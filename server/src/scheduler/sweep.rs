@@ -1,65 +1,109 @@
 //! The slow loop for what happens by the passing of time: leases, queued stages and fleets run out.
 
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use pipeline_core::run::why_unserved;
 use pipeline_core::time::{Timestamp, exact};
 
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::{fleets, now};
+use crate::store::{AttemptRecord, locked};
+use crate::{fleets, now, parts};
 
 const TIDY_EVERY: Duration = Duration::from_secs(3600);
 const KEEP_DELIVERIES: Duration = Duration::from_secs(30 * 24 * 3600);
 const KEEP_GIVEN_UP: Duration = Duration::from_secs(7 * 24 * 3600);
 const FORGET_RUNNERS_AFTER: Duration = Duration::from_secs(7 * 24 * 3600);
 
+/// Since when the server has been able to hear its runners. They are blamed for silence only from then on.
+struct Listening(Mutex<Timestamp>);
+
+impl Listening {
+    fn restart(&self) {
+        *locked(&self.0) = now();
+    }
+
+    fn time(&self) -> Duration {
+        now().since(*locked(&self.0))
+    }
+}
+
+/// Leases have a loop of their own, so that no other part that is slow or fails keeps them from running out.
 pub async fn sweep(app: Arc<App>) {
-    let lease = app.config.lease;
-    let pause = lease.heartbeat().min(app.config.queue_timeout) / 2;
-    // Runners can be blamed for silence only while the server was there to hear them.
-    let mut listening_since = now();
-    let (mut last_swept, mut last_tidied) = (now(), now());
-    while app.stopping.run_until_cancelled(tokio::time::sleep(pause)).await.is_some() {
+    let listening = Listening(Mutex::new(now()));
+    tokio::join!(sweep_leases(&app, &listening), sweep_the_rest(&app, &listening));
+}
+
+/// Returns `false` if the server is stopping.
+async fn pause(app: &App) -> bool {
+    let time = app.config.lease.heartbeat().min(app.config.queue_timeout) / 2;
+    app.stopping.run_until_cancelled(tokio::time::sleep(time)).await.is_some()
+}
+
+fn warn_of(what: &str, result: Result<()>) {
+    if let Err(error) = result {
+        tracing::warn!("cannot {what}: {}", error.detail());
+    }
+}
+
+async fn sweep_leases(app: &App, listening: &Listening) {
+    let mut last_swept = now();
+    while pause(app).await {
         let now = now();
-        if now.since(last_swept) > lease.0 / 2 {
+        if now.since(last_swept) > app.config.lease.0 / 2 || now < last_swept {
             // The machine slept, or its clock jumped.
-            listening_since = now;
+            listening.restart();
         }
         last_swept = now;
-        let swept = async {
-            let listened = now.since(listening_since);
-            app.lobby.record_idle(&app.store).await?;
-            expire_leases(&app, now, listened).await?;
-            time_out_queues(&app, now, listened).await?;
-            fleets::cleanup::sweep(&app, now).await?;
-            if now.since(last_tidied) >= TIDY_EVERY {
-                last_tidied = now;
-                tidy(&app, now).await?;
+        let listened = listening.time();
+        // A database that is away for this loop is away for heartbeats too.
+        let check = |what: &str, result: Result<()>| {
+            if matches!(result, Err(Error::Database(_))) {
+                listening.restart();
             }
-            Ok::<_, Error>(())
+            warn_of(what, result);
         };
-        if let Err(error) = swept.await {
-            tracing::warn!("cannot sweep: {}", error.detail());
-            listening_since = crate::now();
+        check("record idle runners", app.lobby.record_idle(&app.store).await);
+        match async { app.store.read().await?.running_attempts().await }.await {
+            Ok(running) if listened >= app.config.lease.0 => {
+                for attempt in running.iter().filter(|attempt| has_run_out(app, attempt, now)) {
+                    check("end a lost attempt", give_up(app, attempt, now).await);
+                }
+            }
+            read => check("read the leases", read.map(drop)),
         }
     }
 }
 
-async fn expire_leases(app: &App, now: Timestamp, listened: Duration) -> Result<()> {
-    let lease = app.config.lease.0;
-    let running = app.store.read().await?.running_attempts().await?;
-    for attempt in running.iter().filter(|attempt| attempt.lease_until < now && listened >= lease) {
-        let reason = format!("runner `{}` was not heard from for {}", attempt.runner_name, exact(lease));
-        let mut tx = app.store.write().await?;
-        if tx.give_up(attempt, reason.clone(), now).await? {
-            app.metrics.note_attempt("lost");
-            tracing::warn!("attempt {} is lost: {reason}", attempt.id);
-        }
-        tx.commit().await?;
+/// So has a lease that ends far in the future: it was given while the clock was ahead, and not renewed since.
+fn has_run_out(app: &App, attempt: &AttemptRecord, now: Timestamp) -> bool {
+    attempt.lease_until < now || attempt.lease_until.since(now) > app.config.lease.0 + Duration::from_secs(3600)
+}
+
+async fn give_up(app: &App, attempt: &AttemptRecord, now: Timestamp) -> Result<()> {
+    let reason = format!("runner `{}` was not heard from for {}", attempt.runner_name, exact(app.config.lease.0));
+    let mut tx = app.store.write().await?;
+    let is_lost = tx.give_up(attempt, reason.clone(), now).await?;
+    tx.commit().await?;
+    if is_lost {
+        app.metrics.note_attempt("lost");
+        tracing::warn!("attempt {} is lost: {reason}", attempt.id);
     }
     Ok(())
+}
+
+async fn sweep_the_rest(app: &App, listening: &Listening) {
+    let mut last_tidied = Instant::now();
+    while pause(app).await {
+        warn_of("time out queued stages", time_out_queues(app, now(), listening.time()).await);
+        warn_of("clean up fleets", fleets::cleanup::sweep(app, now()).await);
+        if last_tidied.elapsed() >= TIDY_EVERY {
+            last_tidied = Instant::now();
+            warn_of("remove old records", tidy(app, now()).await);
+            warn_of("remove abandoned parts of uploads", parts::remove_abandoned(app).await);
+        }
+    }
 }
 
 /// Only a stage that no runner could take times out. One that waits behind others waits on.
@@ -77,9 +121,15 @@ async fn time_out_queues(app: &App, now: Timestamp, listened: Duration) -> Resul
         let Some(why) = why_unserved(&queue.runs_on, &offered) else { continue };
         let queue = app.store.read().await?.queued(&queue, AT_ONCE).await?;
         for queued in queue.iter().filter(|queued| now.since(queued.since) >= timeout) {
-            let mut tx = app.store.write().await?;
-            tx.cannot_start(queued, format!("queued for {}, and {why}", exact(timeout)), now).await?;
-            tx.commit().await?;
+            let end = async {
+                let mut tx = app.store.write().await?;
+                tx.cannot_start(queued, format!("queued for {}, and {why}", exact(timeout)), now).await?;
+                tx.commit().await
+            };
+            match end.await {
+                Err(error) if error.is_transient() => return Err(error),
+                ended => warn_of("time out a queued stage", ended),
+            }
         }
     }
     Ok(())

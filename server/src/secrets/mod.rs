@@ -156,7 +156,9 @@ pub async fn remote(app: &App, pipeline: &str, url: &GitUrl) -> Result<Remote> {
     let kept = app.store.read().await?.secrets(&scope).await?;
     let open = |name: &str| {
         let lost = || {
-            Error::Source(format!("the server's key does not open the credentials for {url}; add the pipeline again"))
+            Error::Unreachable(format!(
+                "the server's key does not open the credentials for {url}; add the pipeline again"
+            ))
         };
         kept.iter()
             .find(|it| it.info.name == name)

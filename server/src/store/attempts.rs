@@ -1,11 +1,11 @@
 //! Attempts, their leases, and the artifacts that they have uploaded.
 
 use pipeline_core::ids::{AttemptId, Digest, RunId, RunName};
-use pipeline_core::protocol::Claim;
+use pipeline_core::protocol::{Claim, HardLinks};
 use pipeline_core::run::{Artifact, Event, Outcome, Status};
 use pipeline_core::time::Timestamp;
 
-use super::sql::{Row, sql};
+use super::sql::{Row, json, sql};
 use super::{Db, Queued, Topic, Tx};
 use crate::error::{Error, Result};
 
@@ -122,6 +122,15 @@ impl Db {
         uploads.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(uploads)
     }
+
+    /// Of an artifact that this run has built, or reused.
+    pub async fn hard_links(&mut self, run: &RunName, artifact: &str) -> Result<HardLinks> {
+        let query = sql("SELECT hard_links FROM uploads
+             JOIN attempts ON attempts.id = attempt_id JOIN runs ON runs.id = attempts.run_id JOIN pipelines ON pipelines.id = pipeline_id
+             WHERE pipelines.name = $1 AND runs.number = $2 AND uploads.name = $3 AND attempts.status = 'passed' LIMIT 1");
+        let query = query.with(run.pipeline.as_str()).with(run.number).with(artifact);
+        Ok(query.optional(self, |row| row.json::<Option<_>>("hard_links")).await?.flatten().unwrap_or_default())
+    }
 }
 
 impl Tx {
@@ -211,6 +220,11 @@ impl Tx {
         self.apply(attempt.run, Event::Finished { stage: attempt.stage, attempt: attempt.number, outcome }, now)
             .await
             .map(drop)
+    }
+
+    pub async fn record_hard_links(&mut self, attempt: AttemptId, name: &str, links: &[(usize, usize)]) -> Result<()> {
+        let query = sql("UPDATE uploads SET hard_links = $1 WHERE attempt_id = $2 AND name = $3");
+        query.with(json(&links)?).with(attempt).with(name).run(self).await.map(drop)
     }
 
     pub async fn record_upload(&mut self, attempt: AttemptId, artifact: &Artifact) -> Result<()> {

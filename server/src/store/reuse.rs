@@ -134,9 +134,8 @@ impl Tx {
             .await?;
         self.insert_log_chunk(copy, &(0..note.len() as u64), Some(&String::from_utf8_lossy(&note))).await?;
         for query in [
-            sql(
-                "INSERT INTO uploads (attempt_id, name, digest, size) SELECT $1, name, digest, size FROM uploads WHERE attempt_id = $2",
-            ),
+            sql("INSERT INTO uploads (attempt_id, name, digest, size, hard_links)
+                 SELECT $1, name, digest, size, hard_links FROM uploads WHERE attempt_id = $2"),
             sql(
                 "INSERT INTO reports (attempt_id, position, body) SELECT $1, position, body FROM reports WHERE attempt_id = $2",
             ),
@@ -180,6 +179,11 @@ impl Tx {
             .run(self)
             .await?;
         Ok(why)
+    }
+
+    /// Its result will serve no other run.
+    pub async fn forbid_reuse(&mut self, attempt: AttemptId) -> Result<()> {
+        sql("DELETE FROM reusables WHERE attempt_id = $1").with(attempt).run(self).await.map(drop)
     }
 
     /// A failure shows that earlier passes with the same key cannot be relied on.

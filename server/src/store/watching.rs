@@ -122,12 +122,30 @@ impl Tx {
         Ok(())
     }
 
-    /// A mark never goes back, so a clock that does cannot repeat a slot.
+    /// The mark does not go back, so a clock that does by a little cannot repeat a slot.
     pub async fn mark_schedule(&mut self, pipeline: &PipelineRecord, schedule: Digest, until: Timestamp) -> Result<()> {
         let query = sql(
             "UPDATE schedule_marks SET done_until = $1 WHERE pipeline_id = $2 AND schedule = $3 AND done_until < $1",
         );
         query.with(until).with(pipeline.id).with(schedule).run(self).await.map(drop)
+    }
+
+    pub async fn rewind_schedule(&mut self, pipeline: &PipelineRecord, schedule: Digest, to: Timestamp) -> Result<()> {
+        let query = sql("UPDATE schedule_marks SET done_until = $1 WHERE pipeline_id = $2 AND schedule = $3");
+        query.with(to).with(pipeline.id).with(schedule).run(self).await.map(drop)
+    }
+
+    /// Of the runs that this actor made after that time.
+    pub async fn forget_idempotency_keys(
+        &mut self,
+        pipeline: &PipelineRecord,
+        by: &str,
+        after: Timestamp,
+    ) -> Result<()> {
+        let query = sql(
+            "UPDATE runs SET idempotency_key = NULL WHERE pipeline_id = $1 AND triggered_by = $2 AND created_at > $3",
+        );
+        query.with(pipeline.id).with(by).with(after).run(self).await.map(drop)
     }
 
     /// Returns its id.

@@ -35,6 +35,8 @@ pub enum Cause {
     Push(Option<Seen>),
     Schedule,
     Upstream,
+    /// Of a run whose submodules could not be fetched. Unlike a trigger by hand, it approves no fork.
+    Retry,
 }
 
 /// A trigger by a person or a program. All of a pipeline's with the same `key` get the same run.
@@ -52,11 +54,14 @@ pub async fn trigger(app: &App, actor: &Actor, name: &str, request: Trigger, key
         return Ok(run);
     }
     drop(db);
-    if let Some(by) = &pipeline.paused_by {
-        return Err(Error::Conflict(format!("`{name}` was paused by {by}; `pipeline resume {name}` lifts that")));
-    }
+    check_not_paused(&pipeline)?;
     let (pin, upstream) = materials(app, &pipeline, request.git_ref.as_deref(), None).await?;
     launch(app, Launch { actor, pipeline: &pipeline, request, pin, upstream, idempotency, cause: Cause::Person }).await
+}
+
+pub(super) fn check_not_paused(PipelineRecord { name, paused_by, .. }: &PipelineRecord) -> Result<()> {
+    let paused = |by| Err(Error::Conflict(format!("`{name}` was paused by {by}; `pipeline resume {name}` lifts that")));
+    paused_by.as_ref().map_or(Ok(()), paused)
 }
 
 /// The commit and the upstream runs, which must belong together. `chosen` are upstream runs that are settled.
@@ -170,10 +175,10 @@ pub async fn prepare(
 async fn pin_settings(app: &App, definition: &mut Definition, pin: Option<&Pin>, given: &Variables) -> Result<()> {
     let mut files = None;
     if let (Some(declared), Some(pin)) = (&definition.settings, pin) {
-        let paths: Vec<String> =
-            app.mirrors.list_folder(&pin.root, &declared.path).await?.iter().map(|it| declared.inside(it)).collect();
+        let tree = app.mirrors.tree(pin).await?;
+        let paths: Vec<String> = tree.list_folder(&declared.path).await?.iter().map(|it| declared.inside(it)).collect();
         let wanted = definition.files_for_settings(&paths.iter().map(String::as_str).collect::<Vec<_>>());
-        files = Some(app.mirrors.read_files(&pin.root, wanted).await?).filter(|_| !paths.is_empty());
+        files = Some(tree.read_files(wanted).await?).filter(|_| !paths.is_empty());
     }
     definition.pin_settings(files.as_ref(), given);
     Ok(())
@@ -216,7 +221,7 @@ impl Launch<'_> {
             return Ok(None);
         };
         let Some(seen) = app.store.read().await?.seen_ref(self.pipeline, name).await? else { return Ok(None) };
-        Ok((!app.mirrors.between(&seen.commit, &pin.root).await.is_empty()).then_some(seen))
+        Ok((!app.mirrors.between(&seen.commit, &pin.root).await?.is_empty()).then_some(seen))
     }
 
     /// Marks the ref as built, if this run is its commit's build.
@@ -233,6 +238,7 @@ impl Launch<'_> {
             Cause::Upstream => {
                 seen.is_some_and(|seen| seen.commit == pin.root.commit.as_str() || Some(seen) == overtaken)
             }
+            Cause::Retry => seen.is_some_and(|seen| seen.commit == pin.root.commit.as_str()),
             Cause::Schedule => false,
         };
         if is_its_build {
@@ -246,13 +252,13 @@ impl Launch<'_> {
 pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
     let Launch { actor, pipeline, request, idempotency, cause, .. } = &launch;
     let (mut pin, mut upstream) = (launch.pin.clone(), launch.upstream.clone());
-    let is_asked_for = matches!(cause, Cause::Person);
+    let is_asked_for = matches!(cause, Cause::Person | Cause::Retry);
     let Prepared { mut definition, params, current, is_broken } =
         prepare(app, pipeline, (pin.as_ref(), &upstream), &request.params, is_asked_for).await?;
     let target = request.to.as_ref().map(|stage| definition.aim_at(stage)).transpose();
     let target = target.map_err(|error| Error::Invalid(error.to_string()))?;
     if let Some(pin) = pin.as_ref().filter(|_| definition.has_reuse()) {
-        definition.pin_sources(&app.mirrors.tree(&pin.root).await?);
+        definition.pin_sources(&app.mirrors.tree(pin).await?.entries().await?);
     }
     definition
         .stages
@@ -297,7 +303,7 @@ pub async fn launch(app: &App, launch: Launch<'_>) -> Result<RunRecord> {
         } else {
             tx.put_definition(&definition).await?
         },
-        unapproved: !is_asked_for && !is_broken && launch.is_untrusted(),
+        unapproved: !matches!(cause, Cause::Person) && !is_broken && launch.is_untrusted(),
         feeds: launch.is_main() && target.is_none(),
         triggered_by: actor.name.clone(),
         idempotency: *idempotency,

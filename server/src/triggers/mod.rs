@@ -6,6 +6,7 @@
 pub mod hooks;
 pub mod launch;
 pub mod pushes;
+pub mod retry;
 mod schedules;
 mod shared;
 pub mod upstream;

@@ -7,7 +7,7 @@ use pipeline_core::upstream::{SharedCommit, Upstream};
 use super::upstream;
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::mirrors::Remote;
+use crate::mirrors::{Base, Remote};
 
 /// The commits of the pipeline's main branch that went into some upstream runs. Often there are none.
 pub struct Shared<'a> {
@@ -31,44 +31,44 @@ impl<'a> Shared<'a> {
     }
 
     /// Whether the pinned commit differs from the shared one in anything that is watched.
-    async fn differs(&self, SharedCommit { commit, watcher, files, .. }: &SharedCommit, pin: &Pin) -> bool {
+    async fn differs(&self, SharedCommit { commit, watcher, files, .. }: &SharedCommit, pin: &Pin) -> Result<bool> {
         if commit == pin.root.commit.as_str() || !watcher.filters_paths() {
-            return commit != pin.root.commit.as_str();
+            return Ok(commit != pin.root.commit.as_str());
         }
-        let changed = self.app.mirrors.changed_paths(&pin.root, &format!("{commit}..{}", pin.root.commit)).await;
-        changed.ok().is_none_or(|paths| {
+        let changed = self.app.mirrors.changed_paths(pin, Base::Commit(commit)).await?;
+        Ok(changed.is_none_or(|paths| {
             files.iter().any(|file| paths.contains(file)) || watcher.cares_for(paths.iter().map(String::as_str))
-        })
+        }))
     }
 
     /// Whether the upstream runs stand for this commit.
-    async fn covers(&self, pin: &Pin) -> bool {
+    async fn covers(&self, pin: &Pin) -> Result<bool> {
         for shared in &self.commits {
-            if self.differs(shared, pin).await {
-                return false;
+            if self.differs(shared, pin).await? {
+                return Ok(false);
             }
         }
-        true
+        Ok(true)
     }
 
     /// Whether the commit has anything that `base` lacks.
-    async fn is_past(&self, base: &str, pin: &Pin) -> bool {
-        !self.app.mirrors.between(base, &pin.root).await.is_empty()
+    async fn is_past(&self, base: &str, pin: &Pin) -> Result<bool> {
+        Ok(!self.app.mirrors.between(base, &pin.root).await?.is_empty())
     }
 
     /// Whether the upstream has yet to get to this commit of the main branch.
-    pub async fn is_still_to_come(&self, main_ref: &str, pin: &Pin) -> bool {
+    pub async fn is_still_to_come(&self, main_ref: &str, pin: &Pin) -> Result<bool> {
         for shared in &self.commits {
-            if self.differs(shared, pin).await && self.is_past(&shared.commit, pin).await {
-                return !self.is_past(main_ref, pin).await;
+            if self.differs(shared, pin).await? && self.is_past(&shared.commit, pin).await? {
+                return Ok(!self.is_past(main_ref, pin).await?);
             }
         }
-        false
+        Ok(false)
     }
 
     /// The `newest` upstream runs if they stand for the commit, or else those that were built from it.
     pub async fn runs_for(&self, definition: &Definition, pin: &Pin, newest: Upstream) -> Result<Upstream> {
-        if self.covers(pin).await {
+        if self.covers(pin).await? {
             return Ok(newest);
         }
         let required = self.commits.iter().map(|shared| (shared.key.clone(), pin.root.commit.to_string()));
@@ -81,16 +81,16 @@ impl<'a> Shared<'a> {
         for SharedCommit { commit, .. } in &self.commits {
             let other = self.app.mirrors.pin_even_if_flawed(remote, Some(commit)).await?;
             match &newest {
-                Some(known) if !self.is_past(known.root.commit.as_str(), &other).await => {}
+                Some(known) if !self.is_past(known.root.commit.as_str(), &other).await? => {}
                 _ => newest = Some(Pin { git_ref: head.git_ref.clone(), ..other }),
             }
         }
         let Some(newest) = newest else { return Ok(head) };
         let (commit, files) = (newest.root.commit.to_string(), file.into_iter().collect());
         let own = SharedCommit { key: String::new(), commit, watcher: source.clone(), files };
-        if !head.asks_to_be_skipped && self.differs(&own, &head).await && self.covers(&head).await {
+        if !head.asks_to_be_skipped && self.differs(&own, &head).await? && self.covers(&head).await? {
             Ok(head)
-        } else if self.covers(&newest).await {
+        } else if self.covers(&newest).await? {
             Ok(newest)
         } else {
             Err(Error::Conflict(format!(

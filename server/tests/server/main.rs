@@ -17,15 +17,11 @@ impl Database {
         Self { url: format!("sqlite://{}/test.db", folder.path().display()), _folder: Some(folder) }
     }
 
-    async fn postgres(test: &str) -> Option<Self> {
-        let Ok(server) = std::env::var("PIPELINE_TEST_POSTGRES") else {
-            assert!(std::env::var_os("CI").is_none(), "CI must run the tests through scripts/test");
-            eprintln!("skipped: PIPELINE_TEST_POSTGRES is not set; run scripts/test");
-            return None;
-        };
+    async fn postgres(test: &str) -> Self {
+        let server = std::env::var("PIPELINE_TEST_POSTGRES").expect("scripts/test should have started PostgreSQL");
         let name = format!("store_{}_{}", std::process::id(), pipeline_core::ids::Digest::of(test).short());
         execute(&format!("{server}/postgres"), format!("CREATE DATABASE {name}")).await;
-        Some(Self { url: format!("{server}/{name}"), _folder: None })
+        Self { url: format!("{server}/{name}"), _folder: None }
     }
 
     /// Each call stands for another server, or the same one after a restart.
@@ -50,10 +46,9 @@ macro_rules! on_both_databases {
             }
 
             #[tokio::test(flavor = "multi_thread")]
+            #[ignore = "needs PostgreSQL; run scripts/test"]
             async fn postgres() {
-                if let Some(database) = $crate::Database::postgres(stringify!($test)).await {
-                    super::$test(&database).await;
-                }
+                super::$test(&$crate::Database::postgres(stringify!($test)).await).await;
             }
         }
     )*};

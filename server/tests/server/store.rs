@@ -65,7 +65,7 @@ fn runner(name: &str) -> Runner {
 /// The runner's name also stands for its session.
 async fn claim(store: &Store, name: &str) -> Option<(AttemptRecord, Holder)> {
     let queued = store.read().await.unwrap().work_for(&Labels::new(), 1).await.unwrap().pop()?;
-    let claim = Claim { runner: runner(name), number: 0, resent: false, free: 1 };
+    let claim = Claim { runner: runner(name), number: 0, resent: false, free: 1, revision: 1 };
     let mut tx = store.write().await.unwrap();
     let attempt = tx.start_attempt(&queued, Digest::of(name), &claim, NOW, NOW).await.unwrap();
     tx.commit().await.unwrap();

@@ -10,6 +10,7 @@ use std::process::Stdio;
 
 use pipeline_core::desk::Request;
 use pipeline_core::reports::{Features, StepReport};
+use pipeline_core::shebang::Interpreter;
 use pipeline_core::wording::counted;
 use serde::Deserialize;
 use tokio::process::Command;
@@ -67,7 +68,8 @@ impl Summary {
 pub async fn run(context: &Context, options: &Options) -> Result {
     let scratch = context.scratch()?;
     let results = scratch.path();
-    let mut command = command(options, results)?;
+    let script_folder = context.scratch()?;
+    let mut command = command(options, script_folder.path(), results)?;
     if let Some(name) = &options.fleet {
         let fleet = hosts::ready(context, name).await?.fleet;
         let addresses: Vec<&str> = fleet.hosts.iter().map(|host| host.address.as_str()).collect();
@@ -124,10 +126,18 @@ pub fn tool_for(named: Option<&str>, folder: &Path) -> tool::Tool {
     if named.map_or(is_python, |tool| tool == "behave") { tool::BEHAVE } else { tool::CUCUMBER }
 }
 
-fn command(options: &Options, results: &Path) -> Result<Command> {
+fn command(options: &Options, script_folder: &Path, results: &Path) -> Result<Command> {
     if let Some(script) = &options.command {
         let mut shell = tool::command(Path::new("/bin/sh"));
-        shell.args(["-e", "-c", script]).current_dir(options.path.as_deref().unwrap_or(Path::new(".")));
+        match Interpreter::of(script) {
+            Some(interpreter) => {
+                let file = script_folder.join("command");
+                std::fs::write(&file, script.trim_start())?;
+                shell.args(interpreter.arguments_for_sh(file.to_string_lossy().into()))
+            }
+            None => shell.args(["-e", "-c", script]),
+        };
+        shell.current_dir(options.path.as_deref().unwrap_or(Path::new(".")));
         return Ok(shell);
     }
     let path = Path::new(".").join(options.path.as_deref().unwrap_or(Path::new("features")));

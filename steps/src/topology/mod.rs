@@ -2,6 +2,7 @@
 
 mod driver;
 mod installers;
+pub mod maven;
 mod project;
 mod provisioner;
 mod records;

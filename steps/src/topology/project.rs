@@ -11,11 +11,14 @@ use pipeline_core::desk::Request;
 use pipeline_core::ids::{Digest, Digester};
 use pipeline_core::language::libraries::{LOCK, digest_of, folder_of, read_lock};
 use pipeline_core::language::parse_data;
+use pipeline_core::properties;
+use pipeline_core::text::decode;
 use pipeline_core::topology::{self, Files, Finding, MAX_FILE_SIZE, Model, Reading};
 use tar::Builder;
 use tempfile::TempDir;
 use walkdir::WalkDir;
 
+use super::maven::{MODEL_FOLDER, Pom};
 use crate::{Context, Error, Result, archive};
 
 pub const TARGETS_FILE: &str = "targets.yml";
@@ -27,7 +30,7 @@ pub struct Project {
     prefix: String,
     places: BTreeMap<String, PathBuf>,
     files: Files,
-    _scratch: TempDir,
+    scratch: TempDir,
 }
 
 /// The folder that has `graph/`, for a folder, an archive or an archive's URL.
@@ -39,7 +42,7 @@ pub async fn fetch(place: &Path, scratch: &Path) -> Result<PathBuf> {
         true => place.into(),
         false => archive::fetch(&place.to_string_lossy(), scratch, &PARTS).await?,
     };
-    Ok(Some(folder.join("src/main/model"))
+    Ok(Some(folder.join(MODEL_FOLDER))
         .filter(|maven| maven.is_dir() && !folder.join("graph").exists())
         .unwrap_or(folder))
 }
@@ -54,8 +57,12 @@ impl Project {
         let folder = fetch(path, scratch.path()).await?;
         let shown = if path.is_dir() { &folder } else { path };
         let prefix = format!("{}/", shown.to_string_lossy().trim_end_matches('/')).trim_start_matches("./").into();
-        let mut project = Self { prefix, places: BTreeMap::new(), files: Files::new(), _scratch: scratch };
+        let mut project = Self { prefix, places: BTreeMap::new(), files: Files::new(), scratch };
         PARTS.iter().try_for_each(|part| project.add(part, &folder.join(part)))?;
+        let top = if path.is_dir() { PathBuf::from("/") } else { project.scratch.path().canonicalize()? };
+        if let Some(pom) = Pom::of_model(&folder, &top)? {
+            project.fill_in(&pom)?;
+        }
         if path.is_dir() {
             project.add_recipes(&folder.canonicalize()?)?;
         }
@@ -99,6 +106,36 @@ impl Project {
         Ok(())
     }
 
+    /// Puts a filled copy in the place of each text file that names a property, so that a package needs no POM.
+    fn fill_in(&mut self, pom: &Pom) -> Result {
+        for (number, (path, place)) in self.places.iter_mut().enumerate() {
+            if path == TARGETS_FILE || place.metadata()?.len() > MAX_FILE_SIZE as u64 {
+                continue;
+            }
+            let bytes = fs::read(&*place)?;
+            let is_properties = path.ends_with(".properties");
+            let text = match str::from_utf8(&bytes) {
+                Ok(text) if !text.contains('\0') => Some(text.to_owned()),
+                // What is only shipped keeps its bytes.
+                _ if path.contains("/files/") => None,
+                _ if is_properties => decode(&properties::readable(&bytes)).ok(),
+                _ => decode(&bytes).ok(),
+            };
+            let Some(filled) = text.and_then(|text| Some(pom.fill(&text)).filter(|filled| *filled != text)) else {
+                continue;
+            };
+            let copy = self.scratch.path().join(format!("filled-{number}"));
+            fs::write(&copy, &filled)?;
+            fs::set_permissions(&copy, place.metadata()?.permissions())?;
+            *place = copy;
+            if let Some(file) = self.files.get_mut(path) {
+                file.digest = Digest::of(&filled);
+                file.bytes = file.bytes.take().map(|_| filled.into_bytes());
+            }
+        }
+        Ok(())
+    }
+
     /// Those that some graph file names, each under `graph/NAME/`, if they are what the lock file says.
     fn add_recipes(&mut self, folder: &Path) -> Result {
         let Some(top) = folder.ancestors().find(|top| top.join(LOCK).is_file()) else { return Ok(()) };
@@ -135,9 +172,7 @@ impl Project {
                 it.rsplit_once('/').is_some_and(|(path, _)| path.split([' ', '\t', '/']).any(|it| it == namespace))
             })
         };
-        graphs
-            .filter_map(|(_, file)| pipeline_core::text::decode(file.bytes.as_ref()?).ok())
-            .any(|text| text.lines().any(names_it))
+        graphs.filter_map(|(_, file)| decode(file.bytes.as_ref()?).ok()).any(|text| text.lines().any(names_it))
     }
 
     pub fn size(&self) -> usize {
@@ -174,8 +209,7 @@ impl Project {
             let Some(within) = path.strip_prefix(folder).filter(|rest| rest.starts_with('/')) else { continue };
             let (is_script, at) = (within.starts_with("/scripts/"), format!("recipe{within}"));
             let bytes = self.files[path].bytes.as_ref().filter(|_| is_script || within.ends_with(".pp"));
-            let text =
-                bytes.and_then(|bytes| pipeline_core::text::decode(bytes).ok()).filter(|text| !text.contains('\0'));
+            let text = bytes.and_then(|bytes| decode(bytes).ok()).filter(|text| !text.contains('\0'));
             match text {
                 Some(text) => archive::add_bytes(tar, &at, 0o755, text.len() as u64, text.as_bytes())?,
                 None if is_script => archive::add_bytes(tar, &at, 0o755, place.metadata()?.len(), File::open(place)?)?,

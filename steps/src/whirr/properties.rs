@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use pipeline_core::Variables;
 use pipeline_core::diagnostic::{Problem, Span};
-use pipeline_core::properties::{bad_escape, items, logical_lines, split};
+use pipeline_core::properties::{bad_escape, split, unescaped, without_continuation};
 
 /// References inside references stop here, which also ends a circle.
 const MAX_DEPTH: usize = 16;
@@ -18,6 +18,39 @@ struct Entry {
     span: Span,
 }
 
+/// Unlike Java itself, Commons Configuration trims each line, and skips comments and blank lines even within a value.
+fn logical_lines(text: &str) -> Vec<(Span, String)> {
+    let mut lines: Vec<(Span, String)> = Vec::new();
+    let mut start = 0;
+    let mut goes_on = false;
+    for raw in text.split_inclusive('\n') {
+        let span = start..start + raw.trim_end().len();
+        start += raw.len();
+        let line = raw.trim();
+        if line.is_empty() || line.starts_with(['#', '!']) {
+            continue;
+        }
+        let continued = without_continuation(line);
+        match lines.last_mut().filter(|_| goes_on) {
+            Some((_, begun)) => *begun += continued.unwrap_or(line),
+            None => lines.push((span, continued.unwrap_or(line).into())),
+        }
+        goes_on = continued.is_some();
+    }
+    lines
+}
+
+/// Splits a value at the commas that are not escaped.
+fn items(value: &str) -> Option<Vec<String>> {
+    let mut is_escaped = false;
+    let items = value.split(|c| {
+        let splits = !is_escaped && c == ',';
+        is_escaped = !is_escaped && c == '\\';
+        splits
+    });
+    items.map(|item| Some(unescaped(item)?.trim().to_owned())).collect()
+}
+
 pub struct Properties {
     entries: BTreeMap<String, Entry>,
 }
@@ -28,15 +61,15 @@ impl Properties {
         let mut entries: BTreeMap<String, Entry> = BTreeMap::new();
         for (span, line) in logical_lines(text) {
             let (key, value) = split(&line);
-            match (items(key, false), items(value, true)) {
+            match (unescaped(key), items(value)) {
                 (Some(key), Some(value)) => {
-                    entries.entry(key.concat()).or_insert(Entry { items: Vec::new(), span }).items.extend(value)
+                    entries.entry(key).or_insert(Entry { items: Vec::new(), span }).items.extend(value)
                 }
                 _ => problems.push(bad_escape(span)),
             }
         }
         for (key, value) in overrides {
-            entries.entry(key.clone()).or_default().items = items(value, true).unwrap_or_else(|| vec![value.clone()]);
+            entries.entry(key.clone()).or_default().items = items(value).unwrap_or_else(|| vec![value.clone()]);
         }
         Self { entries }
     }

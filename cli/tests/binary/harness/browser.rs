@@ -2,29 +2,41 @@
 
 use serde_json::{Value, json};
 
-use super::{Process, Request, Sandbox, wait_for, wait_until};
+use super::{Process, Request, Server, wait_for, wait_until};
+
+/// Chromium drops its requests with ERR_NETWORK_CHANGED whenever it sees an interface come or go, as one does
+/// with each container of another test. So it gets a network of its own, in which only the server's address is
+/// relayed. The driver talks to it over a pipe.
+const ISOLATED_CHROMIUM: &str = r#"#!/bin/sh
+[ -n "${IS_ISOLATED:-}" ] || IS_ISOLATED=1 exec unshare --map-root-user --net "$0" "$@"
+set -e
+PATH=$PATH:/usr/sbin
+ip link set lo up
+setpriv --pdeathsig KILL socat "TCP-LISTEN:${SERVER#*:},bind=${SERVER%:*},fork" "UNIX-CONNECT:$T/relay" 3>&- 4>&- &
+until ss -Hltn | grep -qF "$SERVER"; do sleep 0.02; done
+exec chromium "$@"
+"#;
 
 pub struct Browser {
     session: String,
     _driver: Process,
+    _relay: Process,
 }
 
 impl Browser {
-    pub fn open(sandbox: &Sandbox) -> Self {
-        let driver = sandbox.spawn(sandbox.command("chromedriver").arg("--port=0"));
+    pub fn open(server: &Server) -> Self {
+        server.write_program("bin/isolated-chromium", ISOLATED_CHROMIUM);
+        let relay =
+            server.spawn(server.command("socat").args(["UNIX-LISTEN:relay,fork", &format!("TCP:{}", server.address)]));
+        wait_until("the relay", || server.path("relay").exists());
+        let driver = server.spawn(server.command("chromedriver").arg("--port=0").env("SERVER", &server.address));
         let port = wait_for("chromedriver", || {
             Some(driver.stdout().split_once("successfully on port ")?.1.split_once('.')?.0.to_owned())
         });
         let url = format!("http://127.0.0.1:{port}");
-        // No name resolves, so the browser can reach nothing but the test's own server.
-        let arguments = [
-            "--headless",
-            "--no-sandbox",
-            "--disable-background-networking",
-            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*",
-        ];
-        let wanted =
-            json!({ "goog:chromeOptions": { "args": arguments }, "goog:loggingPrefs": { "browser": "SEVERE" } });
+        let arguments = ["--headless", "--no-sandbox", "--disable-background-networking", "--remote-debugging-pipe"];
+        let options = json!({ "binary": server.path("bin/isolated-chromium"), "args": arguments });
+        let wanted = json!({ "goog:chromeOptions": options, "goog:loggingPrefs": { "browser": "SEVERE" } });
         let opened = Request::new("POST", &url, "/session")
             .json(json!({ "capabilities": { "alwaysMatch": wanted } }))
             .send()
@@ -32,6 +44,7 @@ impl Browser {
         Self {
             session: format!("{url}/session/{}", opened.json()["value"]["sessionId"].as_str().unwrap()),
             _driver: driver,
+            _relay: relay,
         }
     }
 

@@ -3,7 +3,7 @@
 use std::ops::Deref;
 use std::process::Command;
 
-use super::{Output, Sandbox, postgres_database};
+use super::{Output, Sandbox, is_started, postgres_database};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Kind {
@@ -28,35 +28,27 @@ impl Deref for Database {
 }
 
 impl Database {
-    /// Outside CI, `None` if its server has not been started.
-    pub fn new(kind: Kind) -> Option<Self> {
+    pub fn new(kind: Kind) -> Self {
         let sandbox = Sandbox::new();
         std::fs::create_dir(sandbox.path("db")).unwrap();
-        let url = match (kind, std::env::var("PIPELINE_TEST_MYSQL")) {
-            (Kind::Sqlite, _) => "sqlite://app.db".into(),
-            (Kind::Postgres, _) => postgres_database()?,
-            (Kind::MySql, Ok(server)) => {
-                let (name, bare) = (
-                    format!("test_{}", fastrand::u64(..)),
-                    Self { kind, url: format!("{server}/mysql"), sandbox: Sandbox::new() },
-                );
+        let url = match kind {
+            Kind::Sqlite => "sqlite://app.db".into(),
+            Kind::Postgres => postgres_database(),
+            Kind::MySql => {
+                let server = std::env::var("PIPELINE_TEST_MYSQL").expect("scripts/test should have started MariaDB");
+                let name = format!("test_{}", fastrand::u64(..));
+                let bare = Self { kind, url: format!("{server}/mysql"), sandbox: Sandbox::new() };
                 bare.sql(&format!("CREATE DATABASE {name}"));
                 format!("{server}/{name}")
             }
-            (Kind::MySql, Err(_)) => {
-                assert!(std::env::var_os("CI").is_none(), "CI must run the tests through scripts/test");
-                eprintln!("skipped: PIPELINE_TEST_MYSQL is not set; run scripts/test");
-                return None;
-            }
         };
-        Some(Self { kind, url, sandbox })
+        Self { kind, url, sandbox }
     }
 
     pub fn of_each_kind() -> impl Iterator<Item = Self> {
-        [Kind::Sqlite, Kind::Postgres, Kind::MySql]
-            .into_iter()
-            .filter_map(Self::new)
-            .inspect(|db| eprintln!("on {:?}", db.kind))
+        let servers = [(Kind::Postgres, "PIPELINE_TEST_POSTGRES"), (Kind::MySql, "PIPELINE_TEST_MYSQL")];
+        let started = servers.into_iter().filter(|(_, variable)| is_started(variable)).map(|(kind, _)| kind);
+        [Kind::Sqlite].into_iter().chain(started).map(Self::new).inspect(|db| eprintln!("on {:?}", db.kind))
     }
 
     pub fn scripts(&self, scripts: &[(&str, &str)]) {

@@ -5,6 +5,7 @@ mod browser;
 mod database;
 mod forge;
 mod http;
+mod nginx;
 mod outside;
 mod process;
 mod provider;
@@ -22,13 +23,14 @@ pub use browser::Browser;
 pub use database::{Database, Kind};
 pub use forge::Hook;
 pub use http::Request;
-pub use outside::{Containers, corpus, docker, serve_http};
+pub use nginx::Nginx;
+pub use outside::{Containers, HOST_IMAGE, corpus, docker, serve_http};
 pub use process::{Output, Process, is_alive};
 pub use provider::Provider;
 pub use proxy::{Link, Proxy};
 pub use receivers::{Mailbox, Posts};
 pub use repository::Repository;
-pub use server::{ADMIN_TOKEN, Server, postgres_database};
+pub use server::{ADMIN_TOKEN, Server, both_databases, is_started, postgres_database};
 pub use shared::{Moto, Shared};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_pipeline");
@@ -95,6 +97,16 @@ impl Sandbox {
     pub fn write_program(&self, name: &str, script: &str) {
         let draft = self.write(&format!("{name}.draft"), script);
         assert!(Command::new("install").arg(draft).arg(self.path(name)).status().unwrap().success());
+    }
+
+    /// The binary, in a mount namespace of its own in which `folder` is a file system of 4 MiB.
+    pub fn binary_on_a_small_disk(&self, folder: &str) -> String {
+        let mount = format!("mkdir -p {folder} && mount -t tmpfs -o size=4m none {folder} && exec {BINARY} \"$@\"");
+        self.write_program(
+            "small-disk",
+            &format!("#!/bin/sh\nexec unshare --map-root-user --mount sh -c '{mount}' sh \"$@\"\n"),
+        );
+        self.path("small-disk").to_str().unwrap().into()
     }
 
     /// `ca.pem`, and `cert.pem` with `key.pem` for 127.0.0.1.

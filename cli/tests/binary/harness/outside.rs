@@ -82,14 +82,9 @@ pub fn serve_http(mut answer: impl FnMut(&[String], String) -> (String, Vec<u8>)
     address
 }
 
-/// A folder of the corpus. Outside CI, `None` if there is no corpus.
-pub fn corpus(name: &str) -> Option<PathBuf> {
-    let folder = std::env::var_os("PIPELINE_CORPUS")
-        .map(|corpus| PathBuf::from(corpus).join(name))
-        .filter(|folder| folder.is_dir());
-    if folder.is_none() {
-        assert!(std::env::var_os("CI").is_none(), "CI must set PIPELINE_CORPUS");
-        eprintln!("skipped: PIPELINE_CORPUS does not name a folder with `{name}` in it");
-    }
+/// A folder of the corpus.
+pub fn corpus(name: &str) -> PathBuf {
+    let folder = PathBuf::from(std::env::var_os("PIPELINE_CORPUS").expect("PIPELINE_CORPUS should be set")).join(name);
+    assert!(folder.is_dir(), "PIPELINE_CORPUS should name a folder with `{name}` in it");
     folder
 }

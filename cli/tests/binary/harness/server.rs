@@ -1,4 +1,6 @@
+use std::io::Write;
 use std::ops::Deref;
+use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use pipeline_core::Variables;
@@ -26,18 +28,32 @@ impl Deref for Server {
     }
 }
 
-/// The URL of a new, empty database. Outside CI, `None` if no PostgreSQL has been started.
-pub fn postgres_database() -> Option<String> {
-    let Ok(server) = std::env::var("PIPELINE_TEST_POSTGRES") else {
+/// For a test that has a part for each database: whether the variable names one. If not, it says so past the
+/// capture of the test's output, since the test itself is still reported as `ok`.
+pub fn is_started(variable: &str) -> bool {
+    let is_set = std::env::var_os(variable).is_some();
+    if !is_set {
         assert!(std::env::var_os("CI").is_none(), "CI must run the tests through scripts/test");
-        eprintln!("skipped: PIPELINE_TEST_POSTGRES is not set; run scripts/test");
-        return None;
-    };
+        let test = std::thread::current().name().unwrap_or_default().to_owned();
+        let notice = format!("test {test} ... SKIPPED in part, since {variable} is not set; run scripts/test\n");
+        std::io::stderr().write_all(notice.as_bytes()).unwrap();
+    }
+    is_set
+}
+
+/// The URLs of a new SQLite file and of a new database on PostgreSQL.
+pub fn both_databases() -> impl Iterator<Item = String> {
+    ["sqlite://shop.db".into()].into_iter().chain(is_started("PIPELINE_TEST_POSTGRES").then(postgres_database))
+}
+
+/// The URL of a new, empty database.
+pub fn postgres_database() -> String {
+    let server = std::env::var("PIPELINE_TEST_POSTGRES").expect("scripts/test should have started PostgreSQL");
     let name = format!("test_{}", fastrand::u64(..));
     let created =
         Command::new("psql").args([&format!("{server}/postgres"), "-qc", &format!("CREATE DATABASE {name}")]).status();
     assert!(created.unwrap().success());
-    Some(format!("{server}/{name}"))
+    format!("{server}/{name}")
 }
 
 fn launch(
@@ -68,7 +84,7 @@ impl Server {
         let mut variables = Variables::new();
         let names_one = config.contains("database =") || arguments.contains(&"--database");
         if std::env::var_os("PIPELINE_TEST_ALL_ON_POSTGRES").is_some() && !names_one {
-            variables.insert("PIPELINE_DATABASE".into(), postgres_database().unwrap());
+            variables.insert("PIPELINE_DATABASE".into(), postgres_database());
         }
         Self::with_variables(sandbox, program, config, arguments, variables)
     }
@@ -199,6 +215,26 @@ impl Server {
     #[track_caller]
     pub fn runner(&self, name: &str, options: &[&str]) -> Process {
         self.start_runner(&mut self.runner_command(name, options))
+    }
+
+    /// Its work folder has 4 MiB, and it offers the label `small`.
+    pub fn runner_on_a_small_disk(&self) -> Process {
+        let mut command = self.command(self.binary_on_a_small_disk("work"));
+        command.args(["runner", "--work", "work", "--slots", "1", "--label", "small"]).env("PIPELINE_URL", &self.url);
+        self.start_runner(command.env("PIPELINE_TOKEN", self.token("small --role runner")))
+    }
+
+    /// One that is not root, whoever runs the tests. Returns its user's id too.
+    pub fn ordinary_runner(&self, options: &[&str]) -> (Process, u32) {
+        let mut command = self.runner_command("one", options);
+        let mut user = rustix::process::getuid().as_raw();
+        if user == 0 {
+            user = 64_123;
+            let group =
+                self.shell("chmod a+rx .; mkdir -p work-one; chown 64123 work-one; stat -c %g /var/run/docker.sock");
+            command.uid(user).gid(group.trim().parse().unwrap());
+        }
+        (self.start_runner(&mut command), user)
     }
 
     /// Adds the pipeline `shop`, unless the text has a name of its own.

@@ -30,8 +30,8 @@ pub struct Shared {
 }
 
 impl Shared {
-    pub fn new() -> Option<Self> {
-        let (database, sandbox) = (postgres_database()?, Sandbox::new());
+    pub fn new() -> Self {
+        let (database, sandbox) = (postgres_database(), Sandbox::new());
         let moto = Moto::start(&sandbox);
         Request::new("PUT", &moto.url, "/bucket").send().expect(200);
         let variables = [
@@ -42,7 +42,7 @@ impl Shared {
             ("AWS_SECRET_ACCESS_KEY", "dummy"),
         ];
         let variables = variables.map(|(name, value)| (name.into(), value.into())).into();
-        Some(Self { variables, key_file: sandbox.path("key").display().to_string(), _moto: moto, _sandbox: sandbox })
+        Self { variables, key_file: sandbox.path("key").display().to_string(), _moto: moto, _sandbox: sandbox }
     }
 
     /// One more, with a data folder of its own.

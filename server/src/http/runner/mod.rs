@@ -1,5 +1,6 @@
 //! The routes of the runner protocol. A runner reads only what belongs to an attempt that it holds.
 
+pub mod parts;
 mod steps;
 
 use std::sync::Arc;
@@ -7,8 +8,9 @@ use std::sync::Arc;
 use axum::Json;
 use axum::body::{Body, HttpBody};
 use axum::extract::{FromRequestParts, Path, Query, State};
-use axum::http::StatusCode;
 use axum::http::request::Parts;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
 use bytesize::ByteSize;
 use pipeline_core::access::Role;
 use pipeline_core::ids::{AttemptId, Digest};
@@ -30,8 +32,10 @@ pub fn add_routes(table: &mut Table) {
         table.post("/claim", RUNNER, claim);
         table.post("/attempts/{attempt}/heartbeat", RUNNER, heartbeat);
         table.post("/attempts/{attempt}/checkouts/{index}", RUNNER, pack);
-        table.get("/attempts/{attempt}/inputs/{name}", RUNNER, input);
-        table.put("/attempts/{attempt}/artifacts/{name}", RUNNER, upload);
+        // A proxy may turn the `%2F` in a name into a slash.
+        table.get("/attempts/{attempt}/inputs/{*name}", RUNNER, input);
+        table.put("/attempts/{attempt}/artifacts/{*name}", RUNNER, upload);
+        table.put("/attempts/{attempt}/parts/{upload}/{index}", RUNNER, parts::put);
         table.get("/attempts/{attempt}/caches/{key}", RUNNER, cache);
         table.put("/attempts/{attempt}/caches/{key}", RUNNER, put_cache);
         table.put("/attempts/{attempt}/log", RUNNER, append_log);
@@ -41,7 +45,7 @@ pub fn add_routes(table: &mut Table) {
         table.delete("/attempts/{attempt}/fleets/{name}/{id}", RUNNER, steps::remove_fleet);
         table.post("/attempts/{attempt}/topology", RUNNER, steps::get_topology);
         table.put("/attempts/{attempt}/topology", RUNNER, steps::put_topology);
-        table.put("/attempts/{attempt}/mails/{key}", RUNNER, steps::mail);
+        table.put("/attempts/{attempt}/mails/{*key}", RUNNER, steps::mail);
         table.get("/attempts/{attempt}/shared/{key}", RUNNER, steps::recall);
         table.put("/attempts/{attempt}/shared/{key}", RUNNER, steps::offer);
         table.put("/attempts/{attempt}/tests/{batch}", RUNNER, steps::tests);
@@ -109,22 +113,21 @@ async fn pack(
     Path((attempt, index)): Path<(AttemptId, usize)>,
     Payload(request): Payload<PackRequest>,
 ) -> Result<Body> {
-    const MAX_HAVE: usize = 256;
     let (_, run) = session.held(&app, attempt).await?;
     let checkout = run.identity.pin.as_ref().and_then(|pin| pin.checkouts().nth(index));
     let checkout = checkout.ok_or_else(|| Error::NotFound("this attempt has no such checkout".into()))?;
-    Ok(Body::from_stream(app.mirrors.pack(checkout, &request.have[..request.have.len().min(MAX_HAVE)]).await?))
+    Ok(Body::from_stream(app.mirrors.pack(checkout, &request).await?))
 }
 
 async fn input(
     State(app): State<Arc<App>>,
     session: Session,
     Path((attempt, name)): Path<(AttemptId, String)>,
-) -> Result<Body> {
+) -> Result<impl IntoResponse> {
     let (attempt, run) = session.held(&app, attempt).await?;
     let input = run.state.inputs(&run.plan, &run.identity, attempt.stage).into_iter().find(|input| input.name == name);
     let input = input.ok_or_else(|| Error::Forbidden("that is not an input of this stage".into()))?;
-    Ok(Body::from_stream(artifacts::open(&app, &input).await?))
+    Ok(([(header::CONTENT_LENGTH, input.size)], Body::from_stream(artifacts::open(&app, &input).await?)))
 }
 
 #[derive(Deserialize)]
@@ -175,9 +178,10 @@ async fn cache(
     State(app): State<Arc<App>>,
     session: Session,
     Path((attempt, key)): Path<(AttemptId, Digest)>,
-) -> Result<impl axum::response::IntoResponse> {
-    let (digest, bytes) = caches::open(&app, session.holding(attempt), key).await?;
-    Ok(([(axum::http::header::ETAG, format!("\"{digest}\""))], Body::from_stream(bytes)))
+) -> Result<impl IntoResponse> {
+    let (cache, bytes) = caches::open(&app, session.holding(attempt), key).await?;
+    let headers = [(header::ETAG, format!("\"{}\"", cache.digest)), (header::CONTENT_LENGTH, cache.size.to_string())];
+    Ok((headers, Body::from_stream(bytes)))
 }
 
 async fn put_cache(

@@ -19,7 +19,7 @@ use crate::access::Actor;
 use crate::app::App;
 use crate::breaks::{self, Wanted, facts};
 use crate::environments::gates;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::http::extract::InRun;
 use crate::store::RunRecord;
 use crate::{artifact_files, artifacts, now, scheduler, views};
@@ -39,7 +39,7 @@ struct RunPage<'a> {
     tests: HashMap<String, Counts>,
     usual: HashMap<String, Duration>,
     /// Its file could not be read, so only a new commit can help.
-    is_broken: bool,
+    can_be_retried: bool,
     has_reuse: bool,
 }
 
@@ -81,7 +81,8 @@ async fn failures<'a>(app: &Arc<App>, actor: &Actor, record: &RunRecord, run: &'
         if let Some(attempt) = attempt.filter(|_| stage.started_at.is_some()) {
             tests = app.store.read().await?.cases(attempt.id).await?;
             tests.retain(|case| case.outcome.is_red());
-            last_words = facts::last_words(app, &attempt).await.unwrap_or_default();
+            let unread = |error| vec![format!("The log cannot be shown: {error}")];
+            last_words = facts::last_words(app, &attempt).await.unwrap_or_else(unread);
         }
         failures.push(Failure { stage, tests, last_words, open_break });
     }
@@ -112,7 +113,7 @@ pub async fn page(
         failures: failures(&app, &actor, &record, &run).await?,
         graph: Graph::of_run(&frame, &record.plan, &run, &usual),
         timeline: Timeline::of(&run, now()),
-        is_broken: record.plan.definition.is_broken(),
+        can_be_retried: record.plan.definition.can_be_retried(),
         has_reuse: record.plan.definition.has_reuse(),
         run: &run,
         frame,
@@ -147,6 +148,10 @@ pub async fn artifact(
 ) -> Result<Html<String>> {
     let artifact = artifacts::find(&app, &actor, &place.run(), &place.name, None).await?;
     let listing = artifact_files::list(&app, &artifact, &search).await?;
-    let trace = crate::provenance::trace(&app, &actor, &place.run(), &place.name).await.ok();
+    let trace = match crate::provenance::trace(&app, &actor, &place.run(), &place.name).await {
+        // JUnit files and upstream artifacts have none in this run.
+        Err(Error::NotFound(_)) => None,
+        trace => Some(trace?),
+    };
     render(&ArtifactPage { frame, trace, run: place.run(), artifact, listing, search })
 }

@@ -17,7 +17,7 @@ use super::upstream;
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
-use crate::mirrors::{Listing, Remote};
+use crate::mirrors::{Base, Listing, Remote};
 use crate::secrets;
 use crate::store::{PipelineRecord, Seen};
 
@@ -75,7 +75,12 @@ async fn corrected(
 ) -> Result<Option<PipelineRecord>> {
     let read =
         async { at_commit(app, pipeline, known, Some(&app.mirrors.pin_even_if_flawed(remote, None).await?)).await };
-    let Some(current) = read.await.ok().flatten().filter(|current| current != known) else { return Ok(None) };
+    let current = match read.await {
+        Err(error) if error.is_transient() => return Err(error),
+        // That file is faulty or missing, so it corrects nothing.
+        read => read.ok().flatten(),
+    };
+    let Some(current) = current.filter(|current| current != known) else { return Ok(None) };
     let mut tx = app.store.write().await?;
     tx.refresh_pipeline(pipeline, &current, crate::now()).await?;
     let refreshed = tx.pipeline(&pipeline.name).await?;
@@ -221,7 +226,7 @@ impl<'a> Look<'a> {
         let mut between = Vec::new();
         let base = self.seen.get(name).map(|seen| &seen.commit).or(self.pipeline.main_ref.as_ref());
         if let Some(base) = base.filter(|_| hints.iter().any(|hint| *hint != pin.root.commit.as_str())) {
-            between = self.app.mirrors.between(base, &pin.root).await;
+            between = self.app.mirrors.between(base, &pin.root).await?;
         }
         for commit in between.iter().filter(|commit| hints.contains(commit) && *commit != pin.root.commit.as_str()) {
             let earlier = self.app.mirrors.pin_even_if_flawed(&self.remote, Some(commit)).await?;
@@ -241,7 +246,7 @@ impl<'a> Look<'a> {
         if pin.asks_to_be_skipped && !is_tag {
             return self.decline(name, &commit, "its message says [skip ci]").await;
         }
-        if self.source.filters_paths() && !is_tag && !self.touches_its_paths(name, &pin, before.as_ref()).await {
+        if self.source.filters_paths() && !is_tag && !self.touches_its_paths(name, &pin, before.as_ref()).await? {
             return self.decline(name, &commit, "it changes none of the pipeline's `paths`").await;
         }
         let main_ref = self.pipeline.main_ref.as_deref().unwrap_or_default();
@@ -252,7 +257,7 @@ impl<'a> Look<'a> {
         let shared = Shared::find(app, &self.source, main_ref, &newest).await?;
         let upstream = match shared.runs_for(&self.definition, &pin, newest).await {
             // A tag that came with its commit is left undecided, and looked at again.
-            Err(Error::Conflict(why)) if name != main_ref && shared.is_still_to_come(main_ref, &pin).await => {
+            Err(Error::Conflict(why)) if name != main_ref && shared.is_still_to_come(main_ref, &pin).await? => {
                 self.done.push((name.into(), commit, Err(format!("it waits, because {why}"))));
                 return Ok(());
             }
@@ -285,18 +290,18 @@ impl<'a> Look<'a> {
         Ok(())
     }
 
-    /// When git cannot tell, it is built.
-    async fn touches_its_paths(&self, name: &str, pin: &Pin, before: Option<&Seen>) -> bool {
-        let range = match (
+    /// With nothing to compare it with, it is built.
+    async fn touches_its_paths(&self, name: &str, pin: &Pin, before: Option<&Seen>) -> Result<bool> {
+        let base = match (
             before.filter(|seen| !is_pull_request(name) && seen.commit != pin.root.commit.as_str()),
             &self.pipeline.main_ref,
         ) {
-            (Some(seen), _) => format!("{}..{}", seen.commit, pin.root.commit),
-            (None, Some(main)) if main != name => format!("{main}...{}", pin.root.commit),
-            (None, _) => return true,
+            (Some(seen), _) => Base::Commit(&seen.commit),
+            (None, Some(main)) if main != name => Base::ForkPoint(main),
+            (None, _) => return Ok(true),
         };
-        let Ok(paths) = self.app.mirrors.changed_paths(&pin.root, &range).await else { return true };
-        self.pipeline.file.as_ref().is_some_and(|file| paths.contains(file))
-            || self.source.cares_for(paths.iter().map(String::as_str))
+        let Some(paths) = self.app.mirrors.changed_paths(pin, base).await? else { return Ok(true) };
+        Ok(self.pipeline.file.as_ref().is_some_and(|file| paths.contains(file))
+            || self.source.cares_for(paths.iter().map(String::as_str)))
     }
 }

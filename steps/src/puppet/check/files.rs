@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use pipeline_core::definition::glob;
+use pipeline_core::patterns::{self, Patterns};
 use walkdir::{DirEntry, WalkDir};
 
 use crate::{Error, Result};
@@ -36,16 +36,17 @@ impl Files {
         let given_root = if path.is_file() { path.parent().unwrap_or(path) } else { path };
         let start = path.canonicalize().map_err(|error| refuse(error.to_string()))?;
         let root = if start.is_file() { start.parent().unwrap_or(&start) } else { &start };
-        let pattern = |text: &String| glob(text.trim_end_matches('/')).map(|glob| glob.compile_matcher());
-        let ignored: Vec<_> =
-            ignore.iter().map(pattern).collect::<Result<_, _>>().map_err(|error| refuse(error.to_string()))?;
+        ignore.iter().try_for_each(|pattern| patterns::check(pattern)).map_err(refuse)?;
+        let ignored = Patterns::of_paths(ignore);
         let relative = |entry: &DirEntry| entry.path().strip_prefix(root).unwrap_or(entry.path()).to_owned();
 
         let mut files = Self { root: root.into(), given_root: given_root.into(), ..Self::default() };
         let walk = WalkDir::new(&start).follow_links(true).sort_by_file_name().into_iter();
-        for entry in walk
-            .filter_entry(|entry| !is_passed_over(entry) && !ignored.iter().any(|glob| glob.is_match(relative(entry))))
-        {
+        // An exclusion may bring back a file of a folder that is ignored.
+        let is_ignored = |entry: &DirEntry| {
+            !(entry.file_type().is_dir() && ignored.has_exclusions()) && ignored.matches(relative(entry))
+        };
+        for entry in walk.filter_entry(|entry| !is_passed_over(entry) && !is_ignored(entry)) {
             let entry = match entry {
                 // A link that leads nowhere, or in a circle, holds no code.
                 Err(error) if error.path().is_some_and(|path| path.is_symlink()) => continue,

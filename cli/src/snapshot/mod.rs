@@ -3,6 +3,8 @@
 //! `pipeline run` takes that for its source, so its stages get the same kind of checkout as on a
 //! server. The user's own repository is only read.
 
+mod history;
+
 use std::ffi::OsStr;
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
@@ -105,6 +107,10 @@ pub fn take(tree: &Path, to: &Path) -> Result {
         let parent = committed.iter().flat_map(|_| ["-p", "HEAD"]);
         let commit = text(scratch().args(["commit-tree", &content, "-m", "Uncommitted changes"]).args(parent))?;
         output(scratch().args(["update-ref", "HEAD", &commit]))?;
+    }
+    if is_repository {
+        history::add_branches(tree, to)?;
+        history::complete_or_cut(tree, to)?;
     }
     Ok(())
 }
