@@ -21,6 +21,7 @@ use crate::claims::Signals;
 use crate::containers::Containers;
 use crate::desk::Desk;
 use crate::halt::{Halt, blocking};
+use crate::http::CallError;
 use crate::spool::{SharedMasker, Spool};
 use crate::supervisor::{Exit, Supervisor, Supervisors};
 use crate::tenure::Tenure;
@@ -98,7 +99,11 @@ pub async fn run(
 async fn finish(tenure: &Tenure<'_>, title: &str, mut report: Report) {
     let mut finished = tenure.persist(|| tenure.calls.finish(tenure.attempt, &report)).await;
     // Without any report the lease would run out, and the steps would run again.
-    if let Some(refusal) = finished.as_ref().err().filter(|error| error.is_permanent()) {
+    let is_about_report = |error: &&CallError| {
+        error.is_permanent()
+            || matches!(error, CallError::Refused { status, .. } if matches!(status.as_u16(), 400 | 422))
+    };
+    if let Some(refusal) = finished.as_ref().err().filter(is_about_report) {
         report = bare_report(Halt::Permanent(format!("the runner cannot deliver the result: {refusal}")));
         finished = tenure.persist(|| tenure.calls.finish(tenure.attempt, &report)).await;
     }

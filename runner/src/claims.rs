@@ -100,7 +100,7 @@ async fn persist<T, F: Future<Output = Result<T, CallError>>>(
     loop {
         match call(was_away).await {
             // A runner should outlast a proxy that is set up wrongly for a while.
-            Err(error @ (CallError::Unavailable(_) | CallError::Rejected { .. })) => {
+            Err(error @ (CallError::Unavailable(_) | CallError::Internal(_) | CallError::Rejected { .. })) => {
                 if !was_away {
                     tracing::warn!("{error}; trying until it answers");
                 }

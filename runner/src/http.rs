@@ -34,6 +34,9 @@ pub enum CallError {
     Unavailable(String),
     #[error("{}", body.error)]
     Refused { status: StatusCode, body: ErrorBody },
+    /// The server answered that the fault is its own, and no outage.
+    #[error("{0}")]
+    Internal(String),
     /// By a proxy or a firewall, which would do so again.
     #[error("{url} answered {status}, not as a pipeline server does; check any proxy in front of the server")]
     Rejected { url: String, status: StatusCode },
@@ -48,7 +51,7 @@ impl CallError {
     /// Whether the same call would be refused however much later it came.
     pub fn is_permanent(&self) -> bool {
         match self {
-            Self::Rejected { .. } => true,
+            Self::Internal(_) | Self::Rejected { .. } => true,
             Self::Refused { status, .. } => matches!(status.as_u16(), 403..=405 | 410 | 413),
             _ => false,
         }
@@ -158,6 +161,7 @@ impl Connection {
             Ok(body) if status.is_client_error() || status == StatusCode::INSUFFICIENT_STORAGE => {
                 CallError::Refused { status, body }
             }
+            Ok(body) if status == StatusCode::INTERNAL_SERVER_ERROR => CallError::Internal(body.error),
             Ok(body) => CallError::Unavailable(body.error),
             // Some proxies answer 404 while they have no server to pass a request to.
             Err(_)

@@ -21,6 +21,8 @@ const FIRST_HEARTBEAT: Duration = Duration::from_millis(100);
 
 /// A call is given up once it has failed across this many renewals: the fault is then not the link.
 const MAX_RENEWALS_WHILE_FAILING: u32 = 6;
+/// An internal error is rarely cured by asking again, but another server may answer the next call.
+const MAX_INTERNAL_ERRORS: u32 = 3;
 
 #[derive(Clone)]
 pub struct Standing {
@@ -133,7 +135,7 @@ impl<'a> Tenure<'a> {
             tokio::time::sleep(Duration::from_secs(1)).await;
         });
         let Standing { lease, mut renewed, .. } = self.standing();
-        let (mut backoff, mut renewals) = (Backoff::up_to(lease.max_backoff()), 0);
+        let (mut backoff, mut renewals, mut internal_errors) = (Backoff::up_to(lease.max_backoff()), 0, 0);
         loop {
             let error = tokio::select! {
                 biased;
@@ -148,7 +150,15 @@ impl<'a> Tenure<'a> {
             renewals += u32::from(std::mem::replace(&mut renewed, standing.renewed) != standing.renewed);
             let is_leaving = self.signals.abort.is_cancelled()
                 || (self.signals.drain.is_cancelled() && standing.deadline() < Instant::now());
-            if !matches!(error, CallError::Unavailable(_)) || renewals >= MAX_RENEWALS_WHILE_FAILING || is_leaving {
+            let may_pass = match error {
+                CallError::Unavailable(_) => true,
+                CallError::Internal(_) => {
+                    internal_errors += 1;
+                    internal_errors < MAX_INTERNAL_ERRORS
+                }
+                _ => false,
+            };
+            if !may_pass || renewals >= MAX_RENEWALS_WHILE_FAILING || is_leaving {
                 return Err(error);
             }
             backoff.pause().await;

@@ -6,6 +6,7 @@ use console::{Style, Term, measure_text_width, pad_str};
 use pipeline_core::api::{Light, Radiator, Tile};
 use pipeline_core::quoting::in_url;
 use pipeline_core::time::rounded;
+use pipeline_core::wording::printable;
 
 use super::status::show;
 use crate::arguments;
@@ -69,7 +70,9 @@ fn words(tile: &Tile) -> String {
 fn screen(news: &Result<Radiator, String>, rows: usize, columns: usize) -> Vec<String> {
     let cell = |text: &str, width: usize, style: &Style| {
         style
-            .apply_to(pad_str(&format!(" {text}"), width, console::Alignment::Left, Some("…")).into_owned())
+            .apply_to(
+                pad_str(&format!(" {}", printable(text)), width, console::Alignment::Left, Some("…")).into_owned(),
+            )
             .to_string()
     };
     let tiles = match news {

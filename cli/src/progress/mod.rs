@@ -12,6 +12,7 @@ use pipeline_core::ids::RunName;
 use pipeline_core::log::Printer;
 use pipeline_core::run::Status;
 use pipeline_core::time::rounded;
+use pipeline_core::wording::printable;
 use tokio::task::JoinSet;
 
 use self::board::Board;
@@ -163,7 +164,7 @@ fn details(time: Option<Duration>, runner: Option<&str>, reason: Option<&str>) -
         .flatten()
         .collect::<Vec<_>>()
         .join(" ");
-    [work.as_str(), reason.unwrap_or_default()]
+    [work.as_str(), &printable(reason.unwrap_or_default())]
         .into_iter()
         .filter(|part| !part.is_empty())
         .collect::<Vec<_>>()

@@ -143,6 +143,17 @@ fn leases_run_out_although_another_part_of_the_sweep_keeps_failing() {
 }
 
 #[test]
+fn an_internal_error_of_the_server_does_not_run_the_steps_again() {
+    let server = Server::with_variables(Sandbox::new(), BINARY, "", &[], Default::default());
+    let _runner = server.runner("one", &[]);
+    server.add("stages: { a: { retries: 3, run: 'echo >> $T/ran; echo x > app', artifacts: { app: app } } }");
+    server.sql("CREATE TRIGGER refuse BEFORE INSERT ON uploads BEGIN SELECT RAISE(ABORT, 'refused'); END");
+    server.cli("trigger shop --wait").exits(1);
+    assert_has(&server.reason("shop/1", "a"), "deliver the artifact `app`");
+    assert_eq!(server.read("ran"), "\n");
+}
+
+#[test]
 fn a_statement_that_the_database_refuses_is_no_outage() {
     for database in crate::harness::both_databases() {
         let variables = [("PIPELINE_DATABASE".into(), database.clone())].into();

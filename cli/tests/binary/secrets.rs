@@ -160,7 +160,7 @@ fn a_token_and_credentials_in_a_git_url_work_and_never_show() {
     server.shell("rm token");
     server.cli(&format!("add --repo http://bot:s3cr%40t-pass@{address}/shop.git")).success();
     server.cli("trigger shop --wait").success();
-    assert_has(&server.log("shop/1", "look"), &format!("url = http://{address}/shop.git"));
+    assert_has(&server.log("shop/1", "look"), &format!("url = \"http://{address}/shop.git\""));
     assert_nowhere(&server, "s3cr");
 
     shop.shell(&format!("git config -f .gitmodules submodule.library.url {}", library.url));
