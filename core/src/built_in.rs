@@ -187,6 +187,11 @@ const MIGRATE: Shape = Fields(
         ("table", Text),
         ("changelog", Text),
         ("delta_set", Text),
+        ("tool", Choice(&crate::migrations::tools::NAMES)),
+        ("placeholders", Map(&Text)),
+        ("placeholder_replacement", Flag),
+        ("lock_timeout", Duration),
+        ("lock_retries", Number(100)),
     ],
     &["url", "path"],
 );

@@ -9,6 +9,8 @@ use pipeline_core::git::{GitUrl, RefList};
 use pipeline_core::hooks::{Delivery, Forge};
 use pipeline_core::ids::Digest;
 use pipeline_core::mask::Masker;
+use pipeline_core::migrations::lexer::{self, Place};
+use pipeline_core::migrations::{Delimiter, Dialect, Hazards, Listing};
 use pipeline_core::patterns::Patterns;
 use pipeline_core::schedule::Schedule;
 use pipeline_core::secret::Secret;
@@ -18,14 +20,12 @@ use pipeline_core::time::Timestamp;
 use pipeline_core::topology::{self, Model, Reading};
 use pipeline_core::wording::printable;
 use pipeline_core::{access_log, junit, language, log, migrations, outputs};
-use pipeline_steps::db::Dialect;
-use pipeline_steps::db::statements::{self, Delimiter, Place};
 use pipeline_steps::topology::maven::Pom;
 use pipeline_steps::whirr::Cluster;
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 14] = [
+pub const TARGETS: [(&str, Target); 15] = [
     ("language", pipeline_file),
     ("settings", layers),
     ("model", model),
@@ -34,6 +34,7 @@ pub const TARGETS: [(&str, Target); 14] = [
     ("pom", pom),
     ("whirr", whirr),
     ("sql", sql),
+    ("migrations", migration_folder),
     ("junit", junit),
     ("access-log", access_log),
     ("schedule", schedule),
@@ -141,10 +142,30 @@ fn sql(bytes: &[u8]) {
         for (delimiter, place) in [(";", Place::Anywhere), (";", Place::EndOfLine), ("GO", Place::OwnLine)] {
             let mut rest = script.as_str();
             for statement in
-                statements::split(&script, 1, dialect, &Delimiter { text: delimiter.into(), place }).unwrap_or_default()
+                lexer::split(&script, 1, dialect, &Delimiter { text: delimiter.into(), place }).unwrap_or_default()
             {
                 assert!(!statement.text.is_empty());
                 rest = rest.split_once(&statement.text).unwrap().1;
+            }
+        }
+    }
+}
+
+/// A script is read or refused with its file, in every layout. What is read can be checked for hazards.
+fn migration_folder(bytes: &[u8]) {
+    for names in [["1_a.sql", "f/x.sql"], ["V1__a.sql", "V1__a.sql.conf"], ["1_a/up.sql", "1_a/metadata.toml"]] {
+        for dialect in [Dialect::Postgres, Dialect::MySql] {
+            let reading = migrations::Reading { dialect, delimiter: Delimiter::default(), tool: None };
+            let mut source = |name: &str| Ok(parts::<2>(bytes)[usize::from(name == names[1])].to_vec());
+            let Ok(folder) = migrations::read(Listing::of(names.map(String::from)), &reading, &mut source) else {
+                continue;
+            };
+            for sql in folder.scripts.iter().flat_map(|script| script.undo.iter().chain([&script.up])) {
+                let filled = sql.clone().and_then(|sql| sql.filled(&mut |name| Ok(name.into())));
+                match filled.and_then(|sql| sql.statements(dialect, &reading.delimiter)) {
+                    Ok(statements) => drop(Hazards::of([(&statements[..], true)], dialect, &[])),
+                    Err(problem) => assert!(names.iter().any(|name| problem.starts_with(name)), "{problem}"),
+                }
             }
         }
     }
@@ -200,7 +221,7 @@ fn lines(bytes: &[u8]) {
     assert_eq!(RefList::parse(refs.to_string().as_bytes()), refs);
     Patterns::of_paths(&Vec::from_iter(first.lines().take(8).map(String::from))).matches(&second);
     assert!(!printable(&first).contains(|c: char| c.is_control() && !"\n\t".contains(c)));
-    migrations::Listing::of([first, second]);
+    Listing::of([first, second]);
 
     let (mut recorder, mut records) = (log::Recorder::default(), Vec::new());
     bytes.chunks(7).for_each(|chunk| recorder.output(Timestamp(0), chunk, &mut records));

@@ -10,7 +10,7 @@ use super::Format;
 pub enum Db {
     /// Show each script and whether the database has it; exit with 1 if one is edited or half-applied
     Status(Database),
-    /// Print the SQL that `migrate` would run, and flag what is destructive
+    /// Print the SQL that `migrate` would run, and flag what is destructive or blocks writes
     Plan {
         #[command(flatten)]
         database: Database,
@@ -27,7 +27,7 @@ pub enum Db {
         #[command(flatten)]
         forwards: Forwards,
     },
-    /// Undo the last script, or all that follow one
+    /// Undo the script that was applied last, or all that follow one
     Rollback {
         #[command(flatten)]
         database: Database,
@@ -35,11 +35,22 @@ pub enum Db {
         #[arg(long, value_name = "NUMBER")]
         to: Option<String>,
     },
-    /// Adopt a database: record scripts as applied without running them
+    /// Record the scripts that another tool's history table shows as applied; exit with 1 if it shows one as failed
+    Adopt {
+        #[command(flatten)]
+        database: Database,
+        /// The other tool's table [default: the only one, in any schema]
+        #[arg(long, value_name = "TABLE")]
+        from: Option<String>,
+        /// Only show what would be recorded
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Record scripts as applied without running them
     Baseline {
         #[command(flatten)]
         database: Database,
-        /// The last script that it has [default: all]
+        /// The last script that the database has; 0 for none [default: all]
         #[arg(long, value_name = "NUMBER")]
         to: Option<String>,
     },
@@ -66,6 +77,21 @@ pub struct Database {
     /// The folder of the scripts
     #[arg(long, value_name = "DIR")]
     pub path: PathBuf,
+    /// The tool whose layout the folder has [default: told from the names and the markers]
+    #[arg(long, value_name = "NAME", value_parser = pipeline_core::migrations::tools::NAMES)]
+    pub tool: Option<String>,
+    /// The value of a placeholder in Flyway's or tern's scripts; may be repeated
+    #[arg(long = "placeholder", value_name = "NAME=VALUE", value_parser = placeholder)]
+    pub placeholders: Vec<(String, String)>,
+    /// Leave placeholders in the scripts as they are
+    #[arg(long, conflicts_with = "placeholders")]
+    pub no_placeholders: bool,
+    /// How long a statement may wait for a lock, such as 5s [default: no limit]
+    #[arg(long, value_name = "TIME")]
+    pub lock_timeout: Option<String>,
+    /// How often to try again after that [default: 4]
+    #[arg(long, value_name = "N", requires = "lock_timeout", value_parser = clap::value_parser!(u32).range(..=100))]
+    pub lock_retries: Option<u32>,
     /// What ends a statement [default: ;]
     #[arg(long, value_name = "TEXT")]
     pub delimiter: Option<String>,
@@ -83,6 +109,10 @@ pub struct Database {
     pub delta_set: Option<String>,
     #[command(flatten)]
     pub format: Format,
+}
+
+fn placeholder(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(name, value)| (name.into(), value.into())).ok_or("write it as NAME=VALUE")
 }
 
 #[derive(Args, Default)]

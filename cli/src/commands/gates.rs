@@ -69,6 +69,8 @@ fn in_words(run: &RunName, review: &Review) -> String {
             Some(scripts) => scripts,
         };
         section(&format!("Pending migrations in {}{doubt}", folder.path), scripts);
+        section("Statements that need a look", folder.hazards.lines());
+        section("Problems in these scripts", folder.problems.clone());
     }
     lines.join("\n")
 }

@@ -95,12 +95,17 @@ impl<'a> Survey<'a> {
     pub fn script_folders(&self) -> Vec<String> {
         let mut names = BTreeMap::<&str, Vec<String>>::new();
         for path in self.files.iter().filter(|path| path.to_lowercase().ends_with(".sql")) {
-            names.entry(folder_of(path)).or_default().extend(path.rsplit('/').next().map(String::from));
+            // diesel and Prisma have a folder for each script.
+            let has_own_folder = path.ends_with("/up.sql") || path.ends_with("/migration.sql");
+            let folder = if has_own_folder { folder_of(folder_of(path)) } else { folder_of(path) };
+            let name =
+                path.strip_prefix(folder).filter(|rest| rest.starts_with('/')).map_or(&path[..], |rest| &rest[1..]);
+            names.entry(folder).or_default().push(name.into());
         }
         outermost(
             names
                 .into_iter()
-                .filter(|(_, names)| !Listing::of(names.clone()).scripts.is_empty())
+                .filter(|(_, names)| Listing::of(names.clone()).has_scripts())
                 .map(|(folder, _)| folder.into()),
         )
     }

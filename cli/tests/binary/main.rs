@@ -27,6 +27,8 @@ mod hooks;
 mod limits;
 mod local_run;
 mod manual;
+mod migration_sessions;
+mod migration_tools;
 mod migrations;
 mod monitoring;
 mod oidc;

@@ -5,7 +5,7 @@ use crate::harness::{Database, Kind, assert_has, assert_lacks, wait_until};
 pub const LOG: (&str, &str) =
     ("1_log.sql", "CREATE TABLE log (n INTEGER, what VARCHAR(200));\n--//@UNDO\nDROP TABLE log;\n");
 
-fn logs(what: &str) -> String {
+pub fn logs(what: &str) -> String {
     format!("INSERT INTO log SELECT count(*), '{what}' FROM log;\n")
 }
 
@@ -287,4 +287,26 @@ fn what_mysql_cannot_take_back_is_half_applied_and_a_rehearsal_stays_out_of_othe
         &db.db(&format!("plan --rehearse --scratch-url {}", db.url)).exits(1).stderr,
         "reaches beyond its own database",
     );
+}
+
+#[test]
+fn a_target_must_name_a_script_and_rollback_undoes_the_one_that_was_applied_last() {
+    for db in Database::of_each_kind() {
+        let script = |n: &str| {
+            db.scripts(&[(&format!("{n}_a.sql"), &format!("{}--//@UNDO\n{}", logs(n), logs(&format!("-{n}"))))])
+        };
+        db.scripts(&[LOG]);
+        ["20", "40"].into_iter().for_each(script);
+        db.db("baseline --to 30").refused("`30` is not a script's number");
+        assert_has(&db.db("migrate --to 30").exits(0).stderr, "no script has the number 30");
+        db.db("migrate").success();
+        db.db("rollback --to 2").refused("`2` is not a script's number");
+        ["30", "50"].into_iter().for_each(script);
+        db.db("migrate --allow-late").success();
+        db.db("resolve 20 --applied").success();
+        db.db("rollback").success();
+        db.db("rollback").success();
+        db.db("rollback --to 1").success();
+        assert_eq!(logged(&db), "20 40 30 50 -50 -30 -40 -20");
+    }
 }

@@ -93,14 +93,16 @@ fn a_runner_of_version_0_1_0_is_given_only_what_it_gets_right() {
 stages:
   bash: { run: "#!/bin/bash\nif [[ 'a' == a ]]; then exit 7; fi" }
   cached: { cache: { paths: deps, key: lock }, run: x }
-  excluding: { artifacts: { app: [dist, "!dist/tmp"] }, run: x }"##,
+  excluding: { artifacts: { app: [dist, "!dist/tmp"] }, run: x }
+  limited: { steps: [{ migrate: { url: x, path: db, lock_timeout: 5s } }] }"##,
     );
     server.cli("trigger shop").success();
-    let claim = json!({ "runner": runner(&[]), "number": 0, "resent": false, "free": 3 });
+    let claim = json!({ "runner": runner(&[]), "number": 0, "resent": false, "free": 4 });
     let call = server.request("POST", "/runner/v1/claim").token(&server.token("r --role runner"));
     let given = call.header("pipeline-session", &"s".repeat(32)).json(claim).send().json()["assignments"].take();
     let script = given[0]["steps"][0]["action"]["run"].as_str().unwrap();
     server.run(server.command("sh").args(["-ec", script])).exits(7);
     assert_has(&given[1]["notes"].to_string(), "restores caches as newer than the sources");
     assert_has(&server.reason("shop/1", "excluding"), "is too old to leave out `!dist/tmp`");
+    assert_has(&server.reason("shop/1", "limited"), "is too old to migrate with `lock_timeout`");
 }

@@ -181,6 +181,12 @@ pub struct PendingMigrations {
     pub scripts: Option<Vec<String>>,
     /// Whether a `migrate` step has seen this database. If not, some of the scripts may be there already.
     pub is_database_known: bool,
+    /// What the pending scripts would do that needs a look.
+    #[serde(default, flatten)]
+    pub hazards: crate::migrations::Hazards,
+    /// Why a script could not be checked for that, or would be refused.
+    #[serde(default)]
+    pub problems: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]

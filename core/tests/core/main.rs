@@ -4,6 +4,7 @@ mod expansion;
 mod formats;
 mod language;
 mod masking;
+mod migration_layouts;
 mod overview;
 mod patterns;
 mod properties;
@@ -12,6 +13,7 @@ mod schedules;
 mod scheduling;
 mod settings;
 mod simulation;
+mod sql_lexer;
 mod topology_courses;
 mod topology_models;
 

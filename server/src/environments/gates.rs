@@ -1,15 +1,12 @@
 //! Approving and rejecting, and what an approver is shown.
 
-use pipeline_core::api::{Approve, PendingMigrations, Review};
-use pipeline_core::built_in::{BuiltIn, Kind};
+use pipeline_core::api::{Approve, Review};
+use pipeline_core::built_in::Kind;
 use pipeline_core::environments::Rules;
 use pipeline_core::ids::RunName;
-use pipeline_core::migrations::{Listing, Schema, ScriptId, Version, checksum};
-use pipeline_core::paths::folder_name;
 use pipeline_core::run::{Approval, Event};
 
-use super::authors;
-use super::view::{self, schemas_of};
+use super::{authors, migrations, view};
 use crate::access::Actor;
 use crate::app::App;
 use crate::error::{Error, Result};
@@ -102,60 +99,9 @@ pub async fn review(app: &App, run: &RunRecord, stage: usize) -> Result<Review> 
         }
     }
     for stage in together {
-        let variables = run.state.variables(&run.plan, &run.identity, stage, &|_| None);
         for step in run.plan.stage(stage).built_in_steps(Kind::Migrate) {
-            let path = step.filled("path", &variables).unwrap_or(step.text("path").unwrap_or_default().into());
-            let path = folder_name(&run.plan.stage(stage).path_from_top(&path));
-            let known = schemas
-                .iter()
-                .find(|(pipeline, schema)| *pipeline == run.identity.name.pipeline && schema.path == path);
-            let scripts = scripts_in(app, run, &path)
-                .await?
-                .map(|all| pending(all, known.map(|(_, schema)| schema), step, &variables));
-            review.migrations.push(PendingMigrations { path, scripts, is_database_known: known.is_some() });
+            review.migrations.push(migrations::pending(app, run, stage, step, &schemas).await?);
         }
     }
     Ok(review)
-}
-
-/// Each with its name, and if it is repeatable its checksum.
-type Scripts = Vec<(ScriptId, String, Option<String>)>;
-
-/// From the commit. A folder that comes in an artifact is known once an earlier stage has used it.
-async fn scripts_in(app: &App, run: &RunRecord, path: &str) -> Result<Option<Scripts>> {
-    if let Some(pin) = &run.identity.pin {
-        let tree = app.mirrors.tree(pin).await?;
-        let Listing { scripts, .. } = Listing::of(tree.list_folder(path).await?);
-        let whole = |name: &String| folder_name(&format!("./{path}/{name}"));
-        let repeatable = scripts.iter().filter(|(id, _)| id.version().is_none()).map(|(_, name)| whole(name));
-        let files = match tree.read_files(repeatable.collect()).await {
-            // Without their checksums they all count as pending.
-            Err(Error::TooLarge(_)) => Default::default(),
-            files => files?,
-        };
-        let checksum_of = |name: &String| Some(checksum(&pipeline_core::text::decode(files.get(&whole(name))?).ok()?));
-        if !scripts.is_empty() {
-            return Ok(Some(scripts.iter().map(|(id, name)| (id.clone(), name.clone(), checksum_of(name))).collect()));
-        }
-    }
-    let seen = schemas_of(&mut app.store.read().await?, run.id).await?.remove(path);
-    Ok(seen.map(|schema| schema.in_folder().map(|it| (it.id.clone(), it.name.clone(), it.checksum.clone())).collect()))
-}
-
-fn pending(
-    scripts: Scripts,
-    database: Option<&Schema>,
-    step: &BuiltIn,
-    variables: &pipeline_core::Variables,
-) -> Vec<String> {
-    let last = step.filled("to", variables).and_then(|text| Version::parse(&text));
-    let is_past_last = |id: &ScriptId| id.version().zip(last.as_ref()).is_some_and(|(own, last)| own > last);
-    let is_there = |id: &ScriptId, checksum: &Option<String>| {
-        let mut there = database.into_iter().flat_map(|schema| &schema.scripts);
-        there.any(|it| {
-            it.id == *id && if id.version().is_some() { it.state.is_in_database() } else { it.checksum == *checksum }
-        })
-    };
-    let wanted = scripts.into_iter().take_while(|(id, ..)| !is_past_last(id));
-    wanted.filter(|(id, _, checksum)| !is_there(id, checksum)).map(|(_, name, _)| name).collect()
 }

@@ -3,6 +3,7 @@
 mod authors;
 pub mod gates;
 mod keeper;
+mod migrations;
 pub mod rollback;
 pub mod view;
 

@@ -1,5 +1,6 @@
 //! Keeps runners of version 0.1.0 working, and from passing a stage that they would get wrong.
 
+use pipeline_core::built_in::Kind;
 use pipeline_core::definition::{Action, Stage};
 use pipeline_core::patterns::is_exclusion;
 use pipeline_core::protocol::{Assignment, Claim};
@@ -11,10 +12,18 @@ use crate::store::Tx;
 
 /// The error says why the runner cannot run the stage.
 pub fn check(claim: &Claim, stage: &Stage) -> Result<(), String> {
+    if claim.revision > 0 {
+        return Ok(());
+    }
+    let too_old = |what: String| Err(format!("runner `{}` is too old to {what}; upgrade it", claim.runner.name));
     let caches = stage.caches.iter().flat_map(|cache| [&cache.paths, &cache.key]);
     let lists = stage.artifacts.values().chain(caches).chain([&stage.reports.junit, &stage.reports.access_log]);
-    match lists.flatten().find(|path| is_exclusion(path)).filter(|_| claim.revision == 0) {
-        Some(path) => Err(format!("runner `{}` is too old to leave out `{path}`; upgrade it", claim.runner.name)),
+    if let Some(path) = lists.flatten().find(|path| is_exclusion(path)) {
+        return too_old(format!("leave out `{path}`"));
+    }
+    let is_used = |key: &&str| stage.built_in_steps(Kind::Migrate).any(|step| step.arguments.get(key).is_some());
+    match ["tool", "placeholders", "lock_timeout"].into_iter().find(is_used) {
+        Some(key) => too_old(format!("migrate with `{key}`")),
         None => Ok(()),
     }
 }
@@ -32,6 +41,11 @@ pub async fn adapt(tx: &mut Tx, claim: &Claim, assignment: &mut Assignment) -> R
             step.name = Some(step.title());
             step.action = Action::Run(format!("exec {}", words.join(" ")));
         }
+    }
+    if assignment.steps.iter().any(|step| matches!(&step.action, Action::BuiltIn(it) if it.kind == Kind::Migrate)) {
+        let warning =
+            "Warning: this runner misreads the scripts of some migration tools, and may run an undo. Upgrade it";
+        assignment.notes.push(warning.into());
     }
     if !assignment.caches.is_empty() {
         let warning =

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use super::Dialect;
+use pipeline_core::migrations::Dialect;
+
 use super::connection::Connection;
 use crate::Result;
 

@@ -1,42 +1,43 @@
 //! One script in one direction, together with its record: as it is run, and as `plan` prints it.
 
-use super::connection::{Connection, Fault};
-use super::dialect::harm;
+use pipeline_core::migrations::{Delimiter, Dialect, Statement, harm, lexer};
+
 use super::history::{Entry, History};
-use super::scripts::Sql;
-use super::statements::{Delimiter, Statement};
-use super::{Destructive, Dialect};
-use crate::{Error, Result};
+use super::options::LockLimit;
 
-/// PostgreSQL's ways of saying that something cannot be done in a transaction.
-const NEEDS_NO_TRANSACTION: [&str; 3] = ["25001", "2D000", "55P04"];
+/// All that `DISCARD ALL` does, except that it keeps the migration's lock and may run in a transaction.
+const RESET_SETTINGS: &str = "RESET SESSION AUTHORIZATION; RESET ROLE; RESET ALL";
+const DISCARD_OBJECTS: &str = "CLOSE ALL; DEALLOCATE ALL; UNLISTEN *; DISCARD TEMP; DISCARD SEQUENCES";
 
-pub struct Change {
-    pub entry: Entry,
-    pub is_undo: bool,
-    file: String,
-    pub statements: Vec<Statement>,
-    /// Whether one transaction can hold all of it. MySQL's may end by itself, which the record allows for.
-    is_atomic: bool,
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Kind {
+    Up,
+    Undo,
+    /// One of Flyway's, which is not recorded.
+    Callback,
 }
 
-fn begins(statement: &Statement) -> bool {
+#[derive(Clone)]
+pub struct Change {
+    pub entry: Entry,
+    pub kind: Kind,
+    pub file: String,
+    pub statements: Vec<Statement>,
+    /// Whether one transaction can hold all of it. MySQL's may end by itself, which the record allows for.
+    pub is_atomic: bool,
+    pub lock_limit: Option<LockLimit>,
+}
+
+pub fn begins(statement: &Statement) -> bool {
     (statement.starts_with(&["BEGIN"]) && !statement.has("ATOMIC")) || statement.starts_with(&["START", "TRANSACTION"])
 }
 
-fn ends(statement: &Statement) -> bool {
+pub fn ends(statement: &Statement) -> bool {
     statement.starts_with_any(&["COMMIT", "END", "ROLLBACK", "ABORT"]) && !statement.has("TO")
 }
 
-fn sets_up(statement: &Statement) -> bool {
+pub fn sets_up(statement: &Statement) -> bool {
     statement.starts_with_any(&["SET", "RESET", "PRAGMA"])
-}
-
-/// It leaves the session as it is.
-fn is_plain(statement: &Statement) -> bool {
-    statement.starts_with_any(&["CREATE", "ALTER", "DROP", "INSERT", "UPDATE", "DELETE"])
-        && !statement.has("TEMP")
-        && !statement.has("TEMPORARY")
 }
 
 /// Whether the script has no transaction of its own, or one around all its work.
@@ -62,34 +63,62 @@ fn has_one_kind_of_keys(statements: &[Statement]) -> bool {
 }
 
 impl Change {
-    pub fn new(entry: Entry, sql: &Sql, is_undo: bool, dialect: Dialect, delimiter: &Delimiter) -> Result<Self> {
-        let statements = sql.statements(dialect, delimiter)?;
+    pub fn new(
+        entry: Entry,
+        kind: Kind,
+        file: &str,
+        statements: Vec<Statement>,
+        forbids_transaction: bool,
+        dialect: Dialect,
+    ) -> Self {
         let is_refused = |at: usize| dialect.refuses_in_transaction(&statements[at], &statements[at + 1..]);
-        let is_atomic = !sql.forbids_transaction()
+        let is_atomic = !forbids_transaction
             && fits_one_transaction(&statements)
             && has_one_kind_of_keys(&statements)
             && !(0..statements.len()).any(is_refused);
-        Ok(Self { entry, is_undo, file: sql.file.clone(), statements, is_atomic })
+        Self { entry, kind, file: file.into(), statements, is_atomic, lock_limit: None }
     }
 
-    pub fn place(&self, statement: &Statement) -> String {
-        format!("{}:{}", self.file, statement.line)
-    }
-
-    pub fn destructive(&self) -> impl Iterator<Item = Destructive> {
-        self.statements.iter().filter_map(|statement| {
-            Some(Destructive { script: self.file.clone(), line: statement.line, harm: harm(statement)? })
-        })
+    /// SQLite has one lock for the whole file, and nothing queues behind a connection that waits for it.
+    pub fn with_lock_limit(self, limit: LockLimit, dialect: Dialect) -> Self {
+        let own = |sql: String| {
+            let statements = lexer::split(&sql, 1, dialect, &Delimiter::default()).into_iter().flatten();
+            statements.map(|mut statement| {
+                statement.file = self.file.as_str().into();
+                statement
+            })
+        };
+        let (millis, seconds) = (limit.timeout.as_millis(), limit.timeout.as_millis().div_ceil(1000));
+        let set = match dialect {
+            Dialect::Postgres => format!("SET lock_timeout = {millis}"),
+            Dialect::MySql => format!("SET lock_wait_timeout = {seconds}, innodb_lock_wait_timeout = {seconds}"),
+            Dialect::Sqlite => return self,
+        };
+        let mut statements: Vec<Statement> = own(set.clone()).collect();
+        for statement in &self.statements {
+            // It holds up no writes, and would leave an invalid index if it were cut short.
+            let is_exempt = dialect == Dialect::Postgres && statement.has("CONCURRENTLY");
+            statements.extend(is_exempt.then(|| own("SET lock_timeout = 0".into())).into_iter().flatten());
+            statements.push(statement.clone());
+            // pg_dump starts every file with `SET lock_timeout = 0`.
+            let lifts_limit = statement.text.eq_ignore_ascii_case("SET lock_timeout = 0");
+            statements.extend((is_exempt || lifts_limit).then(|| own(set.clone())).into_iter().flatten());
+        }
+        Self { statements, lock_limit: Some(limit), ..self }
     }
 
     /// What stands for the script until it is known to be whole.
-    fn marker(&self, history: &History, how: &str) -> Vec<String> {
-        let trouble = Some(format!("{} {how}", if self.is_undo { "its undo" } else { "it" }));
-        history.recording(&Entry { trouble, ..self.entry.clone() })
+    pub fn marker(&self, history: &History, how: &str) -> Vec<String> {
+        let subject = match self.kind {
+            Kind::Up => "it",
+            Kind::Undo => "its undo",
+            Kind::Callback => return Vec::new(),
+        };
+        history.recording(&Entry { trouble: Some(format!("{subject} {how}")), ..self.entry.clone() })
     }
 
     /// The statements before the transaction, and those in it. In it, SQLite would ignore some pragmas.
-    fn parts(&self, is_atomic: bool) -> (Vec<&Statement>, impl Iterator<Item = &Statement>) {
+    pub fn parts(&self, is_atomic: bool) -> (Vec<&Statement>, impl Iterator<Item = &Statement>) {
         let (leading, rest) =
             self.statements.split_at(self.statements.iter().take_while(|it| it.starts_with(&["PRAGMA"])).count());
         let belongs_inside =
@@ -104,7 +133,7 @@ impl Change {
         )
     }
 
-    fn opening(&self, history: &History, dialect: Dialect, is_atomic: bool) -> Vec<String> {
+    pub fn opening(&self, history: &History, dialect: Dialect, is_atomic: bool) -> Vec<String> {
         let begin = match dialect {
             // The script's own may choose an isolation level.
             Dialect::Postgres => {
@@ -122,7 +151,7 @@ impl Change {
     }
 
     /// It also leaves the session as the next script would find a new one.
-    fn closing(&self, history: &History, dialect: Dialect, is_atomic: bool) -> Vec<String> {
+    pub fn closing(&self, history: &History, dialect: Dialect, is_atomic: bool) -> Vec<String> {
         let left_open = self.statements.iter().rfind(|it| begins(it) || ends(it)).is_some_and(begins);
         let mut sql: Vec<String> = Vec::new();
         if dialect == Dialect::MySql && self.marks_session(dialect) {
@@ -134,11 +163,18 @@ impl Change {
         }
         sql.extend((!is_atomic && !left_open).then(|| "BEGIN".into()));
 
-        let needs_reset = dialect == Dialect::Postgres && !self.statements.iter().all(is_plain);
-        sql.extend(needs_reset.then(|| "RESET SESSION AUTHORIZATION; RESET ROLE; RESET ALL".into()));
-        sql.extend(if self.is_undo { history.forgetting(&self.entry.id) } else { history.recording(&self.entry) });
+        // Any statement may have changed the session, through a function or a trigger.
+        if dialect == Dialect::Postgres {
+            sql.push(RESET_SETTINGS.into());
+            sql.extend(history.session.iter().cloned());
+        }
+        sql.extend(match self.kind {
+            Kind::Up => history.recording(&self.entry),
+            Kind::Undo => history.forgetting(&self.entry.id),
+            Kind::Callback => Vec::new(),
+        });
         sql.push("COMMIT".into());
-        sql.extend(needs_reset.then(|| "DISCARD TEMP".into()));
+        sql.extend((dialect == Dialect::Postgres).then(|| DISCARD_OBJECTS.into()));
         sql.extend(
             (dialect == Dialect::Sqlite && self.marks_session(dialect)).then(|| "PRAGMA foreign_keys = OFF".into()),
         );
@@ -149,7 +185,8 @@ impl Change {
     pub fn marks_session(&self, dialect: Dialect) -> bool {
         let marks = |it: &Statement| {
             sets_up(it)
-                || it.starts_with_any(&["USE", "LOCK", "ATTACH"])
+                || it.starts_with_any(&["USE", "LOCK", "ATTACH", "PREPARE", "CALL", "HANDLER"])
+                || (dialect == Dialect::MySql && it.text.contains('@'))
                 || it.text.contains("/*!")
                 || it.has("TEMP")
                 || it.has("TEMPORARY")
@@ -177,14 +214,14 @@ impl Change {
         let ours = |sql: Vec<String>| sql.iter().map(|sql| format!("{sql};\n")).collect::<String>();
         let (before, within) = self.parts(self.is_atomic);
         let mut opening = self.opening(history, dialect, self.is_atomic);
-        if !self.is_undo && self.entry.id.version().is_some() {
+        if self.kind == Kind::Up && !self.entry.id.is_repeatable() {
             // A bare insert, which fails if the script has been applied since the plan was made.
             opening.retain(|sql| !sql.contains(&history.table));
             opening.splice(1..1, self.marker(history, "was cut off").pop());
         }
         format!(
             "-- {}{}\n{}{}{}{}",
-            if self.is_undo { "Undo of " } else { "" },
+            if self.kind == Kind::Undo { "Undo of " } else { "" },
             pipeline_core::wording::shortened(&self.entry.name),
             before.into_iter().map(own).collect::<String>(),
             ours(opening),
@@ -192,103 +229,4 @@ impl Change {
             ours(self.closing(history, dialect, self.is_atomic)),
         )
     }
-
-    /// `previous` is the script's entry as it stands.
-    pub async fn run(&self, db: &mut Connection, history: &History, previous: Option<&Entry>) -> Result {
-        let mut is_atomic = self.is_atomic;
-        loop {
-            let Err((statement, fault)) = self.attempt(db, history, is_atomic, previous.is_none()).await else {
-                return Ok(());
-            };
-            let undone = db.run("ROLLBACK").await;
-            let is_postgres = db.dialect() == Dialect::Postgres;
-            if is_atomic && is_postgres && NEEDS_NO_TRANSACTION.iter().any(|code| fault.code.as_deref() == Some(code)) {
-                tell!("{} cannot run in a transaction, so it runs without one", self.file);
-                is_atomic = false;
-                continue;
-            }
-            let place = statement.map_or(self.file.clone(), |it| format!("{}:{}", self.file, it.line + fault.lines_in));
-            let failure = format!("{place}: {}", fault.message);
-            let is_whole = match db.dialect() {
-                Dialect::MySql => undone.is_ok() && self.left_nothing(db, history, statement).await.unwrap_or(false),
-                _ => is_atomic,
-            };
-            let record = match (is_whole, previous) {
-                (true, _) if db.dialect() != Dialect::MySql => Vec::new(),
-                (true, Some(previous)) => history.recording(previous),
-                (true, None) => history.forgetting(&self.entry.id),
-                (false, _) => self.marker(history, &format!("failed at {failure}")),
-            };
-            // If the connection is gone, the marker stays as it is.
-            let is_recorded =
-                record.is_empty() || db.run(&format!("BEGIN; {}; COMMIT", record.join("; "))).await.is_ok();
-            return Err(Error::Failed(match is_whole && is_recorded {
-                true => failure,
-                false => format!("{failure}\n{}", how_to_resolve(&self.entry)),
-            }));
-        }
-    }
-
-    async fn attempt(
-        &self,
-        db: &mut Connection,
-        history: &History,
-        is_atomic: bool,
-        is_new: bool,
-    ) -> Result<(), (Option<&Statement>, Fault)> {
-        let (dialect, (before, within)) = (db.dialect(), self.parts(is_atomic));
-        for statement in before {
-            db.execute(statement).await.map_err(|fault| (Some(statement), fault))?;
-        }
-        let [opening, mut closing] = [Self::opening, Self::closing].map(|part| part(self, history, dialect, is_atomic));
-        if is_new && is_atomic && !self.is_undo && dialect == Dialect::Postgres {
-            // There is neither an earlier entry nor a marker to replace.
-            let forgetting = history.forgetting(&self.entry.id);
-            closing.retain(|sql| !forgetting.contains(sql));
-        }
-        let (opening, closing) = (opening.join("; "), closing.join("; "));
-        // Most of a small script's time is in its round trips.
-        if let ([only], Dialect::Postgres, true) = (&self.statements[..], dialect, is_atomic)
-            && is_plain(only)
-        {
-            let is_own = |fault: &Fault| fault.lines_in <= only.text.matches('\n').count();
-            let ran = db.run(&format!("{opening}; {}\n; {closing}", only.text)).await;
-            return ran.map_err(|fault| (is_own(&fault).then_some(only), fault));
-        }
-        db.run(&opening).await.map_err(|fault| (None, fault))?;
-        for statement in within {
-            db.execute(statement).await.map_err(|fault| (Some(statement), fault))?;
-        }
-        db.run(&closing).await.map_err(|fault| (None, fault))
-    }
-
-    /// Whether MySQL is as it was before, just after a `ROLLBACK`.
-    async fn left_nothing(&self, db: &mut Connection, history: &History, failed: Option<&Statement>) -> Result<bool> {
-        // The warning says that some table has no transactions.
-        let has_kept_rows = db.rows("SHOW WARNINGS").await?.iter().any(|warning| warning[1] == "1196");
-        db.run("UNLOCK TABLES").await?;
-        if has_kept_rows {
-            return Ok(false);
-        }
-        let is_several = |it: &Statement| {
-            it.starts_with(&["CALL"])
-                || (it.starts_with(&["DROP"]) && it.text.contains(','))
-                || (it.has(";") && !it.starts_with(&["CREATE"]))
-        };
-        let is_data =
-            |it: &Statement| it.starts_with_any(&["INSERT", "UPDATE", "DELETE", "REPLACE", "SELECT"]) && !it.has(";");
-        let first = self.statements.iter().find(|it| !sets_up(it) && !begins(it));
-        if failed.is_some_and(|it| Some(it) == first && !is_several(it)) || self.statements.iter().all(is_data) {
-            return Ok(true);
-        }
-        Ok(history.read(db).await?.get(&self.entry.id).is_none_or(|entry| entry.trouble.is_none()))
-    }
-}
-
-pub fn how_to_resolve(entry: &Entry) -> String {
-    format!(
-        "{} is half-applied, and no script runs until that is resolved. Finish it or take it back by hand, \
-         then say which with `pipeline db resolve {} --applied` or `--pending`",
-        entry.name, entry.id
-    )
 }

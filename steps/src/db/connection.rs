@@ -1,102 +1,21 @@
 //! One session with a database of any of the three kinds. Everything goes as text, as from its own client.
 
 use std::fs::File;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use pipeline_core::ids::Digest;
-use sqlx::mysql::{MySqlConnectOptions, MySqlConnection};
-use sqlx::postgres::{PgConnectOptions, PgConnection, PgDatabaseError, PgErrorPosition};
+use pipeline_core::migrations::{Dialect, Statement};
+use sqlx::mysql::MySqlConnection;
+use sqlx::postgres::{PgConnection, PgDatabaseError, PgErrorPosition};
 use sqlx::sqlite::{SqliteConnectOptions, SqliteConnection};
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection as _, Row};
 
-use super::Dialect;
-use super::statements::Statement;
+use super::{Address, pooler};
 use crate::{Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
-
-/// Where a database is.
-#[derive(Clone)]
-pub enum Address {
-    Postgres(Box<PgConnectOptions>),
-    MySql(Box<MySqlConnectOptions>),
-    Sqlite(PathBuf),
-}
-
-impl Address {
-    /// No message quotes the URL, which may hold a password.
-    pub fn parse(url: &str) -> Result<Self> {
-        let url = url.trim();
-        let malformed = |_| {
-            Error::Refused("the database's URL is malformed; write `/`, `#`, `?` and `@` in a password as `%2F`, `%23`, `%3F` and `%40`".into())
-        };
-        match url.split_once(':') {
-            Some(("postgres" | "postgresql", _)) => {
-                let mut options: PgConnectOptions = url.parse().map_err(malformed)?;
-                // Other tools' names for it, which the driver would pass over.
-                let given = url::Url::parse(url)
-                    .ok()
-                    .into_iter()
-                    .flat_map(|url| url.query_pairs().into_owned().collect::<Vec<_>>());
-                for (_, path) in
-                    given.filter(|(key, _)| ["currentSchema", "schema", "search_path"].contains(&key.as_str()))
-                {
-                    options = options.options([("search_path", path)]);
-                }
-                Ok(Self::Postgres(options.application_name("pipeline").disable_statement_logging().into()))
-            }
-            Some(("mysql" | "mariadb", _)) => {
-                let options: MySqlConnectOptions = url.parse().map_err(malformed)?;
-                if options.get_database().is_none() {
-                    return Err(Error::Refused("the URL names no database; end it with `/NAME`".into()));
-                }
-                // The driver would change what SQL means.
-                let options = options.pipes_as_concat(false).no_engine_substitution(false).timezone(None);
-                Ok(Self::MySql(options.disable_statement_logging().into()))
-            }
-            Some(("sqlite", rest)) => {
-                let file = rest.strip_prefix("//").unwrap_or(rest).split('?').next().unwrap_or_default();
-                match file {
-                    "" | ":memory:" => Err(Error::Refused("the URL names no file; write `sqlite://FILE`".into())),
-                    file => Ok(Self::Sqlite(file.into())),
-                }
-            }
-            _ => Err(Error::Refused("a database's URL starts with `postgres://`, `mysql://` or `sqlite://`".into())),
-        }
-    }
-
-    pub fn dialect(&self) -> Dialect {
-        match self {
-            Self::Postgres(_) => Dialect::Postgres,
-            Self::MySql(_) => Dialect::MySql,
-            Self::Sqlite(_) => Dialect::Sqlite,
-        }
-    }
-
-    /// Another database on the same server.
-    pub fn beside(&self, name: &str) -> Self {
-        match self.clone() {
-            Self::Postgres(options) => Self::Postgres(options.database(name).into()),
-            Self::MySql(options) => Self::MySql(options.database(name).into()),
-            Self::Sqlite(file) => Self::Sqlite(file.with_file_name(name)),
-        }
-    }
-}
-
-impl std::fmt::Display for Address {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Postgres(it) => {
-                write!(f, "{}:{}/{}", it.get_host(), it.get_port(), it.get_database().unwrap_or_default())
-            }
-            Self::MySql(it) => {
-                write!(f, "{}:{}/{}", it.get_host(), it.get_port(), it.get_database().unwrap_or_default())
-            }
-            Self::Sqlite(file) => file.display().fmt(f),
-        }
-    }
-}
+/// Without this, PostgreSQL would finish the statement of a client that was killed, and hold its lock until then.
+const WATCH_CLIENT: (&str, &str) = ("client_connection_check_interval", "1000");
 
 enum Driver {
     Postgres(PgConnection),
@@ -109,6 +28,8 @@ pub struct Connection {
     pub address: Address,
     /// Holds the lock on an SQLite file.
     locked_file: Option<File>,
+    /// Whether a pooler is in front of PostgreSQL.
+    pub is_pooled: bool,
 }
 
 /// Why the database did not carry something out.
@@ -121,6 +42,10 @@ pub struct Fault {
 }
 
 impl Fault {
+    pub fn is_lock_timeout(&self) -> bool {
+        self.code.as_deref() == Some("55P03") || self.message.starts_with("Lock wait timeout exceeded")
+    }
+
     fn of(error: sqlx::Error, sql: &str) -> Self {
         let Some(error) = error.as_database_error() else {
             return Self { message: format!("the connection failed: {error}"), code: None, lines_in: 0 };
@@ -148,9 +73,39 @@ impl From<Fault> for Error {
 impl Connection {
     /// Unless it `will_write`, an SQLite file that is not there counts as empty and is not made.
     pub async fn open(address: &Address, will_write: bool) -> Result<Self> {
+        let mut db = Self::connect(address, will_write).await?;
+        match address {
+            Address::Postgres(..) if pooler::is_in_between(&mut db).await? => {
+                db.is_pooled = true;
+                if will_write || address.search_path().is_some() {
+                    pooler::check_session_mode(&mut db).await?;
+                    db.run(&address.session_settings().join("; ")).await?;
+                }
+            }
+            // As options of the connection these outlast `RESET ALL`. Poolers refuse such options, or drop them.
+            Address::Postgres(plain, path) => {
+                let can_watch =
+                    will_write && db.run(&format!("SET {} = {}", WATCH_CLIENT.0, WATCH_CLIENT.1)).await.is_ok();
+                let path = path.as_deref().map(|path| ("search_path", path));
+                let settings: Vec<_> = path.into_iter().chain(can_watch.then_some(WATCH_CLIENT)).collect();
+                if !settings.is_empty() {
+                    db.close().await;
+                    let whole = Address::Postgres(plain.clone().options(settings).into(), None);
+                    db = Self { address: address.clone(), ..Self::connect(&whole, will_write).await? };
+                }
+            }
+            // The driver asks for `IGNORE_SPACE`, which makes the names of functions reserved words.
+            Address::MySql(_) => db.run("SET SESSION sql_mode = @@GLOBAL.sql_mode").await?,
+            Address::Sqlite(_) => {}
+        }
+        Ok(db)
+    }
+
+    /// The session as the driver leaves it.
+    pub async fn connect(address: &Address, will_write: bool) -> Result<Self> {
         let connect = async {
             Ok::<_, sqlx::Error>(match address {
-                Address::Postgres(options) => Driver::Postgres(options.connect().await?),
+                Address::Postgres(options, _) => Driver::Postgres(options.connect().await?),
                 Address::MySql(options) => Driver::MySql(options.connect().await?),
                 Address::Sqlite(file) => {
                     let file = if will_write || file.exists() { file.as_path() } else { ":memory:".as_ref() };
@@ -164,7 +119,9 @@ impl Connection {
             })
         };
         let cause = match tokio::time::timeout(CONNECT_TIMEOUT, connect).await {
-            Ok(Ok(driver)) => return Ok(Self { driver, address: address.clone(), locked_file: None }),
+            Ok(Ok(driver)) => {
+                return Ok(Self { driver, address: address.clone(), locked_file: None, is_pooled: false });
+            }
             Ok(Err(error)) => error.as_database_error().map_or_else(|| error.to_string(), |it| it.message().into()),
             Err(_) => format!("no answer in {} s", CONNECT_TIMEOUT.as_secs()),
         };
@@ -187,19 +144,32 @@ impl Connection {
 
     /// A null is empty text.
     pub async fn rows(&mut self, sql: &str) -> Result<Vec<Vec<String>>, Fault> {
+        // MySQL gives some text of its catalog as bytes.
+        let lossy = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).into_owned();
         macro_rules! texts {
-            ($connection:expr, $row:ty) => {{
+            ($connection:expr, $as_text:expr) => {{
                 let rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch_all($connection).await;
-                let rows: Vec<$row> = rows.map_err(|error| Fault::of(error, sql))?;
-                let text = |row: &$row, at: usize| row.try_get_unchecked::<Option<String>, _>(at).ok().flatten();
-                rows.iter().map(|row| (0..row.len()).map(|at| text(row, at).unwrap_or_default()).collect()).collect()
+                rows.and_then(|rows| {
+                    let cells = |row: &_| {
+                        let cell =
+                            |at| Ok(Row::try_get_unchecked::<Option<_>, _>(row, at)?.map($as_text).unwrap_or_default());
+                        (0..Row::len(row)).map(cell).collect()
+                    };
+                    rows.iter().map(cells).collect()
+                })
             }};
         }
-        Ok(match &mut self.driver {
-            Driver::Postgres(connection) => texts!(connection, sqlx::postgres::PgRow),
-            Driver::MySql(connection) => texts!(connection, sqlx::mysql::MySqlRow),
-            Driver::Sqlite(connection) => texts!(connection, sqlx::sqlite::SqliteRow),
-        })
+        let rows = match &mut self.driver {
+            Driver::Postgres(connection) => texts!(connection, |text: String| text),
+            Driver::MySql(connection) => texts!(connection, lossy),
+            Driver::Sqlite(connection) => texts!(connection, lossy),
+        };
+        rows.map_err(|error| Fault::of(error, sql))
+    }
+
+    pub async fn rows_of<const COLUMNS: usize>(&mut self, sql: &str) -> Result<Vec<[String; COLUMNS]>, Fault> {
+        let wrong = |_| Fault { message: format!("a row does not have {COLUMNS} columns"), code: None, lines_in: 0 };
+        self.rows(sql).await?.into_iter().map(|row| row.try_into().map_err(wrong)).collect()
     }
 
     /// The first column of each row.
@@ -231,10 +201,7 @@ impl Connection {
     /// It is tried again and again, because a session that waits for it on PostgreSQL would hold up
     /// the holder's `CREATE INDEX CONCURRENTLY`.
     pub async fn lock(&mut self) -> Result {
-        // PostgreSQL's locks belong to one database, and MySQL's to the whole server.
-        let database = if let Address::MySql(it) = &self.address { it.get_database() } else { None };
-        let (key, mut pause) =
-            (Digest::of(format!("migrations of {}", database.unwrap_or_default())).to_string(), Duration::ZERO);
+        let (key, mut pause) = (self.lock_key(), Duration::ZERO);
         while !self.try_lock(&key).await? {
             if pause.is_zero() {
                 tell!("Waiting for another migration of this database");
@@ -245,9 +212,15 @@ impl Connection {
         Ok(())
     }
 
+    /// PostgreSQL's locks belong to one database, and MySQL's to the whole server.
+    fn lock_key(&self) -> String {
+        let database = if let Address::MySql(it) = &self.address { it.get_database() } else { None };
+        Digest::of(format!("migrations of {}", database.unwrap_or_default())).to_string()
+    }
+
     async fn try_lock(&mut self, key: &str) -> Result<bool> {
         let sql = match &self.address {
-            Address::Postgres(_) => format!("SELECT pg_try_advisory_lock(x'{}'::bigint)::int", &key[..15]),
+            Address::Postgres(..) => format!("SELECT pg_try_advisory_lock(x'{}'::bigint)::int", &key[..15]),
             Address::MySql(_) => format!("SELECT GET_LOCK('pipeline.{}', 0)", &key[..40]),
             // SQLite's own locks are of another kind, which this one does not meet.
             Address::Sqlite(file) => {
@@ -263,6 +236,10 @@ impl Connection {
 
     /// A new session in the place of this one, with the lock.
     pub async fn renew(&mut self) -> Result {
+        if self.dialect() == Dialect::MySql {
+            // The server may take a moment to notice that the connection has ended.
+            self.run(&format!("DO RELEASE_LOCK('pipeline.{}')", &self.lock_key()[..40])).await?;
+        }
         let fresh = Self { locked_file: self.locked_file.take(), ..Self::open(&self.address, true).await? };
         std::mem::replace(self, fresh).close().await;
         self.lock().await

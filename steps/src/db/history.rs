@@ -1,22 +1,29 @@
 //! The record that a database keeps of its scripts: our table, and dbdeploy's where there is one.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use pipeline_core::migrations::{ScriptId, Version};
+use pipeline_core::migrations::{Dialect, Script, ScriptId, ScriptState, ScriptStatus, Sql, Version};
 use pipeline_core::time::Timestamp;
 use pipeline_core::wording::listed;
 
-use super::connection::{Address, Connection};
-use super::{Dialect, Options};
+use super::connection::Connection;
+use super::{Address, Options};
 use crate::{Error, Result};
 
 const TABLE: &str = "pipeline_migrations";
+
+// A row whose version starts with one of these is a note on the script whose version follows. They are rows and not
+// columns, because runners of version 0.1.0 insert exactly eight values.
+/// The script was applied after one that comes after it.
+const LATE: &str = "(late) ";
+/// Another tool's table shows the script as run, and the record knows better.
+const OVERRULED: &str = "(overruled) ";
 
 #[derive(Debug, Clone)]
 pub struct Entry {
     pub id: ScriptId,
     pub name: String,
-    /// `None` if dbdeploy applied it.
+    /// `None` if another tool applied it, and its file has not been seen.
     pub checksum: Option<String>,
     /// Why it ran only in part.
     pub trouble: Option<String>,
@@ -26,6 +33,31 @@ pub struct Entry {
     pub applied_by: String,
     /// Whether both tables have it, as far as it belongs in both.
     pub is_complete: bool,
+    pub is_late: bool,
+}
+
+impl Entry {
+    pub fn bare(id: ScriptId, name: String) -> Self {
+        let (checksum, trouble, undo, applied_at, applied_by) = Default::default();
+        Self { id, name, checksum, trouble, undo, applied_at, applied_by, is_complete: true, is_late: false }
+    }
+
+    pub fn of(script: &Script) -> Self {
+        let undo = script.undo.iter().flatten().next().map(Sql::stored);
+        Self { checksum: Some(script.checksum.clone()), undo, ..Self::bare(script.id.clone(), script.file.clone()) }
+    }
+
+    pub fn status(&self, state: ScriptState) -> ScriptStatus {
+        let (id, name, checksum) = (self.id.clone(), self.name.clone(), self.checksum.clone());
+        ScriptStatus {
+            id,
+            name,
+            state,
+            checksum,
+            applied_at: self.applied_at,
+            applied_by: Some(self.applied_by.clone()),
+        }
+    }
 }
 
 /// Where the tables are. Their names are whole, since a script may change the search path.
@@ -34,10 +66,16 @@ pub struct History {
     /// The schema, or in MySQL the database.
     pub schema: String,
     pub table: String,
+    /// The table's own name, unquoted.
+    pub name: String,
     pub exists: bool,
     /// Whether some table, such as one of MyISAM, would keep what a transaction that ends badly has written.
     pub has_plain_tables: bool,
     changelog: Option<Changelog>,
+    /// What must be set again after `RESET ALL`.
+    pub session: Vec<String>,
+    /// The scripts that the table of another tool shows as run.
+    pub run_by_others: BTreeSet<ScriptId>,
 }
 
 struct Changelog {
@@ -59,11 +97,13 @@ impl History {
         let plain = "SELECT 1 FROM information_schema.tables JOIN information_schema.engines USING (engine)
                      WHERE table_schema = DATABASE() AND transactions <> 'YES' LIMIT 1";
         let has_plain_tables = dialect == Dialect::MySql && !db.rows(plain).await?.is_empty();
+        let session = if db.is_pooled { db.address.session_settings() } else { Vec::new() };
+        let (table, name, exists, changelog, run_by_others) = Default::default();
         let mut history =
-            Self { dialect, schema, table: String::new(), exists: false, has_plain_tables, changelog: None };
+            Self { dialect, schema, table, name, exists, has_plain_tables, changelog, session, run_by_others };
         let name = options.table.as_deref().unwrap_or(TABLE);
-        let columns;
-        (history.table, columns) = history.look_up(db, name).await?;
+        let (schema, own_name, columns) = history.look_up(db, name).await?;
+        (history.table, history.name) = (format!("{}.{}", dialect.name(&schema), dialect.name(&own_name)), own_name);
         history.exists = !columns.is_empty();
         if history.exists && !columns.iter().any(|column| column == "in_changelog") {
             return Err(Error::Refused(format!(
@@ -80,8 +120,8 @@ impl History {
 
     /// Taking the database for a new one would apply every script a second time.
     async fn check_not_elsewhere(&self, db: &mut Connection, name: &str) -> Result {
-        let Address::Postgres(address) = &db.address else { return Ok(()) };
-        if address.get_options().is_some_and(|options| options.contains("search_path")) {
+        let Address::Postgres(address, path) = &db.address else { return Ok(()) };
+        if path.is_some() || address.get_options().is_some_and(|options| options.contains("search_path")) {
             return Ok(());
         }
         let sql =
@@ -96,8 +136,9 @@ impl History {
 
     async fn find_changelog(&self, db: &mut Connection, options: &Options) -> Result<Option<Changelog>> {
         let name = options.changelog.as_deref().unwrap_or("changelog");
-        let (table, columns) = self.look_up(db, name).await?;
-        let has = |name: &str| columns.iter().any(|column| column.eq_ignore_ascii_case(name));
+        let (schema, own_name, columns) = self.look_up(db, name).await?;
+        let table = format!("{}.{}", self.dialect.name(&schema), self.dialect.name(&own_name));
+        let has = |name: &str| columns.iter().any(|column| column == name);
         match (has("change_number"), options.changelog.as_deref(), &options.table) {
             (_, Some("none"), _) | (false, None, _) => return Ok(None),
             (false, Some(_), _) => return Err(Error::Refused(format!("the database has no dbdeploy table `{name}`"))),
@@ -122,8 +163,12 @@ impl History {
         }))
     }
 
-    /// The table's whole name and its columns, of which it has none if it is not there.
-    pub async fn look_up(&self, db: &mut Connection, name: &str) -> Result<(String, Vec<String>)> {
+    pub fn shares_changelog(&self) -> bool {
+        self.changelog.is_some()
+    }
+
+    /// The table's schema, its name and its columns in lower case, of which it has none if it is not there.
+    pub async fn look_up(&self, db: &mut Connection, name: &str) -> Result<(String, String, Vec<String>)> {
         let is_bare = !name.contains('.');
         let (dialect, (schema, name)) = (self.dialect, name.split_once('.').unwrap_or((&self.schema, name)));
         let (schema_text, name_text) = (dialect.literal(schema), dialect.literal(name));
@@ -137,17 +182,15 @@ impl History {
             // `information_schema` would hide a table that the user may not read.
             Dialect::Postgres => format!(
                 "SELECT nspname, relname, attname FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace
-                 JOIN pg_attribute ON attrelid = pg_class.oid WHERE lower(relname) = lower({name_text})
+                 JOIN pg_attribute ON attrelid = pg_class.oid AND attnum > 0 WHERE lower(relname) = lower({name_text})
                  AND (nspname = {schema_text} OR ({is_bare} AND nspname = ANY (current_schemas(false))))
                  ORDER BY nspname <> {schema_text}, nspname"
             ),
         };
         let found = db.rows(&query).await?;
         let (schema, name) = found.first().map_or((schema, name), |row| (&row[0], &row[1]));
-        Ok((
-            format!("{}.{}", dialect.name(schema), dialect.name(name)),
-            found.iter().map(|row| row[2].clone()).collect(),
-        ))
+        let columns = found.iter().filter(|row| row[0] == schema).map(|row| row[2].to_lowercase()).collect();
+        Ok((schema.into(), name.into(), columns))
     }
 
     pub fn creation(&self) -> String {
@@ -171,26 +214,25 @@ impl History {
         if let Some(Changelog { table, delta_set }) = &self.changelog {
             let among = delta_set.as_ref().map(|set| format!(" WHERE delta_set = {set}")).unwrap_or_default();
             let columns = "change_number, description, applied_by, complete_dt";
-            for row in db.rows(&format!("SELECT {columns} FROM {table}{among}")).await? {
-                let Ok([number, name, applied_by, completed]) = <[String; 4]>::try_from(row) else { continue };
+            let rows = db.rows_of(&format!("SELECT {columns} FROM {table}{among}")).await?;
+            for [number, name, applied_by, completed] in rows {
                 let Some(id) = Version::parse(&number).map(ScriptId::Numbered) else { continue };
                 let trouble = completed.is_empty().then(|| "dbdeploy started it and did not finish".into());
-                let (checksum, undo, applied_at, is_complete) = Default::default();
-                entries.insert(
-                    id.clone(),
-                    Entry { id, name, checksum, trouble, undo, applied_at, applied_by, is_complete },
-                );
+                entries.insert(id.clone(), Entry { trouble, applied_by, is_complete: false, ..Entry::bare(id, name) });
             }
         }
         if !self.exists {
             return Ok(entries);
         }
         let columns = "version, script, checksum, trouble, undo_sql, in_changelog, applied_at, applied_by";
-        for row in db.rows(&format!("SELECT {columns} FROM {}", self.table)).await? {
-            let Ok([id, name, checksum, trouble, undo, was_shared, at, applied_by]) = <[String; 8]>::try_from(row)
-            else {
+        let rows: Vec<[String; 8]> = db.rows_of(&format!("SELECT {columns} FROM {}", self.table)).await?;
+        let late: BTreeSet<String> =
+            rows.iter().filter_map(|row| row[0].strip_prefix(LATE)).map(String::from).collect();
+        for [id, name, checksum, trouble, undo, was_shared, at, applied_by] in rows {
+            if id.starts_with(LATE) || id.starts_with(OVERRULED) {
                 continue;
-            };
+            }
+            let is_late = late.contains(&id);
             let (id, given) = (ScriptId::from(id), |text: String| Some(text).filter(|text| !text.is_empty()));
             let is_complete = self.in_changelog(&id).is_none() || entries.contains_key(&id);
             if is_complete || was_shared == "0" {
@@ -198,7 +240,7 @@ impl History {
                 let applied_at = at.parse().ok().map(Timestamp);
                 entries.insert(
                     id.clone(),
-                    Entry { id, name, checksum, trouble, undo, applied_at, applied_by, is_complete },
+                    Entry { id, name, checksum, trouble, undo, applied_at, applied_by, is_complete, is_late },
                 );
             }
         }
@@ -209,16 +251,35 @@ impl History {
         Some((self.changelog.as_ref()?, id.version()?.to_string().parse().ok()?))
     }
 
+    pub async fn overruled(&self, db: &mut Connection) -> Result<BTreeSet<ScriptId>> {
+        let sql = format!("SELECT version FROM {} WHERE version LIKE '{OVERRULED}%'", self.table);
+        let versions = if self.exists { db.column(&sql).await? } else { Vec::new() };
+        Ok(versions.iter().map(|version| version[OVERRULED.len()..].to_owned().into()).collect())
+    }
+
+    fn noting(&self, note: &str, id: &ScriptId) -> String {
+        let (version, now, user) =
+            (self.dialect.literal(&format!("{note}{id}")), self.dialect.now(), self.dialect.user());
+        format!("INSERT INTO {} VALUES ({version}, {version}, '', NULL, NULL, 0, {now}, {user})", self.table)
+    }
+
+    pub fn overruling(&self, id: &ScriptId) -> [String; 2] {
+        let version = self.dialect.literal(&format!("{OVERRULED}{id}"));
+        [format!("DELETE FROM {} WHERE version = {version}", self.table), self.noting(OVERRULED, id)]
+    }
+
     fn forget_own(&self, id: &ScriptId) -> String {
-        format!("DELETE FROM {} WHERE version = {}", self.table, self.dialect.literal(&id.to_string()))
+        let [own, note] = ["", LATE].map(|start| self.dialect.literal(&format!("{start}{id}")));
+        format!("DELETE FROM {} WHERE version IN ({own}, {note})", self.table)
     }
 
     pub fn forgetting(&self, id: &ScriptId) -> Vec<String> {
+        let overruling = self.run_by_others.contains(id).then(|| self.overruling(id));
         let shared = self.in_changelog(id).map(|(Changelog { table, delta_set }, number)| {
             let among = delta_set.as_ref().map(|set| format!(" AND delta_set = {set}")).unwrap_or_default();
             format!("DELETE FROM {table} WHERE change_number = {number}{among}")
         });
-        [self.forget_own(id)].into_iter().chain(shared).collect()
+        [self.forget_own(id)].into_iter().chain(shared).chain(overruling.into_iter().flatten()).collect()
     }
 
     /// Replaces the entry in our table. A whole script is added to dbdeploy's, unless that has it.
@@ -235,8 +296,9 @@ impl History {
             entry.applied_at.map_or(dialect.now().into(), |at| at.0.to_string()),
             if entry.applied_by.is_empty() { dialect.user().into() } else { text(Some(&entry.applied_by)) },
         ];
-        let mut sql =
-            vec![self.forget_own(&entry.id), format!("INSERT INTO {} VALUES ({})", self.table, values.join(", "))];
+        let mut sql = vec![self.forget_own(&entry.id)];
+        sql.extend(entry.is_late.then(|| self.noting(LATE, &entry.id)));
+        sql.push(format!("INSERT INTO {} VALUES ({})", self.table, values.join(", ")));
         if let Some((Changelog { table, delta_set }, number)) = shared {
             let (mut columns, mut old_values, mut own) = ("", String::new(), format!("change_number = {number}"));
             if let Some(set) = delta_set {

@@ -1,87 +1,172 @@
-//! A folder of scripts held against a database: what is to be done, and doing it.
+//! A folder of scripts held against a database: the state of each script, and applying or undoing it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Instant;
 
-use pipeline_core::migrations::{Schema, ScriptId, ScriptState, ScriptStatus, Version};
+use pipeline_core::migrations::listing::{AFTER_EACH, BEFORE_ALL, BEFORE_EACH, UNSUPPORTED_CALLBACKS, rank};
+use pipeline_core::migrations::tools::{Naming, Syntax};
+use pipeline_core::migrations::{
+    Dialect, Folder, Listing, NOT_SQL, Schema, Script, ScriptId, ScriptState, ScriptStatus, Sql, Statement, Version,
+    checksum,
+};
 use pipeline_core::paths::folder_name;
+use pipeline_core::settings::Settings;
 use pipeline_core::time::rounded;
+use pipeline_core::wording::{printable, shortened};
 
-use super::change::{Change, how_to_resolve};
-use super::connection::{Address, Connection};
+use super::change::{Change, Kind};
+use super::connection::Connection;
+use super::execution::how_to_resolve;
 use super::history::{Entry, History};
-use super::scripts::{Folder, Script, Sql};
-use super::{Dialect, Options};
+use super::placeholders::Placeholders;
+use super::{Address, Options};
 use crate::{Error, Result};
 
-/// Without this, PostgreSQL would finish the statement of a client that was killed, and hold its lock until then.
-const WATCH_CLIENT: (&str, &str) = ("client_connection_check_interval", "1000");
+#[derive(Clone, Copy)]
+pub struct Access {
+    /// It waits until it is the database's only migrator.
+    pub writes: bool,
+    /// An empty record does not mean a new database.
+    pub adopts: bool,
+}
 
 pub struct Migrator<'a> {
     pub options: &'a Options,
-    pub folder: &'a Folder,
+    pub folder: Arc<Folder>,
+    pub placeholders: Placeholders,
     pub db: Connection,
     pub history: History,
     pub entries: BTreeMap<ScriptId, Entry>,
     pub done: Schema,
 }
 
+/// One error for all that stands in the way of a migration.
+pub fn refusal(mut problems: Vec<String>) -> Error {
+    problems.dedup();
+    if problems.iter().any(|problem| problem.ends_with(NOT_SQL)) {
+        let advice = "Stop before such a version with `to` (--to), run it with its own tool, and record that with \
+                      `pipeline db adopt` or `pipeline db resolve VERSION --applied`";
+        problems.push(advice.into());
+    }
+    Error::Failed(problems.join("\n"))
+}
+
 impl<'a> Migrator<'a> {
-    /// If it `will_write`, it waits until it is the database's only migrator.
-    pub async fn open(options: &'a Options, folder: &'a Folder, address: &Address, will_write: bool) -> Result<Self> {
-        let mut db = Connection::open(address, will_write).await?;
-        if let (Address::Postgres(plain), true) = (address, will_write)
-            && db.run(&format!("SET {} = {}", WATCH_CLIENT.0, WATCH_CLIENT.1)).await.is_ok()
-            // As an option of the connection it outlasts `RESET ALL`. Poolers refuse those.
-            && let Ok(watched) = Connection::open(&Address::Postgres(plain.clone().options([WATCH_CLIENT]).into()), true).await
-        {
-            std::mem::replace(&mut db, watched).close().await;
-        }
-        if will_write {
+    pub async fn open(
+        options: &'a Options,
+        mut folder: Arc<Folder>,
+        settings: Settings,
+        address: &Address,
+        access: Access,
+    ) -> Result<Self> {
+        let mut db = Connection::open(address, access.writes).await?;
+        if access.writes {
             db.lock().await?;
         }
         let history = History::find(&mut db, options).await?;
-        let done = Schema {
-            path: folder_name(&options.path.to_string_lossy()),
-            warnings: folder.warnings.clone(),
-            ..Schema::default()
-        };
-        Ok(Self { options, folder, entries: history.read(&mut db).await?, db, history, done })
-    }
+        let entries = history.read(&mut db).await?;
+        let placeholders = Placeholders::gather(options, settings, &mut db, &history).await?;
 
-    fn highest(&self) -> Option<&Version> {
-        self.entries.keys().rev().find_map(ScriptId::version)
-    }
-
-    fn state(&self, id: &ScriptId) -> ScriptState {
-        match (self.folder.scripts.get(id), self.entries.get(id)) {
-            (_, Some(Entry { trouble: Some(_), .. })) => ScriptState::HalfApplied,
-            (None, _) => ScriptState::Missing,
-            (Some(script), Some(Entry { checksum: Some(checksum), .. })) if *checksum != script.checksum => {
-                if id.version().is_some() { ScriptState::Edited } else { ScriptState::Pending }
-            }
-            (Some(_), Some(_)) => ScriptState::Applied,
-            (Some(_), None) if id.version().is_some_and(|own| Some(own) < self.highest()) => ScriptState::Late,
-            (Some(_), None) => ScriptState::Pending,
+        let own = Arc::make_mut(&mut folder);
+        own.align(&entries.values().map(|entry| entry.status(ScriptState::Applied)).collect::<Vec<_>>());
+        if !access.adopts && entries.keys().all(ScriptId::is_repeatable) {
+            own.start_anew(options.to.as_deref());
         }
+        // A repeatable script also runs again when the value of a placeholder has changed.
+        for script in own.scripts.iter_mut().filter(|script| script.id.is_repeatable()) {
+            if let Ok(sql) = &script.up
+                && let Some(filled) = placeholders.fill(sql).ok().filter(|filled| filled.text != sql.text)
+            {
+                script.checksum = checksum(&filled.text);
+            }
+        }
+        let (path, dialect) = (folder_name(&options.path.to_string_lossy()), Some(db.dialect()));
+        let done = Schema { path, dialect, ..Schema::default() };
+        Ok(Self { options, folder, placeholders, entries, db, history, done })
+    }
+
+    pub fn warn(&mut self, warning: String) {
+        tell!("warning: {}", printable(&warning));
+        self.done.warnings.push(warning);
+    }
+
+    /// The numbered entries that the folder lacks.
+    fn missing(&self) -> impl Iterator<Item = &Entry> {
+        let known: BTreeSet<&ScriptId> = self.folder.scripts.iter().map(|script| &script.id).collect();
+        self.entries.values().filter(move |entry| !known.contains(&entry.id))
+    }
+
+    /// For each script of the folder, whether the database has one that comes after it.
+    pub fn overtaken(&self) -> Vec<bool> {
+        let scripts = &self.folder.scripts;
+        let furthest = scripts.iter().rposition(|it| !it.id.is_repeatable() && self.entries.contains_key(&it.id));
+        let highest: Option<&Version> = self.missing().filter_map(|entry| entry.id.version()).max();
+        let is_overtaken = |(at, script): (usize, &Script)| {
+            !script.id.is_repeatable()
+                && (Some(at) < furthest || script.id.version().is_some_and(|own| Some(own) < highest))
+        };
+        scripts.iter().enumerate().map(is_overtaken).collect()
+    }
+
+    /// For each script of the folder.
+    fn states(&self) -> Vec<ScriptState> {
+        let state = |(script, is_overtaken): (&Script, bool)| match self.entries.get(&script.id) {
+            Some(Entry { trouble: Some(_), .. }) => ScriptState::HalfApplied,
+            Some(Entry { checksum: Some(checksum), .. }) if *checksum != script.checksum => {
+                if script.id.is_repeatable() { ScriptState::Pending } else { ScriptState::Edited }
+            }
+            Some(_) => ScriptState::Applied,
+            None if is_overtaken => ScriptState::Late,
+            None => ScriptState::Pending,
+        };
+        self.folder.scripts.iter().zip(self.overtaken()).map(state).collect()
     }
 
     pub fn schema(&self) -> Schema {
-        let mut names: BTreeMap<&ScriptId, &String> =
-            self.entries.iter().map(|(id, entry)| (id, &entry.name)).collect();
-        names.extend(self.folder.scripts.iter().map(|(id, script)| (id, &script.up.file)));
-        let status = |(id, name): (&ScriptId, &String)| {
-            let entry = self.entries.get(id);
-            ScriptStatus {
-                id: id.clone(),
-                name: name.clone(),
-                state: self.state(id),
-                checksum: entry.and_then(|entry| entry.checksum.clone()),
-                applied_at: entry.and_then(|entry| entry.applied_at),
-                applied_by: entry.map(|entry| entry.applied_by.clone()),
+        let status = |(script, state): (&Script, ScriptState)| {
+            let (id, name) = (script.id.clone(), script.file.clone());
+            match self.entries.get(&id) {
+                Some(entry) => ScriptStatus { name, ..entry.status(state) },
+                None => ScriptStatus { id, name, state, checksum: None, applied_at: None, applied_by: None },
             }
         };
-        Schema { scripts: names.into_iter().map(status).collect(), ..self.done.clone() }
+        let mut scripts: Vec<ScriptStatus> = self.folder.scripts.iter().zip(self.states()).map(status).collect();
+        for entry in self.missing() {
+            let state = if entry.trouble.is_some() { ScriptState::HalfApplied } else { ScriptState::Missing };
+            let own = rank(&entry.id, &entry.name);
+            let before = scripts.iter().rposition(|script| rank(&script.id, &script.name) < own);
+            scripts.insert(before.map_or(0, |at| at + 1), entry.status(state));
+        }
+        Schema { scripts, ..self.done.clone() }
+    }
+
+    /// The numbered entries, in the order in which they were applied.
+    pub fn as_applied(&self) -> Vec<&Entry> {
+        let scripts = self.schema().scripts;
+        let entries = scripts.iter().filter(|it| !it.id.is_repeatable()).filter_map(|it| self.entries.get(&it.id));
+        // Only a late script is placed by its time. The others keep their order whatever the clock did.
+        let (mut timed, mut next) = (Vec::new(), i64::MAX);
+        for entry in entries.rev() {
+            let time = entry.applied_at.map_or(i64::MIN, |at| at.0);
+            next = if entry.is_late { next } else { next.min(time) };
+            timed.push((if entry.is_late { time } else { next }, entry));
+        }
+        timed.reverse();
+        timed.sort_by_key(|(time, _)| *time);
+        timed.into_iter().map(|(_, entry)| entry).collect()
+    }
+
+    /// How many of the folder's scripts there are up to the target, which must name one or be 0.
+    pub fn count_through(&self, target: &str) -> Result<usize> {
+        match self.folder.find(target).filter(|at| !self.folder.scripts[*at].id.is_repeatable()) {
+            Some(at) => Ok(at + 1),
+            None if ScriptId::typed(target).version().is_some_and(Version::is_zero) => Ok(0),
+            None => Err(Error::Refused(format!(
+                "`{}` is not a script's number or name; `pipeline db status` lists the scripts, and 0 means none",
+                shortened(target)
+            ))),
+        }
     }
 
     fn check_whole(&self) -> Result {
@@ -93,84 +178,106 @@ impl<'a> Migrator<'a> {
         }
     }
 
-    pub async fn is_flyways(&mut self) -> Result<bool> {
-        Ok(self.entries.is_empty() && !self.history.look_up(&mut self.db, "flyway_schema_history").await?.1.is_empty())
-    }
-
-    /// The scripts to apply, in order, or all that forbids it.
-    pub async fn pending(&mut self) -> Result<Vec<&'a Script>> {
+    /// The positions of the scripts to apply, or all that forbids it.
+    pub fn pending(&self) -> Result<Vec<usize>> {
         self.check_whole()?;
-        if self.is_flyways().await? {
-            return Err(Error::Failed(
-                "Flyway has migrated this database; say how far with `pipeline db baseline --to VERSION`".into(),
-            ));
-        }
-        let (last, mut pending, mut problems) = (self.options.last()?, Vec::new(), Vec::new());
-        for (id, script) in &self.folder.scripts {
-            let file = &script.up.file;
-            match self.state(id) {
-                ScriptState::Edited => problems.push(format!(
+        let (wanted, mut pending, mut problems) =
+            (self.folder.through(self.options.to.as_deref()).len(), Vec::new(), Vec::new());
+        let latest = self.schema().latest().map(|latest| latest.id.to_string()).unwrap_or_default();
+        for (at, (Script { id, file, up, .. }, state)) in self.folder.scripts.iter().zip(self.states()).enumerate() {
+            match (state, up) {
+                (ScriptState::Edited, _) => problems.push(format!(
                     "{file} was edited after it was applied, and its checksum differs; restore it and put the change \
                      in a new script, or accept it with `pipeline db resolve {id} --applied`"
                 )),
-                ScriptState::Applied | ScriptState::HalfApplied | ScriptState::Missing => {}
-                _ if id.version().zip(last.as_ref()).is_some_and(|(own, last)| own > last) => {
-                    // Repeatable scripts are written for the whole schema.
-                    break;
-                }
-                ScriptState::Late if !self.options.allow_late => problems.push(format!(
-                    "{file} is late: the database is at {} already; give it a higher number, or allow this with \
-                     `allow_late` (--allow-late)",
-                    self.highest().map(Version::to_string).unwrap_or_default()
+                _ if state.is_in_database() || at >= wanted => {}
+                (ScriptState::Late, Err(problem)) if !self.options.allow_late => problems.push(problem.clone()),
+                (ScriptState::Late, _) if !self.options.allow_late => problems.push(format!(
+                    "{file} is late: the database is at {latest} already; give it a higher number, or allow this \
+                     with `allow_late` (--allow-late)"
                 )),
-                ScriptState::Late | ScriptState::Pending => pending.push(script),
+                _ => pending.push(at),
             }
         }
-        if problems.is_empty() { Ok(pending) } else { Err(Error::Failed(problems.join("\n"))) }
+        if problems.is_empty() { Ok(pending) } else { Err(refusal(problems)) }
     }
 
-    pub fn entry_for(script: &Script) -> Entry {
-        Entry {
-            id: script.id.clone(),
-            name: script.up.file.clone(),
-            checksum: Some(script.checksum.clone()),
-            trouble: None,
-            undo: script.undo.as_ref().map(|undo| undo.text.clone()),
-            applied_at: None,
-            applied_by: String::new(),
-            is_complete: true,
+    /// The entry that the script at this position gets if it is applied now.
+    pub fn entry_for(&self, at: usize) -> Entry {
+        Entry { is_late: self.overtaken()[at], ..Entry::of(&self.folder.scripts[at]) }
+    }
+
+    fn statements(&self, sql: &Result<Sql, String>) -> Result<Vec<Statement>> {
+        let (sql, reading) =
+            (sql.as_ref().map_err(|it| Error::Failed(it.clone()))?, self.options.reading(self.db.dialect())?);
+        self.placeholders.fill(sql)?.statements(reading.dialect, &reading.delimiter).map_err(Error::Failed)
+    }
+
+    fn statements_of(&self, events: &[&str]) -> Result<Vec<Statement>> {
+        let callbacks = events.iter().flat_map(|event| self.folder.callbacks_of(event));
+        Ok(callbacks.map(|sql| self.statements(sql)).collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    pub fn change(&self, entry: Entry, sql: &Result<Sql, String>, kind: Kind) -> Result<Change> {
+        let (mut statements, dialect) = (self.statements(sql)?, self.db.dialect());
+        if kind == Kind::Up && !self.folder.callbacks.is_empty() {
+            // In Flyway one session runs all, and only its role and search path are put back for each script.
+            let lasts = |it: &Statement| {
+                let is_reset =
+                    ["LOCAL", "ROLE", "SEARCH_PATH", "SCHEMA", "TRANSACTION", "CONSTRAINTS"].map(|word| it.has(word));
+                dialect == Dialect::Postgres && it.starts_with(&["SET"]) && !is_reset.contains(&true)
+            };
+            let settings = self.statements_of(&BEFORE_ALL)?.into_iter().filter(lasts).collect();
+            statements =
+                [settings, self.statements_of(&[BEFORE_EACH])?, statements, self.statements_of(&[AFTER_EACH])?]
+                    .concat();
         }
-    }
-
-    pub fn change(&self, entry: Entry, sql: &Sql, is_undo: bool) -> Result<Change> {
-        Change::new(entry, sql, is_undo, self.db.dialect(), &self.options.delimiter()?)
+        let (file, forbids_transaction) = sql.as_ref().map_or(("", false), |sql| (&sql.file, sql.forbids_transaction));
+        let change = Change::new(entry, kind, file, statements, forbids_transaction, dialect);
+        Ok(match self.options.lock_limit()? {
+            Some(limit) => change.with_lock_limit(limit, dialect),
+            None => change,
+        })
     }
 
     pub fn applying(&self, script: &Script) -> Result<Change> {
-        self.change(Self::entry_for(script), &script.up, false)
+        self.change(Entry::of(script), &script.up, Kind::Up)
     }
 
-    /// What undoes the numbered scripts that are `doomed`, newest first. It is refused unless all can be undone.
-    pub fn undoing(&self, doomed: impl Fn(&ScriptId) -> bool) -> Result<Vec<Change>> {
+    pub fn callbacks(&self, event: &str) -> impl Iterator<Item = Result<Change>> {
+        let own = self.folder.callbacks.iter().filter(move |(own, ..)| *own == event);
+        own.map(|(_, file, sql)| {
+            self.change(Entry::bare(ScriptId::Named(file.clone()), file.clone()), sql, Kind::Callback)
+        })
+    }
+
+    pub fn unsupported_callbacks(&self) -> impl Iterator<Item = Error> {
+        UNSUPPORTED_CALLBACKS.iter().flat_map(|event| self.callbacks(event)).filter_map(Result::err)
+    }
+
+    /// What undoes the numbered scripts that are `doomed`, the last applied first. It is refused unless all can be undone.
+    pub fn undoing(&self, doomed: impl Fn(&Entry) -> bool) -> Result<Vec<Change>> {
         self.check_whole()?;
         let undo = |entry: &Entry| {
-            let kept = || Some(Sql { file: format!("the undo of {}", entry.name), line: 1, text: entry.undo.clone()? });
-            let sql = self.folder.scripts.get(&entry.id).and_then(|script| script.undo.clone()).or_else(kept);
+            let is_flyways = Listing::of([entry.name.clone()]).files.iter().any(|file| file.naming == Naming::Flyway);
+            let syntax = if is_flyways { Syntax::Placeholders } else { self.folder.tool.syntax };
+            let kept = || Some(Ok(Sql::from_stored(&entry.name, entry.undo.as_ref()?, syntax)));
+            let sql = match self.folder.position(&entry.id).and_then(|at| self.folder.scripts[at].undo.clone()) {
+                Some(Err(problem)) => kept().or(Some(Err(problem))),
+                own => own.or_else(kept),
+            };
             let sql = sql.ok_or_else(|| Error::Failed(format!("{} has no undo, so nothing was undone", entry.name)))?;
-            self.change(entry.clone(), &sql, true)
+            self.change(entry.clone(), &sql, Kind::Undo)
         };
-        self.entries
-            .values()
-            .rev()
-            .filter(|entry| entry.id.version().is_some() && doomed(&entry.id))
-            .map(undo)
-            .collect()
+        self.as_applied().into_iter().rev().filter(|entry| doomed(entry)).map(undo).collect()
     }
 
     /// Entries for what only one of the two tables knows.
     pub fn adoptions(&self) -> Vec<Entry> {
-        let adopted = |entry: &Entry| match (self.folder.scripts.get(&entry.id), &entry.checksum) {
-            (Some(script), None) => Some(Entry { applied_by: entry.applied_by.clone(), ..Self::entry_for(script) }),
+        let adopted = |entry: &Entry| match (self.folder.position(&entry.id), &entry.checksum) {
+            (Some(at), None) => {
+                Some(Entry { applied_by: entry.applied_by.clone(), ..Entry::of(&self.folder.scripts[at]) })
+            }
             (_, checksum) => checksum.is_some().then(|| entry.clone()),
         };
         self.entries
@@ -219,10 +326,10 @@ impl<'a> Migrator<'a> {
         for change in changes {
             let (started, name) = (Instant::now(), change.entry.name.clone());
             let recorded = self.entries.get(&change.entry.id);
-            let is_done = if change.is_undo {
-                recorded.is_none()
-            } else {
-                recorded.is_some_and(|it| it.checksum == change.entry.checksum)
+            let is_done = match change.kind {
+                Kind::Up => recorded.is_some_and(|it| it.checksum == change.entry.checksum),
+                Kind::Undo => recorded.is_none(),
+                Kind::Callback => false,
             };
             if is_done {
                 continue;
@@ -231,8 +338,13 @@ impl<'a> Migrator<'a> {
             if ran.is_err() {
                 break;
             }
-            tell!("{} {name} in {}", if change.is_undo { "Undid" } else { "Applied" }, rounded(started.elapsed()));
-            if change.is_undo { &mut self.done.undone } else { &mut self.done.applied }.push(name);
+            let (verb, names) = match change.kind {
+                Kind::Up => ("Applied", Some(&mut self.done.applied)),
+                Kind::Undo => ("Undid", Some(&mut self.done.undone)),
+                Kind::Callback => ("Ran", None),
+            };
+            tell!("{verb} {name} in {}", rounded(started.elapsed()));
+            names.into_iter().for_each(|names| names.push(name.clone()));
         }
         match self.history.read(&mut self.db).await {
             Ok(entries) => self.entries = entries,

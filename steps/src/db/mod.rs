@@ -1,103 +1,50 @@
 //! `migrate`, and the `db` commands: SQL scripts applied once each, in order.
 
+mod address;
+mod adoption;
 mod catalog;
 mod change;
 mod connection;
-mod dialect;
+mod execution;
 mod history;
 mod migrator;
+mod options;
+pub mod other_tools;
+mod placeholders;
+mod plan;
+mod pooler;
 mod rehearsal;
 mod scripts;
-pub mod statements;
+pub mod tables;
 
-use std::path::PathBuf;
-
-use pipeline_core::migrations::{Schema, ScriptId, ScriptState, Version};
+use pipeline_core::migrations::{Schema, ScriptId};
 use pipeline_core::reports::StepReport;
-use pipeline_core::secret::Secret;
-use pipeline_core::wording::{counted, listed, shortened};
-use serde::{Deserialize, Serialize};
+use pipeline_core::wording::{counted, shortened};
 
-use self::change::Change;
-use self::connection::Address;
-pub use self::dialect::Dialect;
-use self::migrator::Migrator;
-use self::scripts::Folder;
-use self::statements::{Delimiter, Place};
+pub use self::address::Address;
+pub use self::adoption::{Adoption, adopt, baseline};
+use self::history::Entry;
+use self::migrator::{Access, Migrator};
+pub use self::options::Options;
+pub use self::plan::{Plan, plan};
 use crate::{Context, Error, Result};
 
-#[derive(Debug, Clone, Deserialize)]
-pub struct Options {
-    pub url: Secret,
-    pub path: PathBuf,
-    /// The last script to apply, or to keep.
-    pub to: Option<String>,
-    #[serde(default)]
-    pub allow_late: bool,
-    #[serde(default)]
-    pub rehearse: bool,
-    pub scratch_url: Option<Secret>,
-    pub delimiter: Option<String>,
-    pub delimiter_type: Option<String>,
-    pub table: Option<String>,
-    pub changelog: Option<String>,
-    pub delta_set: Option<String>,
-    /// Set in the rollback of an environment: whether to undo what the database has and the folder lacks.
-    pub undo_missing: Option<bool>,
-}
-
-impl Options {
-    fn last(&self) -> Result<Option<Version>> {
-        let number = |text: &String| {
-            Version::parse(text.trim_start_matches('V')).ok_or_else(|| {
-                Error::Refused(format!("`{}` is not a script's number, such as `12` or `1.2`", shortened(text)))
-            })
-        };
-        self.to.as_ref().map(number).transpose()
-    }
-
-    fn delimiter(&self) -> Result<Delimiter> {
-        let text = self.delimiter.as_deref().unwrap_or(";").trim();
-        let place = match self.delimiter_type.as_deref() {
-            _ if text.is_empty() => return Err(Error::Refused("the delimiter is empty".into())),
-            Some("row") => Place::OwnLine,
-            _ if text == ";" => Place::Anywhere,
-            _ => Place::EndOfLine,
-        };
-        Ok(Delimiter { text: text.into(), place })
-    }
-}
-
-#[derive(Debug, Serialize)]
-pub struct Plan {
-    /// The scripts, in the order in which they would be applied or undone.
-    pub scripts: Vec<String>,
-    pub destructive: Vec<Destructive>,
-    pub sql: String,
-    pub warnings: Vec<String>,
-}
-
-#[derive(Debug, Serialize)]
-pub struct Destructive {
-    pub script: String,
-    pub line: usize,
-    pub harm: &'static str,
-}
+const WRITES: Access = Access { writes: true, adopts: false };
 
 /// Has the work done with the database open, and closes that whatever comes of it.
 async fn with<T>(
     context: &Context,
     options: &Options,
-    will_write: bool,
+    access: Access,
     work: impl AsyncFnOnce(&mut Migrator<'_>) -> Result<T>,
 ) -> Result<T> {
     let address = Address::parse(options.url.expose())?;
-    options.last()?;
-    let folder = Folder::read(options)?;
-    folder.warnings.iter().for_each(|warning| tell!("warning: {warning}"));
-    let mut migrator = context.unless_stopped(Migrator::open(options, &folder, &address, will_write)).await?;
+    options.lock_limit()?;
+    let folder = scripts::read(&options.path, &options.reading(address.dialect())?)?;
+    let opening = Migrator::open(options, folder.into(), context.settings()?, &address, access);
+    let mut migrator = context.unless_stopped(opening).await?;
+    migrator.folder.warnings.clone().into_iter().for_each(|warning| migrator.warn(warning));
     let done = context.unless_stopped(work(&mut migrator)).await;
-    migrator.done.warnings[folder.warnings.len()..].iter().for_each(|warning| tell!("warning: {warning}"));
     if !matches!(done, Err(Error::Interrupted)) {
         migrator.db.close().await;
     }
@@ -105,42 +52,30 @@ async fn with<T>(
 }
 
 pub async fn status(context: &Context, options: &Options) -> Result<Schema> {
-    with(context, options, false, async |migrator| Ok(migrator.schema())).await
-}
-
-/// All that `migrate` would do. Every script is read, and rehearsed if that is asked for, before any is applied.
-async fn forwards(context: &Context, migrator: &mut Migrator<'_>) -> Result<Vec<Change>> {
-    let mut pending = migrator.pending().await?;
-    // An older form of a repeatable script would be an undo that nobody has asked for.
-    pending.retain(|script| script.id.version().is_some() || migrator.options.undo_missing != Some(false));
-    let changes = pending.iter().map(|script| migrator.applying(script)).collect::<Result<_>>()?;
-    if migrator.options.rehearse && !pending.is_empty() {
-        rehearsal::rehearse(context, migrator, &pending).await?;
-    }
-    let schema = migrator.schema();
-    let missing = schema.scripts.iter().filter(|it| it.state == ScriptState::Missing && it.id.version().is_some());
-    let newest = migrator.folder.scripts.keys().rev().find_map(ScriptId::version);
-    let ahead: Vec<&String> = missing.filter(|it| it.id.version() > newest).map(|it| &it.name).collect();
-    if !ahead.is_empty() {
-        migrator.done.warnings.push(format!("the schema is ahead of these scripts: it also has {}", listed(ahead)));
-    }
-    Ok(changes)
-}
-
-/// Back to `to`, or else by one script.
-fn backwards(migrator: &Migrator<'_>) -> Result<Vec<Change>> {
-    let (kept, latest) = (migrator.options.last()?, migrator.schema().latest().map(|script| script.id.clone()));
-    migrator.undoing(|id| if kept.is_some() { id.version() > kept.as_ref() } else { Some(id) == latest.as_ref() })
+    with(context, options, Access { writes: false, adopts: false }, async |migrator| {
+        if migrator.entries.is_empty() && migrator.history.overruled(&mut migrator.db).await?.is_empty() {
+            let tables = tables::list(&mut migrator.db).await?;
+            for other in migrator.other_histories(&tables).await {
+                let (owner, table) = (other.owner(), other.table.title());
+                migrator.warn(format!("{owner} keeps its history in `{table}`; `pipeline db adopt` takes that over"));
+            }
+        }
+        Ok(migrator.schema())
+    })
+    .await
 }
 
 pub async fn migrate(context: &Context, options: &Options) -> Result<Schema> {
-    with(context, options, true, async |migrator| {
+    with(context, options, WRITES, async |migrator| {
         let work = async {
             if options.undo_missing == Some(true) {
-                let changes = migrator.undoing(|id| !migrator.folder.scripts.contains_key(id))?;
+                migrator.note_other_tools().await?;
+                // One that was adopted without its file is older than any commit that could be rolled back.
+                let is_adopted = |entry: &Entry| entry.checksum.is_none() && entry.is_complete;
+                let changes = migrator.undoing(|it| migrator.folder.position(&it.id).is_none() && !is_adopted(it))?;
                 migrator.carry_out(&changes).await?;
             }
-            let changes = forwards(context, migrator).await?;
+            let changes = plan::forwards(context, migrator).await?;
             migrator.carry_out(&changes).await
         };
         let done = work.await;
@@ -152,72 +87,33 @@ pub async fn migrate(context: &Context, options: &Options) -> Result<Schema> {
 }
 
 pub async fn rollback(context: &Context, options: &Options) -> Result<Schema> {
-    with(context, options, true, async |migrator| {
-        let changes = backwards(migrator)?;
+    with(context, options, WRITES, async |migrator| {
+        let changes = plan::backwards(migrator).await?;
         migrator.carry_out(&changes).await.map(|()| migrator.schema())
-    })
-    .await
-}
-
-/// The SQL of `migrate`, or of `rollback`. Run by the database's own client, it keeps the record too.
-pub async fn plan(context: &Context, options: &Options, is_rollback: bool) -> Result<Plan> {
-    let is_shared = Address::parse(options.url.expose())?.dialect() != Dialect::Sqlite;
-    with(context, options, options.rehearse && is_shared, async |migrator| {
-        let changes = if is_rollback { backwards(migrator)? } else { forwards(context, migrator).await? };
-        let (history, dialect) = (&migrator.history, migrator.db.dialect());
-        let mut parts = Vec::new();
-        if !changes.is_empty() {
-            parts.push(match dialect {
-                Dialect::Postgres => "\\set ON_ERROR_STOP on\nSET client_encoding = 'UTF8';\n".into(),
-                Dialect::MySql => "SET NAMES utf8mb4;\n".into(),
-                Dialect::Sqlite => ".bail on\nPRAGMA foreign_keys = OFF;\n".into(),
-            });
-            parts.extend((!history.exists).then(|| format!("{};\n", history.creation())));
-            parts.extend(changes.iter().map(|change| change.printed(history, dialect)));
-        }
-        Ok(Plan {
-            scripts: changes.iter().map(|change| change.entry.name.clone()).collect(),
-            destructive: changes.iter().flat_map(Change::destructive).collect(),
-            sql: parts.join("\n"),
-            warnings: migrator.done.warnings.clone(),
-        })
-    })
-    .await
-}
-
-/// Records the numbered scripts up to `to` as applied, and runs none.
-pub async fn baseline(context: &Context, options: &Options) -> Result<Schema> {
-    with(context, options, true, async |migrator| {
-        if let Some(latest) = migrator.schema().latest() {
-            return Err(Error::Refused(format!(
-                "this database has a record already, up to {}; mark single scripts with `pipeline db resolve`",
-                latest.name
-            )));
-        }
-        let last = options.last()?;
-        if last.is_none() && migrator.is_flyways().await? {
-            return Err(Error::Refused(
-                "Flyway has migrated this database; give the version that it has reached with --to".into(),
-            ));
-        }
-        let is_wanted = |id: &ScriptId| id.version().is_some_and(|own| last.as_ref().is_none_or(|last| own <= last));
-        let entries: Vec<_> =
-            migrator.folder.scripts.values().filter(|it| is_wanted(&it.id)).map(Migrator::entry_for).collect();
-        migrator.record(&entries).await.map(|()| migrator.schema())
     })
     .await
 }
 
 /// Records what a person has found or made of one script, named by its number or its file.
 pub async fn resolve(context: &Context, options: &Options, script: &str, is_applied: bool) -> Result<Schema> {
-    with(context, options, true, async |migrator| {
-        let wanted = ScriptId::from(script.to_owned());
+    with(context, options, Access { writes: true, adopts: true }, async |migrator| {
+        let folder = migrator.folder.clone();
+        let in_folder = folder.find(script).or_else(|| folder.position(&ScriptId::Repeatable(script.into())));
+        let wanted = in_folder.map_or(ScriptId::typed(script), |at| folder.scripts[at].id.clone());
         let known = migrator.schema().scripts.into_iter().find(|it| it.id == wanted || it.name == script);
         let id = known.ok_or_else(|| Error::Refused(format!("there is no script `{}`", shortened(script))))?.id;
-        let as_recorded = || migrator.entries.get(&id).map(|entry| history::Entry { trouble: None, ..entry.clone() });
-        match migrator.folder.scripts.get(&id).map(Migrator::entry_for).or_else(as_recorded).filter(|_| is_applied) {
-            Some(entry) => migrator.record(&[entry]).await?,
-            None => migrator.write(migrator.history.forgetting(&id)).await?,
+        let recorded = migrator.entries.get(&id).cloned();
+        let current = in_folder.map(|at| migrator.entry_for(at));
+        match current.or(recorded.clone()).filter(|_| is_applied) {
+            Some(entry) => {
+                // Its place in the order of the applied scripts stays.
+                let (applied_at, is_late) = recorded.map_or((None, entry.is_late), |it| (it.applied_at, it.is_late));
+                migrator.record(&[Entry { trouble: None, applied_at, is_late, ..entry }]).await?;
+            }
+            None => {
+                migrator.note_other_tools().await?;
+                migrator.write(migrator.history.forgetting(&id)).await?;
+            }
         }
         Ok(migrator.schema())
     })

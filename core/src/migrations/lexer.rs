@@ -3,37 +3,34 @@
 //! It reads only as much SQL as that takes: strings, comments, brackets and blocks. A parser would
 //! have to know every statement of three databases, and would refuse the ones that it does not.
 
-use super::Dialect;
+use std::ops::Range;
 
-#[derive(Debug, Clone, PartialEq)]
-pub struct Statement {
-    /// Without its delimiter.
-    pub text: String,
-    pub line: usize,
-    /// The words outside brackets, in capitals. A quoted name or a string is `?`.
-    pub words: Vec<String>,
-    /// The rows that follow `COPY … FROM stdin`.
-    pub rows: Option<String>,
-}
-
-impl Statement {
-    pub fn starts_with(&self, words: &[&str]) -> bool {
-        self.words.len() >= words.len() && self.words.iter().zip(words).all(|(own, word)| own == word)
-    }
-
-    pub fn starts_with_any(&self, words: &[&str]) -> bool {
-        self.words.first().is_some_and(|first| words.contains(&first.as_str()))
-    }
-
-    pub fn has(&self, word: &str) -> bool {
-        self.words.iter().any(|own| own == word)
-    }
-}
+use super::tools::{self, Marker};
+use super::{Dialect, Statement};
 
 #[derive(Debug, Clone)]
 pub struct Delimiter {
     pub text: String,
     pub place: Place,
+}
+
+impl Default for Delimiter {
+    fn default() -> Self {
+        Self { text: ";".into(), place: Place::Anywhere }
+    }
+}
+
+impl Delimiter {
+    /// From the arguments `delimiter` and `delimiter_type`. `None` if the text is empty.
+    pub fn of(text: Option<&str>, kind: Option<&str>) -> Option<Self> {
+        let text = Some(text.unwrap_or(";").trim()).filter(|text| !text.is_empty())?;
+        let place = match kind {
+            Some("row") => Place::OwnLine,
+            _ if text == ";" => Place::Anywhere,
+            _ => Place::EndOfLine,
+        };
+        Some(Self { text: text.into(), place })
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -48,6 +45,26 @@ pub enum Place {
 /// A line of the script, and what is wrong there.
 pub type Unreadable = (usize, String);
 
+/// A comment that goes to the end of its line.
+#[derive(Debug)]
+pub struct Comment {
+    pub place: Range<usize>,
+    pub line: usize,
+    /// Whether nothing is before it on its line.
+    pub is_alone: bool,
+    /// Where the SQL before it ends; 0 if there is none.
+    pub code_end: usize,
+}
+
+/// The comments of a script, among which its markers are.
+#[derive(Debug, Default)]
+pub struct Outline {
+    pub comments: Vec<Comment>,
+    pub code_end: usize,
+    /// What ended the reading early, and where the rest starts.
+    pub unreadable: Option<(Unreadable, usize)>,
+}
+
 struct Splitter<'a> {
     text: &'a str,
     at: usize,
@@ -59,22 +76,32 @@ struct Splitter<'a> {
     /// Where its last token ends.
     end: usize,
     words: Vec<String>,
+    places: Vec<Range<usize>>,
+    commas: Vec<usize>,
     brackets: usize,
     blocks: usize,
+    /// Whether it is between a tool's `StatementBegin` and `StatementEnd`.
+    is_in_marked_block: bool,
     done: Vec<Statement>,
+    /// Gathered instead of the statements.
+    comments: Option<Vec<Comment>>,
 }
 
 /// `line` is that of the text's start in its file.
 pub fn split(text: &str, line: usize, dialect: Dialect, delimiter: &Delimiter) -> Result<Vec<Statement>, Unreadable> {
-    let (start, words, done) = Default::default();
-    let delimiter = delimiter.clone();
-    let mut splitter =
-        Splitter { text, at: 0, line, dialect, delimiter, start, end: 0, words, brackets: 0, blocks: 0, done };
-    while splitter.at < text.len() {
-        splitter.step()?;
+    let mut splitter = Splitter::new(text, line, dialect, delimiter);
+    splitter.run().map(|()| splitter.done)
+}
+
+/// Text in a string, a block comment or the rows of a `COPY` is no comment.
+pub fn outline(text: &str, dialect: Dialect, delimiter: &Delimiter) -> Outline {
+    if !text.contains("--") && !text.contains('#') {
+        return Outline { code_end: text.trim_end().len(), ..Outline::default() };
     }
-    splitter.finish()?;
-    Ok(splitter.done)
+    let mut splitter = Splitter { comments: Some(Vec::new()), ..Splitter::new(text, 1, dialect, delimiter) };
+    let unreadable = splitter.run().err().map(|problem| (problem, splitter.at));
+    let code_end = if unreadable.is_some() { text.len() } else { splitter.end };
+    Outline { comments: splitter.comments.unwrap_or_default(), code_end, unreadable }
 }
 
 fn is_word_character(c: char) -> bool {
@@ -90,6 +117,36 @@ fn line_at(text: &str) -> &str {
 }
 
 impl<'a> Splitter<'a> {
+    fn new(text: &'a str, line: usize, dialect: Dialect, delimiter: &Delimiter) -> Self {
+        let (at, start, end, words, places, commas, brackets, blocks, is_in_marked_block, done, comments) =
+            Default::default();
+        let delimiter = delimiter.clone();
+        Self {
+            text,
+            at,
+            line,
+            dialect,
+            delimiter,
+            start,
+            end,
+            words,
+            places,
+            commas,
+            brackets,
+            blocks,
+            is_in_marked_block,
+            done,
+            comments,
+        }
+    }
+
+    fn run(&mut self) -> Result<(), Unreadable> {
+        while self.at < self.text.len() {
+            self.step()?;
+        }
+        self.finish()
+    }
+
     fn rest(&self) -> &'a str {
         &self.text[self.at..]
     }
@@ -106,10 +163,48 @@ impl<'a> Splitter<'a> {
         self.end = self.at;
     }
 
-    fn note(&mut self, word: String) {
+    /// Takes the next bytes as a word.
+    fn note(&mut self, word: String, length: usize) {
         if self.brackets == 0 {
+            let offset = self.start.map_or(0, |(start, _)| self.at - start);
             self.words.push(word);
+            self.places.push(offset..offset + length);
         }
+        self.take(length);
+    }
+
+    fn starts_line(&self) -> bool {
+        let before = self.text[..self.at].trim_end_matches(|c: char| c.is_whitespace() && c != '\n');
+        before.is_empty() || before.ends_with('\n')
+    }
+
+    fn is_at_line_comment(&self) -> bool {
+        let (rest, is_outline) = (self.rest(), self.comments.is_some());
+        let is_marker = || is_outline && self.starts_line() && !tools::markers_in(line_at(rest)).is_empty();
+        match (rest.strip_prefix("--"), self.dialect) {
+            (Some(after), Dialect::MySql) => {
+                let is_undo = || is_outline && after.trim_start_matches('/').starts_with('@') && self.starts_line();
+                self.start.is_none() || after.chars().next().is_none_or(char::is_whitespace) || is_marker() || is_undo()
+            }
+            (Some(_), _) => true,
+            (None, Dialect::MySql) => rest.starts_with('#'),
+            // Play's markers, and the titles above them.
+            (None, _) => rest.starts_with('#') && ((is_outline && self.start.is_none()) || is_marker()),
+        }
+    }
+
+    fn line_comment(&mut self) -> Result<(), Unreadable> {
+        let (text, is_alone) = (line_at(self.rest()), self.starts_line());
+        let comment = Comment { place: self.at..self.at + text.len(), line: self.line, is_alone, code_end: self.end };
+        self.comments.iter_mut().zip([comment]).for_each(|(comments, comment)| comments.push(comment));
+        self.skip(text.len());
+        let markers = if is_alone && text.contains('+') { tools::markers_in(text) } else { Vec::new() };
+        match markers.first() {
+            Some((_, Marker::StatementBegin)) => self.is_in_marked_block = true,
+            Some((_, Marker::StatementEnd)) if std::mem::take(&mut self.is_in_marked_block) => return self.finish(),
+            _ => {}
+        }
+        Ok(())
     }
 
     fn unclosed(&self, what: &str) -> Unreadable {
@@ -119,26 +214,17 @@ impl<'a> Splitter<'a> {
     fn step(&mut self) -> Result<(), Unreadable> {
         let (rest, dialect) = (self.rest(), self.dialect);
         let Some(first) = rest.chars().next() else { return Ok(()) };
-        let is_line_comment = match dialect {
-            Dialect::MySql => {
-                let dashes = rest.strip_prefix("--");
-                first == '#'
-                    || dashes
-                        .is_some_and(|it| self.start.is_none() || it.chars().next().is_none_or(char::is_whitespace))
-            }
-            _ => rest.starts_with("--"),
-        };
         if self.is_at_delimiter() {
             self.skip(self.delimiter.text.len());
             return self.finish();
         }
         match first {
             // The database would take it for a letter, and its message would show a space.
-            '\u{a0}' if self.start.is_some() => {
+            '\u{a0}' if self.start.is_some() && self.comments.is_none() => {
                 return Err((self.line, "this is a no-break space; use an ordinary one".into()));
             }
             _ if first.is_whitespace() => self.skip(first.len_utf8()),
-            _ if is_line_comment => self.skip(line_at(rest).len()),
+            '-' | '#' if self.is_at_line_comment() => self.line_comment()?,
             '/' if rest.starts_with("/*") => self.comment()?,
             '\'' | '"' => self.quoted(0, first, dialect == Dialect::MySql)?,
             '`' if dialect != Dialect::Postgres => self.quoted(0, first, false)?,
@@ -147,11 +233,12 @@ impl<'a> Splitter<'a> {
             '$' if dialect == Dialect::Postgres => self.dollar()?,
             '\\' if dialect == Dialect::Postgres => self.psql_command()?,
             _ if is_word_character(first) => self.word(),
+            ';' | '.' => self.note(first.into(), 1),
             _ => {
                 match first {
                     '(' => self.brackets += 1,
                     ')' => self.brackets = self.brackets.saturating_sub(1),
-                    ';' | '.' => self.note(first.into()),
+                    ',' if self.brackets == 0 => self.commas.push(self.words.len()),
                     _ => {}
                 }
                 self.take(first.len_utf8());
@@ -162,20 +249,22 @@ impl<'a> Splitter<'a> {
 
     fn is_at_delimiter(&self) -> bool {
         let Some(after) = self.rest().strip_prefix(&self.delimiter.text) else { return false };
-        let before = &self.text[..self.at];
         let ends_line = || line_at(after).trim().is_empty() || after.trim_start_matches([' ', '\t']).starts_with("-- ");
         match self.delimiter.place {
+            // Where a routine of MySQL's ends is hard to tell, and here its author has said so.
+            _ if self.is_in_marked_block && self.dialect == Dialect::MySql && self.is_routine() => false,
             Place::Anywhere => self.delimiter.text != ";" || (self.brackets == 0 && self.blocks == 0),
             Place::EndOfLine => ends_line(),
-            Place::OwnLine => ends_line() && before.rsplit('\n').next().is_some_and(|start| start.trim().is_empty()),
+            Place::OwnLine => ends_line() && self.starts_line(),
         }
     }
 
     fn finish(&mut self) -> Result<(), Unreadable> {
-        let words = std::mem::take(&mut self.words);
+        let (words, places) = (std::mem::take(&mut self.words), std::mem::take(&mut self.places));
+        let commas = std::mem::take(&mut self.commas);
         (self.brackets, self.blocks) = (0, 0);
         let Some((start, line)) = self.start.take() else { return Ok(()) };
-        let mut statement = Statement { text: self.text[start..self.end].into(), line, words, rows: None };
+        let mut statement = Statement { line, words, places, commas, ..Statement::default() };
         if self.dialect == Dialect::Postgres && statement.starts_with(&["COPY"]) && statement.has("STDIN") {
             self.skip(line_at(self.rest()).len());
             let rest = self.rest();
@@ -187,7 +276,9 @@ impl<'a> Splitter<'a> {
             statement.rows = Some(rest[1..=end].into());
             self.skip(end + 3);
         }
-        self.done.push(statement);
+        if self.comments.is_none() {
+            self.done.push(Statement { text: self.text[start..self.end].into(), ..statement });
+        }
         Ok(())
     }
 
@@ -218,21 +309,21 @@ impl<'a> Splitter<'a> {
                 _ => length += 1,
             }
         }
-        self.note("?".into());
-        self.take(length + 1);
+        self.note("?".into(), length + 1);
         Ok(())
     }
 
     fn dollar(&mut self) -> Result<(), Unreadable> {
         let rest = self.rest();
         let name = word_at(&rest[1..]).split_once('$').map(|(name, _)| name);
-        let mut length = 1;
-        if let Some(name) = name.filter(|name| !name.starts_with(|c: char| c.is_ascii_digit())) {
-            let tag = &rest[..name.len() + 2];
-            length = 2 * tag.len() + rest[tag.len()..].find(tag).ok_or_else(|| self.unclosed(&format!("`{tag}`")))?;
-            self.note("?".into());
+        match name.filter(|name| !name.starts_with(|c: char| c.is_ascii_digit())) {
+            Some(name) => {
+                let tag = &rest[..name.len() + 2];
+                let inside = rest[tag.len()..].find(tag).ok_or_else(|| self.unclosed(&format!("`{tag}`")))?;
+                self.note("?".into(), 2 * tag.len() + inside);
+            }
+            None => self.take(1),
         }
-        self.take(length);
         Ok(())
     }
 
@@ -240,6 +331,7 @@ impl<'a> Splitter<'a> {
         match word_at(&self.rest()[1..]) {
             // pg_dump writes these, and they concern psql alone.
             "restrict" | "unrestrict" => self.skip(line_at(self.rest()).len()),
+            _ if self.comments.is_some() => self.take(line_at(self.rest()).len()),
             name => return Err((self.line, format!("`\\{name}` is a command of psql, not SQL; remove it"))),
         }
         Ok(())
@@ -261,8 +353,13 @@ impl<'a> Splitter<'a> {
         if self.brackets == 0 && !self.text[..self.at].ends_with(['.', '@']) {
             self.count_block(&capitals, &word_at(rest[word.len()..].trim_start()).to_ascii_uppercase());
         }
-        self.note(capitals);
-        self.take(word.len());
+        self.note(capitals, word.len());
+    }
+
+    fn is_routine(&self) -> bool {
+        let words = self.words.iter().take(10).map(String::as_str);
+        let mut head = words.take_while(|it| !matches!(*it, "TABLE" | "VIEW" | "INDEX"));
+        head.next() == Some("CREATE") && head.any(|it| matches!(it, "TRIGGER" | "PROCEDURE" | "FUNCTION" | "EVENT"))
     }
 
     /// A semicolon inside the body of a routine or a trigger ends nothing.
@@ -277,21 +374,16 @@ impl<'a> Splitter<'a> {
         {
             return;
         }
-        let is_routine = || {
-            let mut head = self
-                .words
-                .iter()
-                .take(10)
-                .map(String::as_str)
-                .take_while(|it| !matches!(*it, "TABLE" | "VIEW" | "INDEX"));
-            head.next() == Some("CREATE") && head.any(|it| matches!(it, "TRIGGER" | "PROCEDURE" | "FUNCTION" | "EVENT"))
-        };
         let (opens, closes) = match self.dialect {
             Dialect::Postgres => {
                 ((word, next) == ("BEGIN", "ATOMIC") || (word == "CASE" && self.blocks > 0), word == "END")
             }
-            Dialect::Sqlite => (word == "BEGIN" && self.blocks == 0 && is_routine(), word == "END" && previous == ";"),
-            Dialect::MySql if self.blocks == 0 && (word, next) != ("BEGIN", "NOT") && !is_routine() => (false, false),
+            Dialect::Sqlite => {
+                (word == "BEGIN" && self.blocks == 0 && self.is_routine(), word == "END" && previous == ";")
+            }
+            Dialect::MySql if self.blocks == 0 && (word, next) != ("BEGIN", "NOT") && !self.is_routine() => {
+                (false, false)
+            }
             // Inside `BEGIN`, the other constructs need no counting. A trigger may be one of them alone.
             Dialect::MySql => match word {
                 "BEGIN" => (true, false),

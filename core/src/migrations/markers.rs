@@ -1,0 +1,183 @@
+//! Cuts a file into its up and its down half, at the markers of its tool.
+
+use std::ops::Range;
+
+use super::lexer::{Comment, Outline, Unreadable};
+use super::tools::{self, Halves, Marker, PLAIN, Syntax, TOOLS, Tool};
+use crate::wording::shortened;
+
+/// The text of one direction. The lines of the other direction are empty, so that line numbers hold.
+#[derive(Debug, Default)]
+pub(super) struct Half {
+    pub text: String,
+    pub line: usize,
+    pub forbids_transaction: bool,
+}
+
+/// A file, with the markers of all tools that its comments are.
+pub(super) struct Marked<'a> {
+    text: &'a str,
+    outline: Outline,
+    markers: Vec<Vec<(&'static Tool, Marker)>>,
+}
+
+const UP: usize = 0;
+const DOWN: usize = 1;
+
+impl<'a> Marked<'a> {
+    pub fn new(text: &'a str, outline: Outline) -> Self {
+        let of = |it: &Comment| if it.is_alone { tools::markers_in(&text[it.place.clone()]) } else { Vec::new() };
+        Self { text, markers: outline.comments.iter().map(of).collect(), outline }
+    }
+
+    /// The first tool of the table whose markers the file has.
+    pub fn tool(&self) -> Option<&'static Tool> {
+        let is_telling = |marker: &Marker| !matches!(marker, Marker::LooseUp | Marker::LooseDown);
+        let telling = || self.markers.iter().flatten().filter(|(_, marker)| is_telling(marker));
+        TOOLS.iter().find(|tool| telling().any(|(own, _)| own == tool))
+    }
+
+    fn has(&self, at: usize, tool: &Tool, wanted: &[Marker]) -> bool {
+        self.markers[at].iter().any(|(own, marker)| (*own == tool || **own == PLAIN) && wanted.contains(marker))
+    }
+
+    fn direction(&self, at: usize, tool: &Tool) -> Option<usize> {
+        let kinds = [[Marker::Up, Marker::LooseUp], [Marker::Down, Marker::LooseDown]];
+        kinds.iter().position(|kind| self.has(at, tool, kind))
+    }
+
+    /// The whole file, as an undo or a callback is.
+    pub fn whole(&self) -> Half {
+        let forbids = |(_, marker): &(_, Marker)| matches!(marker, Marker::NoTransaction | Marker::NoTransactionInFile);
+        Half { text: self.text.into(), line: 1, forbids_transaction: self.markers.iter().flatten().any(forbids) }
+    }
+
+    /// If the tool `is_given`, a comment that only sounds like an undo is taken for a comment.
+    pub fn halves(&self, tool: &Tool, is_given: bool) -> Result<(Half, Option<Half>), Unreadable> {
+        let comments = &self.outline.comments;
+        let cuts: Vec<(usize, usize)> =
+            (0..comments.len()).filter_map(|at| Some((at, self.direction(at, tool)?))).collect();
+        self.check_arrangement(tool, &cuts)?;
+
+        let has_up = cuts.iter().any(|(_, direction)| *direction == UP);
+        let mut sections: Vec<(Option<usize>, Range<usize>)> = vec![((!has_up).then_some(UP), 0..self.text.len())];
+        for &(at, direction) in &cuts {
+            let place = &comments[at].place;
+            let line_start = self.text[..place.start].rfind('\n').map_or(0, |it| it + 1);
+            sections.last_mut().into_iter().for_each(|(_, section)| section.end = line_start);
+            sections.push((Some(direction), (place.end + 1).min(self.text.len())..self.text.len()));
+        }
+
+        let (mut forbids, mut current, mut variables) = ([false; 2], UP, None);
+        for (at, comment) in comments.iter().enumerate() {
+            match self.direction(at, tool) {
+                Some(direction) => current = direction,
+                None if current == UP => {
+                    let end = cuts.iter().find(|(cut, _)| *cut > at).map(|(cut, _)| comments[*cut].code_end);
+                    self.check_lookalike(at, end.unwrap_or(self.outline.code_end), is_given)?;
+                }
+                None => {}
+            }
+            forbids[current] |= self.has(at, tool, &[Marker::NoTransaction]);
+            if self.has(at, tool, &[Marker::NoTransactionInFile]) {
+                forbids = [true; 2];
+            }
+            if self.has(at, tool, &[Marker::VariablesOn]) {
+                variables.get_or_insert(comment);
+            } else if self.has(at, tool, &[Marker::VariablesOff])
+                && let Some(on) = variables.take()
+            {
+                self.check_no_variables(tool, on, comment.place.start)?;
+            }
+        }
+        variables.map_or(Ok(()), |on| self.check_no_variables(tool, on, self.text.len()))?;
+
+        let half = |direction: usize| self.gather(&sections, direction, forbids[direction]);
+        Ok((half(UP).unwrap_or_default(), half(DOWN)))
+    }
+
+    fn gather(&self, sections: &[(Option<usize>, Range<usize>)], wanted: usize, forbids: bool) -> Option<Half> {
+        let mut own = sections.iter().filter(|(direction, _)| *direction == Some(wanted)).map(|(_, place)| place);
+        let (first, lines) = (own.next()?, |place: Range<usize>| self.text[place].matches('\n').count());
+        let (mut text, mut end) = (self.text[first.clone()].to_owned(), first.end);
+        for place in own {
+            text.extend([&"\n".repeat(lines(end..place.start)), &self.text[place.clone()]]);
+            end = place.end;
+        }
+        Some(Half { text, line: 1 + lines(0..first.start), forbids_transaction: forbids })
+    }
+
+    fn check_arrangement(&self, tool: &Tool, cuts: &[(usize, usize)]) -> Result<(), Unreadable> {
+        let (comments, name) = (&self.outline.comments, tool.name);
+        let has_up = cuts.iter().any(|(_, direction)| *direction == UP);
+        if let Some((problem, rest)) = &self.outline.unreadable {
+            // A marker in what could not be read might bring SQL into the up half.
+            let is_up = |line: &str| tools::markers_in(line).iter().any(|(_, marker)| *marker == Marker::Up);
+            if self.text[*rest..].lines().any(is_up) {
+                return Err(problem.clone());
+            }
+        }
+        let Some(first) = cuts.first().map(|(at, _)| &comments[*at]) else {
+            return match tool.syntax == Syntax::Evolutions && self.outline.code_end > 0 {
+                true => Err((1, format!("there is no `!Ups` marker, so {name} would run nothing of this file"))),
+                false => Ok(()),
+            };
+        };
+        if has_up && first.code_end > 0 {
+            return Err((first.line, format!("there is SQL above this marker, which {name} would not run; move it")));
+        }
+        if !has_up && tool.has(Marker::Up) && first.code_end == 0 && self.outline.code_end > 0 {
+            return Err((first.line, "this marks an undo, and the file has no up half".into()));
+        }
+        let mut seen = if has_up { Vec::new() } else { vec![UP] };
+        for &(at, direction) in cuts {
+            let is_allowed = match tool.halves {
+                Halves::UpThenDown => direction == seen.len(),
+                Halves::EitherOrder => !seen.contains(&direction),
+                Halves::Pairs => direction == seen.len() % 2,
+                Halves::Any => true,
+            };
+            if !is_allowed {
+                let problem = if seen.contains(&direction) { "is there twice" } else { "comes before the up half" };
+                return Err((comments[at].line, format!("this marker {problem}, which {name} does not allow")));
+            }
+            seen.push(direction);
+        }
+        Ok(())
+    }
+
+    /// To the database a marker that is not recognised is a comment, and it would undo the script at once.
+    fn check_lookalike(&self, at: usize, code_end: usize, is_tool_given: bool) -> Result<(), Unreadable> {
+        let comment = &self.outline.comments[at];
+        if code_end <= comment.place.end {
+            return Ok(());
+        }
+        let text = self.text[comment.place.clone()].trim();
+        let letters: String = text.chars().filter(|c| c.is_alphanumeric() || "@+:!".contains(*c)).collect();
+        let letters = letters.to_lowercase();
+        let is_loose = self.markers[at].iter().any(|(_, marker)| *marker == Marker::LooseDown);
+        let sounds_so = is_loose || tools::POSSIBLE_DOWN.contains(&letters.trim_end_matches(':'));
+        let advice = "write the undo marker as `--//@UNDO`, or as your tool does, alone on its line";
+        if tools::MISSPELT_DOWN.iter().any(|start| letters.starts_with(start)) || text.contains("//UNDO") {
+            return Err((comment.line, advice.into()));
+        }
+        if sounds_so && !is_tool_given && comment.is_alone && comment.code_end > 0 {
+            let problem = format!(
+                "`{}` may introduce an undo, which would run as part of the script. If it does, {advice}. \
+                 If it does not, reword the comment, or name the folder's tool with `tool` (--tool)",
+                shortened(text)
+            );
+            return Err((comment.line, problem));
+        }
+        Ok(())
+    }
+
+    fn check_no_variables(&self, tool: &Tool, on: &Comment, end: usize) -> Result<(), Unreadable> {
+        let text = &self.text[on.place.end..end];
+        text.find('$').map_or(Ok(()), |at| {
+            let problem =
+                format!("{} would fill in a variable here, which is not supported; write the value", tool.name);
+            Err((on.line + text[..at].matches('\n').count(), problem))
+        })
+    }
+}
