@@ -64,6 +64,9 @@ pub enum Db {
         /// The database has none of it
         #[arg(long, conflicts_with = "applied")]
         pending: bool,
+        /// It was applied after a script that comes after it
+        #[arg(long, conflicts_with = "pending")]
+        late: bool,
         #[command(flatten)]
         database: Database,
     },

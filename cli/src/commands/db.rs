@@ -65,9 +65,9 @@ pub async fn run(command: Db) -> Result {
             let (options, format) = options(database, up_to(to));
             (db::baseline(&context, &options).await?, format)
         }
-        Db::Resolve { script, applied, database, .. } => {
+        Db::Resolve { script, applied, late, database, .. } => {
             let (options, format) = options(database, Forwards::default());
-            (db::resolve(&context, &options, &script, applied).await?, format)
+            (db::resolve(&context, &options, &script, applied, late).await?, format)
         }
     };
     show(schema, format, |schema| say!("{}", db::summary(&schema)))
@@ -93,6 +93,7 @@ fn say_findings(found: &Adoption) {
         (&found.missing, "applied, and missing from the folder"),
         (&found.adopted, "applied"),
         (&found.failed, "failed or dirty; it counts as half-applied"),
+        (&found.overruled, "run, but undone or denied since; it stays pending"),
         (&found.pending, "not applied; it stays pending"),
     ];
     let rows = kinds.iter().flat_map(|(names, what)| names.iter().map(|name| [name.clone(), what.to_string()]));

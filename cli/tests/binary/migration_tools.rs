@@ -139,6 +139,7 @@ fn a_script_that_the_other_tool_applies_later_does_not_run_twice_unless_it_was_u
         assert_has(&db.db("migrate").exits(1).stderr, "dbmate has run `2_a.sql` already");
         db.db("adopt").success();
         db.db("rollback --to 0").success();
+        assert_has(&db.db("adopt").success(), "undone or denied since");
         db.db("migrate").success();
         assert_eq!(logged(&db), "1 2 3");
     }
@@ -158,7 +159,11 @@ fn a_history_table_is_found_in_any_schema_and_counts_only_if_it_is_about_these_s
     db.db("adopt").success();
     assert_eq!(db.states(), "1 applied, 2 pending");
     db.url += "?currentSchema=tenant";
-    assert_has(&db.db("migrate").success(), "Applied 2 scripts");
+    // Nothing says that the table is about its own schema, until that schema has tables.
+    assert_has(&db.db("migrate").exits(1).stderr, "`Meta.flyway_schema_history`");
+    db.shell(&format!("psql {} -c 'CREATE TABLE \"Meta\".log (n int)'", db.url.split('?').next().unwrap()));
+    db.db("adopt").refused("seems to be about its own schema");
+    assert_has(&db.db("migrate").exits(0).stderr, "it is taken to be about its own schema, not about tenant");
 }
 
 #[test]
@@ -214,6 +219,17 @@ fn only_a_new_database_starts_from_flyways_baseline_script() {
     old.db("migrate --to 1").success();
     [&old, &new, &new].iter().for_each(|db| drop(db.db("migrate").success()));
     assert_eq!([logged(&old), logged(&new)], ["2 3", "B 3"]);
+    new.shell("rm db/B2*");
+    assert_eq!(new.states(), "2 missing, 3 applied");
+
+    for command in ["adopt", "baseline --to 2"] {
+        let db = Database::new(Kind::Sqlite);
+        db.sql(&format!("{CREATE_LOG} CREATE TABLE {FLYWAY}; INSERT INTO flyway_schema_history VALUES (1, '2', 'BASELINE', '<<>>', NULL, true)"));
+        db.scripts(&[("B2__all.sql", &logs("B")), ("V3__a.sql", &logs("3"))]);
+        db.db(command).success();
+        db.db("migrate").success();
+        assert_eq!(logged(&db), "3");
+    }
 }
 
 #[test]
@@ -308,4 +324,33 @@ fn a_database_that_sqlx_itself_has_migrated_is_adopted() {
         assert_has(&db("adopt").success(), &format!("Recorded {count} scripts as applied"));
         assert!(db("migrate").success().starts_with("The database is at"));
     }
+}
+
+#[test]
+fn a_database_keeps_the_order_of_dbmates_scripts_that_it_began_with() {
+    for (first, undone) in [(&["1", "3"][..], "-11"), (&["1", "10", "11", "3"], "-2 -3 -11")] {
+        let db = Database::new(Kind::Sqlite);
+        let add = |numbers: &[&str]| {
+            for n in numbers {
+                let text = format!("-- migrate:up\nSELECT 1;\n-- migrate:down\n{}", logs(&format!("-{n}")));
+                db.scripts(&[(&format!("{n}-a.sql"), &text)]);
+            }
+            db.db("migrate --allow-late").success();
+        };
+        db.sql(CREATE_LOG);
+        [first, &["10", "11"], &["2"]].into_iter().for_each(add);
+        db.db("rollback --to 10").success();
+        assert_eq!(logged(&db), undone);
+    }
+}
+
+#[test]
+fn what_may_be_a_template_of_terns_is_refused_beside_its_table() {
+    let db = Database::new(Kind::Sqlite);
+    db.sql(&format!("{CREATE_LOG} CREATE TABLE schema_version AS SELECT 1 AS version"));
+    db.scripts(&[("001_a.sql", "boom"), ("002_a.sql", &logs("{{.owner}}"))]);
+    db.db("adopt").success();
+    assert_has(&db.db("migrate --placeholder owner=x").exits(1).stderr, "002_a.sql:1: tern has migrated");
+    db.db("migrate --tool tern --placeholder owner=x").success();
+    assert_eq!(logged(&db), "x");
 }

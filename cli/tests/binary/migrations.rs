@@ -308,5 +308,13 @@ fn a_target_must_name_a_script_and_rollback_undoes_the_one_that_was_applied_last
         db.db("rollback").success();
         db.db("rollback --to 1").success();
         assert_eq!(logged(&db), "20 40 30 50 -50 -30 -40 -20");
+
+        // As version 0.1.0 recorded a late script.
+        db.db("migrate").success();
+        db.sql("DELETE FROM log; UPDATE pipeline_migrations SET applied_at = applied_at + 5000 WHERE version = '30'");
+        assert_has(&db.db("rollback").exits(1).stderr, "does not tell which of the two was applied last");
+        db.db("resolve 30 --applied --late").success();
+        db.db("rollback").success();
+        assert_eq!(logged(&db), "-30");
     }
 }

@@ -3,7 +3,7 @@
 use super::lexer::Delimiter;
 use super::script::{Script, Sql};
 use super::tools::{Order, Tool};
-use super::{Dialect, ScriptId, ScriptStatus, order};
+use super::{Dialect, ScriptId, ScriptStatus, listing, order};
 
 /// How a folder is to be read.
 pub struct Reading {
@@ -16,7 +16,6 @@ pub struct Reading {
 #[derive(Debug, Clone)]
 pub struct Folder {
     pub tool: &'static Tool,
-    is_tool_given: bool,
     pub scripts: Vec<Script>,
     /// Flyway's `B…` scripts.
     pub baselines: Vec<Script>,
@@ -26,9 +25,9 @@ pub struct Folder {
 }
 
 impl Folder {
-    pub(super) fn new(tool: &'static Tool, is_tool_given: bool) -> Self {
+    pub(super) fn new(tool: &'static Tool) -> Self {
         let (scripts, baselines, callbacks, warnings) = Default::default();
-        Self { tool, is_tool_given, scripts, baselines, callbacks, warnings }
+        Self { tool, scripts, baselines, callbacks, warnings }
     }
 
     pub fn position(&self, id: &ScriptId) -> Option<usize> {
@@ -80,7 +79,11 @@ impl Folder {
 
     /// Makes the folder agree with what a database has recorded of it.
     pub fn align(&mut self, recorded: &[ScriptStatus]) {
-        recorded.iter().for_each(|entry| self.start_from(&entry.name));
+        for entry in recorded.iter().filter(|entry| listing::is_baseline(&entry.name)) {
+            // Also if the file has gone since.
+            self.scripts.retain(|script| script.id > entry.id);
+            self.start_from(&entry.name);
+        }
         // A script is known by its number until another takes the same number, and keeps what it was recorded as.
         let ids: std::collections::BTreeSet<ScriptId> = self.scripts.iter().map(|script| script.id.clone()).collect();
         for entry in recorded.iter().filter(|entry| !ids.contains(&entry.id)) {
@@ -88,19 +91,21 @@ impl Folder {
                 script.id = entry.id.clone();
             }
         }
-        let Some(pair) = self.scripts.windows(2).find(|pair| pair[0].id > pair[1].id) else { return };
-        if self.tool.order != Order::Text {
-            return;
-        }
-        let mut by_time: Vec<_> = recorded.iter().map(|entry| (entry.applied_at, &entry.id)).collect();
-        by_time.sort();
-        // A database that has had its scripts by number goes on that way.
-        if !self.is_tool_given && by_time.len() > 1 && by_time.is_sorted_by_key(|(_, id)| *id) {
-            return order::sort(&mut self.scripts, Order::Numeric);
+    }
+
+    /// Where the order of the text is not that of the numbers, a database keeps the order that it began with.
+    /// Returns whether the scripts stay in such an order.
+    pub fn settle_order(&mut self, began_by_text: bool) -> bool {
+        let pair = self.scripts.windows(2).find(|pair| pair[0].id > pair[1].id);
+        let Some(pair) = pair.filter(|_| self.tool.order == Order::Text) else { return false };
+        if !began_by_text {
+            order::sort(&mut self.scripts, Order::Numeric);
+            return false;
         }
         let (name, first, second) = (self.tool.name, &pair[0].file, &pair[1].file);
         self.warnings.push(format!(
             "{name} orders scripts as text, so {first} comes before {second}; pad the numbers with zeros to change that"
         ));
+        true
     }
 }

@@ -71,6 +71,8 @@ struct Splitter<'a> {
     line: usize,
     dialect: Dialect,
     delimiter: Delimiter,
+    /// Whether a backslash escapes a quote in a plain string.
+    has_escapes: bool,
     /// Where the open statement starts, and its line.
     start: Option<(usize, usize)>,
     /// Where its last token ends.
@@ -94,11 +96,17 @@ pub fn split(text: &str, line: usize, dialect: Dialect, delimiter: &Delimiter) -
 }
 
 /// Text in a string, a block comment or the rows of a `COPY` is no comment.
-pub fn outline(text: &str, dialect: Dialect, delimiter: &Delimiter) -> Outline {
+///
+/// With `flips_escapes`, a backslash in a string has the meaning that it does not have by default.
+pub fn outline(text: &str, dialect: Dialect, delimiter: &Delimiter, flips_escapes: bool) -> Outline {
     if !text.contains("--") && !text.contains('#') {
         return Outline { code_end: text.trim_end().len(), ..Outline::default() };
     }
-    let mut splitter = Splitter { comments: Some(Vec::new()), ..Splitter::new(text, 1, dialect, delimiter) };
+    let mut splitter = Splitter {
+        comments: Some(Vec::new()),
+        has_escapes: (dialect == Dialect::MySql) != flips_escapes,
+        ..Splitter::new(text, 1, dialect, delimiter)
+    };
     let unreadable = splitter.run().err().map(|problem| (problem, splitter.at));
     let code_end = if unreadable.is_some() { text.len() } else { splitter.end };
     Outline { comments: splitter.comments.unwrap_or_default(), code_end, unreadable }
@@ -127,6 +135,7 @@ impl<'a> Splitter<'a> {
             line,
             dialect,
             delimiter,
+            has_escapes: dialect == Dialect::MySql,
             start,
             end,
             words,
@@ -226,7 +235,7 @@ impl<'a> Splitter<'a> {
             _ if first.is_whitespace() => self.skip(first.len_utf8()),
             '-' | '#' if self.is_at_line_comment() => self.line_comment()?,
             '/' if rest.starts_with("/*") => self.comment()?,
-            '\'' | '"' => self.quoted(0, first, dialect == Dialect::MySql)?,
+            '\'' | '"' => self.quoted(0, first, self.has_escapes && (first == '\'' || dialect == Dialect::MySql))?,
             '`' if dialect != Dialect::Postgres => self.quoted(0, first, false)?,
             '[' if dialect == Dialect::Sqlite => self.quoted(0, ']', false)?,
             'e' | 'E' if dialect == Dialect::Postgres && rest[1..].starts_with('\'') => self.quoted(1, '\'', true)?,

@@ -126,6 +126,10 @@ fn flyway_name(stem: &str) -> Option<(char, ScriptId)> {
     Some((stem.chars().next()?, ScriptId::Numbered(version)))
 }
 
+pub(super) fn is_baseline(path: &str) -> bool {
+    without_ending(file_name(path), ".sql").and_then(flyway_name).is_some_and(|(letter, _)| letter == 'B')
+}
+
 /// A step that is a program, if the file's name makes it one.
 pub fn program(path: &str) -> Option<File> {
     let name = file_name(path);

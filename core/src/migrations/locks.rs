@@ -104,6 +104,9 @@ impl Locks {
             ["REINDEX", _, _, ..] => on(name(start + 2), REINDEX),
             ["VACUUM", "FULL", "ANALYZE" | "VERBOSE", _, ..] => on(name(start + 3), REWRITE),
             ["VACUUM", "FULL", _, ..] => on(name(start + 2), REWRITE),
+            ["VACUUM", _, ..] if statement.text_of(start..start + 1).to_uppercase().contains("FULL") => {
+                on(name(start + 1), REWRITE)
+            }
             ["CLUSTER", _, ..] => on(name(start + 1), REWRITE),
             ["ALTER", "TABLE", ..] => {
                 let at = skip(&words, skip(&words, start + 2, &["IF", "EXISTS"]), &["ONLY"]);

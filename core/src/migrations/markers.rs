@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
-use super::lexer::{Comment, Outline, Unreadable};
+use super::lexer::{self, Comment, Outline, Unreadable};
 use super::tools::{self, Halves, Marker, PLAIN, Syntax, TOOLS, Tool};
+use super::{Dialect, Reading};
 use crate::wording::shortened;
 
 /// The text of one direction. The lines of the other direction are empty, so that line numbers hold.
@@ -19,22 +20,43 @@ pub(super) struct Marked<'a> {
     text: &'a str,
     outline: Outline,
     markers: Vec<Vec<(&'static Tool, Marker)>>,
+    /// The line of an undo marker that is in a string or not, depending on the session's rule for backslashes.
+    uncertain_line: Option<usize>,
 }
 
 const UP: usize = 0;
 const DOWN: usize = 1;
 
 impl<'a> Marked<'a> {
-    pub fn new(text: &'a str, outline: Outline) -> Self {
-        let of = |it: &Comment| if it.is_alone { tools::markers_in(&text[it.place.clone()]) } else { Vec::new() };
-        Self { text, markers: outline.comments.iter().map(of).collect(), outline }
+    pub fn new(text: &'a str, reading: &Reading) -> Self {
+        let of = |it: &Comment| {
+            let mut markers = if it.is_alone { tools::markers_in(&text[it.place.clone()]) } else { Vec::new() };
+            markers.retain(|(_, marker)| *marker != Marker::NoTransactionOnTop || it.place.start == 0);
+            markers
+        };
+        let read = |flips_escapes| lexer::outline(text, reading.dialect, &reading.delimiter, flips_escapes);
+        let outline = read(false);
+        let may_differ = reading.dialect != Dialect::Sqlite && (text.contains("\\'") || text.contains("\\\""));
+        let other = may_differ.then(|| read(true)).filter(|other| other.unreadable.is_none());
+        let is_hidden = |it: &Comment| {
+            outline.comments.binary_search_by_key(&it.line, |own| own.line).is_err()
+                && of(it).iter().any(|(_, marker)| *marker == Marker::Down)
+        };
+        let uncertain_line = other.into_iter().flat_map(|other| other.comments).find(is_hidden).map(|it| it.line);
+        Self { text, markers: outline.comments.iter().map(of).collect(), outline, uncertain_line }
     }
 
-    /// The first tool of the table whose markers the file has.
-    pub fn tool(&self) -> Option<&'static Tool> {
-        let is_telling = |marker: &Marker| !matches!(marker, Marker::LooseUp | Marker::LooseDown);
-        let telling = || self.markers.iter().flatten().filter(|(_, marker)| is_telling(marker));
-        TOOLS.iter().find(|tool| telling().any(|(own, _)| own == tool))
+    /// The first tool of the table whose markers the file has. Markers that read like prose tell a tool only if
+    /// both are there, or if the file `is_timestamped`.
+    pub fn tool(&self, is_timestamped: bool) -> Option<&'static Tool> {
+        let has = |tool: &Tool, wanted: Option<Marker>| {
+            self.markers.iter().flatten().any(|(own, marker)| *own == tool && wanted.is_none_or(|it| it == *marker))
+        };
+        TOOLS.iter().find(|tool| match tool.has(Marker::LooseDown) {
+            true if has(tool, Some(Marker::LooseUp)) && has(tool, Some(Marker::LooseDown)) => true,
+            true => is_timestamped && (has(tool, Some(Marker::Up)) || has(tool, Some(Marker::Down))),
+            false => has(tool, None),
+        })
     }
 
     fn has(&self, at: usize, tool: &Tool, wanted: &[Marker]) -> bool {
@@ -48,7 +70,9 @@ impl<'a> Marked<'a> {
 
     /// The whole file, as an undo or a callback is.
     pub fn whole(&self) -> Half {
-        let forbids = |(_, marker): &(_, Marker)| matches!(marker, Marker::NoTransaction | Marker::NoTransactionInFile);
+        let forbids = |(_, marker): &(_, Marker)| {
+            matches!(marker, Marker::NoTransaction | Marker::NoTransactionInFile | Marker::NoTransactionOnTop)
+        };
         Half { text: self.text.into(), line: 1, forbids_transaction: self.markers.iter().flatten().any(forbids) }
     }
 
@@ -78,7 +102,7 @@ impl<'a> Marked<'a> {
                 }
                 None => {}
             }
-            forbids[current] |= self.has(at, tool, &[Marker::NoTransaction]);
+            forbids[current] |= self.has(at, tool, &[Marker::NoTransaction, Marker::NoTransactionOnTop]);
             if self.has(at, tool, &[Marker::NoTransactionInFile]) {
                 forbids = [true; 2];
             }
@@ -110,6 +134,11 @@ impl<'a> Marked<'a> {
     fn check_arrangement(&self, tool: &Tool, cuts: &[(usize, usize)]) -> Result<(), Unreadable> {
         let (comments, name) = (&self.outline.comments, tool.name);
         let has_up = cuts.iter().any(|(_, direction)| *direction == UP);
+        if let Some(line) = self.uncertain_line {
+            let problem = "whether this marker is inside a string depends on the session's rule for backslashes; \
+                           above it, write no backslash directly before a quote";
+            return Err((line, problem.into()));
+        }
         if let Some((problem, rest)) = &self.outline.unreadable {
             // A marker in what could not be read might bring SQL into the up half.
             let is_up = |line: &str| tools::markers_in(line).iter().any(|(_, marker)| *marker == Marker::Up);
@@ -157,8 +186,12 @@ impl<'a> Marked<'a> {
         let letters = letters.to_lowercase();
         let is_loose = self.markers[at].iter().any(|(_, marker)| *marker == Marker::LooseDown);
         let sounds_so = is_loose || tools::POSSIBLE_DOWN.contains(&letters.trim_end_matches(':'));
+        let is_other_tools = comment.code_end > 0 && self.markers[at].iter().any(|(_, marker)| *marker == Marker::Down);
         let advice = "write the undo marker as `--//@UNDO`, or as your tool does, alone on its line";
-        if tools::MISSPELT_DOWN.iter().any(|start| letters.starts_with(start)) || text.contains("//UNDO") {
+        if tools::MISSPELT_DOWN.iter().any(|start| letters.starts_with(start))
+            || text.contains("//UNDO")
+            || is_other_tools
+        {
             return Err((comment.line, advice.into()));
         }
         if sounds_so && !is_tool_given && comment.is_alone && comment.code_end > 0 {

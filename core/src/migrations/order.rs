@@ -54,7 +54,9 @@ pub(super) fn arrange(folder: &mut Folder) -> Vec<String> {
         }
     }
     sort(scripts, tool.order);
-    conflicts.extend(gap(scripts, tool));
+    if tool.is_contiguous {
+        refuse_after_gaps(scripts, tool);
+    }
     folder.baselines.sort_by(|a, b| a.id.cmp(&b.id));
     folder.callbacks.sort_by_cached_key(|(_, path, _)| {
         let name = file_name(path);
@@ -63,10 +65,14 @@ pub(super) fn arrange(folder: &mut Folder) -> Vec<String> {
     conflicts
 }
 
-fn gap(scripts: &[Script], tool: &Tool) -> Option<String> {
+fn refuse_after_gaps(scripts: &mut [Script], tool: &Tool) {
     let number = |script: &Script| script.id.version()?.to_string().parse::<u64>().ok();
-    let skips = |pair: &&[Script]| number(&pair[0]).zip(number(&pair[1])).is_some_and(|(a, b)| b.abs_diff(a) > 1);
-    let pair = scripts.windows(2).find(skips).filter(|_| tool.is_contiguous)?;
-    let (name, before, after) = (tool.name, &pair[0].file, &pair[1].file);
-    Some(format!("a script is missing between {before} and {after}, and {name} would not go past the gap"))
+    for at in 1..scripts.len() {
+        let (before, own) = (&scripts[at - 1], &scripts[at]);
+        if number(before).zip(number(own)).is_some_and(|(before, own)| own.abs_diff(before) > 1) {
+            let (file, before, name) = (&own.file, &before.file, tool.name);
+            scripts[at].up =
+                Err(format!("{file}:1: the script after {before} is missing, so {name} would not run this one"));
+        }
+    }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::folder::{Folder, Reading};
-use super::lexer::{self, Unreadable};
+use super::lexer::Unreadable;
 use super::listing::{self, File, HOW_TO_NAME, Listing, Role, UNSUPPORTED_CALLBACKS};
 use super::markers::{Half, Marked};
 use super::script::{Script, Sql};
@@ -37,11 +37,11 @@ pub fn read(mut listing: Listing, reading: &Reading, source: Source<'_>) -> Resu
             Err(problem) => return Err(problem),
         }
     }
-    let outline = |text| Marked::new(text, lexer::outline(text, reading.dialect, &reading.delimiter));
-    let marked: BTreeMap<&str, Marked<'_>> = texts.iter().map(|(path, text)| (*path, outline(text))).collect();
+    let marked: BTreeMap<&str, Marked<'_>> =
+        texts.iter().map(|(path, text)| (*path, Marked::new(text, reading))).collect();
     let tool = reading.tool.unwrap_or_else(|| detect(&files, &marked));
 
-    let mut folder = Folder::new(tool, reading.tool.is_some());
+    let mut folder = Folder::new(tool);
     let (mut undos, mut conflicts) = (BTreeMap::new(), Vec::new());
     for file in &files {
         let (path, own) = (&file.path, marked.get(file.path.as_str()));
@@ -49,7 +49,7 @@ pub fn read(mut listing: Listing, reading: &Reading, source: Source<'_>) -> Resu
         match &file.role {
             Role::Script(id) | Role::Up(id) => folder.scripts.push(script(id)),
             Role::Baseline(id) => folder.baselines.push(script(id)),
-            Role::Unnumbered if tool.numbers_may_repeat && own.is_some_and(|it| it.tool() == Some(tool)) => {
+            Role::Unnumbered if !tool.needs_numbers && own.is_some_and(|it| it.tool(false) == Some(tool)) => {
                 folder.scripts.push(script(&ScriptId::Named(path.clone())));
             }
             Role::Unnumbered => reader.listing.passed_over.push((path.clone(), HOW_TO_NAME)),
@@ -58,11 +58,14 @@ pub fn read(mut listing: Listing, reading: &Reading, source: Source<'_>) -> Resu
                 let is_taken =
                     files.iter().any(|other| matches!(&other.role, Role::Script(own) | Role::Up(own) if own == id));
                 let name = listing::file_name(path).rsplit_once('.').map_or("", |(stem, _)| stem);
-                folder.scripts.push(program(
-                    if is_taken { ScriptId::Named(name.into()) } else { id.clone() },
-                    path,
-                    language,
-                ));
+                let id = if is_taken { ScriptId::Named(name.into()) } else { id.clone() };
+                match file.naming == Naming::Flyway
+                    || tool.languages.contains(language)
+                    || (*tool == PLAIN && !is_taken)
+                {
+                    true => folder.scripts.push(program(id, path, language)),
+                    false => reader.listing.passed_over.push((path.clone(), "its name does not end in `.sql`")),
+                }
             }
             Role::Callback(event) => {
                 let sql = match UNSUPPORTED_CALLBACKS.contains(event) {
@@ -120,8 +123,9 @@ fn choose_naming(listing: &mut Listing, tool: Option<&Tool>) -> Result<Vec<File>
     // A callback or a program alone does not make a layout.
     let is_used = |naming: Naming| files.iter().filter(is_script).any(|file| file.naming == naming);
     let has_script = files.iter().any(|file| is_script(&file));
+    let is_read = tool.map(Tool::file_filter);
     let counts = |file: &File| match (only, &file.role) {
-        (Some(naming), _) => file.naming == naming,
+        (Some(naming), _) => file.naming == naming && is_read.as_ref().is_none_or(|is_read| is_read(&file.path)),
         (None, Role::Callback(_) | Role::Program(..)) => is_used(file.naming) || !has_script,
         (None, _) => !in_folder(file),
     };
@@ -133,14 +137,21 @@ fn choose_naming(listing: &mut Listing, tool: Option<&Tool>) -> Result<Vec<File>
 /// The tool that the names and the markers agree on.
 fn detect(files: &[File], marked: &BTreeMap<&str, Marked<'_>>) -> &'static Tool {
     let of = |file: &File| match (&file.role, file.naming) {
-        (Role::Script(_) | Role::Unnumbered, Naming::Numbered) => marked.get(file.path.as_str())?.tool(),
+        (Role::Script(_) | Role::Unnumbered, Naming::Numbered) => {
+            marked.get(file.path.as_str())?.tool(is_timestamped(file))
+        }
         (Role::Up(_), Naming::Numbered) => Some(&PLAIN),
         (Role::Script(_) | Role::Up(_) | Role::Baseline(_), naming) => TOOLS.iter().find(|tool| tool.naming == naming),
         _ => None,
     };
-    let is_stray = |file: &File, tool: &Tool| file.role == Role::Unnumbered && !tool.numbers_may_repeat;
+    let is_stray = |file: &File, tool: &Tool| file.role == Role::Unnumbered && tool.needs_numbers;
     let mut tools = files.iter().filter_map(|file| of(file).filter(|tool| !is_stray(file, tool)));
     tools.next().filter(|first| tools.all(|other| other == *first)).unwrap_or(&PLAIN)
+}
+
+/// As node-pg-migrate names its files: with milliseconds since 1970, or `YYYYMMDDhhmmssSSS`.
+fn is_timestamped(file: &File) -> bool {
+    matches!(file.path.find(|c: char| !c.is_ascii_digit()), Some(13 | 17))
 }
 
 fn syntax_of(file: &File, tool: &Tool) -> Syntax {
@@ -185,7 +196,8 @@ impl Reader<'_> {
         let (path, given) = (&file.path, self.reading.tool);
         // The tools of these layouts have no markers, so what node-pg-migrate takes for one is a comment there.
         let has_one_file = matches!(file.role, Role::Script(_) | Role::Unnumbered) && file.naming == Naming::Numbered;
-        let own = marked.tool().filter(|tool| has_one_file || !tool.has(super::tools::Marker::LooseDown));
+        let own =
+            marked.tool(is_timestamped(file)).filter(|tool| has_one_file || !tool.has(super::tools::Marker::LooseDown));
         let tool = given.or(own).unwrap_or(folders);
         let syntax = syntax_of(file, tool);
         let (up, mut undo) = match marked.halves(tool, given.is_some()) {
@@ -197,9 +209,7 @@ impl Reader<'_> {
         };
         if let Naming::Folder(name) = file.naming {
             let down = File { path: format!("{}down.sql", path.trim_end_matches(name)), ..file.clone() };
-            let whole = |text: &str| {
-                Marked::new(text, lexer::outline(text, self.reading.dialect, &self.reading.delimiter)).whole()
-            };
+            let whole = |text: &str| Marked::new(text, self.reading).whole();
             if let Some(text) = self.companion(down.path.clone()).transpose() {
                 undo = as_undo(text.and_then(|text| self.sql(&down, whole(&text), syntax)));
             }

@@ -10,9 +10,14 @@ pub struct Tool {
     /// As `tool` and `--tool` take it.
     pub name: &'static str,
     pub naming: Naming,
+    /// A regular expression for the numbered files that it reads. It is applied if the user names the tool.
+    pub file_names: &'static str,
+    /// The languages in which a numbered file is a step.
+    pub languages: &'static [&'static str],
     pub order: Order,
-    /// Whether its scripts are known by their names, so that several may have one number, or none.
+    /// Whether its scripts are known by their names, so that several may have one number.
     pub numbers_may_repeat: bool,
+    pub needs_numbers: bool,
     /// Whether the numbers go up by one.
     pub is_contiguous: bool,
     /// Regular expressions for a comment that is alone on its line.
@@ -56,6 +61,8 @@ pub enum Marker {
     /// For the half in which it stands.
     NoTransaction,
     NoTransactionInFile,
+    /// It counts only as the very start of the file.
+    NoTransactionOnTop,
     StatementBegin,
     StatementEnd,
     /// From here on the tool would fill in environment variables.
@@ -105,8 +112,8 @@ pub struct HistoryTable {
 }
 
 use Marker::{
-    Down, LooseDown, LooseUp, NoTransaction, NoTransactionInFile, StatementBegin, StatementEnd, Up, VariablesOff,
-    VariablesOn,
+    Down, LooseDown, LooseUp, NoTransaction, NoTransactionInFile, NoTransactionOnTop, StatementBegin, StatementEnd, Up,
+    VariablesOff, VariablesOn,
 };
 
 const NO_TABLE: HistoryTable =
@@ -116,10 +123,13 @@ const NO_TABLE: HistoryTable =
 pub const PLAIN: Tool = Tool {
     name: "pipeline",
     naming: Naming::Numbered,
+    file_names: "",
+    languages: &[],
     order: Order::Numeric,
     numbers_may_repeat: false,
+    needs_numbers: true,
     is_contiguous: false,
-    markers: &[(NoTransaction, r"^--\s*(pipeline:)?no-transaction$"), (NoTransaction, r"^-- no-transaction")],
+    markers: &[(NoTransaction, r"^--\s*(pipeline:)?no-transaction$"), (NoTransactionOnTop, r"^-- no-transaction\b")],
     halves: Halves::Any,
     syntax: Syntax::Sql,
     history: NO_TABLE,
@@ -159,6 +169,8 @@ pub const TOOLS: [Tool; 12] = [
     },
     Tool {
         name: "goose",
+        file_names: r"^\d+_",
+        languages: &["Go"],
         markers: &[
             (Up, r"(?i)^--[\s-]*\+goose\s*up[\s-]*$"),
             (Down, r"(?i)^--[\s-]*\+goose\s*down[\s-]*$"),
@@ -181,6 +193,7 @@ pub const TOOLS: [Tool; 12] = [
     },
     Tool {
         name: "golang-migrate",
+        file_names: r"^\d+_.*\.(up|down)\.sql$",
         markers: &[],
         history: HistoryTable {
             names: &["schema_migrations"],
@@ -211,6 +224,7 @@ pub const TOOLS: [Tool; 12] = [
     },
     Tool {
         name: "sql-migrate",
+        needs_numbers: false,
         numbers_may_repeat: true,
         markers: &[
             (Up, r"^-- \+migrate \s*Up(\s|$)"),
@@ -230,6 +244,7 @@ pub const TOOLS: [Tool; 12] = [
     },
     Tool {
         name: "sqlx",
+        file_names: r"^\d+_",
         markers: &[],
         history: HistoryTable {
             names: &["_sqlx_migrations"],
@@ -272,6 +287,7 @@ pub const TOOLS: [Tool; 12] = [
     },
     Tool {
         name: "tern",
+        file_names: r"^\d+_.+\.sql$",
         is_contiguous: true,
         markers: &[(Down, r"---- create above / drop below ----"), (NoTransaction, r"^---- tern: disable-tx ----$")],
         halves: Halves::UpThenDown,
@@ -287,6 +303,7 @@ pub const TOOLS: [Tool; 12] = [
     },
     Tool {
         name: "play",
+        file_names: r"^\d+\.sql$",
         is_contiguous: true,
         markers: &[(Up, r"^(#|--).*!Ups"), (Down, r"^(#|--).*!Downs")],
         syntax: Syntax::Evolutions,
@@ -301,6 +318,7 @@ pub const TOOLS: [Tool; 12] = [
     },
     Tool {
         name: "node-pg-migrate",
+        languages: &["JavaScript", "TypeScript"],
         order: Order::Time,
         numbers_may_repeat: true,
         markers: &[
@@ -363,9 +381,23 @@ impl Tool {
         TOOLS.iter().find(|tool| tool.name == name)
     }
 
+    /// Tells the numbered files that it reads from those that it ignores.
+    pub fn file_filter(&self) -> impl Fn(&str) -> bool {
+        let regex = compile(&[self.file_names]);
+        move |name| regex.is_match(name)
+    }
+
     pub fn has(&self, marker: Marker) -> bool {
         self.markers.iter().any(|(own, _)| *own == marker)
     }
+}
+
+fn compile(patterns: &[&str]) -> meta::Regex {
+    let regex = meta::Regex::builder()
+        .syntax(syntax::Config::new().unicode(false).utf8(false))
+        .configure(meta::Config::new().match_kind(MatchKind::All).utf8_empty(false))
+        .build_many(patterns);
+    regex.expect("the table's patterns are valid")
 }
 
 /// Every marker that the comment is, in the order of the table.
@@ -375,11 +407,7 @@ pub fn markers_in(comment: &str) -> Vec<(&'static Tool, Marker)> {
         let tools = TOOLS.iter().chain([&PLAIN]);
         let (patterns, meanings): (Vec<&str>, Meanings) =
             tools.flat_map(|tool| tool.markers.iter().map(move |(marker, text)| (*text, (tool, *marker)))).unzip();
-        let regex = meta::Regex::builder()
-            .syntax(syntax::Config::new().unicode(false).utf8(false))
-            .configure(meta::Config::new().match_kind(MatchKind::All).utf8_empty(false))
-            .build_many(&patterns);
-        (regex.expect("the table's patterns are valid"), meanings)
+        (compile(&patterns), meanings)
     });
     let (regex, meanings) = &*PATTERNS;
     let mut found = PatternSet::new(meanings.len());

@@ -45,6 +45,11 @@ fn every_spelling_and_arrangement_of_the_markers_is_read() {
         ("-- Up Migration\na;\n-- Down Migration\nb;", "2:a / 4:b"),
         ("--- down   MIGRATION: drops\nb;\n--up migration\na;", "4:a / 2:b"),
         ("-- no-transaction\na;", "!2:a / none"),
+        ("-- no-transaction: an index\na;", "!2:a / none"),
+        ("a;\n-- no-transaction is not needed\nb", "1:a 3:b / none"),
+        ("-- Down Migration for t\nb;\n-- Up Migration for t\na;", "4:a / 2:b"),
+        ("a;\n-- Up migration\nb;", "1:a 3:b / none"),
+        ("a;\n-- Down migration:\n-- b;", "1:a / none"),
         ("a 'x\n-- +goose Down\n';\n/*\n--//@UNDO\n*/ b", "1:a 'x\n-- +goose Down\n' 6:b / none"),
         ("a '\n-- no-transaction\n'", "1:a '\n-- no-transaction\n' / none"),
         ("a;\n-- Down\n-- DROP TABLE a;", "1:a / none"),
@@ -66,7 +71,8 @@ fn what_its_tool_would_read_differently_is_refused_with_the_line() {
         ("1_a.sql", "a;\n-- Down\nb;", ":2: `-- Down` may introduce an undo"),
         ("1_a.sql", "a;\n-- ==== ROLLBACK: ====\nb;", ":2: `-- ==== ROLLBACK: ====` may introduce"),
         ("1_a.sql", "a;\n-- Down migration is impossible\nb;", ":2: `-- Down migration is impossible` may"),
-        ("1_a.up.sql", "a;\n-- Down Migration\nb;", ":2: `-- Down Migration` may introduce"),
+        ("1_a.up.sql", "a;\n-- Down Migration\nb;", ":2: write the undo marker"),
+        ("1_a.sql", "a;\n-- Down Migration\nb;", ":2: write the undo marker"),
         ("1_a.sql", "a;\n-- //@UNDO\nb;", ":2: write the undo marker"),
         ("1_a.sql", "a\n--@UNDO\nb;", ":2: write the undo marker"),
         ("1_a.sql", "a; -- +goose Down\nb;", ":1: write the undo marker"),
@@ -75,7 +81,7 @@ fn what_its_tool_would_read_differently_is_refused_with_the_line() {
         ("1_a.sql", "a;\n-- +migrate Up\nb;", ":2: there is SQL above this marker"),
         ("1_a.sql", "-- +goose Down\nb;\n-- +goose Up\na;", ":1: this marker comes before the up half"),
         ("1_a.sql", "-- +goose Up\na;\n-- +goose Up\nb;", ":3: this marker is there twice"),
-        ("1_a.sql", "-- Down Migration\nb;", ":1: this marks an undo, and the file has no up half"),
+        ("1700000000000_a.sql", "-- Down Migration\nb;", ":1: this marks an undo, and the file has no up half"),
         ("1_a.sql", "-- +migrate Down\nb ';\n-- +migrate Up\na;", ":2: this quote is never closed"),
         ("1_a.sql", "-- +goose Up\n-- +goose ENVSUB ON\na '$B';", ":3: goose would fill in a variable"),
         (
@@ -94,6 +100,15 @@ fn what_its_tool_would_read_differently_is_refused_with_the_line() {
             assert!(problem.starts_with(&format!("{name}{expected}")), "{text}: {problem}");
         }
     }
+    for (dialect, string) in [(Dialect::MySql, r"'C:\'"), (Dialect::Postgres, r"'it\'s'")] {
+        let text = format!("-- +goose Up\na {string};\n-- +goose Down\n-- it's gone\nb;");
+        assert!(halves(dialect, "", &[("1_a.sql", &text)]).unwrap_err().contains(":3: whether this marker"));
+    }
+    assert!(halves(Dialect::MySql, "", &[("1_a.sql", "a 'it\\'s\n-- +goose Down\n'")]).is_ok());
+    let gap =
+        read_as(Dialect::Postgres, "play", &[("1.sql", "-- !Ups"), ("2_old.sql", "a"), ("3.sql", "-- !Ups")]).unwrap();
+    assert!(gap.scripts[1].up.clone().unwrap_err().starts_with("3.sql:1: the script after 1.sql is missing"));
+    assert!(gap.warnings[0].starts_with("2_old.sql is passed over"));
     let given = |text| halves(Dialect::Postgres, "flyway", &[("V1__a.sql", text)]);
     assert_eq!(given("a;\n-- Rollback\nb;").unwrap(), "1:a 3:b / none");
     assert!(given("a;\n-- +goose Down\nb;").is_err());
@@ -164,7 +179,8 @@ fn scripts_come_in_the_order_of_their_tool() {
             "node-pg-migrate: 20200101000000000 1700000000000",
         ),
         ("2.sql 1.sql", "-- !Ups", "play: 1 2"),
-        ("1.sql 3.sql", "-- !Ups", "a script is missing between 1.sql and 3.sql"),
+        ("1700000000000_a.sql reset.sql 1_a.go", "-- Up Migration", "node-pg-migrate: 1700000000000"),
+        ("1_a.sql 1_a.js 2_b.js", "a", "pipeline: 1 2"),
         ("1_a.sql 01_b.sql", "-- +goose Up", "01_b.sql and 1_a.sql both have the number 1"),
         ("1_a/up.sql 2_b/down.sql", "a", "the folder 2_b has no up.sql"),
         ("1_a/up.sql 2_b.sql", "a", "1_a/up.sql and 2_b.sql are in the layouts of two tools"),

@@ -95,7 +95,10 @@ fn what_blocks_writes_to_an_existing_table_is_flagged_with_its_safe_form() {
         ("ALTER TABLE t ADD serial_number int REFERENCES u, ADD at timestamptz DEFAULT now()", &[]),
         ("DO $$ BEGIN IF true THEN ALTER TABLE t ADD FOREIGN KEY (a) REFERENCES u; END IF; END $$", &[check]),
         ("SELECT 'CREATE INDEX i ON t (a)' -- ALTER TABLE t ALTER a TYPE int", &[]),
-        ("REINDEX TABLE t; REINDEX TABLE CONCURRENTLY t; VACUUM FULL t; VACUUM t", &["REINDEX", "pg_repack"]),
+        (
+            "REINDEX TABLE t; REINDEX TABLE CONCURRENTLY t; VACUUM FULL t; VACUUM (FULL) t; VACUUM t",
+            &["REINDEX", "pg_repack", "pg_repack"],
+        ),
         ("ALTER TABLE; CREATE INDEX ON; CREATE TABLE; ALTER TABLE t ALTER", &[index]),
     ];
     for (text, expected) in table {

@@ -48,6 +48,7 @@ pub async fn pending(
         let mut source = |file: &str| Ok(files.contents.get(file).cloned().unwrap_or_default());
         let mut folder: Folder = migrations::read(Listing::of(files.paths.clone()), &reading, &mut source)?;
         folder.align(&recorded);
+        folder.settle_order(recorded.is_empty() || !recorded.iter().filter_map(|it| it.id.version()).is_sorted());
         let target = argument("to");
         if recorded.is_empty() {
             folder.start_anew(target.as_deref());

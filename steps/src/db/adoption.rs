@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use pipeline_core::migrations::tools::Naming;
 use pipeline_core::migrations::{Schema, Script, ScriptId, ScriptState, flyway_checksum};
 use pipeline_core::time::Timestamp;
 use pipeline_core::wording::{listed, shortened};
@@ -26,6 +27,8 @@ pub struct Adoption {
     pub failed: Vec<String>,
     /// The table has them, and the folder does not.
     pub missing: Vec<String>,
+    /// The table shows them as run, and an undo, `baseline` or `resolve` has denied that since. They stay pending.
+    pub overruled: Vec<String>,
     pub pending: Vec<String>,
     /// `false` in a dry run.
     pub is_recorded: bool,
@@ -53,7 +56,7 @@ pub async fn adopt(
         };
         let is_known = |id: &ScriptId| migrator.entries.contains_key(id) || entries.iter().any(|it| it.id == *id);
         let pending = migrator.folder.scripts.iter().filter(|script| !is_known(&script.id));
-        adoption.pending = pending.map(|script| script.file.clone()).collect();
+        adoption.pending = pending.map(|it| it.file.clone()).filter(|it| !adoption.overruled.contains(it)).collect();
         announce(&adoption);
         if !is_dry_run {
             record(migrator, &entries, &[]).await?;
@@ -92,11 +95,18 @@ async fn choose_table(migrator: &mut Migrator<'_>, tables: &[Table], from: Optio
             (true, _) => Err(Error::Refused(format!("the schema {schema} has no table `{}`", shortened(&name)))),
         };
     }
-    let mut found = migrator.other_tables(tables);
+    let (apart, mut found): (Vec<_>, Vec<_>) =
+        migrator.other_tables(tables).into_iter().partition(|table| migrator.is_of_another_schema(table, tables));
     if found.iter().any(|table| table.is_on_search_path) {
         found.retain(|table| table.is_on_search_path);
-    } else if found.len() > 1 {
+    } else if found.len() + apart.len() > 1 {
         found = migrator.other_histories(tables).await.into_iter().map(|other| other.table).collect();
+    }
+    if let Some(table) = apart.first().filter(|_| found.is_empty()) {
+        let (title, own) = (table.title(), &migrator.history.schema);
+        return Err(Error::Refused(format!(
+            "`{title}` seems to be about its own schema, since {own} has no tables; if it is not, name it with --from"
+        )));
     }
     if let Some(tool) = migrator.options.tool()?.filter(|_| found.len() > 1) {
         found.retain(|table| table.tool() == Some(tool));
@@ -131,7 +141,8 @@ async fn from_table(migrator: &mut Migrator<'_>, table: &Table) -> Result<(Adopt
     events.iter().for_each(|event| Arc::make_mut(&mut migrator.folder).start_from(&event.script));
     let (folder, overruled) = (migrator.folder.clone(), migrator.history.overruled(&mut migrator.db).await?);
     let mut runs = replay(tool, &events, &folder);
-    let is_related = runs.iter().any(|run| folder.position(&run.id).is_some());
+    let is_baseline = tool.naming == Naming::Flyway && events.iter().any(|event| event.kind == "through");
+    let is_related = is_baseline || runs.iter().any(|run| folder.position(&run.id).is_some());
     if !runs.is_empty() && !is_related {
         return Err(Error::Failed(format!(
             "`{title}` shows {}, and the folder has none of these; check --path. If the folder has only later \
@@ -139,11 +150,18 @@ async fn from_table(migrator: &mut Migrator<'_>, table: &Table) -> Result<(Adopt
             listed(runs.iter().map(|run| &run.name))
         )));
     }
-    runs.retain(|run| !migrator.entries.contains_key(&run.id) && !overruled.contains(&run.id));
+    runs.retain(|run| !migrator.entries.contains_key(&run.id));
+    let denied: Vec<Run> = runs.extract_if(.., |run| overruled.contains(&run.id)).collect();
 
     let mut adoption = Adoption { tool: tool.name.into(), table: title.clone(), ..Adoption::default() };
-    let (mut entries, mut furthest) = (Vec::new(), None);
-    let start = crate::now().0 - i64::try_from(runs.len()).unwrap_or_default();
+    adoption.overruled = denied.into_iter().map(|run| run.name).collect();
+    let is_recorded = |script: &Script| !script.id.is_repeatable() && migrator.entries.contains_key(&script.id);
+    let (mut entries, mut furthest) = (Vec::new(), folder.scripts.iter().rposition(is_recorded));
+    // By the database's clock, as all other times of the record are.
+    let now = migrator.db.column(&format!("SELECT {}", migrator.db.dialect().now())).await?.concat();
+    let now: i64 =
+        now.split('.').next().unwrap_or_default().parse().map_err(Error::cannot("read the database's clock"))?;
+    let start = now - i64::try_from(runs.len()).unwrap_or_default();
     for (run, time) in runs.into_iter().zip(start..) {
         let at = folder.position(&run.id);
         let script = at.map(|at| &folder.scripts[at]);
@@ -192,6 +210,13 @@ pub async fn baseline(context: &Context, options: &Options) -> Result<Schema> {
                 "this database has a record already, up to {}; mark single scripts with `pipeline db resolve`",
                 latest.name
             )));
+        }
+        // Where the scripts up to a `B…` script have been removed, that script stands for them.
+        if options.to.as_ref().is_none_or(|target| migrator.folder.find(target).is_none()) {
+            let folder = Arc::make_mut(&mut migrator.folder);
+            let is_wanted = |it: &&Script| options.to.as_ref().is_none_or(|target| it.id == ScriptId::typed(target));
+            let file = folder.baselines.iter().rfind(is_wanted).filter(|it| folder.position(&it.id).is_none());
+            file.map(|it| it.file.clone()).into_iter().for_each(|file| folder.start_from(&file));
         }
         let count = options.to.as_ref().map(|target| migrator.count_through(target)).transpose()?;
         let (folder, tables) = (migrator.folder.clone(), tables::list(&mut migrator.db).await?);

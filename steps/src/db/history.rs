@@ -18,6 +18,8 @@ const TABLE: &str = "pipeline_migrations";
 const LATE: &str = "(late) ";
 /// Another tool's table shows the script as run, and the record knows better.
 const OVERRULED: &str = "(overruled) ";
+/// The database began with its scripts in the order of their text, which was not that of their numbers.
+const TEXT_ORDER: &str = "(text order) ";
 
 #[derive(Debug, Clone)]
 pub struct Entry {
@@ -229,7 +231,7 @@ impl History {
         let late: BTreeSet<String> =
             rows.iter().filter_map(|row| row[0].strip_prefix(LATE)).map(String::from).collect();
         for [id, name, checksum, trouble, undo, was_shared, at, applied_by] in rows {
-            if id.starts_with(LATE) || id.starts_with(OVERRULED) {
+            if [LATE, OVERRULED, TEXT_ORDER].iter().any(|note| id.starts_with(note)) {
                 continue;
             }
             let is_late = late.contains(&id);
@@ -251,10 +253,22 @@ impl History {
         Some((self.changelog.as_ref()?, id.version()?.to_string().parse().ok()?))
     }
 
-    pub async fn overruled(&self, db: &mut Connection) -> Result<BTreeSet<ScriptId>> {
-        let sql = format!("SELECT version FROM {} WHERE version LIKE '{OVERRULED}%'", self.table);
+    async fn noted(&self, note: &str, db: &mut Connection) -> Result<BTreeSet<ScriptId>> {
+        let sql = format!("SELECT version FROM {} WHERE version LIKE '{note}%'", self.table);
         let versions = if self.exists { db.column(&sql).await? } else { Vec::new() };
-        Ok(versions.iter().map(|version| version[OVERRULED.len()..].to_owned().into()).collect())
+        Ok(versions.iter().filter_map(|version| Some(version.strip_prefix(note)?.to_owned().into())).collect())
+    }
+
+    pub async fn overruled(&self, db: &mut Connection) -> Result<BTreeSet<ScriptId>> {
+        self.noted(OVERRULED, db).await
+    }
+
+    pub async fn began_by_text(&self, db: &mut Connection) -> Result<bool> {
+        Ok(!self.noted(TEXT_ORDER, db).await?.is_empty())
+    }
+
+    pub fn noting_text_order(&self) -> String {
+        self.noting(TEXT_ORDER, &ScriptId::Named("all".into()))
     }
 
     fn noting(&self, note: &str, id: &ScriptId) -> String {

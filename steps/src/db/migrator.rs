@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use pipeline_core::migrations::listing::{AFTER_EACH, BEFORE_ALL, BEFORE_EACH, UNSUPPORTED_CALLBACKS, rank};
-use pipeline_core::migrations::tools::{Naming, Syntax};
+use pipeline_core::migrations::tools::{Naming, Order, Syntax};
 use pipeline_core::migrations::{
     Dialect, Folder, Listing, NOT_SQL, Schema, Script, ScriptId, ScriptState, ScriptStatus, Sql, Statement, Version,
     checksum,
@@ -39,6 +39,8 @@ pub struct Migrator<'a> {
     pub history: History,
     pub entries: BTreeMap<ScriptId, Entry>,
     pub done: Schema,
+    /// The note that the first write adds to the record.
+    pub first_note: Option<String>,
 }
 
 /// One error for all that stands in the way of a migration.
@@ -70,6 +72,9 @@ impl<'a> Migrator<'a> {
 
         let own = Arc::make_mut(&mut folder);
         own.align(&entries.values().map(|entry| entry.status(ScriptState::Applied)).collect::<Vec<_>>());
+        let by_text = own.tool.order == Order::Text && history.began_by_text(&mut db).await?;
+        let first_note =
+            (own.settle_order(by_text || entries.is_empty()) && !by_text).then(|| history.noting_text_order());
         if !access.adopts && entries.keys().all(ScriptId::is_repeatable) {
             own.start_anew(options.to.as_deref());
         }
@@ -83,7 +88,7 @@ impl<'a> Migrator<'a> {
         }
         let (path, dialect) = (folder_name(&options.path.to_string_lossy()), Some(db.dialect()));
         let done = Schema { path, dialect, ..Schema::default() };
-        Ok(Self { options, folder, placeholders, entries, db, history, done })
+        Ok(Self { options, folder, placeholders, entries, db, history, done, first_note })
     }
 
     pub fn warn(&mut self, warning: String) {
@@ -221,11 +226,12 @@ impl<'a> Migrator<'a> {
     pub fn change(&self, entry: Entry, sql: &Result<Sql, String>, kind: Kind) -> Result<Change> {
         let (mut statements, dialect) = (self.statements(sql)?, self.db.dialect());
         if kind == Kind::Up && !self.folder.callbacks.is_empty() {
-            // In Flyway one session runs all, and only its role and search path are put back for each script.
+            // In Flyway one session runs all, and only a few settings are put back for each script.
             let lasts = |it: &Statement| {
-                let is_reset =
-                    ["LOCAL", "ROLE", "SEARCH_PATH", "SCHEMA", "TRANSACTION", "CONSTRAINTS"].map(|word| it.has(word));
-                dialect == Dialect::Postgres && it.starts_with(&["SET"]) && !is_reset.contains(&true)
+                let brief =
+                    ["LOCAL", "ROLE", "SEARCH_PATH", "SCHEMA", "TRANSACTION", "CONSTRAINTS", "FOREIGN_KEY_CHECKS"];
+                it.starts_with(&["SET"])
+                    && !brief.iter().chain(&["GLOBAL", "PERSIST", "PASSWORD"]).any(|word| it.has(word))
             };
             let settings = self.statements_of(&BEFORE_ALL)?.into_iter().filter(lasts).collect();
             statements =
@@ -240,8 +246,11 @@ impl<'a> Migrator<'a> {
         })
     }
 
-    pub fn applying(&self, script: &Script) -> Result<Change> {
-        self.change(Entry::of(script), &script.up, Kind::Up)
+    /// For a rehearsal. The script may have been applied with its placeholders left as text.
+    pub fn applying_again(&self, script: &Script) -> Result<Change> {
+        let as_text = script.up.clone().map(|sql| Sql { syntax: Syntax::Sql, ..sql });
+        let change = |sql| self.change(Entry::of(script), sql, Kind::Up);
+        change(&script.up).or_else(|_| change(&as_text))
     }
 
     pub fn callbacks(&self, event: &str) -> impl Iterator<Item = Result<Change>> {
@@ -288,7 +297,8 @@ impl<'a> Migrator<'a> {
     }
 
     /// Writes records without running any script.
-    pub async fn write(&mut self, sql: Vec<String>) -> Result {
+    pub async fn write(&mut self, mut sql: Vec<String>) -> Result {
+        sql.extend(self.first_note.take());
         if !self.history.exists {
             self.db
                 .run(&self.history.creation())

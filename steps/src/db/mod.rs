@@ -95,7 +95,13 @@ pub async fn rollback(context: &Context, options: &Options) -> Result<Schema> {
 }
 
 /// Records what a person has found or made of one script, named by its number or its file.
-pub async fn resolve(context: &Context, options: &Options, script: &str, is_applied: bool) -> Result<Schema> {
+pub async fn resolve(
+    context: &Context,
+    options: &Options,
+    script: &str,
+    is_applied: bool,
+    was_late: bool,
+) -> Result<Schema> {
     with(context, options, Access { writes: true, adopts: true }, async |migrator| {
         let folder = migrator.folder.clone();
         let in_folder = folder.find(script).or_else(|| folder.position(&ScriptId::Repeatable(script.into())));
@@ -108,7 +114,7 @@ pub async fn resolve(context: &Context, options: &Options, script: &str, is_appl
             Some(entry) => {
                 // Its place in the order of the applied scripts stays.
                 let (applied_at, is_late) = recorded.map_or((None, entry.is_late), |it| (it.applied_at, it.is_late));
-                migrator.record(&[Entry { trouble: None, applied_at, is_late, ..entry }]).await?;
+                migrator.record(&[Entry { trouble: None, applied_at, is_late: is_late || was_late, ..entry }]).await?;
             }
             None => {
                 migrator.note_other_tools().await?;

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use pipeline_core::migrations::listing::Role;
-use pipeline_core::migrations::tools::{Marker, Naming, Tool};
-use pipeline_core::migrations::{Folder, Listing, ScriptId};
+use pipeline_core::migrations::tools::{Marker, Naming, Syntax, Tool};
+use pipeline_core::migrations::{Folder, Listing, ScriptId, Sql};
 use pipeline_core::wording::{counted, listed};
 
 use super::migrator::Migrator;
@@ -44,8 +44,9 @@ pub fn replay(tool: &Tool, events: &[Event], folder: &Folder) -> Vec<Run> {
             }
         }
         runs.retain(|run| run.id != id);
-        // A baseline of Flyway's need not be the version of any script.
-        if kind == "undone" || (kind == "through" && at.is_none() && tool.naming == Naming::Flyway) {
+        // A baseline of Flyway's need not be the version of any script. It matters where it keeps a `B…` script from running.
+        let is_bare_baseline = kind == "through" && at.is_none() && tool.naming == Naming::Flyway;
+        if kind == "undone" || (is_bare_baseline && folder.baselines.is_empty()) {
             continue;
         }
         let at = at.or_else(|| folder.position(&id));
@@ -90,13 +91,21 @@ impl Migrator<'_> {
         tables.iter().filter(is_other).cloned().collect()
     }
 
+    /// Whether the table seems to be about its own schema, as with a schema for each customer: that schema has other
+    /// tables, and the URL names an empty one.
+    pub fn is_of_another_schema(&self, table: &Table, tables: &[Table]) -> bool {
+        let has_tables = |schema: &str| tables.iter().any(|it| it.schema == schema && !it.is_own() && !it.is_history());
+        !table.is_on_search_path
+            && self.db.address.search_path().is_some()
+            && !has_tables(&self.history.schema)
+            && has_tables(&table.schema)
+    }
+
     /// Those that may be about this folder. One in a schema that is not searched must show some of its scripts.
     pub async fn other_histories(&mut self, tables: &[Table]) -> Vec<OtherHistory> {
-        // Each of several schemas may have the same scripts.
-        let is_apart = self.db.address.search_path().is_some()
-            && !tables.iter().any(|table| table.schema == self.history.schema && !table.is_own());
-        let mut found = Vec::new();
-        for table in self.other_tables(tables).into_iter().filter(|table| table.is_on_search_path || !is_apart) {
+        let (mut found, mut others) = (Vec::new(), self.other_tables(tables));
+        others.retain(|table| !self.is_of_another_schema(table, tables));
+        for table in others {
             let runs = match table.tool() {
                 Some(tool) => table.events(tool, &mut self.db).await.map(|events| replay(tool, &events, &self.folder)),
                 None => Err(Error::Failed(format!("`{}` is not the table of a tool that is known", table.title()))),
@@ -130,7 +139,20 @@ impl Migrator<'_> {
                      where 0 means that it has none of these scripts"
                 )));
             }
-            if self.options.table.is_some() || !other.table.is_on_search_path || !other.could_be_about(&self.folder) {
+            // A script without an undo has no marker of tern's.
+            let is_template = |sql: &&Sql| sql.syntax == Syntax::Sql && sql.text.contains("{{");
+            let template = pending.iter().flat_map(|at| &self.folder.scripts[*at].up).find(is_template);
+            let fills_templates = other.table.tool().is_some_and(|tool| tool.syntax == Syntax::GoTemplate);
+            if let Some(Sql { file, line, text, .. }) =
+                template.filter(|_| fills_templates && self.options.tool.is_none())
+            {
+                let line = line + text.split("{{").next().unwrap_or_default().matches('\n').count();
+                return Err(Error::Failed(format!(
+                    "{file}:{line}: {owner} has migrated this database, and would take this for a template; name the \
+                     folder's tool with `tool` (--tool)"
+                )));
+            }
+            if !other.table.is_on_search_path || !other.could_be_about(&self.folder) {
                 continue;
             }
             let is_pending = |run: &&Run| pending.iter().any(|at| self.folder.scripts[*at].id == run.id);
@@ -142,16 +164,30 @@ impl Migrator<'_> {
                 }
             };
             let twice: Vec<&String> = runs.filter(is_pending).map(|run| &run.name).collect();
-            if !twice.is_empty() {
-                return Err(Error::Failed(format!(
-                    "{owner} has run {} already, as its table `{table}` shows. Record that with `pipeline db adopt`, \
-                     or deny it with `pipeline db resolve SCRIPT --pending`",
-                    listed(twice)
-                )));
+            if twice.is_empty() {
+                continue;
+            }
+            let problem = format!(
+                "{owner} has run {} already, as its table `{table}` shows. Record that with `pipeline db adopt`, \
+                 or deny it with `pipeline db resolve SCRIPT --pending`",
+                listed(twice)
+            );
+            // A record with a name of its own is one of several, so the numbers may be those of another folder.
+            match self.options.table {
+                Some(_) => self.warn(problem),
+                None => return Err(Error::Failed(problem)),
             }
         }
+        let apart = self.other_tables(&tables).into_iter().find(|table| self.is_of_another_schema(table, &tables));
+        if let Some(table) = apart.filter(|_| is_first) {
+            let (title, own) = (table.title(), &self.history.schema);
+            self.warn(format!(
+                "`{title}` is another tool's history; it is taken to be about its own schema, not about {own}"
+            ));
+        }
+        let is_near = |table: &Table| table.is_on_search_path || self.db.address.search_path().is_none();
         let is_record = |table: &Table| table.is_own() || table.is_history();
-        let own: Vec<_> = tables.iter().filter(|it| it.is_on_search_path && !is_record(it)).map(Table::title).collect();
+        let own: Vec<_> = tables.iter().filter(|it| is_near(it) && !is_record(it)).map(Table::title).collect();
         if is_first && !own.is_empty() {
             self.warn(format!(
                 "this is the first migration of a database that has {} already ({}); if it has some of these \

@@ -12,7 +12,7 @@ use super::history::Entry;
 use super::migrator::{Access, Migrator, refusal};
 use super::tables::{self, Table};
 use super::{Options, rehearsal, with};
-use crate::{Context, Result};
+use crate::{Context, Error, Result};
 
 #[derive(Debug, Serialize)]
 pub struct Plan {
@@ -77,10 +77,24 @@ pub(super) async fn forwards(context: &Context, migrator: &mut Migrator<'_>) -> 
     Ok(changes)
 }
 
+/// Version 0.1.0 left no note of a late script, and gave a new time to one whose edit was accepted.
+fn applied_last(migrator: &Migrator<'_>) -> Result<Option<ScriptId>> {
+    let applied = migrator.as_applied();
+    let Some(last) = applied.last() else { return Ok(None) };
+    match applied.iter().rfind(|entry| last.applied_at.is_some() && entry.applied_at > last.applied_at) {
+        None => Ok(Some(last.id.clone())),
+        Some(other) => Err(Error::Failed(format!(
+            "{} was recorded after {}, and the record does not tell which of the two was applied last; say how far \
+             to go back with --to, or confirm that the first was late with `pipeline db resolve {} --applied --late`",
+            other.name, last.name, other.id
+        ))),
+    }
+}
+
 /// Back to `to`, or else by the script that was applied last.
 pub(super) async fn backwards(migrator: &mut Migrator<'_>) -> Result<Vec<Change>> {
     let doomed: BTreeSet<ScriptId> = match &migrator.options.to {
-        None => migrator.as_applied().last().map(|entry| entry.id.clone()).into_iter().collect(),
+        None => applied_last(migrator)?.into_iter().collect(),
         Some(target) => {
             let all = migrator.schema().scripts;
             let id = migrator
@@ -115,6 +129,7 @@ pub async fn plan(context: &Context, options: &Options, is_rollback: bool) -> Re
                 Dialect::Sqlite => ".bail on\nPRAGMA foreign_keys = OFF;\n".into(),
             });
             parts.extend((!history.exists).then(|| format!("{};\n", history.creation())));
+            parts.extend(migrator.first_note.iter().map(|sql| format!("{sql};\n")));
             parts.extend(changes.iter().map(|change| change.printed(history, dialect)));
         }
         let scripts = changes.iter().filter(|change| change.kind != Kind::Callback);

@@ -29,7 +29,7 @@ pub async fn rehearse(context: &Context, real: &mut Migrator<'_>, changes: &[Cha
     // The callbacks that open a migration may make what the earlier scripts need.
     let (opening, changes) = changes.split_at(changes.iter().take_while(|it| it.kind == Kind::Callback).count());
     let applied = real.as_applied().into_iter().filter_map(|entry| folder.position(&entry.id));
-    let applied = applied.map(|at| real.applying(&folder.scripts[at]));
+    let applied = applied.map(|at| real.applying_again(&folder.scripts[at]));
     let earlier: Vec<Change> = opening.iter().cloned().map(Ok).chain(applied).collect::<Result<_>>()?;
     let tried: Vec<Trial<'_>> = changes.iter().map(|change| both_ways(real, change)).collect::<Result<_>>()?;
     let all = || earlier.iter().chain(tried.iter().flat_map(|(up, undo)| [*up].into_iter().chain(undo)));
