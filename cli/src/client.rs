@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
+use backon::{ConstantBuilder, Retryable};
 use pipeline_core::api::{self, Run};
 use pipeline_core::ids::RunName;
 use pipeline_core::run::Artifact;
@@ -127,15 +128,12 @@ impl Client {
 /// Repeats a call to a server that has answered before, so that its restart does not end the command.
 pub async fn through_outage<T, F: Future<Output = Result<T, CallError>>>(call: impl Fn() -> F) -> Result<T, CallError> {
     let mut away_since = None;
-    loop {
-        match call().await {
-            Err(CallError::Unavailable(cause)) if away_since.is_none() => {
-                tell!("{cause}; trying again");
-                away_since = Some(Instant::now());
-            }
-            Err(CallError::Unavailable(_)) if away_since.is_some_and(|since| since.elapsed() < OUTAGE) => {}
-            answer => return answer,
+    let may_retry = |error: &CallError| {
+        let CallError::Unavailable(cause) = error else { return false };
+        if away_since.is_none() {
+            tell!("{cause}; trying again");
         }
-        tokio::time::sleep(Duration::from_millis(250)).await;
-    }
+        away_since.get_or_insert_with(Instant::now).elapsed() < OUTAGE
+    };
+    call.retry(ConstantBuilder::new().with_delay(Duration::from_millis(250)).without_max_times()).when(may_retry).await
 }

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use console::style;
 use pipeline_core::diagnostic::Diagnostics;
-use pipeline_core::wording::counted;
+use pipeline_core::text::wording::counted;
 use pipeline_runner::http::CallError;
 
 pub type Result<T = (), E = Failure> = std::result::Result<T, E>;

@@ -2,8 +2,9 @@
 
 use std::path::Path;
 
+use pipeline_core::definition::settings::{Declared, ENDINGS, Files, Layer, Settings};
 use pipeline_core::language;
-use pipeline_core::settings::{Declared, ENDINGS, Files, Layer, OWN_LAYER, Settings, Subject};
+use pipeline_core::settings::{OWN_LAYER, Subject};
 
 use crate::failure::{Failure, NOT_PASSED, Result};
 
@@ -35,7 +36,7 @@ pub fn settings(tree: &Path, declared: &Declared, subject: Subject<'_>) -> Resul
         chosen.into_iter().map(|(path, _)| Ok((path.into(), read(&tree.join(path))?))).collect::<Result<_>>()?;
     declared
         .settings(subject, &files)
-        .map_err(|problem| Failure::Say(NOT_PASSED, problem.trim_start_matches("error: ").into()))
+        .map_err(|problem| Failure::Say(NOT_PASSED, problem.to_string().trim_start_matches("error: ").into()))
 }
 
 /// The developer's own file: the one that is named, or the usual one if it is there.

@@ -29,7 +29,8 @@ pub fn start(chosen: Option<&str>, format: LogFormat, usual: &str) -> Result {
         .and_then(|text| text.parse::<Targets>().ok());
     let filter =
         filter.ok_or_else(|| Failure::new("`log`, or PIPELINE_LOG, must be like `debug` or `warn,requests=info`"))?;
-    let (lines, all) = (fmt::layer().with_writer(stderr).log_internal_errors(false), tracing_subscriber::registry());
+    let lines = fmt::layer().with_writer(stderr).log_internal_errors(false);
+    let all = tracing_subscriber::registry();
     match format {
         LogFormat::Text => all.with(lines.with_target(false).with_ansi(stderr().is_terminal())).with(filter).init(),
         LogFormat::Json => all.with(lines.json().flatten_event(true).with_span_list(false)).with(filter).init(),

@@ -2,6 +2,7 @@
 
 #[macro_use]
 mod terminal;
+mod project_detection;
 
 mod arguments;
 mod client;
@@ -15,7 +16,6 @@ mod prompt;
 mod saved_login;
 mod signals;
 mod snapshot;
-mod survey;
 
 use std::process::ExitCode;
 

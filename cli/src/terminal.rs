@@ -4,8 +4,8 @@ use std::io::{ErrorKind, Write};
 
 use console::{AnsiCodeIterator, Style, measure_text_width};
 use pipeline_core::run::Status;
+use pipeline_core::text::wording::printable;
 use pipeline_core::time::Timestamp;
-use pipeline_core::wording::printable;
 
 use crate::failure::Result;
 

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::definition::Labels;
 use crate::ids::Malformed;
 use crate::names::{self, Unusable};
-use crate::wording::listed;
+use crate::text::wording::listed;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]

@@ -8,8 +8,7 @@ use petgraph::graph::{DiGraph, NodeIndex};
 use petgraph::visit::{Dfs, Reversed, Walker};
 
 use crate::definition::{Definition, Stage};
-use crate::wording::shortened;
-use crate::wording::suggest;
+use crate::text::wording::{shortened, suggest};
 
 /// An edge leads from a need to the stage that needs it.
 #[derive(Debug)]

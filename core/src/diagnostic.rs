@@ -22,6 +22,20 @@ pub struct Problem {
     pub help: String,
 }
 
+/// The one problem that stops the reading of a text. The caller knows the file.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+#[error("{line}: {problem}")]
+pub struct LineError {
+    pub line: usize,
+    pub problem: String,
+}
+
+impl LineError {
+    pub fn new(line: usize, problem: impl ToString) -> Self {
+        Self { line, problem: problem.to_string() }
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Diagnostic {
     pub file: String,
@@ -68,7 +82,8 @@ fn locate(file: &str, text: &str, problem: &Problem) -> Diagnostic {
     let line = text[..line_start].matches('\n').count() + 1;
     let column = text[line_start..start].chars().count() + 1;
 
-    let (message, help) = (without_credentials(&problem.message), without_credentials(&problem.help));
+    let message = without_credentials(&problem.message);
+    let help = without_credentials(&problem.help);
     let source = starred_credentials(&text[line_start..line_end]) + "\n";
     let snippet = Snippet::source(source)
         .path(file)

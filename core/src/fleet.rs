@@ -1,6 +1,7 @@
 //! A named group of hosts with roles, made by `provision`.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -8,6 +9,76 @@ use serde::{Deserialize, Serialize};
 use crate::Variables;
 use crate::secret::Secret;
 use crate::time::Timestamp;
+
+/// Where the hosts of a fleet come from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ProviderKind {
+    Docker,
+    /// Hosts that exist already.
+    Ssh,
+    Ec2,
+    /// A program of the user's.
+    Exec,
+}
+
+impl ProviderKind {
+    pub const ALL: &[Self] = &[Self::Docker, Self::Ssh, Self::Ec2, Self::Exec];
+
+    pub const NAMES: [&str; Self::ALL.len()] = {
+        let mut names = [""; Self::ALL.len()];
+        let mut index = 0;
+        while index < names.len() {
+            names[index] = Self::ALL[index].name();
+            index += 1;
+        }
+        names
+    };
+
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Docker => "docker",
+            Self::Ssh => "ssh",
+            Self::Ec2 => "ec2",
+            Self::Exec => "exec",
+        }
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|kind| kind.name() == name)
+    }
+
+    /// The arguments of `provision` that this provider takes, besides those that every provider takes.
+    pub fn own_keys(self) -> &'static [&'static str] {
+        match self {
+            Self::Docker => &["image", "publish_at", "network", "init"],
+            Self::Ssh => &["known_hosts"],
+            Self::Ec2 => &["image", "type", "region", "key_pair", "security_groups", "subnet", "tags", "allow_from"],
+            Self::Exec => &["image", "type", "allow_from", "program", "options"],
+        }
+    }
+
+    /// Whether `provision` makes the hosts and `destroy` removes them.
+    pub fn creates_hosts(self) -> bool {
+        match self {
+            Self::Docker | Self::Ec2 | Self::Exec => true,
+            Self::Ssh => false,
+        }
+    }
+
+    pub fn needs_image(self) -> bool {
+        match self {
+            Self::Docker | Self::Ec2 => true,
+            Self::Ssh | Self::Exec => false,
+        }
+    }
+}
+
+impl fmt::Display for ProviderKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
 
 /// All that anyone who may see the pipeline may know of a fleet.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::ids::{Digest, Malformed};
 use crate::names::{Unusable, name_from};
-use crate::quoting::in_url;
 use crate::secret::Secret;
+use crate::text::quoting::in_url;
 
 /// Variables that would point git at another repository than the one meant. Git hooks set them.
 pub const REPOSITORY_VARIABLES: [&str; 8] = [
@@ -52,7 +52,7 @@ impl GitUrl {
             return Err(Unusable {
                 problem: format!(
                     "`{}` is not the address of a git repository",
-                    crate::wording::shortened(&self.to_string())
+                    crate::text::wording::shortened(&self.to_string())
                 ),
                 help: "give an https, http, ssh, git or file URL, `user@host:path`, or a local path".into(),
             });
@@ -140,7 +140,7 @@ impl GitUrl {
 
     /// A submodule's address with this source's credentials, if it is on the same server and has no password of
     /// its own. An SSH address on the same host is turned into an HTTP one.
-    pub fn lend_credentials(&self, submodule: &Self) -> Option<Self> {
+    pub fn share_credentials(&self, submodule: &Self) -> Option<Self> {
         let credentials = &self.0[credential_spans(&self.0).into_iter().next()?];
         let (origin, _) = self.http_origin()?;
         if submodule.credentials().is_some_and(|(_, password)| !password.expose().is_empty()) {

@@ -55,7 +55,7 @@ pub struct Malformed {
 
 impl Malformed {
     pub fn new(text: &str, expected: &'static str) -> Self {
-        Self { text: crate::wording::shortened(text), expected }
+        Self { text: crate::text::wording::shortened(text), expected }
     }
 }
 
@@ -74,7 +74,8 @@ impl Digest {
 
     /// Salted and slow, so that it is little help in guessing.
     pub fn of_secret(secret: &[u8], salt: &str) -> Self {
-        let (mut bytes, rounds) = ([0; 32], std::num::NonZero::<u32>::MIN.saturating_add(50_000));
+        let mut bytes = [0; 32];
+        let rounds = std::num::NonZero::<u32>::MIN.saturating_add(50_000);
         ring::pbkdf2::derive(ring::pbkdf2::PBKDF2_HMAC_SHA256, rounds, salt.as_bytes(), secret, &mut bytes);
         Self(bytes)
     }
@@ -129,7 +130,8 @@ impl Default for Digester {
 impl Digester {
     /// Of all that the reader has.
     pub fn read(mut reader: impl std::io::Read) -> std::io::Result<Self> {
-        let (mut digester, mut buffer) = (Self::default(), vec![0; 256 << 10]);
+        let mut digester = Self::default();
+        let mut buffer = vec![0; 256 << 10];
         while let length @ 1.. = reader.read(&mut buffer)? {
             digester.update(&buffer[..length]);
         }

@@ -25,7 +25,7 @@ pub struct Masker {
     longest: usize,
     finder: AhoCorasick,
     /// Skips to the next secret many times faster. There is none for very many patterns.
-    scout: Option<packed::Searcher>,
+    prefilter: Option<packed::Searcher>,
     /// Output that may yet turn out to start a secret.
     held: Vec<u8>,
     /// How many bytes at the start of `held` are part of a secret that began before them.
@@ -39,7 +39,7 @@ impl Masker {
         let finder = AhoCorasick::new([""; 0])?;
         let mut masker = Self {
             finder,
-            scout: None,
+            prefilter: None,
             patterns: Vec::new(),
             longest: 0,
             held: Vec::new(),
@@ -52,22 +52,25 @@ impl Masker {
 
     /// Hides these too, from here on.
     pub fn add<'a>(&mut self, secrets: impl IntoIterator<Item = &'a Secret>) -> Result<(), BuildError> {
-        let (known, forms) = (self.patterns.len(), secrets.into_iter().flat_map(|secret| forms(secret.expose())));
+        let known = self.patterns.len();
+        let forms = secrets.into_iter().flat_map(|secret| forms(secret.expose()));
         self.patterns.extend(forms.map(|form| Flat::of(form.as_bytes()).bytes).filter(|form| !form.is_empty()));
         self.patterns.sort();
         self.patterns.dedup();
         if self.patterns.len() > known {
             self.longest = self.patterns.iter().map(Vec::len).max().unwrap_or(0);
             self.finder = AhoCorasick::new(&self.patterns)?;
-            self.scout = packed::Searcher::new(&self.patterns);
+            self.prefilter = packed::Searcher::new(&self.patterns);
         }
         Ok(())
     }
 
     /// A masker of the same secrets, for another stream.
-    pub fn anew(&self) -> Self {
-        let (patterns, finder, scout) = (self.patterns.clone(), self.finder.clone(), self.scout.clone());
-        Self { patterns, finder, scout, longest: self.longest, held: Vec::new(), covered: 0, in_mask: false }
+    pub fn fork(&self) -> Self {
+        let patterns = self.patterns.clone();
+        let finder = self.finder.clone();
+        let prefilter = self.prefilter.clone();
+        Self { patterns, finder, prefilter, longest: self.longest, held: Vec::new(), covered: 0, in_mask: false }
     }
 
     /// Writes all that can be decided, and holds back only what could still become a secret.
@@ -89,7 +92,8 @@ impl Masker {
 
     /// Masks text that stands alone, and leaves the stream as it is.
     pub fn text(&self, text: &str) -> String {
-        let (mut masked, mut done) = (Vec::new(), 0);
+        let mut masked = Vec::new();
+        let mut done = 0;
         for range in self.secrets_in(&Flat::of(text.as_bytes()), 0) {
             masked.extend([&text.as_bytes()[done..range.start], MASK].concat());
             done = range.end;
@@ -107,16 +111,17 @@ impl Masker {
         self.patterns.get(next).is_some_and(|pattern| pattern.starts_with(begun))
     }
 
-    /// All of them, in the order of their ends. The finder reads only a stretch from each that the scout finds.
+    /// All of them, in the order of their ends. The finder reads only a stretch from each that the prefilter finds.
     fn matches<'a>(&'a self, bytes: &'a [u8]) -> impl Iterator<Item = Match> + 'a {
         let mut read = 0;
         let stretches = std::iter::from_fn(move || {
             let from = (read < bytes.len()).then(|| read.saturating_sub(self.longest))?;
-            let start = match &self.scout {
-                Some(scout) => from + scout.find(&bytes[from..])?.start(),
+            let start = match &self.prefilter {
+                Some(prefilter) => from + prefilter.find(&bytes[from..])?.start(),
                 None => from,
             };
-            let (before, end) = (read, bytes.len().min(start + 8 * self.longest + 256));
+            let before = read;
+            let end = bytes.len().min(start + 8 * self.longest + 256);
             read = end;
             let found = self.finder.find_overlapping_iter(Input::new(bytes).range(start..end));
             Some(found.filter(move |found| found.end() > before))
@@ -138,7 +143,8 @@ impl Masker {
     }
 
     fn write_until(&mut self, cut: usize, flat: &Flat, out: &mut Vec<u8>) {
-        let (mut done, covered) = (0, std::mem::take(&mut self.covered));
+        let mut done = 0;
+        let covered = std::mem::take(&mut self.covered);
         for range in
             self.secrets_in(flat, covered).into_iter().take_while(|range| range.start < cut || range.start < covered)
         {
@@ -146,7 +152,9 @@ impl Masker {
             if range.start > 0 || !self.in_mask {
                 out.extend_from_slice(MASK);
             }
-            (done, self.covered, self.in_mask) = (range.end.min(cut), range.end.saturating_sub(cut), true);
+            done = range.end.min(cut);
+            self.covered = range.end.saturating_sub(cut);
+            self.in_mask = true;
         }
         out.extend_from_slice(&self.held[done..cut]);
         self.in_mask &= done == cut;
@@ -163,7 +171,8 @@ struct Flat {
 
 impl Flat {
     fn of(raw: &[u8]) -> Self {
-        let (mut flat, mut start) = (Self { bytes: Vec::with_capacity(raw.len()), breaks: Vec::new() }, 0);
+        let mut flat = Self { bytes: Vec::with_capacity(raw.len()), breaks: Vec::new() };
+        let mut start = 0;
         for end in memchr::memchr2_iter(b'\n', b'\r', raw) {
             flat.bytes.extend_from_slice(&raw[start..end]);
             flat.breaks.push(flat.bytes.len());
@@ -190,11 +199,12 @@ fn forms(whole: &str) -> Vec<String> {
         let escaped = |c: char| c.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")).collect();
         json.chars().map(|c| if is_escaped(c) { escaped(c) } else { c.to_string() }).collect()
     };
-    let (in_ascii, safe_in_html) = (escaping(|c| !c.is_ascii()), escaping(|c| "<>&".contains(c)));
+    let in_ascii = escaping(|c| !c.is_ascii());
+    let safe_in_html = escaping(|c| "<>&".contains(c));
     let in_shell_quotes = secret.replace('\'', r"'\''");
     let mut forms =
         vec![secret.into(), in_shell_quotes, json.into(), in_ascii.replace('/', r"\/"), in_ascii, safe_in_html];
-    forms.push(crate::properties::escaped(secret));
+    forms.push(crate::formats::properties::escaped(secret));
 
     for (double, single) in [("\"", "'"), ("&quot;", "'"), ("&quot;", "&apos;"), ("&quot;", "&#39;")] {
         let in_xml = secret.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");

@@ -1,6 +1,6 @@
 //! What may be a name, and the names of the pipelines that the server makes.
 
-use crate::wording::shortened;
+use crate::text::wording::shortened;
 
 pub const MAX_NAME: usize = 100;
 
@@ -83,7 +83,7 @@ pub fn deployer(pipeline: &str) -> &str {
 }
 
 /// Whether it is of interest only while it runs, or after it has failed.
-pub fn is_errand(pipeline: &str) -> bool {
+pub fn is_short_lived(pipeline: &str) -> bool {
     is_cleanup(pipeline) || pipeline.ends_with(COMMANDS)
 }
 

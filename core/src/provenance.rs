@@ -41,11 +41,12 @@ pub struct Trace {
     pub params: Variables,
     pub inputs: Vec<Artifact>,
     /// The stages that have had it as an input, oldest first.
-    pub stages: Vec<Passage>,
+    pub stages: Vec<StageUse>,
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
-pub struct Passage {
+#[schemars(rename = "Passage")]
+pub struct StageUse {
     pub run: RunName,
     pub stage: String,
     pub status: Status,
@@ -142,20 +143,26 @@ impl Signer {
     }
 }
 
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub enum VerifyError {
+    #[error("it is not an Ed25519 public key in PEM form")]
+    NotAKey,
+    #[error("the signature does not fit: the statement was changed, or another key signed it")]
+    WrongSignature,
+    #[error("what is signed is not SLSA provenance")]
+    NotProvenance,
+}
+
 impl Envelope {
     pub fn key_ids(&self) -> impl Iterator<Item = Digest> {
         self.signatures.iter().filter_map(|signature| signature.keyid.clone().try_into().ok())
     }
 
-    /// The statement, if the key has signed it. The outer error is for a text that holds no key.
-    pub fn verify(&self, pem: &str) -> Result<Result<Value, &'static str>, &'static str> {
+    /// The statement, if the key has signed it.
+    pub fn verify(&self, pem: &str) -> Result<Value, VerifyError> {
         let der =
             STANDARD.decode(pem.lines().map(str::trim).filter(|line| !line.starts_with("-----")).collect::<String>());
-        let key = der
-            .as_deref()
-            .ok()
-            .and_then(|der| der.strip_prefix(&KEY_PREFIX))
-            .ok_or("it is not an Ed25519 public key in PEM form")?;
+        let key = der.as_deref().ok().and_then(|der| der.strip_prefix(&KEY_PREFIX)).ok_or(VerifyError::NotAKey)?;
         let payload = STANDARD.decode(&self.payload).unwrap_or_default();
         let fits = |it: &Signature| {
             STANDARD
@@ -163,9 +170,9 @@ impl Envelope {
                 .is_ok_and(|sig| UnparsedPublicKey::new(&ED25519, key).verify(&signed_form(&payload), &sig).is_ok())
         };
         if self.payload_type != PAYLOAD_TYPE || !self.signatures.iter().any(fits) {
-            return Ok(Err("the signature does not fit: the statement was changed, or another key signed it"));
+            return Err(VerifyError::WrongSignature);
         }
         let is_provenance = |it: &Value| it["_type"] == STATEMENT_TYPE && it["predicateType"] == PREDICATE_TYPE;
-        Ok(serde_json::from_slice(&payload).ok().filter(is_provenance).ok_or("what is signed is not SLSA provenance"))
+        serde_json::from_slice(&payload).ok().filter(is_provenance).ok_or(VerifyError::NotProvenance)
     }
 }

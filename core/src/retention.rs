@@ -9,8 +9,8 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::ids::Digest;
+use crate::text::wording::counted;
 use crate::time::{Timestamp, as_text, exact};
-use crate::wording::counted;
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -81,6 +81,17 @@ pub struct Verdict {
     pub kept: u64,
 }
 
+/// Each holds the prefix of the key that is at fault.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub enum BadLimit {
+    #[error("`{0}age` must be at least a day; write it like `90d` or `6months`")]
+    Age(&'static str),
+    #[error("`{0}count` must be at least 1; leave it out if it is no limit")]
+    Count(&'static str),
+    #[error("`{0}size` must be at least 1 MiB; write it like `200GiB`")]
+    Size(&'static str),
+}
+
 impl Policy {
     pub fn is_none(&self) -> bool {
         *self == Self::default()
@@ -88,13 +99,13 @@ impl Policy {
 
     /// A slip of the unit would remove nearly everything: `6m` is six minutes, and `200` is bytes.
     /// `prefix` stands before each limit's name in the message.
-    pub fn check(&self, prefix: &str) -> Result<(), String> {
+    pub fn check(&self, prefix: &'static str) -> Result<(), BadLimit> {
         if self.age.is_some_and(|age| age.0 < DAY) {
-            Err(format!("`{prefix}age` must be at least a day; write it like `90d` or `6months`"))
+            Err(BadLimit::Age(prefix))
         } else if self.count == Some(0) {
-            Err(format!("`{prefix}count` must be at least 1; leave it out if it is no limit"))
+            Err(BadLimit::Count(prefix))
         } else if self.size.is_some_and(|size| size < ByteSize::mib(1)) {
-            Err(format!("`{prefix}size` must be at least 1 MiB; write it like `200GiB`"))
+            Err(BadLimit::Size(prefix))
         } else {
             Ok(())
         }
@@ -126,7 +137,8 @@ impl Policy {
                 freed += if *count == 0 { *size } else { 0 };
             }
             verdict.expiring.push(place);
-            (verdict.freed, verdict.kept) = (verdict.freed + freed, verdict.kept.saturating_sub(freed));
+            verdict.freed += freed;
+            verdict.kept = verdict.kept.saturating_sub(freed);
         }
         verdict
     }

@@ -5,27 +5,30 @@
 
 use pipeline_core::dag::Plan;
 use pipeline_core::definition::Definition;
+use pipeline_core::definition::settings::Declared;
+use pipeline_core::formats::crontab::Schedule;
+use pipeline_core::formats::shebang::Interpreter;
+use pipeline_core::formats::webhooks::{Delivery, Forge};
+use pipeline_core::formats::{access_log, junit, log, outputs};
 use pipeline_core::git::{GitUrl, RefList};
-use pipeline_core::hooks::{Delivery, Forge};
 use pipeline_core::ids::Digest;
+use pipeline_core::language;
 use pipeline_core::mask::Masker;
 use pipeline_core::migrations::lexer::{self, Place};
-use pipeline_core::migrations::{Delimiter, Dialect, Hazards, Listing};
-use pipeline_core::patterns::Patterns;
-use pipeline_core::schedule::Schedule;
+use pipeline_core::migrations::{self, Delimiter, Dialect, Hazards, Listing};
 use pipeline_core::secret::Secret;
-use pipeline_core::settings::{self, Declared, Subject};
-use pipeline_core::shebang::Interpreter;
+use pipeline_core::settings::{self, Subject};
+use pipeline_core::text::patterns::Patterns;
+use pipeline_core::text::wording::printable;
 use pipeline_core::time::Timestamp;
-use pipeline_core::topology::{self, Model, Reading};
-use pipeline_core::wording::printable;
-use pipeline_core::{access_log, junit, language, log, migrations, outputs};
+use pipeline_steps::puppet::check::lint_settings::LintSettings;
 use pipeline_steps::topology::maven::Pom;
 use pipeline_steps::whirr::Cluster;
+use pipeline_topology::{Model, Reading};
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 15] = [
+pub const TARGETS: [(&str, Target); 16] = [
     ("language", pipeline_file),
     ("settings", layers),
     ("model", model),
@@ -33,6 +36,7 @@ pub const TARGETS: [(&str, Target); 15] = [
     ("template", template),
     ("pom", pom),
     ("whirr", whirr),
+    ("lint-settings", lint_settings),
     ("sql", sql),
     ("migrations", migration_folder),
     ("junit", junit),
@@ -66,6 +70,15 @@ fn pipeline_file(bytes: &[u8]) {
     }
 }
 
+/// puppet-lint is never told to edit files, and gets no switch for a check that it lacks.
+fn lint_settings(bytes: &[u8]) {
+    let [options, rakefile] = parts(bytes);
+    for option in LintSettings::read(&text(options), &text(rakefile)).as_options(&["140chars"].into()) {
+        assert!(!option.contains('\n') && option != "--fix", "{option}");
+        assert!(!option.starts_with("--no-") || option == "--no-140chars-check", "{option}");
+    }
+}
+
 fn layers(bytes: &[u8]) {
     let [properties, yaml, template] = parts(bytes);
     let files = [("general.properties".into(), properties.into()), ("environments/live.yml".into(), yaml.into())];
@@ -79,19 +92,19 @@ fn layers(bytes: &[u8]) {
 }
 
 fn read_model(files: [(&str, &[u8]); 5]) {
-    let file = |bytes: &[u8]| topology::File { digest: Digest::of(""), bytes: Some(bytes.into()) };
+    let file = |bytes: &[u8]| pipeline_topology::File { digest: Digest::of(""), bytes: Some(bytes.into()) };
     let files = files.into_iter().map(|(path, bytes)| (path.into(), file(bytes))).collect();
     let (model, findings) = Model::read(&files, "", Reading::default());
     assert!(findings.iter().all(|finding| finding.diagnostic.line > 0));
-    if !topology::has_errors(&findings) {
-        topology::Topology::default().declare_undeployed(&model);
+    if !pipeline_topology::has_errors(&findings) {
+        pipeline_topology::Topology::default().declare_undeployed(&model);
     }
 }
 
 fn model(bytes: &[u8]) {
     let [descriptor, graph, instances, more] = parts(bytes);
     read_model([
-        (topology::DESCRIPTOR, descriptor),
+        (pipeline_topology::DESCRIPTOR, descriptor),
         ("graph/main.graph", graph),
         ("instances/main.instances", instances),
         ("graph/more.graph", more),
@@ -100,10 +113,10 @@ fn model(bytes: &[u8]) {
 }
 
 fn commands(bytes: &[u8]) {
-    let ([one, other], [descriptor, graph, instances, _]) =
-        (parts(bytes), parts(include_bytes!("../inputs/model/shop")));
+    let [one, other] = parts(bytes);
+    let [descriptor, graph, instances, _] = parts(include_bytes!("../inputs/model/shop"));
     read_model([
-        (topology::DESCRIPTOR, descriptor),
+        (pipeline_topology::DESCRIPTOR, descriptor),
         ("graph/main.graph", graph),
         ("instances/main.instances", instances),
         ("commands/one.commands", one),
@@ -114,7 +127,7 @@ fn commands(bytes: &[u8]) {
 fn template(bytes: &[u8]) {
     let exporter = |value: &str| [("port".into(), value.into())].into();
     let exporters = [("/host/a".into(), exporter("80")), ("/host/b".into(), exporter(""))];
-    let _ = topology::render(&text(bytes), &[("App".into(), exporters.into())].into());
+    let _ = pipeline_topology::render(&text(bytes), &[("App".into(), exporters.into())].into());
 }
 
 /// Text without a reference stays as it is.
@@ -127,7 +140,8 @@ fn pom(bytes: &[u8]) {
 }
 
 fn whirr(bytes: &[u8]) {
-    let (folder, [cluster, nodes]) = (tempfile::tempdir().unwrap(), parts(bytes));
+    let folder = tempfile::tempdir().unwrap();
+    let [cluster, nodes] = parts(bytes);
     std::fs::write(folder.path().join("cluster"), cluster).unwrap();
     std::fs::write(folder.path().join("nodes"), nodes).unwrap();
     if let Err(error) = Cluster::read(&folder.path().join("cluster"), &Default::default(), &Default::default()) {
@@ -164,7 +178,9 @@ fn migration_folder(bytes: &[u8]) {
                 let filled = sql.clone().and_then(|sql| sql.filled(&mut |name| Ok(name.into())));
                 match filled.and_then(|sql| sql.statements(dialect, &reading.delimiter)) {
                     Ok(statements) => drop(Hazards::of([(&statements[..], true)], dialect, &[])),
-                    Err(problem) => assert!(names.iter().any(|name| problem.starts_with(name)), "{problem}"),
+                    Err(problem) => {
+                        assert!(names.iter().any(|name| problem.to_string().starts_with(name)), "{problem}")
+                    }
                 }
             }
         }
@@ -174,7 +190,7 @@ fn migration_folder(bytes: &[u8]) {
 fn junit(bytes: &[u8]) {
     match junit::read(bytes) {
         Ok(cases) => cases.into_iter().for_each(|case| drop(junit::key_of(&case.tidied(&str::to_owned).id()))),
-        Err((line, problem)) => assert!(line > 0 && !problem.is_empty()),
+        Err(error) => assert!(error.line > 0 && !error.problem.is_empty()),
     }
 }
 
@@ -198,7 +214,7 @@ fn hooks(bytes: &[u8]) {
     let header = text(header);
     for forge in Forge::ALL {
         let delivery = Delivery { forge, header: &|_| Some(&header), body };
-        assert!(!delivery.is_from_who_knows(&"a secret that no input can guess".into()) || header.contains("guess"));
+        assert!(!delivery.is_authenticated_by(&"a secret that no input can guess".into()) || header.contains("guess"));
         delivery.id();
         let _ = delivery.read();
     }
@@ -213,8 +229,8 @@ fn lines(bytes: &[u8]) {
     let _ = (url.check(), url.site(), url.place(), url.stem(), url.credentials(), url.join(&second).to_string());
     let origin = |url: &GitUrl| url.site().map(|(origin, _)| origin);
     let source = GitUrl::new("https://bot:token@example.org/shop");
-    if let Some(lent) = source.lend_credentials(&url) {
-        assert!(origin(&lent).is_some_and(|it| ["https://example.org", "https://example.org:443"].contains(&&*it)));
+    if let Some(shared) = source.share_credentials(&url) {
+        assert!(origin(&shared).is_some_and(|it| ["https://example.org", "https://example.org:443"].contains(&&*it)));
     }
     Interpreter::of(&first);
     let refs = RefList::parse(bytes);
@@ -223,7 +239,8 @@ fn lines(bytes: &[u8]) {
     assert!(!printable(&first).contains(|c: char| c.is_control() && !"\n\t".contains(c)));
     Listing::of([first, second]);
 
-    let (mut recorder, mut records) = (log::Recorder::default(), Vec::new());
+    let mut recorder = log::Recorder::default();
+    let mut records = Vec::new();
     bytes.chunks(7).for_each(|chunk| recorder.output(Timestamp(0), chunk, &mut records));
     assert_eq!(log::whole_records(&records), records.len());
     log::Printer::new(true).print(bytes, &mut Vec::new());
@@ -236,7 +253,9 @@ fn masker(bytes: &[u8]) {
     let masker = Masker::new(&secrets).unwrap();
     let output = [output, secrets[0].expose().as_bytes(), output].concat();
     let in_chunks = |sizes: &mut dyn Iterator<Item = usize>| {
-        let (mut masker, mut masked, mut rest) = (masker.anew(), Vec::new(), output.as_slice());
+        let mut masker = masker.fork();
+        let mut masked = Vec::new();
+        let mut rest = output.as_slice();
         while !rest.is_empty() {
             let (chunk, later) = rest.split_at(sizes.next().unwrap_or(rest.len()).clamp(1, rest.len()));
             masker.push(chunk, &mut masked);

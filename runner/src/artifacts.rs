@@ -5,21 +5,22 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use bytesize::ByteSize;
-use pipeline_core::built_in::Kind;
 use pipeline_core::definition::Step;
-use pipeline_core::desk;
-use pipeline_core::protocol::HardLinks;
-use pipeline_core::quoting::in_url;
+use pipeline_core::definition::built_in::Kind;
+use pipeline_core::protocol::Assignment;
+use pipeline_core::protocol::{HardLinks, step_socket};
 use pipeline_core::run::Artifact;
+use pipeline_core::text::quoting::in_url;
 
 use crate::archive::{Archive, InTheWay, LeftOut, Links, PackError, Unpacking, Workspace};
-use crate::attempt::Attempt;
+use crate::attempt_files::AttemptFiles;
 use crate::halt::{Halt, blocking};
 use crate::http::CallError;
+use crate::lease_guard::LeaseGuard;
 use crate::spool::Spool;
 use crate::transfer;
 
-pub struct Delivered {
+pub struct Uploaded {
     artifact: Artifact,
     hard_links: HardLinks,
     left_out: BTreeMap<PathBuf, LeftOut>,
@@ -29,13 +30,19 @@ fn described(artifact: &Artifact) -> String {
     format!("`{}` ({}, sha256 {})", artifact.name, ByteSize(artifact.size), artifact.digest)
 }
 
-pub async fn restore(attempt: &Attempt<'_>, log: &mut Spool) -> Result<(), Halt> {
+pub async fn restore(
+    assignment: &Assignment,
+    files: &AttemptFiles,
+    lease: &LeaseGuard<'_>,
+    log: &mut Spool,
+) -> Result<(), Halt> {
+    let mut built_in = assignment.steps.iter().filter_map(Step::built_in);
     let are_shipped =
-        attempt.assignment.steps.iter().filter_map(Step::built_in).any(|step| step.kind == Kind::PuppetApply);
-    for input in &attempt.assignment.inputs {
-        restore_into(attempt, input, attempt.folder.workspace()).await?;
+        built_in.any(|step| matches!(step.kind, Kind::PuppetApply | Kind::PuppetCompile | Kind::PuppetDiff));
+    for input in &assignment.inputs {
+        restore_into(assignment, files, lease, input, files.folder.workspace()).await?;
         if are_shipped {
-            restore_into(attempt, input, attempt.folder.0.join(desk::INPUTS)).await?;
+            restore_into(assignment, files, lease, input, files.folder.0.join(step_socket::INPUTS)).await?;
         }
         log.note(&format!("Restored {}", described(input)))?;
     }
@@ -43,36 +50,46 @@ pub async fn restore(attempt: &Attempt<'_>, log: &mut Spool) -> Result<(), Halt>
 }
 
 /// Nothing reaches the folder before the whole archive has proved to have its digest.
-async fn restore_into(attempt: &Attempt<'_>, input: &Artifact, folder: PathBuf) -> Result<(), Halt> {
-    let tenure = attempt.tenure;
+async fn restore_into(
+    assignment: &Assignment,
+    files: &AttemptFiles,
+    lease: &LeaseGuard<'_>,
+    input: &Artifact,
+    folder: PathBuf,
+) -> Result<(), Halt> {
     let options = Unpacking {
-        under: attempt.folder.0.clone(),
+        under: files.folder.0.clone(),
         modified: SystemTime::now(),
-        hard_links: attempt.assignment.hard_links.get(&input.name).cloned().unwrap_or_default(),
+        hard_links: assignment.hard_links.get(&input.name).cloned().unwrap_or_default(),
     };
     let fetch = || async {
-        let mut download = tenure.calls.download_input(tenure.attempt, &input.name).await?;
+        let mut download = lease.calls.download_input(lease.attempt, &input.name).await?;
         download.promised = Some(input.digest);
-        transfer::unpack(&mut download, options.clone(), &attempt.file_work).await
+        transfer::unpack(&mut download, options.clone(), &files.writers).await
     };
-    let staged = tenure.persist(fetch).await.map_err(|error| match error {
+    let staged = lease.retry(fetch).await.map_err(|error| match error {
         CallError::Damaged { digest, promised } => {
             Halt::Errored(format!("artifact `{}` is damaged: its digest is {digest}, not {promised}", input.name))
         }
         error => Halt::call_failed(format!("fetch the input `{}`", input.name))(error),
     })?;
     let place = move || std::fs::create_dir_all(&folder).and_then(|()| staged.move_into(&folder, InTheWay::Replace));
-    attempt.write_files(place).await.map_err(Halt::cannot(format!("restore the input `{}`", input.name)))
+    files.write(place).await.map_err(Halt::cannot(format!("restore the input `{}`", input.name)))
 }
 
 /// Returns the hard links of those that have any.
-pub async fn save(attempt: &Attempt<'_>, log: &mut Spool) -> Result<BTreeMap<String, HardLinks>, Halt> {
+pub async fn save(
+    assignment: &Assignment,
+    files: &AttemptFiles,
+    lease: &LeaseGuard<'_>,
+    log: &mut Spool,
+) -> Result<BTreeMap<String, HardLinks>, Halt> {
     let mut all_links = BTreeMap::new();
-    for (name, patterns) in &attempt.assignment.artifacts {
-        let Delivered { artifact, hard_links, left_out } =
-            deliver(attempt, name, attempt.workspace(), patterns.clone()).await?;
+    for (name, patterns) in &assignment.artifacts {
+        let Uploaded { artifact, hard_links, left_out } =
+            upload(assignment, lease, name, files.workspace(), patterns.clone()).await?;
         LeftOut::notes(&left_out, &format!("the artifact `{name}`")).iter().try_for_each(|note| log.note(note))?;
-        if artifact.size > attempt.tenure.calls.max_body() {
+        if artifact.size > lease.calls.max_body() {
             log.note(&format!("A proxy refuses large requests with HTTP 413, so `{name}` was sent in parts"))?;
         }
         log.note(&format!("Saved {}", described(&artifact)))?;
@@ -82,13 +99,14 @@ pub async fn save(attempt: &Attempt<'_>, log: &mut Spool) -> Result<BTreeMap<Str
 }
 
 /// Packs what the patterns match, and uploads it.
-pub async fn deliver(
-    attempt: &Attempt<'_>,
+pub async fn upload(
+    assignment: &Assignment,
+    lease: &LeaseGuard<'_>,
     name: &str,
     from: Workspace,
     patterns: Vec<String>,
-) -> Result<Delivered, Halt> {
-    let limit = attempt.assignment.max_artifact_size;
+) -> Result<Uploaded, Halt> {
+    let limit = assignment.max_artifact_size;
     let pack = move || {
         let selection = from.select(&patterns)?;
         let archive = Archive::of(&selection, Links::AsCopies);
@@ -100,11 +118,10 @@ pub async fn deliver(
     })?;
     let hard_links = archive.hard_links();
     let content = transfer::content_of(archive, packed.size);
-    let tenure = attempt.tenure;
     let path = format!("artifacts/{}", in_url(name));
-    let sent = tenure.persist(|| tenure.calls.upload(tenure.attempt, &path, packed.digest, &content)).await;
+    let sent = lease.retry(|| lease.calls.upload(lease.attempt, &path, packed.digest, &content)).await;
     sent.map_err(Halt::call_failed(format!("deliver the artifact `{name}`")))?;
-    Ok(Delivered {
+    Ok(Uploaded {
         artifact: Artifact { name: name.into(), digest: packed.digest, size: packed.size },
         hard_links,
         left_out,

@@ -5,31 +5,31 @@ use std::io::{self, Read};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
-use pipeline_core::lease::Lease;
+use pipeline_core::formats::outputs;
 use pipeline_core::mask::Masker;
+use pipeline_core::protocol::lease::Lease;
 use pipeline_core::protocol::{Assignment, HardLinks, Report, Verdict};
 use pipeline_core::time::{exact, rounded};
-use pipeline_core::{Variables, names, outputs, settings};
+use pipeline_core::{Variables, names, settings};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout};
-use tokio_util::task::TaskTracker;
 
-use crate::archive::Workspace;
+use crate::attempt_files::AttemptFiles;
 use crate::calls::Calls;
 use crate::checkout::Repositories;
-use crate::claims::Signals;
 use crate::containers::Containers;
-use crate::desk::Desk;
 use crate::halt::{Halt, blocking};
 use crate::http::CallError;
+use crate::lease_guard::LeaseGuard;
+use crate::signals::Signals;
 use crate::spool::{SharedMasker, Spool};
+use crate::step_socket::StepSocket;
 use crate::supervisor::{Exit, Supervisor, Supervisors};
-use crate::tenure::Tenure;
 use crate::work_folder::{AttemptFolder, WorkFolder, remove_tree};
 use crate::{artifacts, caches, invocation, reports};
 
 /// What all of a runner's attempts share.
-pub struct Surroundings {
+pub struct RunnerContext {
     pub name: String,
     pub is_for_containers_only: bool,
     pub calls: Calls,
@@ -40,14 +40,11 @@ pub struct Surroundings {
     pub signals: Signals,
 }
 
-pub struct Attempt<'a> {
-    pub assignment: &'a Assignment,
-    pub folder: &'a AttemptFolder,
-    pub tenure: &'a Tenure<'a>,
-    /// The threads that write in the folder. They may outlast a cancel, and must end before the path is used again.
-    pub file_work: TaskTracker,
-    pub started_at: SystemTime,
-    runner: &'a Surroundings,
+struct Attempt<'a> {
+    runner: &'a RunnerContext,
+    assignment: &'a Assignment,
+    files: AttemptFiles,
+    lease: &'a LeaseGuard<'a>,
     started: Instant,
     /// When the steps began, and ended.
     work_times: [OnceLock<Duration>; 2],
@@ -65,27 +62,27 @@ fn bare_report(halt: Halt) -> Report {
 }
 
 pub async fn run(
-    runner: Arc<Surroundings>,
+    runner: Arc<RunnerContext>,
     assignment: Assignment,
-    lease: Lease,
+    terms: Lease,
     since: Instant,
     slot: Option<OwnedSemaphorePermit>,
 ) {
     let title = format!("{} {} (attempt {})", assignment.run, assignment.stage, assignment.attempt);
     tracing::info!("{title} starts");
-    let tenure = Tenure::new(&runner.calls, &runner.signals, assignment.id, lease, since);
+    let lease = LeaseGuard::new(&runner.calls, &runner.signals, assignment.id, terms, since);
     let work = async {
         let stage = assignment.workspace_of.as_ref().unwrap_or(&assignment.stage);
         let (report, files) = match runner.work.attempt(names::owner(&assignment.run.pipeline), stage) {
-            Ok(folder) => (Attempt::new(&runner, &assignment, &folder, &tenure).work().await, Some(folder.vacate())),
+            Ok(folder) => (Attempt::new(&runner, &assignment, &folder, &lease).work().await, Some(folder.vacate())),
             Err(error) => (bare_report(Halt::cannot("make a workspace")(error)), None),
         };
-        finish(&tenure, &title, report).await;
+        finish(&lease, &title, report).await;
         files
     };
     let files = tokio::select! {
         files = work => files,
-        never = tenure.keep() => match never {},
+        never = lease.send_heartbeats() => match never {},
     };
     // The next stage need not wait for this one's files to go.
     drop(slot);
@@ -96,8 +93,8 @@ pub async fn run(
     }
 }
 
-async fn finish(tenure: &Tenure<'_>, title: &str, mut report: Report) {
-    let mut finished = tenure.persist(|| tenure.calls.finish(tenure.attempt, &report)).await;
+async fn finish(lease: &LeaseGuard<'_>, title: &str, mut report: Report) {
+    let mut finished = lease.retry(|| lease.calls.finish(lease.attempt, &report)).await;
     // Without any report the lease would run out, and the steps would run again.
     let is_about_report = |error: &&CallError| {
         error.is_permanent()
@@ -105,7 +102,7 @@ async fn finish(tenure: &Tenure<'_>, title: &str, mut report: Report) {
     };
     if let Some(refusal) = finished.as_ref().err().filter(is_about_report) {
         report = bare_report(Halt::Permanent(format!("the runner cannot deliver the result: {refusal}")));
-        finished = tenure.persist(|| tenure.calls.finish(tenure.attempt, &report)).await;
+        finished = lease.retry(|| lease.calls.finish(lease.attempt, &report)).await;
     }
     match finished {
         Ok(()) => tracing::info!("{title} {}", report.verdict.status()),
@@ -115,41 +112,30 @@ async fn finish(tenure: &Tenure<'_>, title: &str, mut report: Report) {
 
 impl<'a> Attempt<'a> {
     fn new(
-        runner: &'a Surroundings,
+        runner: &'a RunnerContext,
         assignment: &'a Assignment,
-        folder: &'a AttemptFolder,
-        tenure: &'a Tenure<'a>,
+        folder: &AttemptFolder,
+        lease: &'a LeaseGuard<'a>,
     ) -> Self {
         Self {
             assignment,
-            folder,
-            tenure,
+            files: AttemptFiles::new(folder.clone(), assignment.pin.as_ref()),
+            lease,
             runner,
-            file_work: TaskTracker::new(),
-            started_at: SystemTime::now(),
             started: Instant::now(),
             work_times: Default::default(),
         }
-    }
-
-    pub fn workspace(&self) -> Workspace {
-        let submodules = self.assignment.pin.iter().flat_map(|pin| &pin.submodules).map(|it| it.path.clone().into());
-        Workspace { folder: self.folder.workspace(), submodules: submodules.collect() }
-    }
-
-    pub async fn write_files(&self, work: impl FnOnce() -> io::Result<()> + Send + 'static) -> io::Result<()> {
-        self.file_work.spawn_blocking(work).await?
     }
 
     /// Returns once no process or thread is left in the folder, and the server has the log.
     async fn work(&self) -> Report {
         let prepare = || {
             let masker = Masker::new(self.assignment.secrets.values()).map_err(io::Error::other)?;
-            self.folder.fill()?;
+            self.files.folder.fill()?;
             if let Some(settings) = &self.assignment.settings {
-                std::fs::write(self.folder.0.join(settings::FILE), serde_json::to_vec(settings)?)?;
+                std::fs::write(self.files.folder.0.join(settings::FILE), serde_json::to_vec(settings)?)?;
             }
-            Spool::create(&self.folder.spool(), self.assignment.max_log_size, SharedMasker::new(masker))
+            Spool::create(&self.files.folder.spool(), self.assignment.max_log_size, SharedMasker::new(masker))
         };
         let (mut log, shipper) = match prepare().map_err(Halt::cannot("make a workspace")) {
             Ok(spool) => spool,
@@ -162,11 +148,10 @@ impl<'a> Attempt<'a> {
             let noted = log.note(&last_word);
             (result.and_then(|products| noted.map(|()| products)), log.close())
         };
-        let ship = async { shipper.ship(self.tenure).await.inspect_err(|halt| self.tenure.halt(halt.clone())) };
+        let ship = async { shipper.ship(self.lease).await.inspect_err(|halt| self.lease.halt(halt.clone())) };
         let ((result, log_size), shipped) = tokio::join!(execute, ship);
         let log_tail = shipped.clone().unwrap_or_default();
-        self.file_work.close();
-        self.file_work.wait().await;
+        self.files.wait_for_writers().await;
         let (verdict, hard_links) = match result.and_then(|products| shipped.map(|_| products)) {
             Ok(Products { outputs, hard_links }) => (Verdict::Passed { outputs }, hard_links),
             Err(halt) => (halt.verdict(), BTreeMap::new()),
@@ -184,61 +169,61 @@ impl<'a> Attempt<'a> {
         }
 
         // It stays open while the steps are being stopped, since that is when they clean up.
-        let desk = Desk::open(self, log.masker())?;
+        let socket = StepSocket::open(self.assignment, &self.files, self.lease, log.masker())?;
         let ran = tokio::select! {
-            ran = self.supervise(&desk, log) => ran,
-            never = desk.serve() => match never {},
+            ran = self.supervise(&socket, log) => ran,
+            never = socket.serve() => match never {},
         };
         self.work_times[1].get_or_init(|| self.started.elapsed());
         let ran = match ran {
             Ok(_) | Err(Halt::Failed { .. }) => ran,
             Err(halt) => return Err(halt),
         };
-        let handed_in = tokio::select! {
+        let uploaded = tokio::select! {
             biased;
-            handed_in = reports::hand_in(self, &desk, log) => handed_in,
-            halt = self.tenure.halted() => Err(halt),
+            uploaded = reports::upload_reports(self.assignment, &self.files, self.lease, &socket, log) => uploaded,
+            halt = self.lease.halted() => Err(halt),
         };
-        let missing = ran.and_then(|missing| handed_in.map(|()| missing))?;
+        let missing = ran.and_then(|missing| uploaded.map(|()| missing))?;
         let outputs = self.outputs(log)?;
         let save = async {
-            let hard_links = artifacts::save(self, log).await?;
-            caches::save(self, missing, log).await?;
+            let hard_links = artifacts::save(self.assignment, &self.files, self.lease, log).await?;
+            caches::save(self.assignment, &self.files, self.lease, missing, log).await?;
             Ok(Products { outputs, hard_links })
         };
         tokio::select! {
             biased;
             saved = save => saved,
-            halt = self.tenure.halted() => Err(halt),
+            halt = self.lease.halted() => Err(halt),
         }
     }
 
     /// Returns once no process of the steps is left.
-    async fn supervise(&self, desk: &Desk<'_>, log: &mut Spool) -> Result<Vec<caches::Missing<'a>>, Halt> {
-        let mut supervisor = self.runner.supervisors.engage(self.folder, self.tenure.watch())?;
-        let containers = Containers::of(self.assignment, self.folder, &self.runner.work);
+    async fn supervise(&self, socket: &StepSocket<'_>, log: &mut Spool) -> Result<Vec<caches::Missing<'a>>, Halt> {
+        let mut supervisor = self.runner.supervisors.acquire(&self.files.folder, self.lease.watch())?;
+        let containers = Containers::of(self.assignment, &self.files.folder, &self.runner.work);
         let ran = tokio::select! {
             biased;
-            halt = self.tenure.halted() => Err(halt),
-            halt = self.tenure.lapsed() => Err(halt),
-            ran = self.lay_and_run(&mut supervisor, containers.as_ref(), desk, log) => ran,
+            halt = self.lease.halted() => Err(halt),
+            halt = self.lease.lapsed() => Err(halt),
+            ran = self.prepare_and_run(&mut supervisor, containers.as_ref(), socket, log) => ran,
         };
         // However long the grace is, the processes are gone before the lease can be.
-        let standing = self.tenure.standing();
+        let state = self.lease.state();
         let is_cut_off = matches!(ran, Err(Halt::CutOff(_)));
         let lease_left =
-            if is_cut_off { Duration::ZERO } else { standing.deadline().saturating_duration_since(Instant::now()) };
-        let grace = self.runner.grace.min(lease_left + standing.lease.stop_grace());
+            if is_cut_off { Duration::ZERO } else { state.deadline().saturating_duration_since(Instant::now()) };
+        let grace = self.runner.grace.min(lease_left + state.lease.stop_grace());
         let stopped = supervisor.stop(grace, log, &self.runner.supervisors).await;
         let removed = if let Some(containers) = containers { containers.remove().await } else { Ok(()) };
         ran.and_then(|missing| stopped.and(removed).and(log.end_output()).map(|()| missing))
     }
 
-    async fn lay_and_run(
+    async fn prepare_and_run(
         &self,
         supervisor: &mut Supervisor,
         containers: Option<&Containers<'_>>,
-        desk: &Desk<'_>,
+        socket: &StepSocket<'_>,
         log: &mut Spool,
     ) -> Result<Vec<caches::Missing<'a>>, Halt> {
         let limit = self.assignment.timeout;
@@ -249,8 +234,8 @@ impl<'a> Attempt<'a> {
         timeout(limit, self.fetch_files(log)).await.map_err(too_slow)??;
         let left = limit.saturating_sub(began.elapsed());
         // Caches have time limits of their own, since they must fail no stage.
-        let missing = caches::restore(self, log).await?;
-        timeout(left, self.run_steps(supervisor, containers, desk, log))
+        let missing = caches::restore(self.assignment, &self.files, self.lease, log).await?;
+        timeout(left, self.run_steps(supervisor, containers, socket, log))
             .await
             .map_err(|_| Halt::failed(timed_out))??;
         Ok(missing)
@@ -258,23 +243,23 @@ impl<'a> Attempt<'a> {
 
     async fn fetch_files(&self, log: &mut Spool) -> Result<(), Halt> {
         if let Some(pin) = &self.assignment.pin {
-            self.runner.repositories.check_out(self, pin, log).await?;
+            self.runner.repositories.check_out(pin, &self.files, self.lease, log).await?;
             let name = pin.git_ref.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
             log.note(&format!("Checked out {}{name}", pin.root.commit))?;
         }
-        artifacts::restore(self, log).await
+        artifacts::restore(self.assignment, &self.files, self.lease, log).await
     }
 
     async fn run_steps(
         &self,
         supervisor: &mut Supervisor,
         containers: Option<&Containers<'_>>,
-        desk: &Desk<'_>,
+        socket: &StepSocket<'_>,
         log: &mut Spool,
     ) -> Result<(), Halt> {
         // A pipeline without a source has no folders of its own.
         let folder = &self.assignment.folder;
-        std::fs::create_dir_all(self.folder.within_workspace(folder))
+        std::fs::create_dir_all(self.files.folder.within_workspace(folder))
             .map_err(|error| Halt::failed(format!("`{folder}` is no folder: {error}")))?;
         if let Some(containers) = containers {
             containers.start(supervisor, log).await?;
@@ -283,7 +268,7 @@ impl<'a> Attempt<'a> {
         self.work_times[0].get_or_init(|| self.started.elapsed());
         for (position, step) in self.assignment.steps.iter().enumerate() {
             log.step(&step.title())?;
-            let invocation = invocation::of(self.assignment, self.folder, position, step)?;
+            let invocation = invocation::of(self.assignment, &self.files.folder, position, step)?;
             let began = self.clock_for_reports();
             let exit = match containers {
                 Some(containers) => containers.run(invocation, supervisor, log).await?,
@@ -292,7 +277,10 @@ impl<'a> Attempt<'a> {
             log.end_output()?;
             let (how, exit_code) = match exit {
                 Exit::Code(0) => continue,
-                Exit::Code(1..=125) if step.built_in().is_none() && reports::is_excused(self, began, log).await? => {
+                Exit::Code(1..=125)
+                    if step.built_in().is_none()
+                        && reports::is_excused(self.assignment, &self.files, began, log).await? =>
+                {
                     log.note("Only quarantined tests failed, so the stage goes on")?;
                     continue;
                 }
@@ -300,7 +288,7 @@ impl<'a> Attempt<'a> {
                 Exit::Signal(signal) => (format!("was killed by signal {signal}"), None),
             };
             return Err(Halt::Failed {
-                reason: desk.take_reason().unwrap_or_else(|| format!("`{}` {how}", step.title())),
+                reason: socket.take_reason().unwrap_or_else(|| format!("`{}` {how}", step.title())),
                 exit_code,
             });
         }
@@ -309,13 +297,14 @@ impl<'a> Attempt<'a> {
 
     /// The time that a file written now would have. The system's own clock runs a little ahead of that.
     fn clock_for_reports(&self) -> SystemTime {
-        let mark = self.folder.0.join("clock");
+        let mark = self.files.folder.0.join("clock");
         let written = || std::fs::write(&mark, "now").and_then(|()| mark.metadata()?.modified()).ok();
         (!self.assignment.quarantined.is_empty()).then(written).flatten().unwrap_or_else(SystemTime::now)
     }
 
     fn outputs(&self, log: &mut Spool) -> Result<Variables, Halt> {
-        let (path, mut bytes) = (self.folder.output(), Vec::new());
+        let path = self.files.folder.output();
+        let mut bytes = Vec::new();
         // A step may have removed the file, or put something there that would block a reader.
         if path.is_file() {
             let read = std::fs::File::open(path)

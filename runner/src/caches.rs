@@ -1,4 +1,4 @@
-//! Restores a stage's caches, and saves those that were missing. No trouble with a cache fails a stage.
+//! Restores a stage's caches, and saves those that were missing. No problem with a cache fails a stage.
 
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
@@ -6,18 +6,20 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use bytesize::ByteSize;
+use pipeline_core::definition::Cache;
 use pipeline_core::ids::Digest;
-use pipeline_core::patterns::inclusions;
-use pipeline_core::reuse::Cache;
-use pipeline_core::wording::listed;
+use pipeline_core::protocol::Assignment;
+use pipeline_core::text::patterns::inclusions;
+use pipeline_core::text::wording::listed;
 use reqwest::StatusCode;
 use serde_json::json;
 use tokio::time::timeout;
 
 use crate::archive::{Archive, InTheWay, LeftOut, Links, PackError, Packed, Selection, Unpacking};
-use crate::attempt::Attempt;
+use crate::attempt_files::AttemptFiles;
 use crate::halt::{Halt, blocking};
 use crate::http::CallError;
+use crate::lease_guard::LeaseGuard;
 use crate::spool::Spool;
 use crate::transfer;
 
@@ -31,7 +33,7 @@ const RESERVE: u64 = 256 << 20;
 const FORMAT: u32 = 2;
 
 /// How long the server may take to begin sending a cache.
-const PATIENCE: Duration = Duration::from_secs(15);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// In bytes a second. The steps are likely to do better than a slower download.
 const SLOWEST: u64 = 200_000;
@@ -46,8 +48,8 @@ pub struct Missing<'a> {
 }
 
 /// The path that a cache must not mention if it is to work in other workspaces. In containers all have the same.
-fn own_path<'a>(attempt: &Attempt<'a>) -> Option<&'a Path> {
-    attempt.assignment.container.is_none().then_some(&attempt.folder.0)
+fn own_path<'a>(assignment: &Assignment, files: &'a AttemptFiles) -> Option<&'a Path> {
+    assignment.container.is_none().then_some(&files.folder.0)
 }
 
 /// For a cache that mentions this path, as a virtualenv does.
@@ -57,15 +59,16 @@ fn key_at(path: &Path, key: Digest) -> Digest {
 
 /// A cache that lacks a file could break the stages that get it, so no file may be unreadable.
 async fn pack(
-    attempt: &Attempt<'_>,
+    assignment: &Assignment,
+    files: &AttemptFiles,
     patterns: &[String],
     without: BTreeSet<PathBuf>,
     links: Links,
     limit: u64,
 ) -> Result<Result<(Selection, Archive, Packed), PackError>, Halt> {
-    let workspace = attempt.workspace();
+    let workspace = files.workspace();
     let patterns = patterns.to_vec();
-    let path = own_path(attempt).map(|path| path.as_os_str().as_encoded_bytes().to_vec());
+    let path = own_path(assignment, files).map(|path| path.as_os_str().as_encoded_bytes().to_vec());
     let pack = move || {
         let mut selection = workspace.select(&patterns)?;
         selection.entries.retain(|path, _| !without.contains(path));
@@ -80,12 +83,12 @@ async fn pack(
 }
 
 /// For each cache. No cache must have been restored yet.
-async fn sources_among_caches(attempt: &Attempt<'_>) -> Result<Vec<BTreeSet<PathBuf>>, Halt> {
-    let caches = attempt.assignment.caches.clone();
+async fn sources_among_caches(assignment: &Assignment, files: &AttemptFiles) -> Result<Vec<BTreeSet<PathBuf>>, Halt> {
+    let caches = assignment.caches.clone();
     if caches.is_empty() {
         return Ok(Vec::new());
     }
-    let workspace = attempt.workspace();
+    let workspace = files.workspace();
     let sources = move |cache: &Cache| {
         // A pattern that fails here fails again when the cache is saved, and is reported then.
         let selections = inclusions(&cache.paths).flat_map(|pattern| workspace.select_one(pattern, &cache.paths));
@@ -94,27 +97,32 @@ async fn sources_among_caches(attempt: &Attempt<'_>) -> Result<Vec<BTreeSet<Path
     blocking(move || Ok(caches.iter().map(sources).collect())).await
 }
 
-pub async fn restore<'a>(attempt: &Attempt<'a>, log: &mut Spool) -> Result<Vec<Missing<'a>>, Halt> {
-    let modified = attempt.started_at - AGE;
+pub async fn restore<'a>(
+    assignment: &'a Assignment,
+    files: &AttemptFiles,
+    lease: &LeaseGuard<'_>,
+    log: &mut Spool,
+) -> Result<Vec<Missing<'a>>, Halt> {
+    let modified = files.created_at - AGE;
     let mut missing = Vec::new();
-    for (cache, sources) in attempt.assignment.caches.iter().zip(sources_among_caches(attempt).await?) {
+    for (cache, sources) in assignment.caches.iter().zip(sources_among_caches(assignment, files).await?) {
         let name = listed(inclusions(&cache.paths));
         let key =
-            match pack(attempt, &cache.key, BTreeSet::new(), Links::AsCopies, attempt.assignment.max_artifact_size)
+            match pack(assignment, files, &cache.key, BTreeSet::new(), Links::AsCopies, assignment.max_artifact_size)
                 .await?
             {
-                Ok((.., files)) => {
-                    Digest::of(json!([FORMAT, cache.paths, files.digest, std::env::consts::ARCH]).to_string())
+                Ok((.., key_files)) => {
+                    Digest::of(json!([FORMAT, cache.paths, key_files.digest, std::env::consts::ARCH]).to_string())
                 }
                 Err(error) => {
-                    log.note(&format!("No cache of {name}: its key {}", error.to_string().replace("saved", "read")))?;
+                    log.note(&format!("No cache of {name}: its key {}", error.describe("read", "artifact_size")))?;
                     continue;
                 }
             };
         let mut restored = Ok(false);
-        for key in own_path(attempt).map(|path| key_at(path, key)).into_iter().chain([key]) {
+        for key in own_path(assignment, files).map(|path| key_at(path, key)).into_iter().chain([key]) {
             if matches!(restored, Ok(false)) {
-                restored = restore_one(attempt, key, modified).await;
+                restored = restore_one(files, lease, key, modified).await;
             }
         }
         let short = key.short();
@@ -131,21 +139,26 @@ pub async fn restore<'a>(attempt: &Attempt<'a>, log: &mut Spool) -> Result<Vec<M
 }
 
 /// Returns whether the server has it. After an error, none of it is left in the workspace.
-async fn restore_one(attempt: &Attempt<'_>, key: Digest, modified: SystemTime) -> Result<bool, CallError> {
-    let tenure = attempt.tenure;
+async fn restore_one(
+    files: &AttemptFiles,
+    lease: &LeaseGuard<'_>,
+    key: Digest,
+    modified: SystemTime,
+) -> Result<bool, CallError> {
     let too_slow = |_| CallError::Unavailable("the server is too slow in sending it".into());
-    let answer = timeout(PATIENCE, tenure.calls.download_cache(tenure.attempt, key)).await.map_err(too_slow)?;
+    let answer = timeout(RESPONSE_TIMEOUT, lease.calls.download_cache(lease.attempt, key)).await.map_err(too_slow)?;
     let mut download = match answer {
         Err(CallError::Refused { status: StatusCode::NOT_FOUND, .. }) => return Ok(false),
         download => download?,
     };
     let size = download.length().unwrap_or(0);
-    check_room(&attempt.folder.0, size)?;
-    let options = Unpacking { under: attempt.folder.0.clone(), modified, hard_links: Vec::new() };
-    let unpacked = transfer::unpack(&mut download, options, &attempt.file_work);
-    let staged = timeout(PATIENCE + Duration::from_secs(size / SLOWEST), unpacked).await.map_err(too_slow)??;
-    let workspace = attempt.folder.workspace();
-    attempt.write_files(move || staged.move_into(&workspace, InTheWay::Keep)).await?;
+    check_room(&files.folder.0, size)?;
+    let options = Unpacking { under: files.folder.0.clone(), modified, hard_links: Vec::new() };
+    let unpacked = transfer::unpack(&mut download, options, &files.writers);
+    let staged =
+        timeout(RESPONSE_TIMEOUT + Duration::from_secs(size / SLOWEST), unpacked).await.map_err(too_slow)??;
+    let workspace = files.folder.workspace();
+    files.write(move || staged.move_into(&workspace, InTheWay::Keep)).await?;
     Ok(true)
 }
 
@@ -161,35 +174,35 @@ fn check_room(folder: &Path, size: u64) -> io::Result<()> {
     Ok(())
 }
 
-pub async fn save(attempt: &Attempt<'_>, missing: Vec<Missing<'_>>, log: &mut Spool) -> Result<(), Halt> {
-    let tenure = attempt.tenure;
+pub async fn save(
+    assignment: &Assignment,
+    files: &AttemptFiles,
+    lease: &LeaseGuard<'_>,
+    missing: Vec<Missing<'_>>,
+    log: &mut Spool,
+) -> Result<(), Halt> {
     for Missing { cache, key, sources } in missing {
         let name = listed(inclusions(&cache.paths));
         let (selection, archive, packed) =
-            match pack(attempt, &cache.paths, sources, Links::AsLinks, attempt.assignment.max_cache_size).await? {
+            match pack(assignment, files, &cache.paths, sources, Links::AsLinks, assignment.max_cache_size).await? {
                 Ok(packed) => packed,
                 Err(error) => {
-                    log.note(&format!(
-                        "The cache of {name} {}",
-                        error.to_string().replace("artifact_size", "cache_size")
-                    ))?;
+                    log.note(&format!("The cache of {name} {}", error.describe("saved", "cache_size")))?;
                     continue;
                 }
             };
         LeftOut::notes(&selection.left_out, &format!("the cache of {name}"))
             .iter()
             .try_for_each(|note| log.note(note))?;
-        let (key, scope) = match own_path(attempt).filter(|_| packed.has_text) {
+        let (key, scope) = match own_path(assignment, files).filter(|_| packed.has_text) {
             Some(path) => (key_at(path, key), "; it mentions the workspace's path, so it is restored only there"),
             None => (key, ""),
         };
         let content = transfer::content_of(archive, packed.size);
-        log.note(
-            &match tenure.calls.upload(tenure.attempt, &format!("caches/{key}"), packed.digest, &content).await {
-                Ok(()) => format!("Saved the cache of {name} ({}){scope}", ByteSize(packed.size)),
-                Err(error) => format!("The cache of {name} was not saved: {error}"),
-            },
-        )?;
+        log.note(&match lease.calls.upload(lease.attempt, &format!("caches/{key}"), packed.digest, &content).await {
+            Ok(()) => format!("Saved the cache of {name} ({}){scope}", ByteSize(packed.size)),
+            Err(error) => format!("The cache of {name} was not saved: {error}"),
+        })?;
     }
     Ok(())
 }

@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use pipeline_core::fleet::FoundFleet;
+use pipeline_core::formats::junit::Case;
 use pipeline_core::ids::{AttemptId, Digest};
-use pipeline_core::junit::Case;
-use pipeline_core::lease::Lease;
-use pipeline_core::protocol::{self, Claim, Claimed, Heartbeat, PackRequest, Renewed, Report, Runner, Welcome};
-use pipeline_core::quoting::in_url;
+use pipeline_core::protocol::lease::Lease;
+use pipeline_core::protocol::{
+    self, Claim, Claimed, Heartbeat, PackRequest, Renewed, Report, Runner, SharedBy, Welcome,
+};
 use pipeline_core::secret::Secret;
+use pipeline_core::text::quoting::in_url;
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use tokio::io::AsyncReadExt;
 use tokio_util::io::StreamReader;
@@ -32,7 +34,7 @@ pub struct Calls {
 }
 
 /// How long to wait for an answer that the server may hold back for a heartbeat's time.
-fn patience(lease: Lease, is_held: bool) -> Duration {
+fn answer_timeout(lease: Lease, is_held: bool) -> Duration {
     lease.heartbeat().max(Duration::from_secs(2)) + if is_held { lease.heartbeat() } else { Duration::ZERO }
 }
 
@@ -116,7 +118,7 @@ impl Calls {
     }
 
     pub async fn claim(&self, claim: &Claim, lease: Lease) -> Result<Claimed, CallError> {
-        let timeout = patience(lease, claim.free > 0 && !claim.resent);
+        let timeout = answer_timeout(lease, claim.free > 0 && !claim.resent);
         self.connection.json(self.request(Method::POST, "/claim").json(claim).timeout(timeout)).await
     }
 
@@ -127,7 +129,7 @@ impl Calls {
         lease: Lease,
     ) -> Result<Renewed, CallError> {
         let request = self.request(Method::POST, &format!("/attempts/{attempt}/heartbeat"));
-        self.connection.json(request.json(heartbeat).timeout(patience(lease, !heartbeat.urgent))).await
+        self.connection.json(request.json(heartbeat).timeout(answer_timeout(lease, !heartbeat.urgent))).await
     }
 
     pub async fn download_pack(
@@ -160,8 +162,9 @@ impl Calls {
         self.send(attempt, Method::PUT, &format!("{path}?digest={digest}"), content).await.map(drop)
     }
 
-    pub async fn recall(&self, attempt: AttemptId, key: Digest, to: &Path) -> Result<(), CallError> {
-        self.download(attempt, &format!("shared/{key}")).await?.save(to).await
+    pub async fn recall(&self, attempt: AttemptId, key: Digest, of: SharedBy, to: &Path) -> Result<(), CallError> {
+        let request = self.request(Method::GET, &format!("/attempts/{attempt}/shared/{key}")).query(&of);
+        self.connection.download(request).await?.save(to).await
     }
 
     pub async fn get_fleet(&self, attempt: AttemptId, name: &str) -> Result<Option<FoundFleet>, CallError> {

@@ -1,4 +1,4 @@
-//! Lays a real git checkout in a workspace.
+//! Makes a real git checkout in a workspace.
 //!
 //! The runner keeps the packs that the server has sent for each repository, and asks only for what
 //! is new. A workspace gets hard links to them, so it stands on its own at almost no cost.
@@ -14,10 +14,11 @@ use pipeline_core::git::{Checkout, ObjectId, Pin, REPOSITORY_VARIABLES, RefList}
 use pipeline_core::ids::Digest;
 use pipeline_core::protocol::PackRequest;
 use tokio::process::Command;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, OwnedMutexGuard};
 
-use crate::attempt::Attempt;
+use crate::attempt_files::AttemptFiles;
 use crate::halt::Halt;
+use crate::lease_guard::LeaseGuard;
 use crate::spool::Spool;
 use crate::supervisor::CREDENTIALS;
 use crate::work_folder::remove_tree;
@@ -29,6 +30,15 @@ const MAX_REF_LISTS: usize = 20;
 /// A pack and its two indexes for each of 50 fetches; then they are joined.
 const MAX_PACK_FILES: usize = 150;
 
+/// One repository of a pin, and where it goes.
+struct Target<'a> {
+    /// 0 for the root; the submodules follow.
+    index: usize,
+    checkout: &'a Checkout,
+    folder: &'a Path,
+    branch: Option<&'a str>,
+}
+
 pub struct Repositories {
     folder: PathBuf,
     locks: Mutex<HashMap<Digest, Arc<Mutex<()>>>>,
@@ -39,10 +49,17 @@ impl Repositories {
         Self { folder, locks: Mutex::default() }
     }
 
-    pub async fn check_out(&self, attempt: &Attempt<'_>, pin: &Pin, log: &mut Spool) -> Result<(), Halt> {
-        let workspace = attempt.folder.workspace();
+    pub async fn check_out(
+        &self,
+        pin: &Pin,
+        files: &AttemptFiles,
+        lease: &LeaseGuard<'_>,
+        log: &mut Spool,
+    ) -> Result<(), Halt> {
+        let workspace = files.folder.workspace();
         let branch = pin.git_ref.as_deref().and_then(|name| name.strip_prefix("refs/heads/"));
-        self.lay(attempt, 0, &pin.root, &workspace, branch, log).await?;
+        self.check_out_one(Target { index: 0, checkout: &pin.root, folder: &workspace, branch }, files, lease, log)
+            .await?;
         for (index, submodule) in pin.submodules.iter().enumerate() {
             let folder = workspace.join(&submodule.path);
             let cannot = || Halt::cannot(format!("check out the submodule `{}`", submodule.path));
@@ -50,22 +67,22 @@ impl Repositories {
             if !folder.canonicalize().is_ok_and(|real| real == folder) {
                 return Err(cannot()(io::Error::other("its path is not a folder of the workspace")));
             }
-            self.lay(attempt, index + 1, &submodule.checkout, &folder, None, log).await?;
+            let target = Target { index: index + 1, checkout: &submodule.checkout, folder: &folder, branch: None };
+            self.check_out_one(target, files, lease, log).await?;
             let setting = ["config", &format!("submodule.{}.url", submodule.name), &submodule.checkout.url.to_string()];
             git(&workspace.join(&submodule.parent), &setting, None).await.map_err(cannot())?;
         }
         Ok(())
     }
 
-    async fn lay(
+    async fn check_out_one(
         &self,
-        attempt: &Attempt<'_>,
-        index: usize,
-        checkout: &Checkout,
-        to: &Path,
-        branch: Option<&str>,
+        target: Target<'_>,
+        files: &AttemptFiles,
+        lease: &LeaseGuard<'_>,
         log: &mut Spool,
     ) -> Result<(), Halt> {
+        let Target { index, checkout, folder: to, branch } = target;
         let what = format!("check out {}", checkout.url);
         // A history that was cut short must not pass for a whole one later.
         let key = Digest::of(format!("{} {:?}", checkout.url, checkout.shallow));
@@ -73,20 +90,26 @@ impl Repositories {
         let lock = self.locks.lock().await.entry(key).or_default().clone();
 
         init(to, checkout, &[]).await.map_err(Halt::cannot(&what))?;
-        let held = lock.lock().await;
+        // A thread that outlasts a cancel keeps the lock until it ends.
+        let held = Arc::new(lock.clone().lock_owned().await);
         if fs::read_to_string(cache.0.join("contents")).ok() != Some(cache.contents()) {
-            cache.discard();
+            cache.discard(files, held.clone()).await;
         }
         if !cache.has(checkout) {
-            let tenure = attempt.tenure;
-            let pack = attempt.folder.transfer();
+            let pack = files.folder.transfer();
             let have = cache.newest_in("tips").into_iter().take(MAX_HAVE).collect();
             let wanted = PackRequest { have, ref_lists: Some(cache.newest_in(REF_LISTS)) };
-            let fetched = tenure.persist(|| tenure.calls.download_pack(tenure.attempt, index, &wanted, &pack)).await;
+            let fetched = lease.retry(|| lease.calls.download_pack(lease.attempt, index, &wanted, &pack)).await;
             fetched.map_err(Halt::call_failed(&what))?;
-            cache.add(checkout, &pack).await.inspect_err(|_| cache.discard()).map_err(Halt::cannot(&what))?;
+            if let Err(error) = cache.add(checkout, &pack).await {
+                cache.discard(files, held).await;
+                return Err(Halt::cannot(&what)(error));
+            }
         }
-        cache.link_into(to).inspect_err(|_| cache.discard()).map_err(Halt::cannot(&what))?;
+        if let Err(error) = cache.link_into(to, files, held.clone()).await {
+            cache.discard(files, held).await;
+            return Err(Halt::cannot(&what)(error));
+        }
         let refs = cache.ref_list(checkout).map_err(Halt::cannot(&what))?;
         drop(held);
         if refs.is_none() {
@@ -96,14 +119,15 @@ impl Repositories {
 
         let Err(error) = finish(to, checkout, refs.unwrap_or_default(), branch).await else { return Ok(()) };
         // The packs may be what is wrong, so the next attempt gets new ones.
-        let _held = lock.lock().await;
-        cache.discard();
+        cache.discard(files, Arc::new(lock.lock_owned().await)).await;
         Err(Halt::cannot(&what)(error))
     }
 }
 
 /// A bare repository without refs. An empty file in `tips/` says that an object is there with its history.
 struct Cache(PathBuf);
+
+type CacheLock = Arc<OwnedMutexGuard<()>>;
 
 /// In a cache: lists of refs, each of which is there with all that it names.
 const REF_LISTS: &str = "ref-lists";
@@ -183,17 +207,29 @@ impl Cache {
         new_tips.try_for_each(|tip| File::create(self.tip(tip)).map(drop))
     }
 
-    fn link_into(&self, checkout: &Path) -> io::Result<()> {
-        for entry in fs::read_dir(self.0.join("objects/pack"))? {
-            let entry = entry?;
-            let to = checkout.join(".git/objects/pack").join(entry.file_name());
-            fs::hard_link(entry.path(), &to).or_else(|_| fs::copy(entry.path(), &to).map(drop))?;
-        }
-        Ok(())
+    /// Across file systems this copies the packs, which can take minutes.
+    async fn link_into(&self, checkout: &Path, files: &AttemptFiles, held: CacheLock) -> io::Result<()> {
+        let from = self.0.join("objects/pack");
+        let to = checkout.join(".git/objects/pack");
+        let link = move || {
+            let _held = held;
+            for entry in fs::read_dir(from)? {
+                let entry = entry?;
+                let target = to.join(entry.file_name());
+                fs::hard_link(entry.path(), &target).or_else(|_| fs::copy(entry.path(), &target).map(drop))?;
+            }
+            Ok(())
+        };
+        files.write(link).await
     }
 
-    fn discard(&self) {
-        let _ = remove_tree(&self.0);
+    async fn discard(&self, files: &AttemptFiles, held: CacheLock) {
+        let folder = self.0.clone();
+        let remove = move || {
+            let _held = held;
+            remove_tree(&folder)
+        };
+        let _ = files.write(remove).await;
     }
 }
 

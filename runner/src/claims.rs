@@ -1,22 +1,25 @@
 //! The runner's life: say hello, ask for work whenever a slot is free, drain.
 
+use futures_util::future::BoxFuture;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use backon::Retryable;
 use pipeline_core::definition::Labels;
-use pipeline_core::lease::Lease;
+use pipeline_core::protocol::lease::Lease;
 use pipeline_core::protocol::{Claim, Claimed, REVISION, Runner};
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
-use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::attempt::{self, Surroundings};
-use crate::backoff::Backoff;
+use crate::attempt::{self, RunnerContext};
+use crate::backoff;
 use crate::calls::Calls;
 use crate::checkout::Repositories;
 use crate::http::{CallError, Connection};
+use crate::signals::Signals;
 use crate::supervisor::Supervisors;
 use crate::work_folder::{self, WorkFolder};
 
@@ -35,15 +38,6 @@ pub struct Options {
     pub withheld: Vec<String>,
 }
 
-/// How the runner is told to stop.
-#[derive(Clone, Default)]
-pub struct Signals {
-    /// Take no more work, and return once the running stages have ended.
-    pub drain: CancellationToken,
-    /// Also stop those stages.
-    pub abort: CancellationToken,
-}
-
 #[derive(Debug, thiserror::Error)]
 pub enum RunnerError {
     #[error("cannot use the work folder {}: {cause}; choose another with --work", path.display())]
@@ -52,7 +46,13 @@ pub enum RunnerError {
     Refused(CallError),
 }
 
-pub async fn run(options: Options, signals: Signals) -> Result<(), RunnerError> {
+/// The future is boxed so that its code is compiled, and optimised, in this crate rather than in the caller's.
+#[inline(never)]
+pub fn run(options: Options, signals: Signals) -> BoxFuture<'static, Result<(), RunnerError>> {
+    Box::pin(claim_until_stopped(options, signals))
+}
+
+async fn claim_until_stopped(options: Options, signals: Signals) -> Result<(), RunnerError> {
     // Steps run as the same user, and could otherwise read the token from /proc.
     let _ = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable);
     let work =
@@ -61,9 +61,9 @@ pub async fn run(options: Options, signals: Signals) -> Result<(), RunnerError> 
     let runner =
         Runner { id: work.runner_id(&options.name), name: options.name, labels: options.labels, slots: options.slots };
     let url = options.connection.url().to_owned();
-    let surroundings = Arc::new(Surroundings {
+    let context = Arc::new(RunnerContext {
         name: runner.name.clone(),
-        is_for_containers_only: runner.labels.contains(pipeline_core::container::CONTAINERS_ONLY),
+        is_for_containers_only: runner.labels.contains(pipeline_core::definition::container::CONTAINERS_ONLY),
         calls: Calls::new(options.connection, work_folder::random_text().into()),
         repositories: Repositories::new(work.repositories()),
         supervisors: Supervisors::new(options.withheld),
@@ -72,15 +72,15 @@ pub async fn run(options: Options, signals: Signals) -> Result<(), RunnerError> 
         work,
     });
 
-    let greeting = persist(Lease::default(), |_| surroundings.calls.hello(&runner));
-    let Some(welcome) = surroundings.signals.drain.run_until_cancelled(greeting).await else { return Ok(()) };
+    let greeting = until_answered(Lease::default(), |_| context.calls.hello(&runner));
+    let Some(welcome) = context.signals.drain.run_until_cancelled(greeting).await else { return Ok(()) };
     let lease = welcome.map_err(RunnerError::Refused)?.lease;
     tracing::info!("runner `{}` takes work from {url}, {} at a time", runner.name, runner.slots);
 
     let slots = Arc::new(Semaphore::new(runner.slots as usize));
     let claim = Claim { runner, number: 0, resent: false, free: 0, revision: REVISION };
-    let mut claims = Claims { surroundings, claim, lease, slots, attempts: TaskTracker::new() };
-    let drain = claims.surroundings.signals.drain.clone();
+    let mut claims = Claims { context, claim, lease, slots, attempts: TaskTracker::new() };
+    let drain = claims.context.signals.drain.clone();
     let ended = drain.run_until_cancelled(claims.take_work(options.once)).await.unwrap_or(Ok(()));
     if ended.is_ok() {
         claims.leave().await;
@@ -91,34 +91,29 @@ pub async fn run(options: Options, signals: Signals) -> Result<(), RunnerError> 
 }
 
 /// Tries until the server answers. `call` is told whether it has been tried before.
-async fn persist<T, F: Future<Output = Result<T, CallError>>>(
+async fn until_answered<T, F: Future<Output = Result<T, CallError>>>(
     lease: Lease,
     call: impl Fn(bool) -> F,
 ) -> Result<T, CallError> {
-    let mut backoff = Backoff::up_to(lease.max_backoff());
-    let mut was_away = false;
-    loop {
-        match call(was_away).await {
-            // A runner should outlast a proxy that is set up wrongly for a while.
-            Err(error @ (CallError::Unavailable(_) | CallError::Internal(_) | CallError::Rejected { .. })) => {
-                if !was_away {
-                    tracing::warn!("{error}; trying until it answers");
-                }
+    let has_failed = AtomicBool::new(false);
+    let answer = (|| call(has_failed.load(Ordering::Relaxed)))
+        .retry(backoff::up_to(lease.max_backoff()))
+        // A runner should outlast a proxy that is set up wrongly for a while.
+        .when(|error| matches!(error, CallError::Unavailable(_) | CallError::Internal(_) | CallError::Rejected { .. }))
+        .notify(|error, _| {
+            if !has_failed.swap(true, Ordering::Relaxed) {
+                tracing::warn!("{error}; trying until it answers");
             }
-            answer => {
-                if was_away {
-                    tracing::info!("the server answers again");
-                }
-                return answer;
-            }
-        }
-        was_away = true;
-        backoff.pause().await;
+        })
+        .await;
+    if has_failed.into_inner() {
+        tracing::info!("the server answers again");
     }
+    answer
 }
 
 struct Claims {
-    surroundings: Arc<Surroundings>,
+    context: Arc<RunnerContext>,
     /// The claim that has not been answered yet.
     claim: Claim,
     lease: Lease,
@@ -131,7 +126,7 @@ impl Claims {
         loop {
             drop(self.slots.acquire().await);
             self.claim.free = if once { 1 } else { self.slots.available_permits() as u32 };
-            let (sent, claimed) = persist(self.lease, |resent| self.ask(resent)).await?;
+            let (sent, claimed) = until_answered(self.lease, |resent| self.ask(resent)).await?;
             if self.start(sent, claimed) && once {
                 return Ok(());
             }
@@ -140,7 +135,7 @@ impl Claims {
 
     async fn ask(&self, resent: bool) -> Result<(Instant, Claimed), CallError> {
         let sent = Instant::now();
-        Ok((sent, self.surroundings.calls.claim(&Claim { resent, ..self.claim.clone() }, self.lease).await?))
+        Ok((sent, self.context.calls.claim(&Claim { resent, ..self.claim.clone() }, self.lease).await?))
     }
 
     /// Says that no more work is wanted. The claim that was broken off may have been given some in
@@ -160,7 +155,7 @@ impl Claims {
         for assignment in claimed.assignments {
             let slot = self.slots.clone().try_acquire_owned().ok();
             self.attempts.spawn(attempt::run(
-                self.surroundings.clone(),
+                self.context.clone(),
                 assignment,
                 claimed.lease,
                 sent + claimed.held,

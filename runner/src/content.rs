@@ -4,8 +4,8 @@ use std::io;
 use std::path::PathBuf;
 
 use bytes::Bytes;
-use futures_util::stream::BoxStream;
-use futures_util::{StreamExt, TryFutureExt, stream};
+use futures_util::stream::{self, BoxStream};
+use futures_util::{StreamExt, TryFutureExt};
 use reqwest::Body;
 use tokio_util::io::ReaderStream;
 

@@ -8,7 +8,7 @@ use pipeline_core::api::ErrorBody;
 use pipeline_core::git::without_credentials;
 use pipeline_core::ids::{Digest, Digester};
 use pipeline_core::secret::Secret;
-use pipeline_core::wording::root_cause;
+use pipeline_core::text::wording::root_cause;
 use reqwest::header::{AUTHORIZATION, ETAG, HeaderMap, HeaderValue};
 use reqwest::{Certificate, Method, RequestBuilder, Response, StatusCode, Url};
 use serde::de::DeserializeOwned;
@@ -81,8 +81,8 @@ impl Download {
     /// `None` at the end, once the digest has been checked.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, CallError> {
         // Git can think for long before the first byte of a large pack.
-        let patience = if self.digester.size() == 0 { 10 * STALL } else { STALL };
-        let chunk = tokio::time::timeout(patience, self.response.chunk()).await;
+        let max_wait = if self.digester.size() == 0 { 10 * STALL } else { STALL };
+        let chunk = tokio::time::timeout(max_wait, self.response.chunk()).await;
         let chunk = chunk.map_err(|_| self.connection.stalled())?.map_err(|error| self.connection.broken(&error))?;
         match (&chunk, self.promised) {
             (Some(bytes), _) => self.digester.update(bytes),

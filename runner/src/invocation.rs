@@ -4,10 +4,9 @@ use std::fs;
 
 use bytesize::ByteSize;
 use pipeline_core::definition::{Action, Step};
-use pipeline_core::desk;
-use pipeline_core::protocol::Assignment;
-use pipeline_core::shebang::Interpreter;
-use pipeline_core::wording::listed;
+use pipeline_core::formats::shebang::Interpreter;
+use pipeline_core::protocol::{Assignment, step_socket};
+use pipeline_core::text::wording::listed;
 use rustix::process::{Resource, getrlimit};
 
 use crate::containers;
@@ -28,8 +27,8 @@ pub fn of(assignment: &Assignment, folder: &AttemptFolder, position: usize, step
     let mut variables = assignment.variables.clone();
     variables.extend(step.env.clone());
     variables.extend(assignment.secrets.iter().map(|(name, value)| (name.clone(), value.expose().into())));
-    if assignment.has_desk {
-        variables.insert(desk::FOLDER_VARIABLE.into(), folder.0.to_string_lossy().into());
+    if assignment.has_step_socket {
+        variables.insert(step_socket::FOLDER_VARIABLE.into(), folder.0.to_string_lossy().into());
     }
     let is_in_container = assignment.container.is_some();
     let (program, arguments) = match &step.action {
@@ -46,16 +45,16 @@ pub fn of(assignment: &Assignment, folder: &AttemptFolder, position: usize, step
         },
         Action::BuiltIn(step) => {
             let step = serde_json::to_string(step).map_err(Halt::cannot("start the step"))?;
-            ("/proc/self/exe", vec![desk::STEP_ARGUMENT.into(), step])
+            ("/proc/self/exe", vec![step_socket::STEP_ARGUMENT.into(), step])
         }
     };
     let invocation = Invocation { program: program.into(), arguments, variables, folder: assignment.folder.clone() };
-    check_size(&invocation, is_in_container).map_err(Halt::Permanent)?;
+    check_size(&invocation, is_in_container)?;
     Ok(invocation)
 }
 
 /// The kernel would only say "Argument list too long".
-fn check_size(invocation: &Invocation, is_in_container: bool) -> Result<(), String> {
+fn check_size(invocation: &Invocation, is_in_container: bool) -> Result<(), Halt> {
     // Each string also takes its `=`, its NUL and a pointer.
     let cost = |length: usize| length + 10;
     let mut sizes: Vec<(usize, &str)> =
@@ -64,13 +63,16 @@ fn check_size(invocation: &Invocation, is_in_container: bool) -> Result<(), Stri
     let shown = |size: usize| ByteSize(size as u64);
     if let Some((size, name)) = sizes.first().filter(|(size, _)| size + 2 > MAX_STRING) {
         let limit = shown(MAX_STRING);
-        return Err(format!("the variable `{name}` has {}, and a process can be given {limit} in one", shown(*size)));
+        return Err(Halt::Permanent(format!(
+            "the variable `{name}` has {}, and a process can be given {limit} in one",
+            shown(*size)
+        )));
     }
     if invocation.arguments.iter().any(|argument| argument.len() >= MAX_STRING) {
-        return Err(format!(
+        return Err(Halt::Permanent(format!(
             "the step's arguments are larger than the {} that a process can be given",
             shown(MAX_STRING)
-        ));
+        )));
     }
     let own_stack = getrlimit(Resource::Stack).current.unwrap_or(u64::MAX);
     let stack = if is_in_container { USUAL_STACK } else { own_stack };
@@ -79,13 +81,13 @@ fn check_size(invocation: &Invocation, is_in_container: bool) -> Result<(), Stri
     let own = sizes.iter().map(|(size, _)| *size).chain(invocation.arguments.iter().map(String::len));
     let total: usize = own.chain(inherited).map(cost).sum();
     if total > limit {
-        return Err(format!(
+        return Err(Halt::Permanent(format!(
             "the step's variables, with the outputs of earlier stages, come to {}, and a process's environment holds \
              only {}; the largest are {}. Hand large results on as artifacts",
             shown(total),
             shown(limit),
             listed(sizes.iter().take(3).map(|(_, name)| name))
-        ));
+        )));
     }
     Ok(())
 }

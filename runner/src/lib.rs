@@ -1,9 +1,10 @@
-//! The runner: claims attempts, lays their workspaces, supervises their processes, and ships their
+//! The runner: claims attempts, prepares their workspaces, supervises their processes, and ships their
 //! logs and artifacts. It dials out, and shares nothing with the server but HTTP.
 
 pub mod archive;
 mod artifacts;
 mod attempt;
+mod attempt_files;
 mod backoff;
 mod caches;
 mod calls;
@@ -11,16 +12,20 @@ mod checkout;
 mod claims;
 pub mod containers;
 mod content;
-mod desk;
 mod halt;
 pub mod http;
 mod invocation;
+mod lease_guard;
+mod process_tree;
+mod report_files;
 mod reports;
+mod signals;
 mod spool;
+mod step_socket;
 pub mod supervisor;
-mod tenure;
 pub mod transfer;
 mod work_folder;
 
-pub use claims::{Options, RunnerError, Signals, run};
+pub use claims::{Options, RunnerError, run};
+pub use signals::Signals;
 pub use work_folder::remove_tree;

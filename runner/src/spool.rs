@@ -9,13 +9,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use pipeline_core::log::{self, Kind, Recorder};
+use pipeline_core::formats::log::{self, Kind, Recorder};
 use pipeline_core::mask::Masker;
 use pipeline_core::protocol::{MAX_LOG_CHUNK, can_be_log_tail};
 use tokio::sync::watch;
 
 use crate::halt::Halt;
-use crate::tenure::Tenure;
+use crate::lease_guard::LeaseGuard;
 
 /// Output is gathered for this long, so that a talkative step does not cost a call per line.
 const GATHER: Duration = Duration::from_millis(100);
@@ -152,11 +152,11 @@ impl Spool {
 
 impl Shipper {
     /// Returns once the spool is closed and the server holds all of it but the tail that is returned.
-    pub async fn ship(mut self, tenure: &Tenure<'_>) -> Result<String, Halt> {
+    pub async fn ship(mut self, lease: &LeaseGuard<'_>) -> Result<String, Halt> {
         let mut shipped = 0;
         loop {
             let _ = self.progress.wait_for(|progress| progress.closed || progress.size > shipped).await;
-            let largest = tenure.calls.max_body().min(MAX_LOG_CHUNK as u64);
+            let largest = lease.calls.max_body().min(MAX_LOG_CHUNK as u64);
             let is_due = |progress: &Progress| progress.closed || progress.size - shipped >= largest;
             let _ = tokio::time::timeout(GATHER, self.progress.wait_for(is_due)).await;
             let Progress { size, closed } = *self.progress.borrow();
@@ -173,7 +173,7 @@ impl Shipper {
                 whole => chunk.truncate(whole),
             }
             let chunk = Bytes::from(chunk);
-            let sent = tenure.persist(|| tenure.calls.append_log(tenure.attempt, shipped, chunk.clone())).await;
+            let sent = lease.retry(|| lease.calls.append_log(lease.attempt, shipped, chunk.clone())).await;
             sent.map_err(Halt::call_failed("deliver the log"))?;
             shipped += chunk.len() as u64;
         }

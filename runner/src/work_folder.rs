@@ -9,7 +9,7 @@ use pipeline_core::ids::Digest;
 use rustix::fs::Mode;
 use serde::{Deserialize, Serialize};
 
-use crate::supervisor;
+use crate::process_tree;
 
 /// Starts the name of an attempt's folder that is only waiting to be removed.
 const ENDED: &str = "ended-";
@@ -86,7 +86,8 @@ impl WorkFolder {
     fn open(path: &Path) -> io::Result<Self> {
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;
         let path = path.canonicalize()?;
-        let (attempts, identity_file) = (path.join("attempts"), path.join("runner-id"));
+        let attempts = path.join("attempts");
+        let identity_file = path.join("runner-id");
         if attempts.exists() && !identity_file.exists() {
             return Err(io::Error::other("it holds a folder `attempts` that no runner made"));
         }
@@ -98,7 +99,7 @@ impl WorkFolder {
         if !identity_file.exists() {
             fs::write(&identity_file, random_text())?;
         }
-        supervisor::kill_strays(&attempts);
+        process_tree::kill_strays(&attempts);
         if let Err(error) = remove_tree(&attempts) {
             tracing::warn!("cannot remove all that was left in {}: {error}", attempts.display());
             for left in fs::read_dir(&attempts)?.collect::<io::Result<Vec<_>>>()? {

@@ -3,7 +3,7 @@
 use pipeline_core::dag::UnknownStage;
 use pipeline_core::diagnostic::Diagnostics;
 use pipeline_core::names::Unusable;
-use pipeline_core::run::Refusal;
+use pipeline_core::run::{Expired, Refusal};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -75,12 +75,12 @@ impl Error {
         )
     }
 
-    pub(crate) fn internal(cause: impl Into<Cause>) -> Self {
-        Self::Internal(cause.into())
+    pub(crate) fn invalid(cause: impl std::fmt::Display) -> Self {
+        Self::Invalid(cause.to_string())
     }
 
-    pub(crate) fn database(cause: impl Into<Cause>) -> Self {
-        Self::Database(cause.into())
+    pub(crate) fn internal(cause: impl Into<Cause>) -> Self {
+        Self::Internal(cause.into())
     }
 
     pub(crate) fn unreadable(error: object_store::Error) -> Self {
@@ -116,42 +116,20 @@ fn is_of_bucket(error: &object_store::Error) -> bool {
     matches!(error, Generic { store: "S3", .. } | PermissionDenied { .. } | Unauthenticated { .. })
 }
 
-/// PostgreSQL's codes, or their classes, for a connection that is lost or refused, a transaction that lost to
-/// another, a lack of resources, a lock that is held, a shutdown, a failing disk, and a standby.
-const POSTGRES_OUTAGES: [&str; 11] = ["08", "28", "3D000", "40", "53", "55", "57", "58", "25006", "25P03", "25P04"];
-
-impl From<sqlx::Error> for Error {
-    fn from(error: sqlx::Error) -> Self {
-        use sqlx::Error::{Database, Io, PoolClosed, PoolTimedOut, Protocol, Tls, WorkerCrashed};
-        let is_outage = match &error {
-            Database(refusal) => {
-                refusal.code().is_some_and(|code| POSTGRES_OUTAGES.iter().any(|start| code.starts_with(start)))
-            }
-            other => matches!(other, Io(_) | Tls(_) | Protocol(_) | PoolTimedOut | PoolClosed | WorkerCrashed),
-        };
-        if is_outage { Self::database(error) } else { Self::internal(error) }
+impl From<pipeline_store::Error> for Error {
+    fn from(error: pipeline_store::Error) -> Self {
+        match error {
+            pipeline_store::Error::Unavailable(cause) => Self::Database(cause),
+            pipeline_store::Error::Closed => Self::Stopping,
+            pipeline_store::Error::LeaseLost => Self::LeaseLost,
+            pipeline_store::Error::Internal(cause) => Self::Internal(cause),
+        }
     }
 }
 
-impl From<rusqlite::Error> for Error {
-    fn from(error: rusqlite::Error) -> Self {
-        use rusqlite::ErrorCode::*;
-        match error.sqlite_error_code() {
-            Some(
-                DatabaseBusy
-                | DatabaseLocked
-                | DiskFull
-                | SystemIoFailure
-                | CannotOpen
-                | OutOfMemory
-                | ReadOnly
-                | PermissionDenied
-                | FileLockingProtocolFailed
-                | OperationInterrupted
-                | SchemaChanged,
-            ) => Self::database(error),
-            _ => Self::internal(error),
-        }
+impl From<Expired> for Error {
+    fn from(error: Expired) -> Self {
+        Self::Expired(error.to_string())
     }
 }
 

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use tar::{Builder, Header, HeaderMode};
 use walkdir::WalkDir;
 
-use crate::{Result, http, tool};
+use crate::error::Result;
+use crate::{http, tool};
 
 /// Links are replaced by what they lead to, since that is not on the host. `.git` is left out.
 pub fn add_code(tar: &mut Builder<impl Write>, at: &Path, folder: &Path) -> io::Result<()> {
@@ -54,8 +55,8 @@ pub fn is_url(text: &str) -> bool {
 
 /// Unpacks a tarball or a zip file, from a path or a URL. Most wrap all in one folder, which is none of `parts`.
 pub async fn fetch(place: &str, scratch: &Path, parts: &[&str]) -> Result<PathBuf> {
-    let (file, to) =
-        (if is_url(place) { scratch.join("download") } else { std::path::absolute(place)? }, scratch.join("unpacked"));
+    let file = if is_url(place) { scratch.join("download") } else { std::path::absolute(place)? };
+    let to = scratch.join("unpacked");
     if is_url(place) {
         http::download(place, &file).await?;
     }

@@ -4,9 +4,10 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 
-use pipeline_core::desk::{self, Request};
+use pipeline_core::definition::settings::Settings;
+use pipeline_core::protocol::step_socket::{self, Request, RequestFailed};
 use pipeline_core::reports::StepReport;
-use pipeline_core::settings::{self, Settings};
+use pipeline_core::settings;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
@@ -14,11 +15,11 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 pub struct Context {
     /// The attempt's folder, if there is a runner.
-    pub(crate) desk: Option<PathBuf>,
+    pub(crate) attempt_folder: Option<PathBuf>,
     pub(crate) local_run: Option<LocalRun>,
     /// Where fleets are recorded when no server does that.
     state_folder: Option<PathBuf>,
@@ -36,18 +37,23 @@ pub struct LocalRun {
 
 impl LocalRun {
     /// Holds it, as JSON, for the run's stages.
-    pub const VARIABLE: &str = pipeline_core::reuse::LOCAL_RUN_VARIABLE;
+    pub const VARIABLE: &str = pipeline_core::run::reuse::LOCAL_RUN_VARIABLE;
 }
 
 impl Context {
     /// `stop` asks the step to clean up and return.
     pub fn from_environment(state_folder: Option<PathBuf>, stop: CancellationToken) -> Self {
         let local_run = std::env::var(LocalRun::VARIABLE).ok().and_then(|json| serde_json::from_str(&json).ok());
-        Self { desk: std::env::var_os(desk::FOLDER_VARIABLE).map(PathBuf::from), local_run, state_folder, stop }
+        Self {
+            attempt_folder: std::env::var_os(step_socket::FOLDER_VARIABLE).map(PathBuf::from),
+            local_run,
+            state_folder,
+            stop,
+        }
     }
 
     pub fn is_in_stage(&self) -> bool {
-        self.desk.is_some()
+        self.attempt_folder.is_some()
     }
 
     /// Whether a server keeps what outlives the step.
@@ -62,7 +68,7 @@ impl Context {
     }
 
     /// To later stages, if there are any.
-    pub(crate) fn hand_on(&self, variables: &pipeline_core::Variables) -> Result {
+    pub(crate) fn write_outputs(&self, variables: &pipeline_core::Variables) -> Result {
         let Some(outputs) = std::env::var_os(pipeline_core::names::OUTPUT_VARIABLE).filter(|_| self.is_in_stage())
         else {
             return Ok(());
@@ -73,7 +79,7 @@ impl Context {
 
     /// The stage's. Without a stage there are none.
     pub(crate) fn settings(&self) -> Result<Settings> {
-        match self.desk.as_ref().map(|folder| folder.join(settings::FILE)).filter(|file| file.exists()) {
+        match self.attempt_folder.as_ref().map(|folder| folder.join(settings::FILE)).filter(|file| file.exists()) {
             Some(file) => Ok(serde_json::from_slice(&std::fs::read(file)?)?),
             None => Ok(Settings::default()),
         }
@@ -84,7 +90,7 @@ impl Context {
         let mut builder = tempfile::Builder::new();
         builder.prefix("pipeline-").permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700));
         builder
-            .tempdir_in(self.desk.clone().unwrap_or_else(std::env::temp_dir))
+            .tempdir_in(self.attempt_folder.clone().unwrap_or_else(std::env::temp_dir))
             .map_err(Error::cannot("make a scratch folder"))
     }
 
@@ -97,21 +103,25 @@ impl Context {
 
     /// `None` if there is no runner.
     pub(crate) async fn ask<T: DeserializeOwned>(&self, request: Request) -> Result<Option<T>> {
-        let Some(folder) = &self.desk else { return Ok(None) };
+        let Some(folder) = &self.attempt_folder else { return Ok(None) };
         let converse = async {
             // By way of a descriptor, because a socket's own path can have only 107 bytes.
             let folder = File::open(folder)?;
             let mut stream =
-                UnixStream::connect(format!("/proc/self/fd/{}/{}", folder.as_raw_fd(), desk::SOCKET)).await?;
+                UnixStream::connect(format!("/proc/self/fd/{}/{}", folder.as_raw_fd(), step_socket::SOCKET)).await?;
             stream.write_all((serde_json::to_string(&request)? + "\n").as_bytes()).await?;
             let mut answer = Vec::new();
             stream.read_to_end(&mut answer).await?;
-            std::io::Result::Ok(serde_json::from_slice::<Result<T, String>>(&answer)?)
+            std::io::Result::Ok(serde_json::from_slice::<Result<T, RequestFailed>>(&answer)?)
         };
-        converse.await.map_err(Error::cannot("reach the runner"))?.map(Some).map_err(Error::Failed)
+        converse
+            .await
+            .map_err(Error::cannot("reach the runner"))?
+            .map(Some)
+            .map_err(|error| Error::Failed(error.to_string()))
     }
 
-    pub(crate) async fn tell(&self, request: Request) -> Result {
+    pub(crate) async fn notify(&self, request: Request) -> Result {
         self.ask::<()>(request).await.map(drop)
     }
 

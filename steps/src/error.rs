@@ -1,6 +1,8 @@
 use std::fmt::Display;
 
 use pipeline_core::diagnostic::Diagnostics;
+use pipeline_core::migrations::ScriptError;
+use pipeline_core::settings::SettingError;
 
 pub type Result<T = (), E = Error> = std::result::Result<T, E>;
 
@@ -14,11 +16,22 @@ pub enum Error {
     Refused(String),
     #[error("{0}")]
     Invalid(#[from] Diagnostics),
+    /// As `Failed`, for a migration script.
+    #[error(transparent)]
+    Script(#[from] ScriptError),
     #[error("interrupted")]
     Interrupted,
 }
 
 impl Error {
+    pub(crate) fn failed(cause: impl Display) -> Self {
+        Self::Failed(cause.to_string())
+    }
+
+    pub(crate) fn refused(cause: impl Display) -> Self {
+        Self::Refused(cause.to_string())
+    }
+
     /// For `map_err`; `what` is "start the container".
     pub(crate) fn cannot<E: Display>(what: impl Display) -> impl FnOnce(E) -> Self {
         move |error| Self::Failed(format!("cannot {what}: {error}"))
@@ -29,6 +42,7 @@ impl Error {
         match self {
             Self::Failed(text) => Self::Failed(format!("{subject}: {text}")),
             Self::Refused(text) => Self::Refused(format!("{subject}: {text}")),
+            Self::Script(error) => Self::Failed(format!("{subject}: {error}")),
             other => other,
         }
     }
@@ -42,6 +56,12 @@ impl From<std::io::Error> for Error {
 
 impl From<serde_json::Error> for Error {
     fn from(error: serde_json::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
+impl From<SettingError> for Error {
+    fn from(error: SettingError) -> Self {
         Self::Failed(error.to_string())
     }
 }

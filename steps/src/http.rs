@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 pub fn client() -> Result<reqwest::Client> {
     // Fails only if it has been done before.
@@ -15,7 +15,7 @@ pub fn client() -> Result<reqwest::Client> {
 
 /// The innermost cause, and never the URL, which may hold credentials.
 pub fn cause(error: reqwest::Error) -> String {
-    pipeline_core::wording::root_cause(&error.without_url())
+    pipeline_core::text::wording::root_cause(&error.without_url())
 }
 
 pub async fn download(url: &str, to: &std::path::Path) -> Result {

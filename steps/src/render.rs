@@ -4,10 +4,12 @@ use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use pipeline_core::settings::{self, Settings};
+use pipeline_core::definition::settings::Settings;
+use pipeline_core::settings;
 use serde::Deserialize;
 
-use crate::{Context, Error, Result};
+use crate::context::Context;
+use crate::error::{Error, Result};
 
 const MAX_TEMPLATE: u64 = 16 << 20;
 
@@ -37,7 +39,8 @@ pub fn step(context: &Context, options: &Options) -> Result {
 
 /// The text, and whether a setting's secret went into it. Secrets and other names come from the process's variables.
 pub fn fill(template: &Path, settings: &Settings, host: Option<&str>) -> Result<(String, bool)> {
-    let (name, cannot) = (template.display().to_string(), || Error::cannot(format!("read {}", template.display())));
+    let name = template.display().to_string();
+    let cannot = || Error::cannot(format!("read {}", template.display()));
     if template.metadata().map_err(cannot())?.len() > MAX_TEMPLATE {
         return Err(Error::Failed(format!("{name} is larger than the limit of {} MiB", MAX_TEMPLATE >> 20)));
     }
@@ -50,7 +53,7 @@ pub fn fill(template: &Path, settings: &Settings, host: Option<&str>) -> Result<
     let has_secret = std::cell::Cell::new(false);
     let variable = |name: &str| std::env::var(name).ok();
     let secret = |name: &str| variable(name).inspect(|_| has_secret.set(true));
-    let text = settings::render(&name, &text, &settings.on(host, &secret), &variable).map_err(Error::Failed)?;
+    let text = settings::render(&name, &text, &settings.on(host, &secret), &variable)?;
     Ok((text, has_secret.get()))
 }
 

@@ -7,13 +7,13 @@ use std::process::Stdio;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
 use tokio::process::Command;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// Puppet's own packages put their programs, and the Ruby that those run on, here.
 const MORE_PLACES: [&str; 2] = ["/opt/puppetlabs/bin", "/opt/puppetlabs/puppet/bin"];
 
 /// A longer line is passed on in pieces.
-const MAX_LINE: u64 = 1 << 20;
+pub const MAX_LINE: u64 = 1 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Tool {
@@ -50,6 +50,17 @@ impl Tool {
     pub fn command(self) -> Result<Command> {
         Ok(command(&self.find()?))
     }
+}
+
+/// The Ruby that Puppet is installed in.
+pub fn puppet_ruby() -> Result<Command> {
+    let puppet = PUPPET.find()?.canonicalize()?;
+    if puppet.starts_with("/opt/puppetlabs") {
+        return Ok(command(Path::new("/opt/puppetlabs/puppet/bin/ruby")));
+    }
+    let script = String::from_utf8_lossy(&std::fs::read(puppet)?).into_owned();
+    let interpreter = script.strip_prefix("#!").and_then(|rest| rest.split_whitespace().next());
+    interpreter.filter(|it| it.contains("ruby")).map_or_else(|| RUBY.command(), |ruby| Ok(command(Path::new(ruby))))
 }
 
 pub fn command(program: &Path) -> Command {

@@ -15,7 +15,7 @@ pub enum Db {
         #[command(flatten)]
         database: Database,
         #[command(flatten)]
-        forwards: Forwards,
+        forwards: MigrationTarget,
         /// The SQL of `rollback` instead
         #[arg(long, conflicts_with = "rehearse")]
         undo: bool,
@@ -25,7 +25,7 @@ pub enum Db {
         #[command(flatten)]
         database: Database,
         #[command(flatten)]
-        forwards: Forwards,
+        forwards: MigrationTarget,
     },
     /// Undo the script that was applied last, or all that follow one
     Rollback {
@@ -81,7 +81,7 @@ pub struct Database {
     #[arg(long, value_name = "DIR")]
     pub path: PathBuf,
     /// The tool whose layout the folder has [default: told from the names and the markers]
-    #[arg(long, value_name = "NAME", value_parser = pipeline_core::migrations::tools::NAMES)]
+    #[arg(long, value_name = "NAME", value_parser = pipeline_core::definition::built_in::MIGRATION_TOOLS)]
     pub tool: Option<String>,
     /// The value of a placeholder in Flyway's or tern's scripts; may be repeated
     #[arg(long = "placeholder", value_name = "NAME=VALUE", value_parser = placeholder)]
@@ -119,7 +119,7 @@ fn placeholder(text: &str) -> Result<(String, String), &'static str> {
 }
 
 #[derive(Args, Default)]
-pub struct Forwards {
+pub struct MigrationTarget {
     /// Stop after this script
     #[arg(long, value_name = "NUMBER")]
     pub to: Option<String>,

@@ -27,14 +27,14 @@ pub use self::admin::Admin;
 pub use self::artifacts::Artifact;
 pub use self::breaks::{Break, Notify, Report, Tests};
 pub use self::config::{Config, SettingsPlace};
-pub use self::db::{Database, Db, Forwards};
+pub use self::db::{Database, Db, MigrationTarget};
 pub use self::environments::{Decision, Env, EnvRules, Rollback};
 pub use self::language::{Graph, Notation, Vendor};
 pub use self::overview::{Radiator, RunnerAction, Share};
 pub use self::processes::{Installation, Runner, Server};
-pub use self::runs::{Add, Choices, Logs, Run, Trigger};
+pub use self::runs::{Add, Logs, Run, RunOptions, Trigger};
 pub use self::setup::{Doctor, Init, Schema};
-pub use self::steps::{Apply, Features, FleetFile, Hosts, Puppet};
+pub use self::steps::{Apply, Compile, Features, FleetFile, Hosts, Puppet, PuppetCode};
 pub use self::topology::{Deployment, Topology};
 pub use self::triggers::{Forge, Hook};
 
@@ -211,7 +211,7 @@ pub enum Command {
     /// Run Cucumber or behave against a fleet
     Features(Features),
     /// A built-in step, as a runner starts it
-    #[command(name = pipeline_core::desk::STEP_ARGUMENT, hide = true)]
+    #[command(name = pipeline_core::protocol::step_socket::STEP_ARGUMENT, hide = true)]
     Step { step: String },
     /// List the server's runners, drain or remove one
     Runners {

@@ -10,7 +10,7 @@ use super::{Format, key_and_value};
 
 /// What `run` and `trigger` can both be told.
 #[derive(Args)]
-pub struct Choices {
+pub struct RunOptions {
     /// Set a parameter or a setting of the pipeline; may be repeated
     #[arg(long = "param", value_name = "K=V", value_parser = key_and_value)]
     pub params: Vec<(String, String)>,
@@ -42,7 +42,7 @@ pub struct Run {
     #[arg(long, value_name = "STAGE")]
     pub approve: Vec<String>,
     #[command(flatten)]
-    pub choices: Choices,
+    pub choices: RunOptions,
 }
 
 #[derive(Args)]
@@ -86,7 +86,7 @@ pub struct Trigger {
     #[arg(long, value_name = "KEY")]
     pub idempotency_key: Option<String>,
     #[command(flatten)]
-    pub choices: Choices,
+    pub choices: RunOptions,
 }
 
 #[derive(Args)]

@@ -8,7 +8,7 @@ use super::{Format, key_and_value};
 
 #[derive(Subcommand)]
 pub enum Puppet {
-    /// Check manifests, templates and data for syntax, then style
+    /// Check manifests, templates, data, Ruby and the Puppetfile for syntax, then style
     Check {
         /// The Puppet code
         #[arg(value_name = "DIR")]
@@ -28,8 +28,69 @@ pub enum Puppet {
         #[command(flatten)]
         format: Format,
     },
+    /// Compile the catalog of each role or node, with no host
+    Compile(Compile),
+    /// Show how the catalogs differ from those of another commit
+    Diff {
+        #[command(flatten)]
+        compile: Compile,
+        /// The branch, tag or commit to compare with
+        #[arg(long, value_name = "REF")]
+        from: String,
+    },
     /// Apply Puppet code to a fleet that `hosts provision` has made
     Apply(Apply),
+}
+
+/// What compiling and applying have in common.
+#[derive(Args)]
+#[group(skip)]
+pub struct PuppetCode {
+    /// A manifest within the code, or `roles` for none but the roles [default: Puppet's main manifest]
+    #[arg(long, value_name = "FILE")]
+    pub manifest: Option<String>,
+    /// Puppet's environment [default: production]
+    #[arg(long, value_name = "NAME")]
+    pub environment: Option<String>,
+    /// The private key for hiera-eyaml
+    #[arg(long, value_name = "FILE")]
+    pub eyaml_key: Option<String>,
+    /// A YAML file with any of the step's arguments, such as `modules` and `parameters`
+    #[arg(long, value_name = "FILE")]
+    pub file: Option<PathBuf>,
+}
+
+#[derive(Args)]
+#[group(skip)]
+pub struct Compile {
+    /// The control repository, or a folder that is laid out like one
+    #[arg(value_name = "DIR")]
+    pub path: PathBuf,
+    /// Compile this class; may be repeated [default: every role and node]
+    #[arg(long = "role", value_name = "CLASS")]
+    pub roles: Vec<String>,
+    /// Compile the node with this certname; may be repeated
+    #[arg(long = "node", value_name = "NAME")]
+    pub nodes: Vec<String>,
+    /// Use facterdb's facts for this system, such as `ubuntu-20.04`; may be repeated [default: its newest Debian]
+    #[arg(long, value_name = "NAME")]
+    pub os: Vec<String>,
+    /// Use the facts in this JSON or YAML file; may be repeated
+    #[arg(long = "facts", value_name = "FILE")]
+    pub facts_files: Vec<PathBuf>,
+    /// Use the hosts and facts of the last apply to this fleet
+    #[arg(long, value_name = "FLEET")]
+    pub facts_from: Option<String>,
+    /// Set a fact; may be repeated
+    #[arg(long = "fact", value_name = "K=V", value_parser = key_and_value)]
+    pub facts: Vec<(String, String)>,
+    /// Set a trusted fact, such as `pp_role`; may be repeated
+    #[arg(long, value_name = "K=V", value_parser = key_and_value)]
+    pub trusted: Vec<(String, String)>,
+    #[command(flatten)]
+    pub code: PuppetCode,
+    #[command(flatten)]
+    pub format: Format,
 }
 
 #[derive(Args)]
@@ -37,27 +98,26 @@ pub enum Puppet {
 pub struct Apply {
     /// The fleet, as `hosts list` names it
     pub fleet: String,
-    /// The Puppet code, laid out as an environment
+    /// The control repository, or a folder that is laid out like one
     #[arg(long, value_name = "DIR")]
     pub path: Option<PathBuf>,
-    /// The manifest within it, or `roles` to generate one [default: manifests/site.pp, if it is there]
-    #[arg(long, value_name = "FILE")]
-    pub manifest: Option<String>,
     /// Only hosts with this role; may be repeated
     #[arg(long = "role", value_name = "ROLE")]
     pub roles: Vec<String>,
-    /// A YAML file with any of the step's arguments, such as `modules` and `parameters`
-    #[arg(long, value_name = "FILE")]
-    pub file: Option<PathBuf>,
+    #[command(flatten)]
+    pub code: PuppetCode,
     /// A folder to ship as the inputs
     #[arg(long, value_name = "DIR")]
     pub inputs: Option<PathBuf>,
     /// So many hosts at a time, stopping at the first batch that fails [default: all]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     pub batch: Option<u16>,
-    /// Report what would change, and change nothing
+    /// Report what would change, with diffs, and change nothing
     #[arg(long)]
     pub noop: bool,
+    /// Apply even to a host whose own settings say `noop`
+    #[arg(long, conflicts_with = "noop")]
+    pub no_noop: bool,
     /// Apply twice, and fail if the second run changes anything
     #[arg(long)]
     pub idempotent: bool,
@@ -102,7 +162,7 @@ pub struct FleetFile {
     #[arg(long, value_name = "NAME")]
     pub fleet: Option<String>,
     /// The provider, in place of the file's
-    #[arg(long, value_parser = pipeline_core::built_in::PROVIDERS)]
+    #[arg(long, value_parser = pipeline_core::fleet::ProviderKind::NAMES)]
     pub provider: Option<String>,
     /// The image, in place of the file's
     #[arg(long)]

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use bytesize::ByteSize;
 use pipeline_core::api::{Prune, Pruned};
 use pipeline_core::retention::{Age, Policy};
-use pipeline_core::wording::counted;
+use pipeline_core::text::wording::counted;
 use pipeline_server::admin::{self, Checked};
 
 use super::processes::settings;
@@ -95,7 +95,8 @@ fn say_pruned(pruned: &Pruned, is_dry_run: bool, is_by_settings: bool) {
     if pruned.expired > pruned.runs.len() {
         say!("and {} more", pruned.expired - pruned.runs.len());
     }
-    let (runs, verb) = (counted(pruned.expired, "run"), if is_dry_run { "would expire" } else { "expired" });
+    let runs = counted(pruned.expired, "run");
+    let verb = if is_dry_run { "would expire" } else { "expired" };
     say!("{runs} {verb}, with {}; {} stay.", ByteSize(pruned.freed_bytes), ByteSize(pruned.kept_bytes));
     if is_by_settings {
         say!("Logs and artifacts are kept {}.", pruned.retention);
@@ -104,7 +105,8 @@ fn say_pruned(pruned: &Pruned, is_dry_run: bool, is_by_settings: bool) {
 
 async fn transfer(data: &Path, database: &str, blobs: &str, format: Format) -> Result {
     show(admin::transfer(data, database, blobs).await?, format, |done| {
-        let (rows, copied) = (counted(done.rows as usize, "row"), counted(done.blobs as usize, "blob"));
+        let rows = counted(done.rows as usize, "row");
+        let copied = counted(done.blobs as usize, "blob");
         say!(
             "Copied {rows}, {copied} of {} bytes, and the commits of {}.",
             done.bytes,

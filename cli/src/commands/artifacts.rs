@@ -2,10 +2,10 @@
 
 use std::path::{Path, PathBuf};
 
-use pipeline_core::api;
 use pipeline_core::ids::{Digest, Digester, RunName};
-use pipeline_core::language;
-use pipeline_core::provenance::{Envelope, Passage, PublicKey, Trace};
+use pipeline_core::provenance::VerifyError;
+use pipeline_core::provenance::{Envelope, PublicKey, StageUse, Trace};
+use pipeline_core::{api, language};
 use serde_json::Value;
 
 use super::pipelines::PipelineFile;
@@ -21,7 +21,8 @@ pub async fn run(command: Artifact) -> Result {
         Artifact::Get { run, artifact, out, format } => get(&run, &artifact, &out, format).await,
         Artifact::List { run, artifact, format } => list(&run, &artifact, format).await,
         Artifact::Trace { run, artifact, export, format } => {
-            let (client, path) = (Client::from_environment()?, api::artifact_path(&run, &artifact));
+            let client = Client::from_environment()?;
+            let path = api::artifact_path(&run, &artifact);
             if !export {
                 return show(client.get(&format!("{path}/trace")).await?, format, in_words);
             }
@@ -79,7 +80,7 @@ fn in_words(it: Trace) {
     say!("Definition {}", it.definition);
     it.params.iter().for_each(|(name, value)| say!("Parameter {name}={value}"));
     it.inputs.iter().for_each(|input| say!("Input {} {}", input.name, input.digest));
-    let row = |it: Passage| {
+    let row = |it: StageUse| {
         let place = it.environment.map(|name| if it.deployed { format!("{name}, in place") } else { name });
         [it.run.to_string(), it.stage, terminal::status(it.status), place.unwrap_or_default()]
     };
@@ -111,8 +112,10 @@ fn verify(file: &Path, key: Option<PathBuf>, archive: Option<PathBuf>, format: F
     let key = key.or_else(|| envelope.key_ids().filter_map(|id| known_key(id).ok()).find(|path| path.exists()));
     let unknown = "it is signed with a key that is not known here; give the server's with --key, as `pipeline artifact key` prints it";
     let key = key.ok_or(Failure::Say(NOT_PASSED, unknown.into()))?;
-    let checked = envelope.verify(&read(&key)?).map_err(Failure::cannot(format!("use {}", key.display())))?;
-    let statement = checked.map_err(|why| Failure::Say(NOT_PASSED, why.into()))?;
+    let statement = envelope.verify(&read(&key)?).map_err(|error| match error {
+        VerifyError::NotAKey => Failure::cannot(format!("use {}", key.display()))(error),
+        _ => Failure::Say(NOT_PASSED, error.to_string()),
+    })?;
     let text = |pointer: &str| {
         statement.pointer(pointer).and_then(Value::as_str).unwrap_or_default().replace(char::is_control, "?")
     };

@@ -1,9 +1,9 @@
 //! `break`.
 
 use pipeline_core::api::{self, Break, Breaks, ClaimBreak, OverrideStop};
-use pipeline_core::quoting::in_url;
+use pipeline_core::text::quoting::in_url;
+use pipeline_core::text::wording::listed;
 use pipeline_core::time::rounded;
-use pipeline_core::wording::listed;
 
 use super::notify;
 use super::status::show;

@@ -6,10 +6,11 @@ use std::path::{Path, PathBuf};
 use console::style;
 use pipeline_core::Variables;
 use pipeline_core::api::{self, ExplainedSettings};
+use pipeline_core::definition::settings::{Declared, Settings, canonical};
 use pipeline_core::definition::{Definition, Stage};
-use pipeline_core::quoting::in_url;
-use pipeline_core::settings::{Declared, Explained, Settings, Subject, canonical};
-use pipeline_core::wording::suggest;
+use pipeline_core::settings::{Explained, Subject};
+use pipeline_core::text::quoting::in_url;
+use pipeline_core::text::wording::suggest;
 use serde::Serialize;
 
 use super::pipelines::PipelineFile;
@@ -139,7 +140,8 @@ fn diff(environments: [String; 2], sides: [Vec<Explained>; 2], format: Format) -
         sides.into_iter().enumerate().flat_map(|(side, all)| all.into_iter().map(move |it| (side, it)))
     {
         let pair = all.entry(canonical(&setting.key)).or_default();
-        (pair.key, pair.settings[side]) = (setting.key.clone(), Some(setting));
+        pair.key = setting.key.clone();
+        pair.settings[side] = Some(setting);
     }
     let texts = |pair: &Difference| pair.settings.each_ref().map(|it| it.as_ref().map(Explained::text));
     let differences = all.into_values().filter(|pair| matches!(texts(pair), [one, other] if one != other)).collect();

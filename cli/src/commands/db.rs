@@ -1,16 +1,16 @@
 //! `db`.
 
 use pipeline_core::migrations::{Schema, ScriptState, ScriptStatus};
-use pipeline_core::wording::counted;
+use pipeline_core::text::wording::counted;
 use pipeline_steps::db::{self, Adoption, Options};
 
 use super::status::show;
 use super::steps::context;
-use crate::arguments::{Database, Db, Format, Forwards};
+use crate::arguments::{Database, Db, Format, MigrationTarget};
 use crate::failure::{Failure, NOT_PASSED, Result};
 use crate::terminal::{say_table, write_result};
 
-fn options(database: Database, forwards: Forwards) -> (Options, Format) {
+fn options(database: Database, forwards: MigrationTarget) -> (Options, Format) {
     let options = Options {
         url: database.url.into(),
         path: database.path,
@@ -34,10 +34,11 @@ fn options(database: Database, forwards: Forwards) -> (Options, Format) {
 }
 
 pub async fn run(command: Db) -> Result {
-    let (context, up_to) = (context()?, |to| Forwards { to, ..Forwards::default() });
+    let context = context()?;
+    let up_to = |to| MigrationTarget { to, ..MigrationTarget::default() };
     let (schema, format) = match command {
         Db::Status(database) => {
-            let (options, format) = options(database, Forwards::default());
+            let (options, format) = options(database, MigrationTarget::default());
             return status(db::status(&context, &options).await?, format);
         }
         Db::Plan { database, forwards, undo } => {
@@ -53,7 +54,7 @@ pub async fn run(command: Db) -> Result {
             (db::rollback(&context, &options).await?, format)
         }
         Db::Adopt { database, from, dry_run } => {
-            let (options, format) = options(database, Forwards::default());
+            let (options, format) = options(database, MigrationTarget::default());
             let announce = |found: &Adoption| {
                 if !format.json {
                     say_findings(found);
@@ -66,7 +67,7 @@ pub async fn run(command: Db) -> Result {
             (db::baseline(&context, &options).await?, format)
         }
         Db::Resolve { script, applied, late, database, .. } => {
-            let (options, format) = options(database, Forwards::default());
+            let (options, format) = options(database, MigrationTarget::default());
             (db::resolve(&context, &options, &script, applied, late).await?, format)
         }
     };

@@ -7,10 +7,12 @@ use console::style;
 use futures_util::future::join_all;
 use pipeline_core::access::Role;
 use pipeline_core::api::{Ready, Runners, Whoami};
-use pipeline_core::built_in::{BuiltIn, Kind};
+use pipeline_core::definition::built_in::{BuiltIn, Kind};
 use pipeline_core::definition::{Definition, Stage};
+use pipeline_core::fleet::ProviderKind;
+use pipeline_core::text::wording::counted;
+use pipeline_core::text::wording::root_cause;
 use pipeline_core::time::rounded;
-use pipeline_core::wording::counted;
 use pipeline_runner::containers::engine_version;
 use pipeline_runner::http::CallError;
 use pipeline_steps::tool::{self, Tool};
@@ -25,7 +27,7 @@ use crate::failure::{Failure, NOT_PASSED, Result};
 use crate::saved_login;
 use crate::terminal::{now, padded, say_json};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_SKEW: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
@@ -45,31 +47,44 @@ struct Check {
 }
 
 impl Check {
-    fn of(name: &'static str, is_needed: bool, found: Result<String, String>) -> Self {
-        match found {
-            Ok(detail) => Self { name, verdict: Verdict::Ok, detail },
-            Err(detail) => Self { name, verdict: if is_needed { Verdict::Problem } else { Verdict::Note }, detail },
-        }
+    fn passed(name: &'static str, detail: impl ToString) -> Self {
+        Self { name, verdict: Verdict::Ok, detail: detail.to_string() }
+    }
+
+    /// It is a problem only if the thing is needed.
+    fn failed(name: &'static str, is_needed: bool, detail: impl ToString) -> Self {
+        Self { name, verdict: if is_needed { Verdict::Problem } else { Verdict::Note }, detail: detail.to_string() }
     }
 }
 
-async fn in_time<T, E: ToString>(work: impl Future<Output = Result<T, E>>) -> Result<T, String> {
-    let done =
-        tokio::time::timeout(PATIENCE, work).await.map_err(|_| format!("no answer within {}", rounded(PATIENCE)))?;
-    done.map_err(|error| error.to_string())
+#[derive(Debug, thiserror::Error)]
+enum ProbeError<E> {
+    #[error("no answer within {}", rounded(PROBE_TIMEOUT))]
+    TimedOut,
+    #[error("{0}")]
+    Failed(E),
+}
+
+async fn in_time<T, E>(work: impl Future<Output = Result<T, E>>) -> Result<T, ProbeError<E>> {
+    tokio::time::timeout(PROBE_TIMEOUT, work).await.map_err(|_| ProbeError::TimedOut)?.map_err(ProbeError::Failed)
 }
 
 pub async fn run(Doctor { file, format }: Doctor) -> Result {
     let file = file.or(Some(PathBuf::from(pipeline_core::language::DEFAULT_FILE)).filter(|file| file.exists()));
-    let (mut checks, mut definition, mut tree) = (Vec::new(), Definition::default(), PathBuf::new());
+    let mut checks = Vec::new();
+    let mut definition = Definition::default();
+    let mut tree = PathBuf::new();
     if let Some(file) = file.as_deref().map(PipelineFile::read).transpose()? {
-        let parsed = file.check()?.map_err(|_| format!("{0} is invalid; `pipeline validate {0}` says why", file.shown));
-        checks.push(Check::of(
-            "pipeline",
-            true,
-            parsed.as_ref().map(|_| format!("{} is valid", file.shown)).map_err(String::clone),
-        ));
-        definition = parsed.unwrap_or_default();
+        match file.check()? {
+            Ok(parsed) => {
+                checks.push(Check::passed("pipeline", format!("{} is valid", file.shown)));
+                definition = parsed;
+            }
+            Err(_) => {
+                let detail = format!("{0} is invalid; `pipeline validate {0}` says why", file.shown);
+                checks.push(Check::failed("pipeline", true, detail));
+            }
+        }
         tree = file.working_tree(&definition);
     }
     let (of_server, of_tools) = tokio::join!(server(), tools(&definition, &tree));
@@ -94,62 +109,74 @@ pub async fn run(Doctor { file, format }: Doctor) -> Result {
     }
 }
 
-/// Who has named no server may well work without one.
+/// A missing server is a problem only if the user has named one.
 async fn server() -> Result<Vec<Check>> {
-    let (client, is_named) = (Client::from_environment()?, saved_login::names_a_server()?);
+    let client = Client::from_environment()?;
+    let is_named = saved_login::names_a_server()?;
     let ready: Ready = match in_time(client.0.json(client.0.request(Method::GET, "/readyz"))).await {
         Ok(ready) => ready,
-        Err(why) => return Ok(vec![Check::of("server", is_named, Err(why))]),
+        Err(why) => return Ok(vec![Check::failed("server", is_named, why)]),
     };
-    let (own, skew) = (env!("CARGO_PKG_VERSION"), now().since(ready.now).max(ready.now.since(now())));
+    let own = env!("CARGO_PKG_VERSION");
+    let skew = now().since(ready.now).max(ready.now.since(now()));
     let mut checks =
-        vec![Check::of("server", true, Ok(format!("{} is ready, at version {}", client.0.url(), ready.version)))];
-    checks.extend(
-        (ready.version != own).then(|| {
-            Check::of("version", false, Err(format!("this binary is {own}; a runner should have the server's")))
-        }),
-    );
-    checks.extend(
-        (skew > MAX_SKEW).then(|| Check::of("clock", false, Err(format!("it is {} off the server's", rounded(skew))))),
-    );
-
-    let who = match in_time(async { Ok::<_, String>(client.get::<Whoami>("/whoami").await) }).await {
-        Ok(Ok(who)) => Ok(who),
-        // Only a good token is told what it may not do.
-        Ok(Err(CallError::Refused { status, body })) if status == StatusCode::FORBIDDEN => {
-            checks.push(Check::of("token", true, Ok(format!("it is good, and {}", body.error))));
-            return Ok(checks);
-        }
-        Ok(Err(error)) => Err(format!("{error}; set PIPELINE_TOKEN, or run `pipeline login`")),
-        Err(late) => Err(late),
-    };
-    let sees_runners = who.as_ref().is_ok_and(|who| who.rights.has(Role::Viewer));
-    checks.push(Check::of("token", true, who.map(|who| format!("{} ({})", who.name, who.rights))));
-    if sees_runners {
-        let online =
-            in_time(client.get::<Runners>("/runners")).await.map(|it| it.runners.iter().filter(|it| it.online).count());
-        let none = || "none is online, so stages would wait; start `pipeline runner`".to_owned();
-        checks.push(Check::of(
-            "runners",
+        vec![Check::passed("server", format!("{} is ready, at version {}", client.0.url(), ready.version))];
+    if ready.version != own {
+        checks.push(Check::failed(
+            "version",
             false,
-            online.and_then(|count| (count > 0).then(|| format!("{count} online")).ok_or_else(none)),
+            format!("this binary is {own}; a runner should have the server's"),
         ));
+    }
+    if skew > MAX_SKEW {
+        checks.push(Check::failed("clock", false, format!("it is {} off the server's", rounded(skew))));
+    }
+
+    let who = in_time(client.get::<Whoami>("/whoami")).await;
+    checks.push(match &who {
+        Ok(who) => Check::passed("token", format!("{} ({})", who.name, who.rights)),
+        // Only a good token is told what it may not do.
+        Err(ProbeError::Failed(CallError::Refused { status: StatusCode::FORBIDDEN, body })) => {
+            Check::passed("token", format!("it is good, and {}", body.error))
+        }
+        Err(ProbeError::Failed(error)) => {
+            Check::failed("token", true, format!("{error}; set PIPELINE_TOKEN, or run `pipeline login`"))
+        }
+        Err(late) => Check::failed("token", true, late),
+    });
+    if who.is_ok_and(|who| who.rights.has(Role::Viewer)) {
+        let runners = in_time(client.get::<Runners>("/runners")).await;
+        checks.push(match runners.map(|it| it.runners.iter().filter(|it| it.online).count()) {
+            Ok(0) => Check::failed("runners", false, "none is online, so stages would wait; start `pipeline runner`"),
+            Ok(count) => Check::passed("runners", format!("{count} online")),
+            Err(error) => Check::failed("runners", false, error),
+        });
     }
     Ok(checks)
 }
 
-async fn version(tool: Tool) -> Result<String, String> {
-    let mut command = tool.command().map_err(|error| error.to_string())?;
+async fn check_tool(tool: Tool, is_needed: bool) -> Check {
+    let mut command = match tool.command() {
+        Ok(command) => command,
+        Err(error) => return Check::failed(tool.name, is_needed, error),
+    };
     let asking = match tool {
         tool::SSH => "-V",
         tool::R10K => "version",
         _ => "--version",
     };
-    let output = in_time(command.arg(asking).output()).await?;
+    let output = match in_time(command.arg(asking).output()).await {
+        Ok(output) => output,
+        Err(error) => return Check::failed(tool.name, is_needed, error),
+    };
     let said =
         String::from_utf8_lossy(if output.stdout.is_empty() { &output.stderr } else { &output.stdout }).into_owned();
     let line = said.lines().next().unwrap_or_default().trim().to_owned();
-    if output.status.success() { Ok(line) } else { Err(format!("it is installed, and fails: {line}")) }
+    if output.status.success() {
+        Check::passed(tool.name, line)
+    } else {
+        Check::failed(tool.name, is_needed, format!("it is installed, and fails: {line}"))
+    }
 }
 
 async fn tools(definition: &Definition, tree: &Path) -> Vec<Check> {
@@ -161,21 +188,31 @@ async fn tools(definition: &Definition, tree: &Path) -> Vec<Check> {
     };
     let needed: Vec<Tool> = steps().flat_map(|(stage, step)| needed_by(stage, step, tree)).chain([tool::GIT]).collect();
     let needs_engine = definition.stages.iter().any(|stage| stage.container.is_some())
-        || steps().any(|(_, step)| step.text("provider") == Some("docker"));
+        || steps().any(|(_, step)| step.text("provider").and_then(ProviderKind::named) == Some(ProviderKind::Docker));
     let all = [tool::GIT, tool::SSH, tool::PUPPET, tool::PUPPET_LINT, tool::R10K, tool::CUCUMBER, tool::BEHAVE];
-    let checks = join_all(all.map(async |tool| Check::of(tool.name, needed.contains(&tool), version(tool).await)));
+    let checks = join_all(all.map(|tool| check_tool(tool, needed.contains(&tool))));
     let (checks, engine) = tokio::join!(checks, in_time(engine_version()));
-    let engine =
-        engine.map(|version| format!("engine {version}")).map_err(|why| format!("no engine answers this user: {why}"));
-    checks.into_iter().chain([Check::of("docker", needs_engine, engine)]).collect()
+    let engine = match engine {
+        Ok(version) => Check::passed("docker", format!("engine {version}")),
+        Err(ProbeError::Failed(error)) => {
+            Check::failed("docker", needs_engine, format!("no engine answers this user: {}", root_cause(&error)))
+        }
+        Err(late) => Check::failed("docker", needs_engine, format!("no engine answers this user: {late}")),
+    };
+    checks.into_iter().chain([engine]).collect()
 }
 
 fn needed_by(stage: &Stage, step: &BuiltIn, tree: &Path) -> Vec<Tool> {
+    let folder = tree.join(stage.path_from_top(step.text("path").unwrap_or(".")));
+    let has_usual_puppetfile =
+        folder.join("Puppetfile").exists() && (step.text("path").is_some() || step.fleet().is_none());
+    let r10k = (step.text("puppetfile").is_some() || has_usual_puppetfile).then_some(tool::R10K);
     match step.kind {
         Kind::PuppetCheck if step.text("lint") == Some("false") => vec![tool::PUPPET],
         Kind::PuppetCheck => vec![tool::PUPPET, tool::PUPPET_LINT],
-        Kind::PuppetApply if step.text("puppetfile").is_some() => vec![tool::SSH, tool::R10K],
-        Kind::PuppetApply | Kind::Provision => vec![tool::SSH],
+        Kind::PuppetCompile | Kind::PuppetDiff => [tool::PUPPET].into_iter().chain(r10k).collect(),
+        Kind::PuppetApply => [tool::SSH].into_iter().chain(r10k).collect(),
+        Kind::Provision => vec![tool::SSH],
         Kind::Topology if step.changes_topology() => vec![tool::SSH],
         Kind::Features if step.text("command").is_none() => {
             let folder = tree.join(stage.path_from_top(step.text("path").unwrap_or("features")));

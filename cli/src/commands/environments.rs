@@ -4,7 +4,7 @@ use pipeline_core::api::{
     self, AskRollback, Deployment, EnvironmentState, Environments, Reason, RolledBack, SetEnvironment,
 };
 use pipeline_core::ids::RunName;
-use pipeline_core::wording::listed;
+use pipeline_core::text::wording::listed;
 
 use super::status::show;
 use crate::arguments::{Env, EnvRules, Rollback};
@@ -125,7 +125,8 @@ fn list(Environments { environments, .. }: Environments) {
             state.failed_since.first().map(|it| format!("{} {}", it.run(), it.status)),
             (!state.waiting.is_empty()).then(|| format!("{} waiting", state.waiting.len())),
         ];
-        let (name, notes) = (&state.environment.name, notes.into_iter().flatten().collect::<Vec<String>>().join(", "));
+        let name = &state.environment.name;
+        let notes = notes.into_iter().flatten().collect::<Vec<String>>().join(", ");
         rows.extend(
             state
                 .current

@@ -72,11 +72,17 @@ fn in_words(run: &RunName, review: &Review) -> String {
         section("Statements that need a look", folder.hazards.lines());
         section("Problems in these scripts", folder.problems.clone());
     }
+    for reviewed in &review.catalog_diffs {
+        let outdated = "warning: another run has been deployed since this comparison was made";
+        let diff = reviewed.is_outdated.then(|| outdated.into()).into_iter().chain(reviewed.diff.lines());
+        section(&format!("Puppet has {}", reviewed.diff.summary()), diff.collect());
+    }
     lines.join("\n")
 }
 
 pub async fn decide(Decision { run: name, stage, reason, wait }: Decision, is_given: bool) -> Result {
-    let (client, verb) = (Client::from_environment()?, if is_given { "approve" } else { "reject" });
+    let client = Client::from_environment()?;
+    let verb = if is_given { "approve" } else { "reject" };
     let mut review = None;
     if let Some(gate) = at_gate(&client.run(&name).await?, stage.as_deref()).filter(|_| is_given) {
         review = client.get::<Review>(&format!("{}/review", api::stage_path(&name, &gate))).await.ok();

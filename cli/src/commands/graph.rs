@@ -18,7 +18,10 @@ pub fn run(Graph { file, notation, to, format }: Graph) -> Result {
     let stages: Vec<(usize, &Stage)> = shown.map(|at| (at, plan.stage(at))).collect();
     if format.json {
         let described = |(_, it): &(usize, &Stage)| {
-            let matrix = it.cell.as_ref().map(|cell| json!({ "group": cell.group, "values": serde_json::Map::from_iter(cell.values.iter().map(|(axis, value)| (axis.clone(), json!(value)))) }));
+            let matrix = it.cell.as_ref().map(|cell| {
+                let values = cell.values.iter().map(|(axis, value)| (axis.clone(), json!(value)));
+                json!({ "group": cell.group, "values": serde_json::Map::from_iter(values) })
+            });
             json!({ "name": it.name, "needs": it.needs, "inputs": it.inputs, "artifacts": it.artifacts, "folder": it.folder, "env": it.env, "matrix": matrix })
         };
         return say_json(
@@ -66,7 +69,8 @@ pub fn run(Graph { file, notation, to, format }: Graph) -> Result {
 
 /// By how deep they lie, then as in the file.
 fn in_order(plan: &Plan) -> Vec<usize> {
-    let (mut depths, mut order) = (vec![0; plan.order().len()], plan.order().to_vec());
+    let mut depths = vec![0; plan.order().len()];
+    let mut order = plan.order().to_vec();
     order
         .iter()
         .for_each(|&stage| depths[stage] = plan.dag.needs(stage).map(|need| depths[need] + 1).max().unwrap_or(0));

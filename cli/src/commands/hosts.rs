@@ -1,12 +1,14 @@
 //! `hosts`.
 
 use pipeline_core::api::{FleetEntry, Fleets, Run};
-use pipeline_core::built_in::Kind;
+use pipeline_core::definition::built_in::Kind;
+use pipeline_core::fleet::ProviderKind;
 use pipeline_core::fleet::{Fleet, FleetAccess};
-use pipeline_core::names::{self};
-use pipeline_core::wording::{counted, suggest};
+use pipeline_core::names;
+use pipeline_core::text::wording::{counted, suggest};
 use pipeline_steps::Context;
-use pipeline_steps::hosts::{self, Options, Plan, Ssh};
+use pipeline_steps::hosts::{self, Plan, Ssh};
+use pipeline_steps::recipe::Options;
 use serde::Serialize;
 
 use super::status::show;
@@ -41,7 +43,7 @@ fn options(given: &FleetFile) -> Result<Options> {
     if options.fleet.is_empty() && options.whirr.is_none() {
         options.fleet = names::name_from(&pipeline_core::language::default_name(&given.file));
     }
-    options.recipe.provider = given.provider.clone().unwrap_or(options.recipe.provider);
+    options.recipe.provider = given.provider.as_deref().and_then(ProviderKind::named).or(options.recipe.provider);
     options.recipe.image = given.image.clone().or(options.recipe.image);
     options.properties.extend(given.properties.clone());
     options.keep |= given.keep;
@@ -85,7 +87,8 @@ fn say_plan(plan: Plan) {
 }
 
 async fn provision(file: &FleetFile) -> Result {
-    let (context, mut options) = (context()?, options(file)?);
+    let context = context()?;
+    let mut options = options(file)?;
     options.fleet = hosts::plan(&options)?.fleet;
     names::check_name("a fleet", &options.fleet)?;
     hosts::destroy_abandoned(&context).await?;

@@ -1,19 +1,20 @@
 //! `init`: a first pipeline file, with a stage for each thing that the project has.
 
+use pipeline_server::fragments::working_tree;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use pipeline_core::language::DEFAULT_FILE;
+use pipeline_core::language::{self, DEFAULT_FILE};
 use pipeline_core::names::name_from;
-use pipeline_core::quoting::in_shell;
-use pipeline_core::wording::{counted, listed};
-use pipeline_core::{language, placeholders};
+use pipeline_core::text::placeholders;
+use pipeline_core::text::quoting::in_shell;
+use pipeline_core::text::wording::{counted, listed};
 use serde_json::Value;
 
 use crate::arguments::Init;
 use crate::failure::{Failure, Result};
+use crate::project_detection::{DetectedProject, Makefile, is_own};
 use crate::snapshot;
-use crate::survey::{Makefile, Survey, is_own};
 use crate::terminal::write_result;
 
 const HEAD: &str = "# Each stage runs in a fresh checkout. Try them with `pipeline run`.\nstages:\n";
@@ -33,7 +34,7 @@ const TAIL: &str = "
 ";
 
 /// What is in a folder, as the lines of its stage. `None` if there is nothing to run after all.
-type Writer = fn(&Survey<'_>, &str) -> Option<Vec<String>>;
+type Writer = fn(&DetectedProject<'_>, &str) -> Option<Vec<String>>;
 
 pub fn run(arguments: Init) -> Result {
     let top = match arguments.folder {
@@ -41,7 +42,7 @@ pub fn run(arguments: Init) -> Result {
             return Err(Failure::new(format!("{} is a file; name the folder of the project", file.display())));
         }
         Some(folder) => folder.canonicalize().map_err(Failure::cannot(format!("read {}", folder.display())))?,
-        None => snapshot::working_tree(&std::env::current_dir()?),
+        None => working_tree(&std::env::current_dir()?).into(),
     };
     let file = top.join(DEFAULT_FILE);
     if file.symlink_metadata().is_ok() && !arguments.force && !arguments.print {
@@ -51,9 +52,10 @@ pub fn run(arguments: Init) -> Result {
         )));
     }
     // Paths start at the top of the repository, wherever the file is.
-    let tree = snapshot::working_tree(&top);
+    let tree = working_tree(&top.canonicalize().unwrap_or(top.clone())).to_owned();
     let files = snapshot::list(&tree)?.into_iter().filter(|path| tree.join(path).strip_prefix(&top).is_ok_and(is_own));
-    let (text, names) = write(&Survey::of(&tree, files.filter_map(|path| path.into_os_string().into_string().ok())));
+    let (text, names) =
+        write(&DetectedProject::of(&tree, files.filter_map(|path| path.into_os_string().into_string().ok())));
     language::parse(DEFAULT_FILE, &language::default_name(&file), text.as_bytes())?;
     if arguments.print {
         write_result(text.as_bytes());
@@ -72,21 +74,23 @@ pub fn run(arguments: Init) -> Result {
 }
 
 /// Also returns the names of the stages for what was found.
-fn write(survey: &Survey<'_>) -> (String, Vec<String>) {
-    let kinds: [(&str, Vec<String>, Writer); 7] = [
-        ("puppet", survey.puppet_folders(), |_, folder| Some(built_in("puppet_check", folder, ""))),
-        ("cargo", survey.folders_with(&["Cargo.toml"]), cargo),
-        ("npm", survey.folders_with(&["package.json"]), npm),
-        ("maven", survey.folders_with(&["pom.xml"]), maven),
-        ("make", survey.folders_with(&MAKEFILES), make),
-        ("features", survey.feature_folders(), |_, folder| Some(built_in("features", folder, ""))),
-        ("migrate", survey.script_folders(), migrate),
+fn write(project: &DetectedProject<'_>) -> (String, Vec<String>) {
+    let kinds: [(&str, Vec<String>, Writer); 8] = [
+        ("puppet", project.puppet_folders(), |_, folder| Some(built_in("puppet_check", folder, ""))),
+        ("compile", project.control_repositories(), |_, folder| Some(built_in("puppet_compile", folder, ""))),
+        ("cargo", project.folders_with(&["Cargo.toml"]), cargo),
+        ("npm", project.folders_with(&["package.json"]), npm),
+        ("maven", project.folders_with(&["pom.xml"]), maven),
+        ("make", project.folders_with(&MAKEFILES), make),
+        ("features", project.feature_folders(), |_, folder| Some(built_in("features", folder, ""))),
+        ("migrate", project.script_folders(), migrate),
     ];
-    let (mut text, mut names) = (HEAD.to_owned(), Vec::<String>::new());
+    let mut text = HEAD.to_owned();
+    let mut names = Vec::<String>::new();
     for (kind, folders, writer) in kinds {
         let before = names.clone();
         for folder in &folders {
-            let Some(lines) = writer(survey, folder) else { continue };
+            let Some(lines) = writer(project, folder) else { continue };
             let name = if folders.len() == 1 {
                 kind.into()
             } else {
@@ -130,20 +134,20 @@ fn scripts(folder: &str, commands: impl IntoIterator<Item = String>) -> Option<V
     (!steps.is_empty()).then(|| [vec!["steps:".into()], steps].concat())
 }
 
-fn cargo(survey: &Survey<'_>, folder: &str) -> Option<Vec<String>> {
-    let locked = if survey.has(folder, "Cargo.lock") { " --locked" } else { "" };
+fn cargo(project: &DetectedProject<'_>, folder: &str) -> Option<Vec<String>> {
+    let locked = if project.has(folder, "Cargo.lock") { " --locked" } else { "" };
     scripts(folder, ["build", "test"].map(|command| format!("cargo {command} --workspace{locked}")))
 }
 
-fn npm(survey: &Survey<'_>, folder: &str) -> Option<Vec<String>> {
-    let package: Value = serde_json::from_str(&survey.text(folder, "package.json")).unwrap_or_default();
+fn npm(project: &DetectedProject<'_>, folder: &str) -> Option<Vec<String>> {
+    let package: Value = serde_json::from_str(&project.text(folder, "package.json")).unwrap_or_default();
     let (tool, install) = [
         ("pnpm-lock.yaml", ("pnpm", "install --frozen-lockfile")),
         ("yarn.lock", ("yarn", "install --frozen-lockfile")),
         ("package-lock.json", ("npm", "ci --no-audit")),
     ]
     .into_iter()
-    .find_map(|(lock, how)| survey.has(folder, lock).then_some(how))
+    .find_map(|(lock, how)| project.has(folder, lock).then_some(how))
     .unwrap_or(("npm", "install --no-audit"));
     // `npm init` writes a test script that only fails.
     let is_there =
@@ -152,25 +156,25 @@ fn npm(survey: &Survey<'_>, folder: &str) -> Option<Vec<String>> {
     scripts(folder, [format!("{tool} {install}")].into_iter().chain(wanted))
 }
 
-fn maven(survey: &Survey<'_>, folder: &str) -> Option<Vec<String>> {
-    let tool = if survey.has(folder, "mvnw") { "sh mvnw" } else { "mvn" };
+fn maven(project: &DetectedProject<'_>, folder: &str) -> Option<Vec<String>> {
+    let tool = if project.has(folder, "mvnw") { "sh mvnw" } else { "mvn" };
     let reports = format!(
         "{}**/surefire-reports/*.xml",
         if folder != "." && is_plain(folder) { format!("{folder}/") } else { "".into() }
     );
-    let reports = survey.has(folder, "src/test").then(|| format!("reports: {{ junit: {} }}", scalar(&reports)));
+    let reports = project.has(folder, "src/test").then(|| format!("reports: {{ junit: {} }}", scalar(&reports)));
     Some(scripts(folder, [format!("{tool} --batch-mode verify")])?.into_iter().chain(reports).collect())
 }
 
 const MAKEFILES: [&str; 3] = ["GNUmakefile", "makefile", "Makefile"];
 
-fn make(survey: &Survey<'_>, folder: &str) -> Option<Vec<String>> {
-    let text = survey.text(folder, MAKEFILES.iter().find(|name| survey.has(folder, name))?);
+fn make(project: &DetectedProject<'_>, folder: &str) -> Option<Vec<String>> {
+    let text = project.text(folder, MAKEFILES.iter().find(|name| project.has(folder, name))?);
     scripts(folder, Makefile::read(&text).harmless_goals().filter(|it| is_plain(it)).map(|goal| format!("make {goal}")))
 }
 
-fn migrate(survey: &Survey<'_>, folder: &str) -> Option<Vec<String>> {
-    let (head, url): (&[&str], _) = match runs_on_sqlite(&survey.path(folder)) {
+fn migrate(project: &DetectedProject<'_>, folder: &str) -> Option<Vec<String>> {
+    let (head, url): (&[&str], _) = match runs_on_sqlite(&project.path(folder)) {
         true => (
             &["# Tries the scripts on an empty database. For a real one, give its URL as a secret."],
             "sqlite://trial.db",

@@ -5,11 +5,11 @@ use std::path::Path;
 
 use pipeline_core::Variables;
 use pipeline_core::api::{self, EnvironmentState, Run, SecretInfo, SetEnvironment, SetSecret};
-use pipeline_core::built_in::Kind;
 use pipeline_core::dag::Dag;
+use pipeline_core::definition::built_in::Kind;
+use pipeline_core::definition::matrix::group_of;
 use pipeline_core::definition::{Definition, Preset, Source, Step, When};
 use pipeline_core::git::GitUrl;
-use pipeline_core::matrix::group_of;
 use pipeline_core::secret::Secret;
 use pipeline_runner::Signals;
 use pipeline_runner::http::Connection;
@@ -26,7 +26,7 @@ use crate::{arguments, local_data, local_settings, logging, progress, snapshot};
 
 pub async fn run(arguments: arguments::Run) -> Result {
     // The server's background work is about breaks of earlier local runs, whose commits are gone.
-    logging::start_as_variables_say("error,pipeline=warn,pipeline_server::lanes=error")?;
+    logging::start_as_variables_say("error,pipeline=warn,pipeline_server::services::keyed_tasks=error")?;
     let file = PipelineFile::read(&arguments.file)?;
     let definition = file.parse()?;
     let interrupts = Interrupts::listen()?;
@@ -43,7 +43,8 @@ async fn destroy_fleets(definition: &Definition, params: Variables) -> Result {
     if definition.stages.iter().all(|stage| stage.fleet_names().next().is_none()) {
         return Ok(());
     }
-    let (context, mut ended) = (steps::context()?, Ok(()));
+    let context = steps::context()?;
+    let mut ended = Ok(());
     for local in hosts::local_fleets(&context)?.into_iter().filter(|local| local.run == Some(std::process::id())) {
         let makes_it = |step: &&Step| {
             step.built_in().is_some_and(|it| it.kind == Kind::Provision && it.fleet() == Some(&local.access.fleet.name))
@@ -94,7 +95,7 @@ async fn run_in(
     definition.source = Some(Source { poll: None, ..Source::new(GitUrl::new(copy.to_string_lossy())) });
     // Nothing starts it but this command. A stage that needs an upstream artifact fails, and says so.
     (definition.schedules, definition.upstream, definition.escalation) = Default::default();
-    definition.bisect = pipeline_core::breaks::bisect::Allowance::Never;
+    definition.bisect = pipeline_core::definition::Allowance::Never;
 
     let data = kept.as_ref().map_or_else(|| scratch.join("data"), |kept| kept.data.clone());
     // The key goes with the scratch folder, so no secret outlasts the run.
@@ -149,7 +150,7 @@ fn pass_gates(definition: &mut Definition, approved: &[String]) -> Result {
 }
 
 /// With no server to hold them, secrets come from variables of the same names.
-fn secrets(definition: &Definition, tree: &Path, choices: &arguments::Choices) -> Result<BTreeMap<String, Secret>> {
+fn secrets(definition: &Definition, tree: &Path, choices: &arguments::RunOptions) -> Result<BTreeMap<String, Secret>> {
     let dag = Dag::new(&definition.stages);
     let mut wanted: Vec<usize> = match &choices.to {
         Some(target) => {

@@ -18,8 +18,8 @@ pub async fn login(arguments: Login) -> Result {
     let token = match arguments.user {
         Some(name) => {
             let credentials = Credentials { name, password: prompt::line("Password")? };
-            let stranger = Client(saved_login::connect(&url, None)?);
-            stranger.post::<NewLogin>("/login", &credentials).await.map_err(Failure::new)?.token
+            let anonymous = Client(saved_login::connect(&url, None)?);
+            anonymous.post::<NewLogin>("/login", &credentials).await.map_err(Failure::new)?.token
         }
         None => {
             let typed = Some(prompt::line("Token")?.expose().trim().to_owned()).filter(|token| !token.is_empty());

@@ -1,8 +1,8 @@
 //! `logs`.
 
 use pipeline_core::api::{Run, Stage};
-use pipeline_core::log::{self, Kind, Printer};
-use pipeline_core::wording::suggest;
+use pipeline_core::formats::log::{self, Kind, Printer};
+use pipeline_core::text::wording::suggest;
 use serde_json::json;
 
 use crate::arguments::Logs;

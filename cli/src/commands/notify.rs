@@ -1,7 +1,7 @@
 //! `notify`.
 
 use pipeline_core::api::{self, Notification, Notifications, SigningKey, TestChannels, TestedChannels};
-use pipeline_core::breaks::Recipient;
+use pipeline_core::definition::Recipient;
 
 use super::status::show;
 use crate::arguments::Notify;
@@ -10,8 +10,8 @@ use crate::failure::{Failure, NOT_PASSED, Result};
 use crate::terminal::say_table;
 
 pub async fn run(command: Notify) -> Result {
-    let (client, path) =
-        (Client::from_environment()?, |name: &str, rest| format!("{}/notifications{rest}", api::pipeline_path(name)));
+    let client = Client::from_environment()?;
+    let path = |name: &str, rest| format!("{}/notifications{rest}", api::pipeline_path(name));
     match command {
         Notify::Test { name, mail, chat, webhook, pagerduty, format } => {
             let channels = [("chat", &chat), ("webhook", &webhook), ("pagerduty", &pagerduty)];

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use pipeline_core::api::{self, Queue, QueueEntry, Station, StationKind, ValueStream};
-use pipeline_core::insights::{DEFINITIONS, Dora, Insights, Spread};
-use pipeline_core::quoting::in_url;
+use pipeline_core::api::{self, Queue, QueueEntry, StreamNode, StreamNodeKind, ValueStream};
+use pipeline_core::charts::insights::{DEFINITIONS, Dora, Insights, Percentiles};
+use pipeline_core::text::quoting::in_url;
+use pipeline_core::text::wording::counted;
 use pipeline_core::time::rounded;
-use pipeline_core::wording::counted;
 
 use super::status::show;
 use crate::arguments::Format;
@@ -41,8 +41,8 @@ pub async fn stream(what: &str, environment: Option<String>, format: Format) -> 
         Client::from_environment()?.get(&format!("{start}/stream{place}")).await?,
         format,
         |ValueStream { stations, .. }| {
-            let row = |it: &Station| {
-                let mark = if it.kind == StationKind::Commit { '◆' } else { it.status.mark() };
+            let row = |it: &StreamNode| {
+                let mark = if it.kind == StreamNodeKind::Commit { '◆' } else { it.status.mark() };
                 let from = it
                     .from
                     .iter()
@@ -74,8 +74,9 @@ fn in_words(Insights { overall, days, slowest_stages, flaky_tests, environments,
         counted(days as usize, "day"),
         rate(overall.pass_rate)
     );
-    let spread =
-        |(name, it): (&str, Option<Spread>)| [name.into(), time(it.map(|it| it.median)), time(it.map(|it| it.p95))];
+    let spread = |(name, it): (&str, Option<Percentiles>)| {
+        [name.into(), time(it.map(|it| it.median)), time(it.map(|it| it.p95))]
+    };
     let times = [
         ("Build time", overall.build_time),
         ("Queue time", overall.queue_time),

@@ -4,13 +4,13 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use pipeline_core::api::{AddPipeline, Pipeline};
+use pipeline_core::definition::settings::Files;
 use pipeline_core::definition::{Definition, Scheduled};
 use pipeline_core::diagnostic::Diagnostics;
 use pipeline_core::git::GitUrl;
 use pipeline_core::language;
-use pipeline_core::settings::Files;
+use pipeline_core::text::wording::counted;
 use pipeline_core::time::Timestamp;
-use pipeline_core::wording::counted;
 use serde_json::json;
 
 use crate::arguments::{Add, Format};
@@ -42,7 +42,8 @@ impl PipelineFile {
         let source = definition.source.as_ref().map(|source| source.git.starting_from(folder));
         let local =
             source.as_ref().and_then(GitUrl::local_path).map(Path::new).filter(|path| path.join(".git").exists());
-        crate::snapshot::working_tree(local.unwrap_or(folder))
+        let start = local.unwrap_or(folder);
+        pipeline_server::fragments::working_tree(&start.canonicalize().unwrap_or(start.into())).into()
     }
 
     /// Its fragments and libraries.
@@ -106,7 +107,8 @@ pub async fn add(arguments: Add) -> Result {
         path.map(|path| PipelineFile::read(&path).and_then(|file| Ok(language::decode(&file.shown, &file.bytes)?)))
             .transpose()
     };
-    let (ssh_key, token) = (read(arguments.ssh_key)?.map(Into::into), read(arguments.token_file)?.map(Into::into));
+    let ssh_key = read(arguments.ssh_key)?.map(Into::into);
+    let token = read(arguments.token_file)?.map(Into::into);
     let base = AddPipeline { ssh_key, token, known_hosts: read(arguments.known_hosts)?, ..AddPipeline::default() };
     let request = match (arguments.file, arguments.repo) {
         (Some(path), _) => {

@@ -1,13 +1,14 @@
 //! The two commands that keep running: `server` and `runner`.
 
 use std::time::Duration;
+use tokio_util::task::AbortOnDropHandle;
 
 use pipeline_core::definition::Labels;
 use pipeline_core::names;
-use pipeline_core::quoting::in_shell;
-use pipeline_core::wording::closest;
+use pipeline_core::text::quoting::in_shell;
+use pipeline_core::text::wording::closest;
 use pipeline_runner::http::Connection;
-use pipeline_runner::{Options, Signals};
+use pipeline_runner::{Options, RunnerError, Signals};
 use pipeline_server::Server;
 use pipeline_server::config::{self, Config};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -77,8 +78,10 @@ pub async fn server(arguments: arguments::Server) -> Result {
         tracing::info!("these variables override the settings: {}", overrides.join(", "));
     }
     warn_of_misspelt_variables();
-    let (is_in_the_clear, is_logging_json) = (!config.is_https(), config.log_format == config::LogFormat::Json);
-    let (slots, labels) = (config.local_slots, config.local_labels.clone());
+    let is_in_the_clear = !config.is_https();
+    let is_logging_json = config.log_format == config::LogFormat::Json;
+    let slots = config.local_slots;
+    let labels = config.local_labels.clone();
     // They open the bucket or hold passwords, which is none of a stage's business.
     let withheld = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
     let withheld = withheld
@@ -129,20 +132,20 @@ pub async fn built_in_runner(
     withheld: Vec<String>,
     signals: Signals,
 ) -> Result {
-    let door = server.open_local_door().await?;
-    let connection = Connection::new(&door.url, Some(&door.token), None)?;
+    let listener = server.listen_locally().await?;
+    let connection = Connection::new(&listener.url, Some(&listener.token), None)?;
     let grace = Duration::from_secs(5);
     let options = Options {
         connection,
         name: "local".into(),
         labels,
         slots,
-        work: vec![door.work],
+        work: vec![listener.work],
         once: false,
         grace,
         withheld,
     };
-    Ok(pipeline_runner::run(options, signals).await?)
+    Ok(run_on_worker(options, signals).await?)
 }
 
 pub async fn runner(arguments: arguments::Runner) -> Result {
@@ -165,7 +168,7 @@ pub async fn runner(arguments: arguments::Runner) -> Result {
         labels: arguments
             .labels
             .into_iter()
-            .chain(arguments.containers_only.then(|| pipeline_core::container::CONTAINERS_ONLY.into()))
+            .chain(arguments.containers_only.then(|| pipeline_core::definition::container::CONTAINERS_ONLY.into()))
             .collect(),
         slots: if arguments.once { 1 } else { arguments.slots.unwrap_or_else(cores) },
         work,
@@ -173,5 +176,11 @@ pub async fn runner(arguments: arguments::Runner) -> Result {
         grace: arguments.grace,
         withheld: Vec::new(),
     };
-    Ok(pipeline_runner::run(options, signals).await?)
+    Ok(run_on_worker(options, signals).await?)
+}
+
+/// On the main thread, each of the runner's answers from the server would have to wake another thread.
+async fn run_on_worker(options: Options, signals: Signals) -> Result<(), RunnerError> {
+    let ended = AbortOnDropHandle::new(tokio::spawn(pipeline_runner::run(options, signals))).await;
+    ended.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
 }

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use console::{Style, Term, measure_text_width, pad_str};
 use pipeline_core::api::{Light, Radiator, Tile};
-use pipeline_core::quoting::in_url;
+use pipeline_core::text::quoting::in_url;
+use pipeline_core::text::wording::printable;
 use pipeline_core::time::rounded;
-use pipeline_core::wording::printable;
+use pipeline_runner::http::CallError;
 
 use super::status::show;
 use crate::arguments;
@@ -16,15 +17,13 @@ use crate::signals::Interrupts;
 use crate::terminal::{self, now};
 
 const EVERY: Duration = Duration::from_secs(2);
-const PATIENCE: Duration = Duration::from_secs(8);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(8);
 
 pub async fn run(arguments::Radiator { group, pipeline, exclude, once, format }: arguments::Radiator) -> Result {
     let [group, pipeline, exclude] = [group, pipeline, exclude].map(|list| in_url(&list.join(",")));
-    let (client, path, term) = (
-        Client::from_environment()?,
-        format!("/radiator?group={group}&pipeline={pipeline}&exclude={exclude}"),
-        Term::stdout(),
-    );
+    let client = Client::from_environment()?;
+    let path = format!("/radiator?group={group}&pipeline={pipeline}&exclude={exclude}");
+    let term = Term::stdout();
     let first: Radiator = client.get(&path).await?;
     if once || format.json || !term.is_term() {
         return show(first, format, |Radiator { tiles }| {
@@ -39,10 +38,8 @@ pub async fn run(arguments::Radiator { group, pipeline, exclude, once, format }:
             let _ =
                 term.write_str(&format!("\x1b[H{}\x1b[J", screen(&news, rows.into(), columns.into()).join("\x1b[K\n")));
             tokio::time::sleep(EVERY).await;
-            let answer = tokio::time::timeout(PATIENCE, client.get(&path)).await;
-            news = answer
-                .map_err(|_| "it does not answer".to_owned())
-                .and_then(|answer| answer.map_err(|error| error.to_string()));
+            let answer = tokio::time::timeout(REQUEST_TIMEOUT, client.get(&path)).await;
+            news = answer.map_err(|_| NoNews::TimedOut).and_then(|answer| answer.map_err(NoNews::Failed));
         }
     };
     // The terminal's other screen, without a cursor.
@@ -66,8 +63,16 @@ fn words(tile: &Tile) -> String {
     parts.chain(red_for).chain(flags).collect::<Vec<_>>().join(" · ")
 }
 
+#[derive(Debug, thiserror::Error)]
+enum NoNews {
+    #[error("it does not answer")]
+    TimedOut,
+    #[error(transparent)]
+    Failed(CallError),
+}
+
 /// Red ones get a band each, and the others share rows. Without news, nothing old is left standing.
-fn screen(news: &Result<Radiator, String>, rows: usize, columns: usize) -> Vec<String> {
+fn screen(news: &Result<Radiator, NoNews>, rows: usize, columns: usize) -> Vec<String> {
     let cell = |text: &str, width: usize, style: &Style| {
         style
             .apply_to(

@@ -2,11 +2,11 @@
 
 use std::path::PathBuf;
 
-use pipeline_core::access_log::Tally;
 use pipeline_core::api::{self, Quarantine, SetQuarantine, Tests, TroubledTests};
-use pipeline_core::junit::{self, Case, Counts};
-use pipeline_core::quoting::in_url;
-use pipeline_core::wording::{counted, printable};
+use pipeline_core::formats::access_log::Tally;
+use pipeline_core::formats::junit::{self, Case, Counts};
+use pipeline_core::text::quoting::in_url;
+use pipeline_core::text::wording::{counted, printable};
 use serde::Serialize;
 
 use super::status::show;
@@ -49,9 +49,7 @@ fn junit(files: &[PathBuf], check: bool, format: Format) -> Result {
             )));
         }
         let read = junit::read(&std::fs::read(file).map_err(cannot())?);
-        cases.extend(
-            read.map_err(|(line, problem)| Failure::Say(NOT_PASSED, format!("{}:{line}: {problem}", file.display())))?,
-        );
+        cases.extend(read.map_err(|error| Failure::Say(NOT_PASSED, format!("{}:{error}", file.display())))?);
     }
     let counts = Counts::of(cases.iter().map(|case| case.outcome));
     let failures: Vec<Case> =
@@ -75,7 +73,7 @@ fn access_log(files: &[PathBuf], format: Format) -> Result {
         return Err(Failure::Say(NOT_PASSED, "no line is in the common or the combined format".into()));
     }
     show(traffic, format, |it| {
-        let row = |it: &pipeline_core::access_log::Minute| {
+        let row = |it: &pipeline_core::formats::access_log::Minute| {
             [it.at.to_the_minute(), it.hits.to_string(), it.users.to_string(), it.errors.to_string()]
         };
         say_table(["MINUTE", "HITS", "USERS", "ERRORS"], it.minutes.iter().map(row));

@@ -2,7 +2,7 @@
 
 use pipeline_core::api::{Demand, LabelDemand, Runner, Runners, pipeline_path};
 use pipeline_core::run::Share;
-use pipeline_core::wording::{counted, listed, suggest};
+use pipeline_core::text::wording::{counted, listed, suggest};
 
 use super::status::show;
 use crate::arguments::{Format, RunnerAction};
@@ -66,7 +66,8 @@ pub async fn demand(format: Format) -> Result {
 }
 
 pub async fn share(given: crate::arguments::Share) -> Result {
-    let (client, path) = (Client::from_environment()?, format!("{}/share", pipeline_path(&given.name)));
+    let client = Client::from_environment()?;
+    let path = format!("{}/share", pipeline_path(&given.name));
     let mut share: Share = client.get(&path).await?;
     if given.priority.is_some() || given.concurrency.is_some() || given.unlimited {
         let concurrency = given.concurrency.or(share.concurrency).filter(|_| !given.unlimited);

@@ -4,7 +4,7 @@ use pipeline_core::api::{self, Cancel, Run};
 use pipeline_core::ids::RunName;
 use reqwest::Method;
 
-use crate::arguments::{Choices, Format, Trigger};
+use crate::arguments::{Format, RunOptions, Trigger};
 use crate::client::Client;
 use crate::failure::Result;
 use crate::progress;
@@ -15,7 +15,7 @@ pub async fn start(
     pipeline: &str,
     git_ref: Option<String>,
     key: Option<String>,
-    choices: &Choices,
+    choices: &RunOptions,
 ) -> Result<Run> {
     let request = api::Trigger {
         git_ref,

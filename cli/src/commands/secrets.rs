@@ -1,9 +1,9 @@
 //! `secret`.
 
 use pipeline_core::api::{self, Rotated, SecretInfo, Secrets, SetSecret};
-use pipeline_core::names::{self};
-use pipeline_core::quoting::in_url;
-use pipeline_core::wording::counted;
+use pipeline_core::names;
+use pipeline_core::text::quoting::in_url;
+use pipeline_core::text::wording::counted;
 
 use super::status::show;
 use crate::arguments::{Scope, Secret};

@@ -11,7 +11,8 @@ use crate::terminal::{self, now, say_json, say_table};
 
 pub async fn status(what: Option<&str>, git_ref: Option<String>, format: Format) -> Result {
     let client = Client::from_environment()?;
-    let on_ref = git_ref.map(|name| format!("&ref={}", pipeline_core::quoting::in_url(&name))).unwrap_or_default();
+    let on_ref =
+        git_ref.map(|name| format!("&ref={}", pipeline_core::text::quoting::in_url(&name))).unwrap_or_default();
     match what {
         None => show(client.get("/pipelines").await?, format, pipelines),
         Some(name) if name.contains('/') => show(client.run(&name.parse().map_err(Failure::new)?).await?, format, run),

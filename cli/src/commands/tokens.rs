@@ -2,7 +2,7 @@
 
 use pipeline_core::access::Rights;
 use pipeline_core::api::{self, CreateToken, NewToken, Tokens};
-use pipeline_core::wording::{listed, suggest};
+use pipeline_core::text::wording::{listed, suggest};
 
 use super::status::show;
 use crate::arguments::{Grant, Token};

@@ -3,12 +3,13 @@
 use std::io::Read;
 use std::path::Path;
 
-use pipeline_core::api::{self, RunCommands, Topologies, TopologyState};
+use pipeline_core::api;
 use pipeline_core::names::name_from;
 use pipeline_core::reports::Severity;
-use pipeline_core::topology::{MAX_FILE_SIZE, Model, Reading, has_errors};
-use pipeline_core::wording::{counted, listed};
-use pipeline_steps::topology::{self, Doing, Options, Project, Rollout, Target};
+use pipeline_core::text::wording::{counted, listed};
+use pipeline_steps::topology::{self, Options, Project, Rollout, Subcommand, Target};
+use pipeline_topology::api::{InstanceState, RunCommands, Topologies, TopologyState, topology_path};
+use pipeline_topology::{MAX_FILE_SIZE, Model, Reading, has_errors};
 
 use super::status::show;
 use super::steps::context;
@@ -41,7 +42,7 @@ pub async fn run(command: Topology) -> Result {
         Topology::Show(given) => show_state(&given).await,
         Topology::Apply(given) => here(&given, options(&given)?).await,
         Topology::Undeploy(given) if given.path.is_some() => {
-            here(&given, Options { action: Some(Doing::Undeploy), ..options(&given)? }).await
+            here(&given, Options { action: Some(Subcommand::Undeploy), ..options(&given)? }).await
         }
         Topology::Undeploy(given) => on_server(&given, RunCommands { undeploy: true, ..RunCommands::default() }).await,
         Topology::Run { commands, deployment } => run_commands(commands, &deployment).await,
@@ -52,8 +53,8 @@ async fn check(path: &Path, reading: Reading, format: Format) -> Result {
     let (model, findings) = Project::open(&context()?, path).await?.read(reading);
     let summary = topology::summary(&findings);
     if format.json {
-        let (components, instances) =
-            (Vec::from_iter(model.graph.components.keys()), Vec::from_iter(model.instances.keys()));
+        let components = Vec::from_iter(model.graph.components.keys());
+        let instances = Vec::from_iter(model.instances.keys());
         say_json(&serde_json::json!({
             "errors": summary.errors, "warnings": summary.warnings, "findings": findings, "components": components, "instances": instances,
         }))?;
@@ -79,7 +80,8 @@ async fn sound(path: &Path, reading: Reading) -> Result<(Project, Model)> {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>> {
-    let (mut bytes, is_input) = (Vec::new(), path == "-");
+    let mut bytes = Vec::new();
+    let is_input = path == "-";
     let source: std::io::Result<Box<dyn Read>> =
         if is_input { Ok(Box::new(std::io::stdin())) } else { std::fs::File::open(path).map(|it| Box::new(it) as _) };
     let read = source.and_then(|source| source.take(MAX_FILE_SIZE as u64 + 1).read_to_end(&mut bytes));
@@ -103,11 +105,12 @@ fn options(given: &Deployment) -> Result<Options> {
 }
 
 async fn plan(given: &Deployment) -> Result {
-    let (context, options) = (context()?, options(given)?);
+    let context = context()?;
+    let options = options(given)?;
     let rollout = Rollout::of(&context, &options).await?;
     let found = match &given.pipeline {
         Some(pipeline) => {
-            let path = api::topology_path(pipeline, &rollout.environment, &rollout.name);
+            let path = topology_path(pipeline, &rollout.environment, &rollout.name);
             Client::from_environment()?.get(&format!("{path}/state")).await?
         }
         None => rollout.look().await?,
@@ -148,7 +151,8 @@ async fn deployed(client: &Client, given: &Deployment) -> Result<Vec<TopologySta
 }
 
 async fn on_server(given: &Deployment, request: RunCommands) -> Result {
-    let (client, environment) = (Client::from_environment()?, given.environment.as_deref().unwrap_or_default());
+    let client = Client::from_environment()?;
+    let environment = given.environment.as_deref().unwrap_or_default();
     let path = match &deployed(&client, given).await?[..] {
         [only] => only.path(),
         [] => {
@@ -174,7 +178,8 @@ async fn on_server(given: &Deployment, request: RunCommands) -> Result {
 async fn show_state(given: &Deployment) -> Result {
     let mut topologies = Vec::new();
     if given.path.is_some() {
-        let (context, options) = (context()?, options(given)?);
+        let context = context()?;
+        let options = options(given)?;
         let rollout = Rollout::of(&context, &options).await?;
         topologies.push(TopologyState::of(&rollout.environment, &rollout.look().await?.topology));
         topologies.retain(|it| !it.instances.is_empty());
@@ -195,9 +200,9 @@ fn say_state(state: TopologyState) {
     }
     let origin = state.pipeline.zip(state.run).map(|(pipeline, run)| format!(", from {pipeline}/{run}"));
     say!("{} {} in {}{}\n", state.name, state.version, state.environment, origin.unwrap_or_default());
-    let row = |it: &api::InstanceState| {
-        let (address, imports) =
-            (it.address.clone().filter(|_| it.path == it.host), Vec::from_iter(it.imports.values().flatten().cloned()));
+    let row = |it: &InstanceState| {
+        let address = it.address.clone().filter(|_| it.path == it.host);
+        let imports = Vec::from_iter(it.imports.values().flatten().cloned());
         [it.path.clone(), it.component.clone(), it.state.to_string(), address.unwrap_or_default(), imports.join(", ")]
     };
     say_table(["INSTANCE", "COMPONENT", "STATE", "ADDRESS", "IMPORTS"], state.instances.iter().map(row));

@@ -1,7 +1,7 @@
 //! The commands for what starts a pipeline, and for what it tells its forge.
 
 use pipeline_core::api::{self, Deliveries, Hook, Pipeline, SetForge, SetHook};
-use pipeline_core::wording::counted;
+use pipeline_core::text::wording::counted;
 use reqwest::Method;
 use serde_json::json;
 
@@ -71,7 +71,8 @@ pub async fn deliveries(name: &str, format: Format) -> Result {
 }
 
 pub async fn forge(arguments::Forge { name, kind, api, repository, remove, format }: arguments::Forge) -> Result {
-    let (client, path) = (Client::from_environment()?, api::pipeline_path(&name));
+    let client = Client::from_environment()?;
+    let path = api::pipeline_path(&name);
     if let Some(kind) = kind {
         let request =
             SetForge { kind: serde_json::from_value(kind.into())?, token: prompt::line("Token")?, api, repository };
@@ -100,7 +101,8 @@ pub async fn switch(name: &str, action: &str) -> Result {
 }
 
 pub async fn remove(name: &str, is_sure: bool) -> Result {
-    let (client, path) = (Client::from_environment()?, api::pipeline_path(name));
+    let client = Client::from_environment()?;
+    let path = api::pipeline_path(name);
     if let Some(last) = client.get::<Pipeline>(&path).await?.last_run.filter(|_| !is_sure) {
         return Err(Failure::new(format!(
             "this also removes its {} and its secrets; add --yes to go on",

@@ -1,7 +1,7 @@
 //! `user`.
 
 use pipeline_core::api::{self, ChangePassword, CreateUser, Grant, SetPassword, Users};
-use pipeline_core::quoting::in_url;
+use pipeline_core::text::quoting::in_url;
 
 use super::status::show;
 use super::tokens::rights;

@@ -6,9 +6,11 @@ use std::path::Path;
 
 use pipeline_core::git::{GitUrl, PROTOCOLS};
 use pipeline_core::ids::Digest;
-use pipeline_core::language::libraries::{LOCK, Library, Lock, Locked, TEMPLATES, digest_of, folder_of, read_lock};
+use pipeline_core::language::libraries::{
+    LOCK, Library, Lock, LockedLibrary, TEMPLATES, digest_of, folder_of, read_lock,
+};
 use pipeline_core::language::parse_libraries;
-use pipeline_core::wording::listed;
+use pipeline_core::text::wording::listed;
 use pipeline_server::fragments::top_of;
 
 use super::pipelines::PipelineFile;
@@ -20,7 +22,8 @@ const MAX_SIZE: u64 = 64 << 20;
 
 pub async fn run(arguments: Vendor) -> Result {
     let file = PipelineFile::read(&arguments.file)?;
-    let (libraries, top) = (parse_libraries(&file.shown, &file.bytes)?, top_of(&file.path));
+    let libraries = parse_libraries(&file.shown, &file.bytes)?;
+    let top = top_of(&file.path);
     if libraries.is_empty() {
         tell!("{} has no `libraries` or `recipes`.", file.shown);
     }
@@ -30,7 +33,8 @@ pub async fn run(arguments: Vendor) -> Result {
     };
     let mut are_sound = true;
     for library in &libraries {
-        let (name, folder) = (&library.name, top.join(folder_of(&library.name)));
+        let name = &library.name;
+        let folder = top.join(folder_of(&library.name));
         let version = library.shown_from().unwrap_or_else(|| library.git_ref.clone());
         let locked = lock.get(name).filter(|locked| library.is_locked_as(locked));
         let differences = locked.map(|locked| differences(&locked.files, &digests(&folder).unwrap_or_default()));
@@ -64,7 +68,8 @@ fn differences(locked: &BTreeMap<String, Digest>, found: &BTreeMap<String, Diges
 }
 
 fn digests(folder: &Path) -> io::Result<BTreeMap<String, Digest>> {
-    let (mut digests, mut size) = (BTreeMap::new(), 0);
+    let mut digests = BTreeMap::new();
+    let mut size = 0;
     for entry in walkdir::WalkDir::new(folder) {
         let entry = entry?;
         size += entry.metadata()?.len();
@@ -81,7 +86,7 @@ fn digests(folder: &Path) -> io::Result<BTreeMap<String, Digest>> {
 }
 
 /// The old copy stays until the new one is whole. `locked` is what it must come to.
-async fn copy(library: &Library, from: &Path, to: &Path, locked: Option<&Locked>) -> Result<Locked> {
+async fn copy(library: &Library, from: &Path, to: &Path, locked: Option<&LockedLibrary>) -> Result<LockedLibrary> {
     let cannot = |why: String| {
         Failure::new(format!(
             "cannot copy the {} `{}`: {why}",
@@ -93,10 +98,12 @@ async fn copy(library: &Library, from: &Path, to: &Path, locked: Option<&Locked>
     let scratch = std::fs::create_dir_all(vendor)
         .and_then(|()| tempfile::tempdir_in(vendor))
         .map_err(|error| cannot(error.to_string()))?;
-    let (mut fresh, mut commit) = (scratch.path().join("copy"), String::new());
+    let mut fresh = scratch.path().join("copy");
+    let mut commit = String::new();
     if library.from.is_none() {
         std::fs::create_dir(&fresh)?;
-        commit = check_out(library, from, &fresh, locked.map(|locked| locked.commit.as_str())).map_err(cannot)?;
+        commit = check_out(library, from, &fresh, locked.map(|locked| locked.commit.as_str()))
+            .map_err(|error| cannot(error.to_string()))?;
     }
     if library.is_recipe {
         let place = library
@@ -121,7 +128,13 @@ async fn copy(library: &Library, from: &Path, to: &Path, locked: Option<&Locked>
         std::fs::rename(to, scratch.path().join("old"))?;
     }
     std::fs::rename(&fresh, to)?;
-    Ok(Locked { git: library.shown_git(), git_ref: library.git_ref.clone(), commit, from: library.shown_from(), files })
+    Ok(LockedLibrary {
+        git: library.shown_git(),
+        git_ref: library.git_ref.clone(),
+        commit,
+        from: library.shown_from(),
+        files,
+    })
 }
 
 /// Its instances and commands stay behind.
@@ -149,16 +162,37 @@ fn copy_recipe(from: &Path, to: &Path) -> io::Result<()> {
     Ok(())
 }
 
+#[derive(Debug, thiserror::Error)]
+enum CheckoutError {
+    #[error(transparent)]
+    BadUrl(#[from] pipeline_core::names::Unusable),
+    #[error("cannot run git: {0}")]
+    CannotRunGit(std::io::Error),
+    #[error("{0}")]
+    GitFailed(String),
+    #[error("it has no tag or commit `{0}`; a branch moves, and will not do")]
+    UnknownRef(String),
+    #[error("the tag `{tag}` has moved from {from} to {to}; use --update to accept that")]
+    TagMoved { tag: String, from: String, to: String },
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
+
 /// Returns the commit.
-fn check_out(library: &Library, from: &Path, fresh: &Path, expected: Option<&str>) -> Result<String, String> {
-    let (git_ref, url) = (&library.git_ref, GitUrl::new(&library.git).starting_from(from));
-    url.check().map_err(|error| error.to_string())?;
+fn check_out(library: &Library, from: &Path, fresh: &Path, expected: Option<&str>) -> Result<String, CheckoutError> {
+    let git_ref = &library.git_ref;
+    let url = GitUrl::new(&library.git).starting_from(from);
+    url.check()?;
     let git = |arguments: &[&str]| {
         let mut git = snapshot::git(fresh);
         git.env("GIT_ALLOW_PROTOCOL", PROTOCOLS.join(":")).args(["-c", "core.autocrlf=false"]).args(arguments);
-        let output = git.output().map_err(|error| format!("cannot run git: {error}"))?;
+        let output = git.output().map_err(CheckoutError::CannotRunGit)?;
         let text = |bytes| pipeline_core::git::without_credentials(String::from_utf8_lossy(bytes).trim());
-        if output.status.success() { Ok(text(&output.stdout)) } else { Err(text(&output.stderr)) }
+        if output.status.success() {
+            Ok(text(&output.stdout))
+        } else {
+            Err(CheckoutError::GitFailed(text(&output.stderr)))
+        }
     };
     git(&["init", "--quiet", "--template="])?;
     git(&[
@@ -172,11 +206,11 @@ fn check_out(library: &Library, from: &Path, fresh: &Path, expected: Option<&str
     let is_commit = git_ref.len() >= 7 && git_ref.bytes().all(|byte| byte.is_ascii_hexdigit());
     let find = |name: String| git(&["rev-parse", "--quiet", "--verify", &format!("{name}^{{commit}}")]).ok();
     let commit = find(format!("refs/tags/{git_ref}")).or_else(|| is_commit.then(|| find(git_ref.clone()))?);
-    let commit =
-        commit.ok_or_else(|| format!("it has no tag or commit `{git_ref}`; a branch moves, and will not do"))?;
+    let commit = commit.ok_or_else(|| CheckoutError::UnknownRef(git_ref.clone()))?;
     if let Some(expected) = expected.filter(|expected| *expected != commit) {
-        return Err(format!("the tag `{git_ref}` has moved from {expected} to {commit}; use --update to accept that"));
+        return Err(CheckoutError::TagMoved { tag: git_ref.clone(), from: expected.into(), to: commit });
     }
     git(&["checkout", "--quiet", "--detach", &commit])?;
-    std::fs::remove_dir_all(fresh.join(".git")).map(|()| commit).map_err(|error| error.to_string())
+    std::fs::remove_dir_all(fresh.join(".git"))?;
+    Ok(commit)
 }

@@ -28,7 +28,8 @@ impl Board {
             stages.truncate(room);
         }
 
-        let (width, now) = (name_width(run), terminal::now());
+        let width = name_width(run);
+        let now = terminal::now();
         let describe = |stage: &&Stage| {
             line(
                 &stage.name,

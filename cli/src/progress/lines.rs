@@ -74,7 +74,9 @@ fn happenings(run: &Run, with_queued: bool) -> Vec<(Option<Timestamp>, String)> 
         }
         if stage.status.is_finished() && stage.started_at.is_none() {
             add(stage.finished_at, stage.status, details(None, None, stage.reason.as_deref()));
-        } else if with_queued && (matches!(stage.status, Status::Queued | Status::Blocked) || is_at_door(run, stage)) {
+        } else if with_queued
+            && (matches!(stage.status, Status::Queued | Status::Blocked) || awaits_admission(run, stage))
+        {
             add(stage.queued_at, stage.status, details(None, None, stage.reason.as_deref()));
         }
     }
@@ -83,7 +85,7 @@ fn happenings(run: &Run, with_queued: bool) -> Vec<(Option<Timestamp>, String)> 
 }
 
 /// It waits although all that it needs has ended.
-fn is_at_door(run: &Run, stage: &pipeline_core::api::Stage) -> bool {
+fn awaits_admission(run: &Run, stage: &pipeline_core::api::Stage) -> bool {
     let has_ended = |need: &String| run.stages.iter().any(|it| it.name == *need && it.status.is_finished());
     stage.environment.is_some() && stage.status == Status::Waiting && stage.needs.iter().all(has_ended)
 }

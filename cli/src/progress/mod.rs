@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use console::{Term, style};
 use pipeline_core::api::{Run, Stage};
+use pipeline_core::formats::log::Printer;
 use pipeline_core::ids::RunName;
-use pipeline_core::log::Printer;
 use pipeline_core::run::Status;
+use pipeline_core::text::wording::printable;
 use pipeline_core::time::rounded;
-use pipeline_core::wording::printable;
 use tokio::task::JoinSet;
 
 use self::board::Board;
@@ -40,7 +40,8 @@ pub async fn follow(client: &Client, mut run: Run, with_logs: bool) -> Result<Ru
         Display::Board(board) => board.show(run),
         Display::Lines(lines) => lines.show(run),
     };
-    let (mut echoes, mut echoed) = (JoinSet::new(), HashSet::new());
+    let mut echoes = JoinSet::new();
+    let mut echoed = HashSet::new();
     loop {
         show(&run);
         for stage in run.stages.iter().filter(|_| with_logs) {
@@ -108,7 +109,8 @@ pub fn conclude(run: &Run, json: bool) -> Result {
 
 /// Prints one attempt's log behind its stage's name, in whole lines, so that stages do not run together.
 async fn echo(client: Client, run: RunName, stage: String, attempt: u32) -> Result {
-    let (mut printer, mut text) = (Printer::default(), Vec::new());
+    let mut printer = Printer::default();
+    let mut text = Vec::new();
     let prefix = style(format!("{stage} |")).dim().for_stderr();
     let print = |records: &[u8]| {
         printer.print(records, &mut text);
@@ -121,8 +123,10 @@ async fn echo(client: Client, run: RunName, stage: String, attempt: u32) -> Resu
 }
 
 async fn show_tail(client: &Client, run: &Run, stage: &Stage) {
-    let (name, mut place) = (run.name(), format!("tail={TAIL_BYTES}"));
-    let (mut printer, mut text) = (Printer::default(), Vec::new());
+    let name = run.name();
+    let mut place = format!("tail={TAIL_BYTES}");
+    let mut printer = Printer::default();
+    let mut text = Vec::new();
     loop {
         match client.log_page(&name, &stage.name, stage.attempt, &place, false).await {
             Ok(page) => {

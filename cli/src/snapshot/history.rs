@@ -62,9 +62,20 @@ pub fn complete_or_cut(tree: &Path, snapshot: &Path) -> Result {
     Ok(fs::write(snapshot.join("shallow"), head + "\n")?)
 }
 
-/// The error goes on "this is a partial clone and".
-fn complete(tree: &Path, snapshot: &Path) -> Result<(), String> {
-    let cannot_fetch = |_| "what it lacks cannot be fetched".to_owned();
+/// Each goes on "this is a partial clone and".
+#[derive(Debug, thiserror::Error)]
+enum Incomplete {
+    #[error("what it lacks cannot be fetched")]
+    CannotFetch,
+    #[error("it lacks more than {MAX_FETCHED} objects")]
+    TooMuchMissing,
+    #[error("its remote lacks some objects too")]
+    MissingInRemote,
+}
+
+/// Fetches the objects that a partial clone lacks.
+fn complete(tree: &Path, snapshot: &Path) -> Result<(), Incomplete> {
+    let cannot_fetch = |_| Incomplete::CannotFetch;
     let list = ["rev-list", "--objects", "--all", "--missing=print", "--quiet"];
     let mut fetched = 0;
     let mut before = String::new();
@@ -75,9 +86,9 @@ fn complete(tree: &Path, snapshot: &Path) -> Result<(), String> {
         if missing.is_empty() {
             return Ok(());
         } else if fetched > MAX_FETCHED {
-            return Err(format!("it lacks more than {MAX_FETCHED} objects"));
+            return Err(Incomplete::TooMuchMissing);
         } else if missing == before {
-            return Err("its remote lacks some objects too".into());
+            return Err(Incomplete::MissingInRemote);
         }
         // The user's repository knows its remote, and git fetches for it what it is asked to pack. The objects go
         // to the snapshot, so the user's repository stays as it is.

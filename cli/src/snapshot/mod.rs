@@ -40,14 +40,10 @@ fn text(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8_lossy(&output(command)?).trim_end().to_owned())
 }
 
-/// The top of the repository that holds `folder`, or else the folder itself.
-pub fn working_tree(folder: &Path) -> PathBuf {
-    text(git(folder).args(["rev-parse", "--show-toplevel"])).map_or_else(|_| folder.into(), PathBuf::from)
-}
-
 /// The files that a copy of the tree would have.
 pub fn list(tree: &Path) -> Result<Vec<PathBuf>> {
-    let (mut lister, scratch) = (git(tree), tempfile::tempdir()?);
+    let mut lister = git(tree);
+    let scratch = tempfile::tempdir()?;
     if !tree.join(".git").exists() {
         output(git(tree).args(["init", "--quiet", "--bare", "--template="]).arg(scratch.path()))?;
         lister.env("GIT_DIR", scratch.path()).env("GIT_WORK_TREE", tree);

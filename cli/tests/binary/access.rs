@@ -73,7 +73,7 @@ const RULES: [(&str, &str); 10] = [
         "runner",
         "POST /runner/v1/hello, POST /runner/v1/claim, POST ATTEMPT/heartbeat, POST ATTEMPT/checkouts/{index},
          GET ATTEMPT/inputs/{*name}, PUT ATTEMPT/artifacts/{*name}, PUT ATTEMPT/parts/{upload}/{index}, PUT ATTEMPT/log, POST ATTEMPT/finish,
-         GET ATTEMPT/fleets/{name}, PUT ATTEMPT/fleets, DELETE ATTEMPT/fleets/{name}/{id},
+         GET ATTEMPT/fleets/{name}, PUT ATTEMPT/fleets, DELETE ATTEMPT/fleets/{name}/{id}, POST ATTEMPT/baseline,
          GET ATTEMPT/shared/{key}, PUT ATTEMPT/shared/{key}, PUT ATTEMPT/reports/{position}, PUT ATTEMPT/tests/{batch},
          GET ATTEMPT/caches/{key}, PUT ATTEMPT/caches/{key}, POST ATTEMPT/topology, PUT ATTEMPT/topology, PUT ATTEMPT/mails/{*key}",
     ),
@@ -131,7 +131,8 @@ fn every_route_is_open_to_exactly_the_roles_that_it_should_be() {
         pipeline_server::routes().iter().map(|route| format!("{} {}", route.method, route.path)).collect();
     assert_eq!(served, rules().into_iter().map(|(_, route)| route).collect(), "each route needs a line in RULES");
 
-    let (server, public) = (Server::start(), Server::with("anonymous_read = true", &[]));
+    let server = Server::start();
+    let public = Server::with("anonymous_read = true", &[]);
     server.add("stages: { a: { run: x } }");
     add_user(&server, "root --role admin");
     let cookie = cookie_of(&server, "root");

@@ -31,7 +31,8 @@ fn a_backup_of_a_running_server_is_restored_onto_an_empty_folder_and_says_the_sa
     old.cli("admin verify --data data --blobs nowhere").refused("there is no folder nowhere");
     old.cli("admin backup other --data nowhere").refused("it has no pipeline.db");
 
-    let (before, new) = (old.answers(), restored(&old, "backup"));
+    let before = old.answers();
+    let new = restored(&old, "backup");
     drop(old);
     assert_eq!(new.answers(), before);
     go_on_working(&new);

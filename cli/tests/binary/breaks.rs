@@ -94,7 +94,8 @@ fn of_sixteen_commits_the_eleventh_is_named_and_the_ladder_presses_until_the_fix
         .map(|n| format!("dev{n}"))
         .chain(["kim", "pat", "team", "lead"].map(String::from));
     for user in everyone {
-        let (fix, all) = (mailbox.await_mail(&user, "Fixed by shop/4"), mailbox.to(&user));
+        let fix = mailbox.await_mail(&user, "Fixed by shop/4");
+        let all = mailbox.to(&user);
         assert_eq!(fix.headers["in-reply-to"], all[0].headers["message-id"]);
         assert_eq!(
             all.len(),
@@ -131,11 +132,13 @@ fn only_a_pass_on_the_same_or_a_later_commit_closes_a_break() {
                 .collect::<String>()
         };
 
-        let (late_failure, _) = (run("hold a; false"), server.outcome(&run("true")));
+        let late_failure = run("hold a; false");
+        let _ = server.outcome(&run("true"));
         server.release("a");
         assert_eq!((server.outcome(&late_failure).as_str(), open().as_str()), ("passed failed = failed", ""));
 
-        let (late_pass, _) = (run("hold b"), server.outcome(&run("[ -e $T/mended ]")));
+        let late_pass = run("hold b");
+        let _ = server.outcome(&run("[ -e $T/mended ]"));
         assert_eq!(server.await_break(1, |it| it.suspects.len() == 2).culprit, None);
         server.release("b");
         server.outcome(&late_pass);
@@ -199,7 +202,8 @@ fn an_error_goes_to_the_operators_and_a_failure_without_a_ladder_to_its_author()
 
 #[test]
 fn a_stopped_line_holds_what_it_feeds_and_marks_pull_requests_but_lets_the_fix_deploy() {
-    let (server, forge) = (Server::start(), Posts::new());
+    let server = Server::start();
+    let forge = Posts::new();
     let repository = Repository::new(&server, "shop");
     let file = "source: { pull_requests: true, poll: never }\nescalation: [{ stop_the_line: true, trigger: [medic, stranger] }]\n\
                 stages:\n  stage: { environment: test, run: 'true' }\n  smoke: { needs: stage, run: '[ ! -e bug ]' }";

@@ -40,7 +40,7 @@ fn a_run_is_triggered_watched_claimed_retried_and_approved_and_every_page_is_leg
     are_legible("/login");
     browser.type_into("[name=name]", "dev");
     browser.type_into("[name=password]", "the password\n");
-    browser.click(".glances .name");
+    browser.click(".summaries .name");
     browser.type_into("[name='param.WHO']", "wörld\n");
     browser.click("svg a.running");
     browser.sees("#log", "10%");

@@ -34,7 +34,8 @@ fn mail_goes_by_starttls_or_tls_with_a_login_and_never_in_the_clear() {
 
 #[test]
 fn every_channel_hears_of_the_break_and_the_fix_and_a_commit_message_stays_text() {
-    let (mailbox, posts) = (Mailbox::new("none"), Posts::new());
+    let mailbox = Mailbox::new("none");
+    let posts = Posts::new();
     let url = &posts.url;
     let server =
         Server::with(&format!("pagerduty_url = '{url}/enqueue'\n{}", mailbox.config), &["--notify-allow", "127.0.0.1"]);

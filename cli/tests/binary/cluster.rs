@@ -47,7 +47,8 @@ fn what_goes_in_through_one_server_comes_out_of_another() {
 #[test]
 #[ignore = "needs PostgreSQL; run scripts/test"]
 fn schedules_webhooks_and_rungs_act_once_and_outlive_the_server_that_did_them() {
-    let (shared, mailbox) = (Shared::new(), Mailbox::new("none"));
+    let shared = Shared::new();
+    let mailbox = Mailbox::new("none");
     let config = format!("lease = '20s'\n{}", mailbox.config);
     let [first, second, third] = [(); 3].map(|()| shared.server(&config));
     let _runner = third.runner("one", &[]);
@@ -98,7 +99,8 @@ fn commits_that_the_database_has_forgotten_are_shared_again() {
 #[ignore = "needs PostgreSQL; run scripts/test"]
 fn a_server_with_another_key_or_another_store_is_refused() {
     let shared = Shared::new();
-    let (_first, sandbox) = (shared.server(""), Sandbox::new());
+    let _first = shared.server("");
+    let sandbox = Sandbox::new();
     let start = |config: &str, (name, value): (&str, &str)| {
         sandbox.write("it.toml", config);
         let mut command = sandbox.pipeline(&["server", "--listen", "127.0.0.1:0", "--config", "it.toml"]);
@@ -127,7 +129,8 @@ fn an_installation_moves_whole_from_sqlite_and_goes_on() {
     }
     old.set_secret("KEY", "--pipeline shop", "the-real-key");
     old.release("build");
-    let (runner, token) = (old.runner("one", &[]), old.token("reader --role viewer"));
+    let runner = old.runner("one", &[]);
+    let token = old.token("reader --role viewer");
     old.cli("trigger shop").success();
     old.await_reason("shop/1", "release", "waits for an approval");
     let told = |server: &Server| {

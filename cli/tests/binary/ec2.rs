@@ -46,7 +46,8 @@ impl Cloud {
         let moto = Moto::start(&sandbox);
         let moto_url = moto.url.clone();
         let calls = Arc::new(Mutex::new(Vec::<String>::new()));
-        let (url, seen) = (moto_url.clone(), calls.clone());
+        let url = moto_url.clone();
+        let seen = calls.clone();
         let front = serve_http(move |head, body| {
             let mut seen = seen.lock().unwrap();
             seen.push(body.clone());

@@ -245,12 +245,12 @@ fn a_rollback_builds_nothing_steps_further_back_each_time_and_obeys_the_gate() {
     server.cli("env rollback live --to 2 --wait").success();
     assert_eq!(server.outcome("shop/8"), "skipped skipped = passed");
 
-    let stranger = server.token("stranger --role admin --pipeline other");
-    assert_has(&server.cli_as(&stranger, "env show live").exits(2).stderr, "there are no environments");
+    let anonymous = server.token("stranger --role admin --pipeline other");
+    assert_has(&server.cli_as(&anonymous, "env show live").exits(2).stderr, "there are no environments");
 }
 
 #[test]
-fn a_retry_from_before_a_deployment_is_a_new_visit_and_changes_no_record() {
+fn a_retry_from_before_a_deployment_asks_for_admission_again_and_changes_no_record() {
     let yaml = "stages:\n  version: { environment: test, run: 'echo TAG=$PIPELINE_RUN.$PIPELINE_ATTEMPT >> $PIPELINE_OUTPUT' }\n  \
                 backup: { environment: live, run: 'true' }\n  deploy: { needs: [version, backup], environment: live, run: 'echo $TAG >> $T/live' }\n  \
                 after: { needs: deploy, environment: test, run: 'true' }";

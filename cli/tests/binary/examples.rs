@@ -54,12 +54,13 @@ fn puppet_web<'a>(sandbox: &'a Sandbox, containers: &Containers) -> Repository<'
 
 #[test]
 fn the_puppet_example_runs_with_no_server_and_leaves_no_container() {
-    let (sandbox, containers) = (Sandbox::new(), Containers::new());
+    let sandbox = Sandbox::new();
+    let containers = Containers::new();
     puppet_web(&sandbox, &containers);
     let ran =
         sandbox.run(&mut sandbox.pipeline(&["run", "clone/pipelines/puppet-web/pipeline.yml", "--verbose"])).exits(0);
     for part in [
-        "-2 | Notice: /Stage[main]/Shop::Web/Package[nginx]/ensure: created",
+        "-2 | Notice: /Stage[main]/Profile::Shop/Package[nginx]/ensure: created",
         "2 scenarios (2 passed)",
         "Destroyed the fleet",
     ] {
@@ -70,31 +71,38 @@ fn the_puppet_example_runs_with_no_server_and_leaves_no_container() {
 
 #[test]
 fn on_two_runners_the_puppet_example_passes_and_each_kind_of_fault_turns_its_own_stage_red() {
-    let (server, containers) = (Server::start(), Containers::new());
+    let server = Server::start();
+    let containers = Containers::new();
     let _runners = [server.runner("one", &["--slots", "1"]), server.runner("two", &["--slots", "1"])];
     let clone = puppet_web(&server, &containers);
     server.cli("add --repo clone.git --file pipelines/puppet-web/pipeline.yml").success();
     let sound = clone.push(&[]);
 
-    // The stages are build, check, image, provision, apply, features and teardown.
-    let manifest = "puppet/modules/shop/manifests/web.pp";
+    // The stages are build, check, compile, image, provision, apply, features and teardown.
+    let manifest = "puppet/site-modules/profile/manifests/shop.pp";
     let cases = [
-        ("true".into(), "passed passed passed passed passed passed passed = passed", "apply", ""),
+        ("true".into(), "passed passed passed passed passed passed passed passed = passed", "apply", ""),
         (
             format!("sed -i 's/installed,/installed,,/' {manifest}"),
-            "passed failed passed skipped skipped skipped passed = failed",
+            "passed failed failed passed skipped skipped skipped passed = failed",
             "check",
-            "web.pp:9",
+            "shop.pp:12",
+        ),
+        (
+            format!("sed -i 's/shop.conf.epp/gone.epp/' {manifest}"),
+            "passed passed failed passed skipped skipped skipped passed = failed",
+            "compile",
+            "shop.pp:27: Could not find template",
         ),
         (
             format!("sed -i 's|/dist|/gone|' {manifest}; sed -i 's/count: 2/count: 1/' pipeline.yml"),
-            "passed passed passed passed failed skipped passed = failed",
+            "passed passed passed passed passed failed skipped passed = failed",
             "apply",
             "`File[/var/www/shop]` failed",
         ),
         (
             "sed -i /Cheese/d site/products.txt".into(),
-            "passed passed passed passed passed failed passed = failed",
+            "passed passed passed passed passed passed failed passed = failed",
             "features",
             "`Every host sells what was built` failed",
         ),
@@ -115,7 +123,8 @@ fn on_two_runners_the_puppet_example_passes_and_each_kind_of_fault_turns_its_own
 
 #[test]
 fn the_balancer_example_serves_from_two_servers_then_three_then_two_and_leaves_nothing() {
-    let (server, containers) = (Server::start(), Containers::new());
+    let server = Server::start();
+    let containers = Containers::new();
     let _runners = [server.runner("one", &["--slots", "1"]), server.runner("two", &["--slots", "1"])];
     let clone = fresh_clone(&server);
     clone.shell(&containers.fill("sed -i 's/environment: trial/environment: FLEET/' pipelines/balancer/pipeline.yml"));
@@ -220,7 +229,7 @@ fn the_monorepo_builds_only_what_has_changed_and_the_projects_own_pipeline_start
     assert_eq!(ran(), ["basket:build", "basket:test", "bundle"]);
 
     sandbox.shell(&format!(
-        "cd {}; cp -r .pipeline.yml *.toml Cargo.lock cli core fuzz runner server steps $T/clone",
+        "cd {}; cp -r .pipeline.yml *.toml Cargo.lock cli core fuzz runner server steps store topology $T/clone",
         project().display()
     ));
     sandbox.run(&mut sandbox.pipeline(&["run", "clone/.pipeline.yml", "--to", "format"])).success();

@@ -67,7 +67,8 @@ fn a_long_outage_of_the_server_expires_no_lease_but_stops_what_is_still_running(
     let _runner = server.runner("one", &[]);
     server.add("stages: { quick: { run: hold quick, retries: 0 }, slow: { run: hold slow, retries: 0 } }");
     server.cli("trigger shop").success();
-    let (_, slow) = (server.reached("quick", 1), server.reached("slow", 1));
+    let _ = server.reached("quick", 1);
+    let slow = server.reached("slow", 1);
     let killed = std::time::Instant::now();
     server.process.kill();
     server.release("quick");

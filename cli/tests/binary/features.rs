@@ -69,3 +69,20 @@ fn a_failed_stage_keeps_its_junit_xml_with_secrets_masked() {
     assert_lacks(&page, "s3cret");
     assert!(!server.stores("s3cret"));
 }
+
+#[test]
+fn features_in_a_sub_folder_get_the_steps_above_them_with_either_tool() {
+    for (steps_file, steps) in [
+        ("features/step_definitions/steps.rb", RUBY_STEPS),
+        ("features/steps.rb", RUBY_STEPS),
+        ("features/steps/steps.py", PYTHON_STEPS),
+    ] {
+        let sandbox = Sandbox::new();
+        sandbox.write(&format!("app/{steps_file}"), steps);
+        sandbox.write("app/features/smoke/deep/shop.feature", feature("it works"));
+        sandbox.write("app/features/slow/shop.feature", feature("it breaks"));
+        for path in ["app/features/smoke", "app/features/smoke/deep/shop.feature"] {
+            sandbox.run(&mut sandbox.pipeline(&["features", path])).success();
+        }
+    }
+}

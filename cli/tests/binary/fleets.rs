@@ -64,8 +64,8 @@ fn later_stages_get_the_addresses_and_the_fleet_goes_at_teardown() {
     server.reached("use", 1);
     assert_eq!((hosts(&server).len(), on_record(&server)), (3, vec!["shop/1/trial ready".into()]));
     assert_has(&server.request("GET", "/fleets").token(ADMIN_TOKEN).send().text, "<code>192.0.2.3</code>");
-    let stranger = server.token("other --role admin --pipeline other");
-    assert_lacks(&server.cli_as(&stranger, "hosts list").success(), "trial");
+    let anonymous = server.token("other --role admin --pipeline other");
+    assert_lacks(&server.cli_as(&anonymous, "hosts list").success(), "trial");
     assert!(!server.stores("PRIVATE KEY"));
 
     server.release("use");
@@ -232,7 +232,8 @@ fn a_stage_does_not_wait_for_a_clean_up_that_waits_for_its_slot() {
 
 #[test]
 fn a_stage_on_another_runner_and_an_admin_can_enter_a_container_and_its_key_never_shows() {
-    let (server, containers) = (Server::start(), Containers::new());
+    let server = Server::start();
+    let containers = Containers::new();
     let _runners = [server.runner("one", &["--label", "a"]), server.runner("two", &["--label", "b"])];
     server.add(&containers.fill(&format!(
         r#"
@@ -267,7 +268,8 @@ stages:
 
 #[test]
 fn containers_that_cannot_start_say_why_and_are_removed() {
-    let (sandbox, containers) = (Sandbox::new(), Containers::new());
+    let sandbox = Sandbox::new();
+    let containers = Containers::new();
     sandbox.write(
         "f.yml",
         containers.fill("{ fleet: FLEET, provider: docker, image: 'IMAGE', hosts: [{}, { user: missing }] }"),

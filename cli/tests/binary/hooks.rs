@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use pipeline_core::hooks::{Delivery, Forge, Hint};
+use pipeline_core::formats::webhooks::{Delivery, Forge, Hint};
 use serde_json::json;
 
 use crate::harness::{Hook, Repository, Server, assert_has, assert_lacks, corpus};
@@ -16,8 +16,9 @@ fn each_forge_starts_a_run_with_its_own_signature_and_with_no_other() {
     shop.push(&[]);
     other.push(&[("not", "ours")]);
     server.add(QUIET);
-    let (hook, mut stranger) = (Hook::of(&server), Hook::of(&server));
-    stranger.secret.push('x');
+    let hook = Hook::of(&server);
+    let mut anonymous = Hook::of(&server);
+    anonymous.secret.push('x');
 
     let forges = [
         ("github", "push"),
@@ -33,7 +34,7 @@ fn each_forge_starts_a_run_with_its_own_signature_and_with_no_other() {
             "push": { "changes": [{ "new": { "type": "branch", "name": "main", "target": { "hash": commit } } }] },
         })
         .to_string();
-        stranger.request(forge, event, &*body).send().expect(401);
+        anonymous.request(forge, event, &*body).send().expect(401);
         server.request("POST", &format!("/hooks/{forge}/shop")).body(body.clone()).send().expect(401);
         assert_eq!(hook.deliver(hook.request(forge, event, body)), format!("shop/{number}"));
         assert_eq!(server.status(&format!("shop/{number}")).commit.unwrap().as_str(), commit);
@@ -58,7 +59,7 @@ fn each_forge_starts_a_run_with_its_own_signature_and_with_no_other() {
 fn published_signatures_are_accepted() {
     let is_signed = |forge, secret: &str, headers: &[(&str, &'static str)], body: &str| {
         let header = |name: &str| headers.iter().find(|(known, _)| *known == name).map(|(_, value)| *value);
-        Delivery { forge, header: &header, body: body.as_bytes() }.is_from_who_knows(&secret.into())
+        Delivery { forge, header: &header, body: body.as_bytes() }.is_authenticated_by(&secret.into())
     };
     let github = [("x-hub-signature-256", "sha256=757107ea0eb2509fc211221cce984b8a37570b6d7586c22c46f4379c8b043e17")];
     assert!(is_signed(Forge::Github, "It's a Secret to Everybody", &github, "Hello, World!"));
@@ -168,7 +169,8 @@ fn every_body_of_the_corpus_is_read_as_what_it_is() {
     let server = Server::start();
     Repository::new(&server, "shop").push(&[]);
     server.add(QUIET);
-    let (hook, mut bodies) = (Hook::of(&server), 0);
+    let hook = Hook::of(&server);
+    let mut bodies = 0;
     for file in files_under(&folder).iter().filter(|file| file.extension().is_some_and(|end| end == "json")) {
         let name = file.strip_prefix(&folder).unwrap().to_str().unwrap();
         let mut rows = READINGS.trim().lines().map(|line| line.split(" | ").collect::<Vec<_>>());

@@ -23,7 +23,7 @@ fn a_burst_an_endless_line_and_split_characters_come_back_whole() {
     let scripts = [
         ("burst", "seq -f 'line %090.0f' 110000"),
         ("line", "head -c 40M /dev/zero | tr '\\0' x; echo"),
-        ("split", "printf '\\342\\202'; sleep 0.3; printf '\\254 \\377\\000\\n'"),
+        ("split", "printf '\\342\\202'; await-read; printf '\\254 \\377\\000\\n'"),
     ];
     let stage = |(name, script): (&str, &str)| format!("  {name}: {{ run: sh {} }}\n", server.write(name, script));
     server.add(&format!("stages:\n{}", scripts.map(stage).concat()));

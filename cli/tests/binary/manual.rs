@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use pipeline_core::definition::settings::Files;
 use pipeline_core::language::{self, libraries};
-use pipeline_core::settings::Files;
 use pipeline_server::config::{self, Config};
 
 use crate::harness::{BINARY, Sandbox, assert_has, project};
@@ -46,8 +46,8 @@ fn every_yaml_sample_is_a_valid_pipeline_or_a_part_of_one() {
             for library in
                 language::parse_libraries(shown, sample.as_bytes()).unwrap().into_iter().filter(|it| !it.is_recipe)
             {
-                let (templates, original) =
-                    (files[&format!("{}/library.yml", library.name)].clone(), format!("{}/library.yml", library.name));
+                let templates = files[&format!("{}/library.yml", library.name)].clone();
+                let original = format!("{}/library.yml", library.name);
                 let locked = serde_json::json!({ "git": library.git, "ref": library.git_ref, "files": { "library.yml": libraries::digest_of(&templates) } });
                 files.insert(libraries::LOCK.into(), serde_json::json!({ &library.name: locked }).to_string().into());
                 files.insert(format!("{}/library.yml", libraries::folder_of(&library.name)), templates);
@@ -154,7 +154,8 @@ fn every_link_leads_to_a_page_and_a_heading() {
 /// Its scripts run as they stand, and each YAML sample is saved as the pipeline file.
 #[test]
 fn the_tutorial_leads_from_an_empty_folder_to_a_gated_deploy_and_back() {
-    let (sandbox, page) = (Sandbox::new(), std::fs::read_to_string(project().join("docs/tutorial.md")).unwrap());
+    let sandbox = Sandbox::new();
+    let page = std::fs::read_to_string(project().join("docs/tutorial.md")).unwrap();
     sandbox.write(".gitconfig", "[user]\nname = Test Author\nemail = author@example.org\n");
     sandbox.shell(&format!("ln -s {BINARY} bin/pipeline"));
     let step = |(language, block): (&str, &str)| match language {

@@ -211,7 +211,8 @@ fn flyways_placeholders_and_callbacks_work_and_a_missing_value_stops_everything(
 
 #[test]
 fn only_a_new_database_starts_from_flyways_baseline_script() {
-    let (old, new) = (Database::new(Kind::Sqlite), Database::new(Kind::Sqlite));
+    let old = Database::new(Kind::Sqlite);
+    let new = Database::new(Kind::Sqlite);
     for db in [&old, &new] {
         db.scripts(&[("V1__a.sql", CREATE_LOG), ("V2__a.sql", &logs("2")), ("V3__a.sql", &logs("3"))]);
         db.scripts(&[("B2__all.sql", &format!("{CREATE_LOG}{}", logs("B")))]);

@@ -57,10 +57,10 @@ fn groups_at_a_real_provider_become_roles_at_each_login() {
     // A code that was given to one browser is no good in another, nor twice.
     let [began, other] = [(); 2].map(|()| server.request("GET", "/login/oidc").send());
     let back = provider.authorize("one", began.header("location"));
-    let come_back = |cookie: &str| Request::new("GET", &back, "").header("cookie", cookie).send();
-    come_back(other.cookie()).expect(401);
-    come_back(began.cookie()).expect(303);
-    come_back(began.cookie()).expect(502);
+    let oidc_callback = |cookie: &str| Request::new("GET", &back, "").header("cookie", cookie).send();
+    oidc_callback(other.cookie()).expect(401);
+    oidc_callback(began.cookie()).expect(303);
+    oidc_callback(began.cookie()).expect(502);
 }
 
 /// No real provider would give these, so a stand-in hands back the code as the token.

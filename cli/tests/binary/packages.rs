@@ -41,7 +41,8 @@ impl Drop for Machine {
 
 #[test]
 fn each_package_installs_one_binary_that_runs_a_pipeline_with_its_units_completions_and_pages() {
-    let (sandbox, binary) = (Sandbox::new(), std::env::var("PIPELINE_BINARY").unwrap_or(BINARY.into()));
+    let sandbox = Sandbox::new();
+    let binary = std::env::var("PIPELINE_BINARY").unwrap_or(BINARY.into());
     let mut package = sandbox.command(project().join("scripts/package"));
     sandbox.run(package.arg("out").env("PIPELINE_BINARY", binary).env("PIPELINE_COMPRESSION", "1")).success();
     let machine = Machine::with(&sandbox);

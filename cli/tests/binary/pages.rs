@@ -49,7 +49,7 @@ fn a_log_has_colours_steps_the_last_state_of_a_progress_line_and_a_search_that_l
     let _runner = server.runner("one", &[]);
     server.write(
         "noise",
-        r"printf '\033[1;32mgreen\nstill\033[0m\n\033]open\n10%%\r'; sleep 0.3; printf '99%%\rdone\r\none '; sleep 0.3; echo line",
+        r"printf '\033[1;32mgreen\nstill\033[0m\n\033]open\n10%%\r'; await-read; printf '99%%\rdone\r\none '; await-read; echo line",
     );
     server
         .add(r#"stages: { a: { steps: [{ run: "echo the NÉedle; seq 50000" }, { name: draw, run: sh $T/noise }] } }"#);

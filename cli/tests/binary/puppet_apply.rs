@@ -4,36 +4,9 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::harness::{
-    ADMIN_TOKEN, Containers, Output, Repository, Sandbox, Server, assert_has, assert_lacks, docker, serve_http,
-    wait_until,
+    ADMIN_TOKEN, Containers, LocalFleet, Output, Repository, Sandbox, Server, assert_has, assert_lacks, docker,
+    serve_http, wait_until,
 };
-
-/// A fleet that was made with no server.
-struct Local {
-    sandbox: Sandbox,
-    containers: Containers,
-}
-
-impl Local {
-    fn with(hosts: &str) -> Self {
-        let local = Self { sandbox: Sandbox::new(), containers: Containers::new() };
-        local.sandbox.write(
-            "fleet.yml",
-            local.containers.fill(&format!("{{ fleet: FLEET, provider: docker, image: 'IMAGE', hosts: {hosts} }}")),
-        );
-        local.cli("hosts provision fleet.yml").success();
-        local
-    }
-
-    fn cli(&self, line: &str) -> Output {
-        self.sandbox.run(&mut self.sandbox.pipeline(&self.containers.fill(line).split(' ').collect::<Vec<_>>()))
-    }
-
-    fn apply(&self, manifest: &str, options: &str) -> Output {
-        self.sandbox.write("code/manifests/site.pp", manifest);
-        self.cli(format!("puppet apply FLEET --path code --json {options}").trim())
-    }
-}
 
 /// `changed File[/a]`, for each resource of the host.
 fn effects(output: &Output, host: usize) -> Vec<String> {
@@ -44,7 +17,7 @@ fn effects(output: &Output, host: usize) -> Vec<String> {
 
 #[test]
 fn only_a_clean_apply_passes_and_each_result_names_its_resources() {
-    let local = Local::with("{}");
+    let local = LocalFleet::with("{}");
     let noop = local.apply("file { '/a': content => 'x' }", "--noop").exits(0);
     assert_eq!(effects(&noop, 0), ["pending File[/a]"]);
     local.containers.shell(1, "test ! -e /a");
@@ -66,7 +39,7 @@ fn only_a_clean_apply_passes_and_each_result_names_its_resources() {
 
 #[test]
 fn roles_become_classes_whose_parameters_arrive_as_they_were_written() {
-    let local = Local::with("[{ roles: [shop, other] }, { roles: other }]");
+    let local = LocalFleet::with("[{ roles: [shop, other] }, { roles: other }]");
     let dump =
         "file { '/seen': content => inline_template('<%= JSON.generate([@text, @data, @facts[\"pipeline\"]]) %>') }";
     local.sandbox.write(
@@ -117,7 +90,7 @@ fn roles_become_classes_whose_parameters_arrive_as_they_were_written() {
 
 #[test]
 fn rolling_batches_stop_at_the_first_failure() {
-    let local = Local::with("{ count: 3 }");
+    let local = LocalFleet::with("{ count: 3 }");
     let manifest =
         "file { '/reached': content => '' }\nif $facts['pipeline']['host'] =~ /-2$/ { exec { '/bin/false': } }";
     let rolled = local.apply(manifest, "--batch 1").exits(1);
@@ -130,7 +103,7 @@ fn rolling_batches_stop_at_the_first_failure() {
 
 #[test]
 fn a_cancel_or_a_killed_step_ends_puppet_and_its_commands_on_the_host() {
-    let local = Local::with("{}");
+    let local = LocalFleet::with("{}");
     local
         .sandbox
         .write("code/manifests/site.pp", "exec { '/bin/sleep 600': timeout => 0 } -> file { '/after': content => '' }");
@@ -153,7 +126,7 @@ fn a_cancel_or_a_killed_step_ends_puppet_and_its_commands_on_the_host() {
 
 #[test]
 fn a_host_that_exists_is_checked_by_its_key_gets_puppet_by_sudo_and_stays() {
-    let local = Local::with("{}");
+    let local = LocalFleet::with("{}");
     let key = local.sandbox.shell("ssh-keygen -q -t ed25519 -N '' -f key; cat key.pub");
     local.containers.shell(
         1,
@@ -162,8 +135,8 @@ fn a_host_that_exists_is_checked_by_its_key_gets_puppet_by_sudo_and_stays() {
              echo 'deploy ALL=(ALL) NOPASSWD:ALL' > /etc/sudoers.d/deploy; dpkg -r --force-depends puppet-agent; ! command -v puppet"
         ),
     );
-    let (address, host_key) =
-        (local.containers.shell(1, "hostname -i"), local.containers.shell(1, "cat /etc/ssh/pipeline_host_key.pub"));
+    let address = local.containers.shell(1, "hostname -i");
+    let host_key = local.containers.shell(1, "cat /etc/ssh/pipeline_host_key.pub");
     let adopt = |known_hosts: &str| {
         local.sandbox.write(".ssh/known_hosts", known_hosts);
         local.sandbox.write(
@@ -185,7 +158,7 @@ fn a_host_that_exists_is_checked_by_its_key_gets_puppet_by_sudo_and_stays() {
 /// A script stands in for dnf, since the tests have no image of Red Hat's family.
 #[test]
 fn with_dnf_puppet_is_looked_for_in_epel_too() {
-    let local = Local::with("{}");
+    let local = LocalFleet::with("{}");
     local.containers.shell(1, "mv /usr/bin/puppet /usr/bin/apt-get /");
     assert_has(&local.apply("", "").exits(1).stderr, "neither apt nor dnf");
     let dnf = r#"[ "$4" != epel-release ] || exec touch /epel; test -e /epel -a "$4" = puppet && cp /puppet /bin/"#;
@@ -199,7 +172,8 @@ fn module(name: &str, version: &str) -> String {
 
 #[test]
 fn modules_come_from_anywhere_and_every_stage_of_a_run_gets_the_same_ones() {
-    let (server, containers) = (Server::start(), Containers::new());
+    let server = Server::start();
+    let containers = Containers::new();
     let _runners = [server.runner("one", &["--label", "a"]), server.runner("two", &["--label", "b"])];
     let [branch, commit, listed, shop] =
         ["branch", "commit", "listed", "shop"].map(|name| Repository::new(&server, name));
@@ -260,7 +234,8 @@ stages:
 
 #[test]
 fn a_whirr_file_is_provisioned_and_applied_on_another_provider() {
-    let (sandbox, containers) = (Sandbox::new(), Containers::new());
+    let sandbox = Sandbox::new();
+    let containers = Containers::new();
     let class = "class greet ($names) { file { '/greeting': content => \"${names[1]} ${facts['mood']} ${lookup('greet').length}\" } }";
     sandbox.write("p/greet/manifests/init.pp", class);
     sandbox.write(

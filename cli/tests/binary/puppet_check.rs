@@ -1,4 +1,4 @@
-use crate::harness::{ADMIN_TOKEN, Repository, Sandbox, Server, assert_has};
+use crate::harness::{ADMIN_TOKEN, Repository, Sandbox, Server, assert_has, write_all};
 
 const GOOD: &str = "# Docs.\nclass shop {\n  notify { 'déjà': }\n}\n";
 
@@ -117,4 +117,86 @@ fn findings_reach_the_log_the_api_and_the_stages_page_as_text() {
     );
     let page = server.request("GET", "/pipelines/shop/runs/1/stages/lint").token(ADMIN_TOKEN).send().text;
     assert_has(&page, "<code>puppet/&#60;b&#62;.pp:2</code>");
+}
+
+/// `FILE:LINE SEVERITY`, for each finding.
+fn places(sandbox: &Sandbox, path: &str) -> Vec<String> {
+    let output = sandbox.run(&mut sandbox.pipeline(&["puppet", "check", path, "--json"]));
+    let report: serde_json::Value = serde_json::from_str(&output.stdout).unwrap();
+    assert_eq!(output.stderr.contains("error: "), report["errors"] != 0, "{}", output.stderr);
+    let place = |it: &serde_json::Value| format!("{}:{} {}", it["file"], it["line"], it["severity"]).replace('"', "");
+    report["findings"].as_array().unwrap().iter().map(place).collect()
+}
+
+#[test]
+fn the_files_around_the_manifests_are_checked_too() {
+    let sandbox = Sandbox::new();
+    let metadata = r#"{ "name": "x-b", "source": "", "author": "", "license": "",
+        "version": "1.0",
+        "dependencies": [{ "name": "x/a", "version_requirement": "about 3" }] }"#;
+    write_all(
+        &sandbox,
+        "c",
+        &[
+            (
+                "Puppetfile",
+                "forge 'x'\nmod 'x-a', '1.0.0'\nmod 'a', git: 'x', brnach: 'y'\nmod 'x-b', '>= 1'\nmodule_dir 'x'\n",
+            ),
+            (
+                "hiera.yaml",
+                "version: 5\nhierarchy:\n  - { name: a, datadir: values, paths: ['%{a}/x.yaml', a.json, e.yaml] }\n",
+            ),
+            ("values/deep/x.yaml", "---\nshop::port:8080\n"),
+            ("values/a.json", "[]"),
+            ("values/e.yaml", "---\n# Nothing yet.\n"),
+            ("values/list.yaml", "- read by a function\n"),
+            ("hieradata/common.yaml", "a: 1\nshop:port: 1\n"),
+            ("modules/a/hiera.yaml", "version: 5\nhierachy: []\n"),
+            ("modules/a/lib/facter/a.rb", "Facter.add(:a) do\n  setcode { 1 }\n"),
+            ("modules/a/lib/puppet/functions/good.rb", "# encoding: utf-8\nreturn if RUBY_VERSION < '1'\n"),
+            (
+                "modules/a/metadata.json",
+                "{ \"name\": \"x-a\", \"version\": \"1.0.0\", \"author\": \"\", \"license\": \"\", \"dependencies\": [] }",
+            ),
+            ("modules/b/metadata.json", metadata),
+            ("modules/b/plans/deep/go.pp", "plan b::deep::go () {\n  out::message('a')\n}\n"),
+            ("other/Puppetfile", "mod 'a',\n  :git => 'x'\n  :ref => 'y'\n"),
+        ],
+    );
+    let expected = [
+        "c/Puppetfile:3 error",
+        "c/Puppetfile:4 error",
+        "c/Puppetfile:5 error",
+        "c/modules/a/hiera.yaml:2 error",
+        "c/modules/a/lib/facter/a.rb:2 error",
+        "c/modules/a/metadata.json:1 error",
+        "c/modules/b/metadata.json:2 error",
+        "c/modules/b/metadata.json:3 error",
+        "c/other/Puppetfile:3 error",
+        "c/values/a.json:1 error",
+        "c/values/deep/x.yaml:2 error",
+        "c/Puppetfile:3 warning",
+        "c/hieradata/common.yaml:2 warning",
+    ];
+    assert_eq!(places(&sandbox, "c"), expected);
+    assert_eq!(places(&sandbox, "c/values/deep/x.yaml"), ["c/values/deep/x.yaml:2 error"]);
+    assert_eq!(places(&sandbox, "c/modules/b/plans/deep/go.pp"), [""; 0]);
+}
+
+#[test]
+fn a_repositorys_own_lint_settings_hold_even_if_they_name_missing_plug_ins() {
+    let sandbox = Sandbox::new();
+    let untidy = "class shop {\n  notify { \"a\": }\n}\n";
+    let options = "# Ours.\n--no-parameter_types-check\n--strict_indent-check\n--no-documentation\n--load=gone.rb\n";
+    Repository::new(&sandbox, "shop").push(&[
+        ("manifests/init.pp", untidy),
+        ("manifests/old/a.pp", &untidy.replace("shop", "shop::old::a")),
+        (".puppet-lint.rc", &format!("{options}--ignore-paths manifests/old/*\n")),
+    ]);
+    assert_eq!(places(&sandbox, "shop/manifests"), ["shop/manifests/init.pp:2 warning"]);
+    sandbox.write("shop/.puppet-lint.rc", format!("{options}--fail-on-warnings"));
+    assert_eq!(places(&sandbox, "shop"), ["shop/manifests/init.pp:2 error", "shop/manifests/old/a.pp:2 error"]);
+    sandbox.write("shop/Rakefile", "PuppetLint.configuration.send('disable_double_quoted_strings')");
+    let checked = sandbox.run(&mut sandbox.pipeline(&["puppet", "check", "shop"])).exits(0);
+    assert_has(&checked.stderr, "puppet-lint has no plug-in here for `strict_indent`");
 }

@@ -31,7 +31,8 @@ fn builds_each_move_once(server: &Server) {
     assert_eq!(server.status("shop/1").changes[1].subject, "In the same push");
     assert_has(&hook.pushed("heads/main", &first), "built as shop/1");
 
-    let (second, third) = (shop.push(&[]), shop.push(&[]));
+    let second = shop.push(&[]);
+    let third = shop.push(&[]);
     assert_eq!(hook.pushed("heads/main", &third), "shop/2");
     assert_has(&hook.pushed("heads/main", &second), "built as shop/2");
     assert_has(&hook.pushed("heads/main", &"f".repeat(40)), "has not moved");
@@ -251,11 +252,13 @@ fn polling_goes_on_while_other_repositories_hang_or_are_gone() {
 
 #[test]
 fn a_private_repository_is_fetched_with_a_key_from_a_host_that_is_known() {
-    let (server, containers) = (Server::start(), Containers::new());
+    let server = Server::start();
+    let containers = Containers::new();
     server.write("fleet.yml", containers.fill("{ fleet: FLEET, provider: docker, image: 'IMAGE', hosts: {} }"));
     let fleet = server.run(&mut server.pipeline(&["hosts", "provision", "fleet.yml", "--json"])).success();
     let host = serde_json::from_str::<serde_json::Value>(&fleet).unwrap()["hosts"][0].take();
-    let (address, port) = (host["address"].as_str().unwrap(), &host["ssh_port"]);
+    let address = host["address"].as_str().unwrap();
+    let port = &host["ssh_port"];
     let key = server.shell("for key in key wrong; do ssh-keygen -q -t ed25519 -N '' -f $key; done; cat key.pub");
     let commit = "git -c user.name=A -c user.email=a@example.org commit -qm One";
     containers.shell(1, &format!(

@@ -16,7 +16,8 @@ for file in sys.argv[1:]:
 #[test]
 #[ignore = "needs PIPELINE_CORPUS"]
 fn every_report_of_the_corpus_is_counted_as_another_parser_counts_it() {
-    let (folder, sandbox) = (corpus("junit"), Sandbox::new());
+    let folder = corpus("junit");
+    let sandbox = Sandbox::new();
     let listing = sandbox.shell(&format!("find {} -name '*.xml'", folder.display()));
     let expected = sandbox.run(sandbox.command("python3").args(["-c", ORACLE]).args(listing.lines())).success();
     assert_eq!(listing.lines().count(), expected.lines().count().max(1));

@@ -38,7 +38,7 @@ stages:
     run: |
       printf '%s|%s' "$PASSWORD" "$KEY" > "$T/received"
       echo "plain $PASSWORD."
-      printf 'split %.5s' "$PASSWORD"; sleep 0.3; echo "${PASSWORD#?????}."
+      printf 'split %.5s' "$PASSWORD"; await-read; echo "${PASSWORD#?????}."
       echo "$KEY" | sed -n 3p >&2
       printf %s "$KEY" | base64
       printf %s "bot:$PASSWORD" | base64

@@ -141,7 +141,8 @@ fn a_local_run_adds_the_developers_own_file_and_stops_at_gates() {
 
 #[test]
 fn each_host_gets_its_own_settings_as_hiera_data_and_the_fleet_stays_its_environments() {
-    let (server, containers) = (Server::start(), Containers::new());
+    let server = Server::start();
+    let containers = Containers::new();
     let pipeline = containers.fill(
         "settings: config\nstages:\n  deploy:\n    environment: live\n    steps:\n      \
          - provision: { fleet: FLEET, keep: true, provider: docker, image: 'IMAGE', hosts: [{ count: 2, roles: shop }] }\n      \

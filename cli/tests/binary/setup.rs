@@ -33,6 +33,7 @@ fn init_writes_a_stage_for_each_thing_that_it_finds_and_they_all_run() {
         ("jobs/mvnw", maven),
         ("jobs/src/test/A.java", ""),
         ("infra/modules/motd/manifests/init.pp", "class motd {}\n"),
+        ("infra/manifests/site.pp", "include motd\n"),
         ("legacy/unit.pp", "unit Legacy;\n"),
         ("features/a.feature", "Feature: A\n  Scenario: B\n    Given it\n"),
         ("features/step_definitions/a.rb", "Given('it') {}\n"),
@@ -40,14 +41,14 @@ fn init_writes_a_stage_for_each_thing_that_it_finds_and_they_all_run() {
         ("jobs/sql/V1__types.sql", "CREATE TYPE mood AS ENUM ('good');"),
         ("reports/monthly.sql", "SELECT 1;"),
     ]);
-    assert_has(&within(&sandbox, "shop/api", "init").success(), "with 8 stages");
+    assert_has(&within(&sandbox, "shop/api", "init").success(), "with 9 stages");
     let ran = within(&sandbox, "shop", "run .pipeline.yml --json --verbose").exits(0);
     ["bundled", "checked", "test adds ... ok", "1 scenario (1 passed)", "1_items.sql"]
         .iter()
         .for_each(|part| assert_has(&ran.stderr, part));
     assert_eq!(
         stages(ran.json()),
-        "puppet passed, cargo passed, npm passed, maven passed, make passed, features passed, migrate-db---x passed, migrate-jobs-sql skipped"
+        "puppet passed, compile passed, cargo passed, npm passed, maven passed, make passed, features passed, migrate-db---x passed, migrate-jobs-sql skipped"
     );
 }
 
@@ -73,7 +74,8 @@ fn doctor_fails_for_the_server_the_token_and_only_the_tools_that_the_pipeline_ne
     let doctor = |server: &Server, token: &str| {
         server.run(server.client(&["doctor"]).env("PATH", server.path("few")).env("PIPELINE_TOKEN", token))
     };
-    let (viewer, runner) = (server.token("one --role viewer"), server.token("two --role runner"));
+    let viewer = server.token("one --role viewer");
+    let runner = server.token("two --role runner");
     let said = doctor(&server, &viewer).success();
     [
         "✓ server",

@@ -55,10 +55,13 @@ struct Forge {
 
 /// Starts a stand-in, and has the pipeline report to it.
 fn report(server: &Server, name: &str, rules: Rules, commit: &str) -> Arc<Mutex<Forge>> {
-    let (forge, kind) = (Arc::<Mutex<Forge>>::default(), rules.kind);
-    let (shared, line) = (forge.clone(), format!("POST /api{} HTTP/1.1", rules.path.replace("COMMIT", commit)));
+    let forge = Arc::<Mutex<Forge>>::default();
+    let kind = rules.kind;
+    let shared = forge.clone();
+    let line = format!("POST /api{} HTTP/1.1", rules.path.replace("COMMIT", commit));
     let address = serve_http(move |head, body| {
-        let (mut forge, body) = (shared.lock().unwrap(), serde_json::from_str::<Value>(&body).unwrap());
+        let mut forge = shared.lock().unwrap();
+        let body = serde_json::from_str::<Value>(&body).unwrap();
         let state = body["state"].as_str().unwrap();
         let fits =
             |(field, limit): &(&str, usize)| body[field].as_str().is_some_and(|text| text.chars().count() <= *limit);
@@ -131,7 +134,8 @@ fn statuses_keep_their_order_through_a_rate_limit_an_outage_and_a_crash() {
         assert!(forge.calls[1] - forge.calls[0] >= Duration::from_secs(3), "it should wait as long as it was asked to");
         forge.states.dedup();
         assert_eq!(forge.states, ["pending", "success"]);
-        (forge.refusals, forge.states) = (vec!["422 Unprocessable"], Vec::new());
+        forge.refusals = vec!["422 Unprocessable"];
+        forge.states = Vec::new();
     }
 
     // One that can never be taken holds up none after it.

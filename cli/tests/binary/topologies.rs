@@ -46,14 +46,16 @@ fn the_applications_of_the_corpus_pass_and_a_faulty_model_exits_with_1() {
     for (recipe, code) in [("", 0), (".with.errors.1", 1), (".with.errors.2", 1)] {
         check(&core.join(format!("reusable.recipe{recipe}"))).exits(code);
     }
-    let (lamp, faulty) = (core.join("applications/lamp"), core.join("commands/commands-in-error.txt"));
+    let lamp = core.join("applications/lamp");
+    let faulty = core.join("commands/commands-in-error.txt");
     let refused = topology(&sandbox, &format!("run {} {}", faulty.display(), lamp.display())).exits(1).stderr;
     ["txt:2:1", "txt:3:1", "txt:4:1", "txt:7:1", "4 errors"].iter().for_each(|part| assert_has(&refused, part));
 }
 
 #[test]
 fn scripts_get_their_variables_and_a_deploy_that_was_killed_goes_on() {
-    let (sandbox, containers) = (Sandbox::new(), Containers::new());
+    let sandbox = Sandbox::new();
+    let containers = Containers::new();
     let download = serve_http(|_, _| ("200 OK".into(), b"fetched".into()));
     let graph = "VM {installer: target; exports: zone = a; children: Db, my-app, Files, Note;} Db {installer: bash; exports: ip, the-port = 5;}
                  my-app {installer: script; exports: motto = it's `id` $HOME; imports: Db.*;} Files {installer: file;} Note {installer: logger;}";
@@ -95,8 +97,12 @@ fn scripts_get_their_variables_and_a_deploy_that_was_killed_goes_on() {
     killed.wait();
     containers.shell(1, "touch /go");
     assert_has(&topology(&sandbox, &line("apply")).exits(0).stderr, "stop /vm/db, because its last step was cut off");
-    assert_eq!(containers.shell(1, "cat /db /filled /c; echo; pgrep -c sleep"), "deployed\nDb ip the-port\nfetched\n1");
-    let (seen, address) = (containers.shell(1, "cat /seen"), containers.shell(1, "hostname -i"));
+    assert_eq!(
+        containers.shell(1, "cat /db /filled /c; echo; pgrep -cxf 'sleep 600'"),
+        "deployed\nDb ip the-port\nfetched\n1"
+    );
+    let seen = containers.shell(1, "cat /seen");
+    let address = containers.shell(1, "hostname -i");
     let expected = format!(
         "motto=it's `id` $HOME|KEY=a'b|ANCESTOR_VM_zone=a|Db_size=1|Db_0_name=/vm/db|Db_0_ip={address}|Db_0_the-port=5|Db_0_the_port=5|ROBOCONF_CLEAN_INSTANCE_PATH=vm_my_app"
     );
@@ -137,7 +143,8 @@ ruby -rsocket -rjson -rdigest -e 'server = TCPServer.new("127.0.0.1", 8080); Pro
 
 #[test]
 fn a_puppet_recipe_gets_its_state_imports_and_modules_and_a_failed_resource_fails_it() {
-    let (sandbox, containers) = (Sandbox::new(), Containers::new());
+    let sandbox = Sandbox::new();
+    let containers = Containers::new();
     let graph = r"VM {installer: target; children: Forge, Db, Web;} Forge {installer: script; exports: ip;} Db {installer: logger; exports: myPort = 1;}
                   Web {installer: puppet; exports: the-motto = it's \' $facts; imports: Forge.ip, Db.myPort (optional);}";
     let instances = "instance of VM {name: vm; instance of Forge {name: forge;} instance of Web {name: web;}}";
@@ -231,9 +238,11 @@ fn recipes_are_copied_from_git_a_folder_and_archives_and_a_package_stands_alone(
 
 #[test]
 fn the_server_keeps_the_state_and_runs_commands_for_people_and_for_a_ladder() {
-    let (containers, mailbox) = (Containers::new(), Mailbox::new("none"));
+    let containers = Containers::new();
+    let mailbox = Mailbox::new("none");
     let server = Server::with(&mailbox.config, &[]);
-    let (_runner, repository) = (server.runner("one", &[]), Repository::new(&server, "shop"));
+    let _runner = server.runner("one", &[]);
+    let repository = Repository::new(&server, "shop");
     let graph = "VM {installer: target; children: Lb, App;} Lb {installer: logger; imports: App.ip;} App {installer: script; exports: ip, motto = <b>;}";
     model(
         &server,

@@ -114,7 +114,8 @@ stages: { a: { run: 'true' } }",
     };
     let first = push("src/a");
     pass(1, "ship/1");
-    let (second, third) = (push("src/b"), push("src/c"));
+    let second = push("src/b");
+    let third = push("src/c");
     pass(2, "ship/2");
     pass(3, "ship/3");
     let fourth = push("deploy/script");

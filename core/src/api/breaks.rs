@@ -4,10 +4,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::breaks::bisect::Bisect;
-use crate::breaks::{self, Claim, Happening, Kind, Recipient, Sighting};
+use crate::breaks::{self, BreakOwner, Kind, StageEnding, TimelineEvent};
+use crate::definition::Recipient;
+use crate::formats::junit::{Case, Counts, Outcome};
 use crate::git::ObjectId;
 use crate::ids::RunName;
-use crate::junit::{Case, Counts, Outcome};
 use crate::people::Commit;
 use crate::time::Timestamp;
 
@@ -27,10 +28,10 @@ pub struct Break {
     pub open: bool,
     pub opened_at: Timestamp,
     pub closed_at: Option<Timestamp>,
-    pub last_good: Option<Sighting>,
-    pub first: Sighting,
-    pub latest: Sighting,
-    pub fixed_by: Option<Sighting>,
+    pub last_good: Option<StageEnding>,
+    pub first: StageEnding,
+    pub latest: StageEnding,
+    pub fixed_by: Option<StageEnding>,
     pub failures: u32,
     /// Newest first.
     pub suspects: Vec<Commit>,
@@ -41,12 +42,12 @@ pub struct Break {
     pub new_failures: Vec<String>,
     pub log_lines: Vec<String>,
     pub bisect: Bisect,
-    pub claim: Option<Claim>,
+    pub claim: Option<BreakOwner>,
     pub rungs_fired: usize,
     pub next_rung_at: Option<Timestamp>,
     pub stops_line: bool,
     pub overrides: Vec<RunName>,
-    pub timeline: Vec<Happening>,
+    pub timeline: Vec<TimelineEvent>,
     /// Empty in a list of breaks.
     pub notifications: Vec<Notification>,
 }
@@ -87,7 +88,7 @@ impl From<breaks::Break> for Break {
 }
 
 impl Break {
-    pub fn run(&self, seen: &Sighting) -> RunName {
+    pub fn run(&self, seen: &StageEnding) -> RunName {
         RunName { pipeline: self.pipeline.clone(), number: seen.run }
     }
 

@@ -7,13 +7,13 @@ use serde::{Deserialize, Serialize};
 
 use super::Run;
 use crate::Variables;
-use crate::definition::Labels;
-use crate::environments::{Environment, Rollback, Rules};
+use crate::definition::{Approval, Labels, Rollback};
+use crate::environments::{Environment, Rules};
 use crate::git::{Change, ObjectId};
 use crate::ids::RunName;
-use crate::quoting::in_url;
-use crate::run::{Approval, Artifact, Status};
+use crate::run::{Artifact, Status};
 use crate::settings::Explained;
+use crate::text::quoting::in_url;
 use crate::time::Timestamp;
 
 pub fn environment_path(environment: &str) -> String {
@@ -171,7 +171,19 @@ pub struct Review {
     pub artifacts: Vec<Artifact>,
     pub params: Variables,
     pub migrations: Vec<PendingMigrations>,
+    #[serde(default)]
+    pub catalog_diffs: Vec<ReviewedDiff>,
     pub rollback: Option<Rollback>,
+}
+
+/// What a `puppet_diff` step of the run has found.
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct ReviewedDiff {
+    pub stage: String,
+    /// Another run has been deployed since the comparison was made.
+    pub is_outdated: bool,
+    #[serde(flatten)]
+    pub diff: crate::reports::catalog_diff::Diff,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]

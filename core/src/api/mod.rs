@@ -3,10 +3,10 @@
 mod access;
 mod breaks;
 mod environments;
+mod matrix;
 mod operations;
 mod overview;
 mod runs;
-mod topologies;
 mod triggers;
 
 use std::collections::BTreeMap;
@@ -20,7 +20,6 @@ pub use self::environments::*;
 pub use self::operations::*;
 pub use self::overview::*;
 pub use self::runs::*;
-pub use self::topologies::*;
 pub use self::triggers::*;
 use crate::Variables;
 use crate::definition::Labels;
@@ -28,8 +27,8 @@ use crate::diagnostic::Diagnostic;
 use crate::fleet::Fleet;
 use crate::git::GitUrl;
 use crate::ids::RunName;
-use crate::quoting::in_url;
 use crate::secret::Secret;
+use crate::text::quoting::in_url;
 use crate::time::Timestamp;
 
 pub const PREFIX: &str = "/api/v1";

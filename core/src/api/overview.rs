@@ -100,7 +100,8 @@ pub struct LabelDemand {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
-pub enum StationKind {
+#[schemars(rename = "StationKind")]
+pub enum StreamNodeKind {
     Commit,
     Run,
     Environment,
@@ -108,8 +109,9 @@ pub enum StationKind {
 
 /// A box of a value stream map.
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
-pub struct Station {
-    pub kind: StationKind,
+#[schemars(rename = "Station")]
+pub struct StreamNode {
+    pub kind: StreamNodeKind,
     /// A commit's id, a run's or pipeline's name, or an environment's.
     pub name: String,
     pub status: Status,
@@ -126,7 +128,7 @@ pub struct Station {
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ValueStream {
     pub title: String,
-    pub stations: Vec<Station>,
+    pub stations: Vec<StreamNode>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]

@@ -8,12 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::BudgetUse;
 use crate::Variables;
-use crate::definition::Labels;
-use crate::environments::Rollback;
+use crate::definition::{Approval, Labels, Rollback};
 use crate::git::{Change, ObjectId};
 use crate::ids::RunName;
 use crate::reports::StepReport;
-use crate::run::{Approval, Artifact, Status};
+use crate::run::{Artifact, Status};
 use crate::time::Timestamp;
 
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::hooks::{Forge, Hint};
+use crate::formats::webhooks::{Forge, Hint};
 use crate::ids::RunName;
 use crate::secret::Secret;
 use crate::time::Timestamp;

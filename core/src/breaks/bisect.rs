@@ -5,9 +5,10 @@ use std::collections::BTreeSet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::built_in::{BuiltIn, Kind};
 use crate::dag::Dag;
-use crate::definition::{Action, Definition, Stage, Step, When};
+use crate::definition::built_in::{BuiltIn, Kind};
+use crate::definition::{Action, Allowance, Definition, Stage, Step, When};
+use crate::fleet::ProviderKind;
 use crate::git::ObjectId;
 use crate::people::Commit;
 
@@ -131,7 +132,7 @@ pub fn next(suspects: &[Commit], good: &ObjectId, trials: &[Trial]) -> Next {
             good.short()
         )),
         (_, several) => {
-            let names = crate::wording::listed(several.iter().map(|commit| commit.short()));
+            let names = crate::text::wording::listed(several.iter().map(|commit| commit.short()));
             Next::Undecided(format!("it is one of {names}, and the others of them cannot be tested"))
         }
     }
@@ -147,23 +148,28 @@ fn histories(suspects: &[Commit]) -> Vec<BTreeSet<usize>> {
     within
 }
 
-/// What a pipeline allows its bisects.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Allowance {
-    Never,
-    #[default]
-    WithoutFleets,
-    WithFleets,
+/// Why a stage cannot be tried on another commit.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub enum NoTrial {
+    #[error("the pipeline has `bisect: false`")]
+    Disabled,
+    #[error("there is no stage `{0}`")]
+    UnknownStage(String),
+    #[error("`{0}` deploys, migrates or must not be repeated")]
+    HasSideEffects(String),
+    #[error("`{0}` uses hosts that outlast a run")]
+    UsesLastingHosts(String),
+    #[error("`{0}` needs a fleet; `bisect: {{ fleets: true }}` allows that")]
+    NeedsFleet(String),
 }
 
 impl Definition {
-    /// The stage, what it needs, and the end of any fleet that those make. Or why there can be no trial.
-    pub fn trial_of(&self, name: &str, allowance: Allowance) -> Result<Self, String> {
+    /// The stage, what it needs, and the end of any fleet that those make.
+    pub fn trial_of(&self, name: &str, allowance: Allowance) -> Result<Self, NoTrial> {
         if allowance == Allowance::Never {
-            return Err("the pipeline has `bisect: false`".into());
+            return Err(NoTrial::Disabled);
         }
-        let target = self.position(name).map_err(|_| format!("there is no stage `{name}`"))?;
+        let target = self.position(name).map_err(|_| NoTrial::UnknownStage(name.into()))?;
         let needed: BTreeSet<usize> = Dag::new(&self.stages).ancestors(target).chain([target]).collect();
         let mut stages: Vec<Stage> = needed
             .into_iter()
@@ -171,21 +177,22 @@ impl Definition {
             .collect();
         let mut teardowns: Vec<Stage> = Vec::new();
         for stage in &stages {
-            let refuse = |why: &str| Err(format!("`{}` {why}", stage.name));
             let is_made = |fleet: &str| {
                 stages.iter().flat_map(|it| it.built_in_steps(Kind::Provision)).any(|it| it.fleet() == Some(fleet))
             };
             // These reach hosts that were there before.
             let is_lasting = |step: &BuiltIn| {
                 step.text("keep").is_some_and(|it| it != "false")
-                    || step.text("provider").is_some_and(|it| it == "ssh" || it.contains("${"))
+                    || step
+                        .text("provider")
+                        .is_some_and(|it| ProviderKind::named(it).is_none_or(|kind| !kind.creates_hosts()))
             };
             if stage.has_side_effects() || stage.needs_approval {
-                return refuse("deploys, migrates or must not be repeated");
+                return Err(NoTrial::HasSideEffects(stage.name.clone()));
             } else if stage.built_in_steps(Kind::Provision).any(is_lasting) || !stage.fleet_names().all(is_made) {
-                return refuse("uses hosts that outlast a run");
+                return Err(NoTrial::UsesLastingHosts(stage.name.clone()));
             } else if stage.fleet_names().next().is_some() && allowance != Allowance::WithFleets {
-                return refuse("needs a fleet; `bisect: { fleets: true }` allows that");
+                return Err(NoTrial::NeedsFleet(stage.name.clone()));
             }
             for step in &stage.steps {
                 let Some(fleet) = step.built_in().filter(|it| it.kind == Kind::Provision).and_then(BuiltIn::fleet)
@@ -207,7 +214,9 @@ impl Definition {
             }
         }
         stages.append(&mut teardowns);
-        let (params, env, settings) = (self.params.clone(), self.env.clone(), self.settings.clone());
+        let params = self.params.clone();
+        let env = self.env.clone();
+        let settings = self.settings.clone();
         Ok(Self { name: crate::names::trials_of(&self.name), params, env, settings, stages, ..Self::default() })
     }
 }

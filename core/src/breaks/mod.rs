@@ -1,15 +1,16 @@
 //! A stage that is red on a watched branch, from its first failure to its next pass.
 
 pub mod bisect;
+mod excerpt;
 mod ladder;
-mod telling;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use self::ladder::{Claim, DEFAULT_HOLD, Escalation, Hours, Ladder, Recipient, Remedy, Rung};
-pub use self::telling::telling_lines;
+pub use self::excerpt::telling_lines;
+pub use self::ladder::{BreakOwner, DEFAULT_HOLD, Ladder};
 use crate::Variables;
+use crate::definition::{Escalation, Recipient};
 use crate::git::ObjectId;
 use crate::ids::RunName;
 use crate::people::{Commit, Person};
@@ -44,7 +45,8 @@ impl Kind {
 
 /// One ending of the stage.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Sighting {
+#[schemars(rename = "Sighting")]
+pub struct StageEnding {
     pub run: i64,
     pub attempt: u32,
     pub commit: Option<ObjectId>,
@@ -55,7 +57,7 @@ pub struct Sighting {
     pub params: Variables,
 }
 
-impl Sighting {
+impl StageEnding {
     /// What fails with the default parameters is not shown to be mended by a run with others.
     pub fn can_answer(&self, failure: &Self) -> bool {
         self.params.is_empty() || !failure.params.is_empty()
@@ -72,7 +74,8 @@ impl Sighting {
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Happening {
+#[schemars(rename = "Happening")]
+pub struct TimelineEvent {
     pub at: Timestamp,
     pub what: String,
 }
@@ -88,11 +91,11 @@ pub struct Break {
     pub kind: Kind,
     pub opened_at: Timestamp,
     pub closed_at: Option<Timestamp>,
-    pub last_good: Option<Sighting>,
-    pub first: Sighting,
-    pub latest: Sighting,
+    pub last_good: Option<StageEnding>,
+    pub first: StageEnding,
+    pub latest: StageEnding,
     pub failures: u32,
-    pub fixed_by: Option<Sighting>,
+    pub fixed_by: Option<StageEnding>,
     /// Whether what follows has been gathered for `first` and `last_good` as they now are.
     pub is_investigated: bool,
     /// The history or the log could not be read at that time, so it is to be gathered again.
@@ -111,7 +114,7 @@ pub struct Break {
     pub stops_line: bool,
     /// The runs that may deploy all the same.
     pub overrides: Vec<RunName>,
-    pub timeline: Vec<Happening>,
+    pub timeline: Vec<TimelineEvent>,
 }
 
 impl Break {
@@ -120,11 +123,9 @@ impl Break {
         git_ref: Option<String>,
         stage: &str,
         kind: Kind,
-        seen: Sighting,
+        seen: StageEnding,
         escalation: Escalation,
     ) -> Self {
-        let (closed_at, last_good, fixed_by, culprit, suspects, new_failures, log_lines, bisect, overrides, timeline) =
-            Default::default();
         let mut opened = Self {
             id: 0,
             pipeline: pipeline.into(),
@@ -140,23 +141,23 @@ impl Break {
             stops_line: false,
             git_ref,
             kind,
-            closed_at,
-            last_good,
-            fixed_by,
-            culprit,
-            suspects,
-            new_failures,
-            log_lines,
-            bisect,
-            overrides,
-            timeline,
+            closed_at: Default::default(),
+            last_good: Default::default(),
+            fixed_by: Default::default(),
+            culprit: Default::default(),
+            suspects: Default::default(),
+            new_failures: Default::default(),
+            log_lines: Default::default(),
+            bisect: Default::default(),
+            overrides: Default::default(),
+            timeline: Default::default(),
         };
         opened
             .note(seen.at, format!("Opened by {}: {}", opened.run(&seen), seen.reason.as_deref().unwrap_or_default()));
         opened
     }
 
-    pub fn run(&self, seen: &Sighting) -> RunName {
+    pub fn run(&self, seen: &StageEnding) -> RunName {
         RunName { pipeline: self.pipeline.clone(), number: seen.run }
     }
 
@@ -166,18 +167,19 @@ impl Break {
             self.timeline.remove(MAX_TIMELINE / 2);
         }
         self.timeline
-            .push(Happening { at, what: what.lines().next().unwrap_or_default().chars().take(1200).collect() });
+            .push(TimelineEvent { at, what: what.lines().next().unwrap_or_default().chars().take(1200).collect() });
     }
 
     /// An older commit's failure that comes late narrows the suspects.
-    pub fn join(&mut self, failure: Sighting) {
+    pub fn join(&mut self, failure: StageEnding) {
         self.failures += 1;
         self.note(failure.at, format!("Also in {}", self.run(&failure)));
-        let is_good = |good: &Sighting| {
+        let is_good = |good: &StageEnding| {
             good.commit.is_some() && (&good.commit, &good.params) == (&failure.commit, &failure.params)
         };
         if self.kind == Kind::Failure && self.last_good.as_ref().is_some_and(is_good) {
-            (self.culprit, self.bisect.verdict) = (None, bisect::Verdict::Undecided);
+            self.culprit = None;
+            self.bisect.verdict = bisect::Verdict::Undecided;
             self.bisect.why = Some("the commit that had passed fails too".into());
         }
         if failure.supersedes(&self.latest) {
@@ -190,7 +192,7 @@ impl Break {
     }
 
     /// It closes the break, or else narrows the suspects, or is no news.
-    pub fn take_pass(&mut self, pass: Sighting, now: Timestamp) {
+    pub fn take_pass(&mut self, pass: StageEnding, now: Timestamp) {
         if !pass.can_answer(&self.first) {
             self.note(now, format!("{} passed, but with other parameters", self.run(&pass)));
         } else if pass.supersedes(&self.latest) {
@@ -199,24 +201,28 @@ impl Break {
             let how = if is_same_commit { ", on the commit that had failed" } else { "" };
             self.close(now, format!("Fixed by {}{how}", self.run(&pass)));
             if is_same_commit && self.kind == Kind::Failure {
-                (self.culprit, self.bisect.verdict) = (None, bisect::Verdict::Flaky);
+                self.culprit = None;
+                self.bisect.verdict = bisect::Verdict::Flaky;
                 self.bisect.why = Some("it failed and passed on the same commit".into());
             }
             self.fixed_by = Some(pass);
         } else if pass.supersedes(&self.first) {
             self.note(now, format!("{} passed, so the cause is now in {}", self.run(&pass), self.run(&self.latest)));
-            (self.last_good, self.first, self.culprit, self.is_investigated) =
-                (Some(pass), self.latest.clone(), None, false);
+            self.last_good = Some(pass);
+            self.first = self.latest.clone();
+            self.culprit = None;
+            self.is_investigated = false;
         } else if self.last_good.as_ref().is_none_or(|good| pass.run > good.run) && self.culprit.is_none() {
-            (self.last_good, self.is_investigated) = (Some(pass), false);
+            self.last_good = Some(pass);
+            self.is_investigated = false;
         }
     }
 
     pub fn close(&mut self, now: Timestamp, why: String) {
         self.closed_at = Some(now);
         if self.bisect.verdict == bisect::Verdict::Running {
-            (self.bisect.verdict, self.bisect.why) =
-                (bisect::Verdict::Undecided, Some("the break closed first".into()));
+            self.bisect.verdict = bisect::Verdict::Undecided;
+            self.bisect.why = Some("the break closed first".into());
         }
         self.note(now, why);
     }

@@ -1,6 +1,6 @@
 //! The places that stages deploy to: their rules, their locks, and going back.
 
-mod doors;
+mod admission;
 mod rollback;
 
 use std::collections::BTreeSet;
@@ -8,15 +8,13 @@ use std::collections::BTreeSet;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use self::doors::{Change, Locks, Visitor, decide};
-pub use self::rollback::Rollback;
+pub use self::admission::{Candidate, Change, Locks, decide};
 use crate::dag::Plan;
-use crate::definition::{Labels, Only, Preset, When};
-use crate::filters::UNTRUSTED;
+use crate::definition::{Labels, Only, Preset, UNTRUSTED, When};
 use crate::names::{self, Unusable};
 use crate::run::{RunState, StageState, Status};
+use crate::text::wording::shortened;
 use crate::time::Timestamp;
-use crate::wording::shortened;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Environment {
@@ -58,7 +56,7 @@ impl std::fmt::Display for Freeze {
 impl Rules {
     pub fn check(&self) -> Result<(), Unusable> {
         for pattern in self.branches.iter().chain(&self.tags) {
-            crate::patterns::check(pattern).map_err(|problem| Unusable {
+            crate::text::patterns::check(pattern).map_err(|problem| Unusable {
                 problem: format!("`{}` is not a pattern: {problem}", shortened(pattern)),
                 help: "write it like `release/*`".into(),
             })?;
@@ -89,7 +87,7 @@ impl Rules {
 
     /// `main and release/*`, as a message quotes them.
     pub fn refs(&self) -> String {
-        crate::patterns::in_words(self.branches.iter().chain(&self.tags))
+        crate::text::patterns::in_words(self.branches.iter().chain(&self.tags))
     }
 
     /// `by ann or bob`, for people.

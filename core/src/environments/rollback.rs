@@ -1,29 +1,10 @@
 //! A rollback is a new run of an earlier one's stages for one environment, with all else handed to it.
 
-use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
-
-use crate::built_in::Kind;
 use crate::dag::Plan;
-use crate::definition::{Action, Definition, Stage};
-use crate::run::{Approval, Identity, Products};
-use crate::time::Timestamp;
-use crate::upstream::Upstream;
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Rollback {
-    pub environment: String,
-    /// The number of the run whose artifacts and settings go out again.
-    pub to: i64,
-    pub undoes_migrations: bool,
-    /// The scripts that the databases had and that run lacks, when it was asked for.
-    pub schema_ahead: Vec<String>,
-    pub reason: Option<String>,
-    /// Asking for it counts as one, from someone who may approve.
-    pub approval: Option<Approval>,
-    /// The time of the freeze that does not hold it.
-    pub despite: Option<Timestamp>,
-}
+use crate::definition::built_in::Kind;
+use crate::definition::{Action, Definition, Rollback, Stage};
+use crate::run::upstream::Upstream;
+use crate::run::{Identity, Products};
 
 impl Rollback {
     /// What the new run is made of. It builds nothing: every artifact comes as from upstream.

@@ -4,10 +4,10 @@ use serde_json::{Map, Value as Json};
 
 use super::reader::{Reader, items};
 use super::yaml::{Node, Value};
-use crate::built_in::{BuiltIn, Kind, PROVIDER_KEYS, Shape, plain_data};
+use crate::definition::built_in::{BuiltIn, Kind, Shape, plain_data};
+use crate::fleet::ProviderKind;
 use crate::names;
-use crate::wording::listed;
-use crate::wording::shortened;
+use crate::text::wording::{listed, shortened};
 
 pub fn read(reader: &mut Reader, kind: Kind, node: &Node) -> BuiltIn {
     read_as(reader, kind, kind.shape(), node)
@@ -44,25 +44,25 @@ fn map(reader: &mut Reader, node: &Node, inner: Shape) -> Json {
     entries.into_iter().map(|entry| (entry.key.to_string(), shaped(reader, &entry.value, inner))).collect()
 }
 
-fn fields(reader: &mut Reader, node: &Node, known: &[(&str, Shape)], required: &[&str]) -> Json {
+fn fields(reader: &mut Reader, node: &Node, known: &[(&'static str, Shape)], required: &[&'static str]) -> Json {
     let keys: Vec<&str> = known.iter().map(|(key, _)| *key).collect();
     let fields = reader.fields_named(node, &keys, &format!("{{ {}: … }}", keys[0]));
     for key in
-        required.iter().filter(|key| !fields.mentions(key) && (node.is_null() || matches!(node.value, Value::Map(_))))
+        required.iter().filter(|key| !fields.mentions(**key) && (node.is_null() || matches!(node.value, Value::Map(_))))
     {
         reader.report(&node.span, format!("`{key}` is missing"), format!("add `{key}: …`"));
     }
     let given =
-        known.iter().filter_map(|(key, shape)| Some((key.to_string(), shaped(reader, fields.get(key)?, *shape))));
+        known.iter().filter_map(|(key, shape)| Some((key.to_string(), shaped(reader, fields.get(*key)?, *shape))));
     Json::Object(Map::from_iter(given))
 }
 
 fn scalar(reader: &mut Reader, node: &Node, shape: Shape) -> Json {
-    let Some(word) = reader.word(node, "a value") else { return Json::Null };
+    let Some(word) = reader.text(node, "a value") else { return Json::Null };
     if matches!(shape, Shape::Fleet) {
         reader.check(&word.span, names::check_name("a fleet", &word.text));
     } else if let (false, Err(problem)) = (word.text.contains("${"), shape.scalar(&word.text)) {
-        reader.report(&word.span, problem, "correct it, or give a variable as `${NAME}`");
+        reader.report(&word.span, problem.to_string(), "correct it, or give a variable as `${NAME}`");
     }
     word.text.into()
 }
@@ -82,6 +82,7 @@ fn check_together(reader: &mut Reader, kind: Kind, node: &Node, arguments: &Json
         }
     };
     not_both("whirr", "hosts");
+    not_both("from", "deployed_in");
     not_both("command", "tool");
     not_both("command", "arguments");
     if kind == Kind::Topology {
@@ -108,13 +109,14 @@ fn check_together(reader: &mut Reader, kind: Kind, node: &Node, arguments: &Json
             );
         }
     }
-    if let Some(provider) = arguments["provider"].as_str().filter(|provider| !provider.contains("${")) {
-        for (key, owners) in PROVIDER_KEYS.iter().filter(|(key, owners)| has(key) && !owners.contains(&provider)) {
-            reader.report(
-                place(key),
-                format!("the `{provider}` provider takes no `{key}`"),
-                format!("it is for {}", listed(*owners)),
-            );
+    if let Some(provider) = arguments["provider"].as_str().and_then(ProviderKind::named) {
+        for key in arguments.as_object().into_iter().flat_map(|arguments| arguments.keys()).filter(|key| has(key)) {
+            let owners: Vec<_> =
+                ProviderKind::ALL.iter().filter(|kind| kind.own_keys().contains(&key.as_str())).collect();
+            if !owners.is_empty() && !owners.contains(&&provider) {
+                let help = format!("it is for {}", listed(owners.iter().map(|kind| kind.name())));
+                reader.report(place(key), format!("the `{provider}` provider takes no `{key}`"), help);
+            }
         }
     }
     for (name, source) in arguments["modules"].as_object().into_iter().flatten() {

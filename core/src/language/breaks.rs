@@ -1,14 +1,13 @@
 //! `escalation`, `bisect` and `budget`.
 
+use crate::definition::BadRecipient;
 use std::time::Duration;
 
-use super::grammar;
+use super::grammar::{self, BisectKey, BudgetKey, EscalationKey, HoursKey, RemedyKey, RungKey};
 use super::reader::{Reader, items};
 use super::yaml::{Node, Value};
-use crate::breaks::bisect::Allowance;
-use crate::breaks::{Escalation, Hours, Recipient, Remedy, Rung};
+use crate::definition::{Allowance, Budget, Escalation, Hours, Recipient, Remedy, Rung};
 use crate::names;
-use crate::run::Budget;
 
 const DAYS: [&str; 7] = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"];
 const MAX_RUNGS: usize = 50;
@@ -22,11 +21,14 @@ pub fn budget(reader: &mut Reader, node: Option<&Node>) -> Option<Budget> {
     if !matches!(node.value, Value::Map(_)) {
         return Some(Budget { limit: reader.duration(Some(node))?, opens_break: false });
     }
-    let fields = reader.fields(node, grammar::BUDGET, "{ limit: 10m, break: true }");
-    if !fields.mentions("limit") {
+    let fields = reader.fields::<BudgetKey>(node, "{ limit: 10m, break: true }");
+    if !fields.mentions(BudgetKey::Limit) {
         reader.report(&node.span, "`limit` is missing", "add `limit: 10m`");
     }
-    Some(Budget { opens_break: reader.flag(fields.get("break")), limit: reader.duration(fields.get("limit"))? })
+    Some(Budget {
+        opens_break: reader.flag(fields.get(BudgetKey::Break)),
+        limit: reader.duration(fields.get(BudgetKey::Limit))?,
+    })
 }
 
 pub fn bisect(reader: &mut Reader, node: Option<&Node>) -> Allowance {
@@ -34,17 +36,17 @@ pub fn bisect(reader: &mut Reader, node: Option<&Node>) -> Allowance {
     if !matches!(node.value, Value::Map(_)) {
         return if reader.flag(Some(node)) { Allowance::WithoutFleets } else { Allowance::Never };
     }
-    let fleets = reader.fields(node, grammar::BISECT, "{ fleets: true }").get("fleets");
+    let fleets = reader.fields::<BisectKey>(node, "{ fleets: true }").get(BisectKey::Fleets);
     if reader.flag(fleets) { Allowance::WithFleets } else { Allowance::WithoutFleets }
 }
 
 /// The rungs alone, or a mapping with them.
 pub fn escalation(reader: &mut Reader, node: &Node) -> Escalation {
     let is_long = grammar::ESCALATION.iter().any(|key| has_key(node, key.0));
-    let fields = is_long.then(|| reader.fields(node, grammar::ESCALATION, "rungs: [{ notify: [culprits] }]"));
+    let fields = is_long.then(|| reader.fields::<EscalationKey>(node, "rungs: [{ notify: [culprits] }]"));
     let get = |key| fields.as_ref().and_then(|fields| fields.get(key));
     let mut rungs: Vec<Rung> = Vec::new();
-    for item in items(if is_long { get("rungs") } else { Some(node) }) {
+    for item in items(if is_long { get(EscalationKey::Rungs) } else { Some(node) }) {
         let problems = reader.problems.len();
         let rung = rung(reader, item);
         if rungs.len() == MAX_RUNGS {
@@ -58,24 +60,28 @@ pub fn escalation(reader: &mut Reader, node: &Node) -> Escalation {
         }
         rungs.push(rung);
     }
-    if is_long && !fields.as_ref().is_some_and(|fields| fields.mentions("rungs")) {
+    if is_long && !fields.as_ref().is_some_and(|fields| fields.mentions(EscalationKey::Rungs)) {
         reader.report(&node.span, "`rungs` is missing", "add `rungs: [{ notify: [culprits] }]`");
     }
-    Escalation { rungs, hold: reader.duration(get("hold")), hours: get("hours").and_then(|node| hours(reader, node)) }
+    Escalation {
+        rungs,
+        hold: reader.duration(get(EscalationKey::Hold)),
+        hours: get(EscalationKey::Hours).and_then(|node| hours(reader, node)),
+    }
 }
 
 fn rung(reader: &mut Reader, node: &Node) -> Rung {
     let problems = reader.problems.len();
-    let fields = reader.fields(node, grammar::RUNG, "{ after: 10m, notify: [team@example.org] }");
-    let trigger = reader.words(fields.get("trigger"), "the name of a pipeline");
+    let fields = reader.fields::<RungKey>(node, "{ after: 10m, notify: [team@example.org] }");
+    let trigger = reader.texts(fields.get(RungKey::Trigger), "the name of a pipeline");
     trigger.iter().for_each(|name| reader.check(&name.span, names::check_name("a pipeline", &name.text)));
-    let after = fields.get("after").filter(|node| !matches!(node.text(), Some("0" | "0s" | "0m")));
+    let after = fields.get(RungKey::After).filter(|node| !matches!(node.text(), Some("0" | "0s" | "0m")));
     let rung = Rung {
         after: reader.duration(after).unwrap_or(Duration::ZERO),
-        notify: items(fields.get("notify")).iter().filter_map(|item| recipient(reader, item)).collect(),
-        stop_the_line: reader.flag(fields.get("stop_the_line")),
+        notify: items(fields.get(RungKey::Notify)).iter().filter_map(|item| recipient(reader, item)).collect(),
+        stop_the_line: reader.flag(fields.get(RungKey::StopTheLine)),
         trigger: trigger.into_iter().map(|name| name.text).collect(),
-        commands: items(fields.get("commands")).iter().filter_map(|item| remedy(reader, item)).collect(),
+        commands: items(fields.get(RungKey::Commands)).iter().filter_map(|item| remedy(reader, item)).collect(),
     };
     if rung.notify.is_empty()
         && rung.trigger.is_empty()
@@ -93,11 +99,12 @@ fn rung(reader: &mut Reader, node: &Node) -> Rung {
 }
 
 fn remedy(reader: &mut Reader, node: &Node) -> Option<Remedy> {
-    let (example, problems) = ("commands: { run: grow, environment: production }", reader.problems.len());
-    let fields = reader.fields(node, grammar::REMEDY, example);
-    let run = fields.get("run").and_then(|node| reader.word(node, "the name of a commands file"));
-    let (environment, topology) =
-        (reader.name(fields.get("environment"), "an environment"), reader.name(fields.get("topology"), "a topology"));
+    let example = "commands: { run: grow, environment: production }";
+    let problems = reader.problems.len();
+    let fields = reader.fields::<RemedyKey>(node, example);
+    let run = fields.get(RemedyKey::Run).and_then(|node| reader.text(node, "the name of a commands file"));
+    let environment = reader.name(fields.get(RemedyKey::Environment), "an environment");
+    let topology = reader.name(fields.get(RemedyKey::Topology), "a topology");
     if (run.is_none() || environment.is_none()) && reader.problems.len() == problems {
         reader.report(&node.span, "`commands` needs `run` and `environment`", format!("write it like `{example}`"));
     }
@@ -107,19 +114,19 @@ fn remedy(reader: &mut Reader, node: &Node) -> Option<Remedy> {
 fn recipient(reader: &mut Reader, node: &Node) -> Option<Recipient> {
     let read = match &node.value {
         Value::Map(entries) if entries.len() == 1 => {
-            Recipient::channel(&entries[0].key, &reader.word(&entries[0].value, "a target")?.text)
+            Recipient::channel(&entries[0].key, &reader.text(&entries[0].value, "a target")?.text)
         }
-        Value::Map(_) => Err("an item names one channel".into()),
-        _ => Recipient::from_word(&reader.word(node, "a recipient")?.text),
+        Value::Map(_) => Err(BadRecipient::NotOneChannel),
+        _ => Recipient::from_word(&reader.text(node, "a recipient")?.text),
     };
     let help = "write `culprits`, `owner`, an address, `{ chat: URL }`, `{ webhook: URL }` or `{ pagerduty: KEY }`";
-    read.map_err(|problem| reader.report(&node.span, problem, help)).ok()
+    read.map_err(|problem| reader.report(&node.span, problem.to_string(), help)).ok()
 }
 
 fn hours(reader: &mut Reader, node: &Node) -> Option<Hours> {
-    let fields = reader.fields(node, grammar::HOURS, "{ days: mon-fri, from: 09:00, to: 18:00 }");
+    let fields = reader.fields::<HoursKey>(node, "{ days: mon-fri, from: 09:00, to: 18:00 }");
     let mut days = [false; 7];
-    for item in items(fields.get("days")) {
+    for item in items(fields.get(HoursKey::Days)) {
         let day = |text: &str| DAYS.iter().position(|day| text.trim().eq_ignore_ascii_case(day));
         let range = |text: &str| {
             text.split_once('-').map_or(day(text).zip(day(text)), |(first, last)| day(first).zip(day(last)))
@@ -137,9 +144,10 @@ fn hours(reader: &mut Reader, node: &Node) -> Option<Hours> {
             (minute < 60 && (hour < 24 || (hour, minute) == (24, 0))).then(|| hour * 60 + minute)
         })
     };
-    let (from, to) = (minutes("from").unwrap_or(9 * 60) % (24 * 60), minutes("to").unwrap_or(17 * 60));
-    let zone = fields.get("timezone").and_then(|node| reader.word(node, "a time zone"));
-    zone.iter().for_each(|zone| reader.check(&zone.span, crate::schedule::zone(&zone.text).map(drop)));
+    let from = minutes(HoursKey::From).unwrap_or(9 * 60) % (24 * 60);
+    let to = minutes(HoursKey::To).unwrap_or(17 * 60);
+    let zone = fields.get(HoursKey::Timezone).and_then(|node| reader.text(node, "a time zone"));
+    zone.iter().for_each(|zone| reader.check(&zone.span, crate::formats::crontab::zone(&zone.text).map(drop)));
     let days = if days.contains(&true) { days } else { std::array::from_fn(|day| day < 5) };
     Some(Hours { days, from, to, timezone: zone.map_or("UTC".into(), |zone| zone.text) })
 }

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use super::grammar::{self, Key};
+use super::grammar::{self, ImageKey, Key, ServiceKey, StageKey};
 use super::reader::{Fields, Reader, items};
 use super::yaml::{Entry, Node, Value};
-use crate::container::{Container, Image, Service};
 use crate::definition::Stage;
-use crate::names::{self};
-use crate::wording::shortened;
+use crate::definition::container::{Container, Image, Service};
+use crate::names;
+use crate::text::wording::shortened;
 
 const MAX_SERVICES: usize = 16;
 
@@ -16,9 +16,9 @@ const MAX_SERVICES: usize = 16;
 const MIN_MEMORY: u64 = 6 << 20;
 
 /// Also gives the stage the secrets that pulling needs.
-pub fn read(reader: &mut Reader, fields: &Fields<'_>, stage: &mut Stage) {
-    let Some(entry) = fields.entry("image") else {
-        if let Some(services) = fields.entry("services").filter(|_| !fields.mentions("image")) {
+pub fn read(reader: &mut Reader, fields: &Fields<'_, StageKey>, stage: &mut Stage) {
+    let Some(entry) = fields.entry(StageKey::Image) else {
+        if let Some(services) = fields.entry(StageKey::Services).filter(|_| !fields.mentions(StageKey::Image)) {
             reader.report(&services.key_span, "services stand beside a container", "give the stage an `image`");
         }
         return;
@@ -29,7 +29,8 @@ pub fn read(reader: &mut Reader, fields: &Fields<'_>, stage: &mut Stage) {
     }
     let (image, is_root) = image(reader, &entry.value, grammar::IMAGE);
     let example = "services: { db: { image: \"postgres:17\" } }";
-    let entries = fields.get("services").map(|node| reader.entries(node, "service", example)).unwrap_or_default();
+    let entries =
+        fields.get(StageKey::Services).map(|node| reader.entries(node, "service", example)).unwrap_or_default();
     if let Some(extra) = entries.get(MAX_SERVICES) {
         reader.report(&extra.key_span, format!("a stage has at most {MAX_SERVICES} services"), "split the stage");
     }
@@ -56,18 +57,18 @@ fn image(reader: &mut Reader, node: &Node, keys: &[Key]) -> (Image, bool) {
     if !matches!(node.value, Value::Map(_)) {
         return (Image { name: name(reader, node), ..Image::default() }, false);
     }
-    let fields = reader.fields(node, keys, "image: { name: debian:12 }");
-    if !fields.mentions("name") {
+    let fields = reader.fields_among::<ImageKey>(node, keys, "image: { name: debian:12 }");
+    if !fields.mentions(ImageKey::Name) {
         reader.report(&node.span, "this image has no `name`", "give one, such as `debian:12`");
-    } else if fields.mentions("username") != fields.mentions("password") {
+    } else if fields.mentions(ImageKey::Username) != fields.mentions(ImageKey::Password) {
         reader.report(&node.span, "`username` and `password` go together", "give both, or neither");
     }
-    let user = fields.get("username").and_then(|node| reader.word(node, "a name")).map(|word| word.text);
+    let user = fields.get(ImageKey::Username).and_then(|node| reader.text(node, "a name")).map(|word| word.text);
     let secret = |text: &str| {
         Some(text.strip_prefix("${secret:")?.strip_suffix('}')?.to_owned())
             .filter(|it| names::check_variable_name(it).is_ok())
     };
-    let password = fields.get("password").and_then(|node| {
+    let password = fields.get(ImageKey::Password).and_then(|node| {
         let secret = node.text().and_then(secret);
         if secret.is_none() {
             reader.report(&node.span, "a password must be one of the pipeline's secrets", "write `\"${secret:NAME}\"`");
@@ -85,20 +86,25 @@ fn image(reader: &mut Reader, node: &Node, keys: &[Key]) -> (Image, bool) {
     };
     let pull = |text: &str| ["missing", "always"].contains(&text).then_some(text == "always");
     let image = Image {
-        name: fields.get("name").map(|node| name(reader, node)).unwrap_or_default(),
-        milli_cpus: reader.parsed(fields.get("cpus"), "a number of CPUs", "give one such as `2` or `0.5`", cpus),
+        name: fields.get(ImageKey::Name).map(|node| name(reader, node)).unwrap_or_default(),
+        milli_cpus: reader.parsed(
+            fields.get(ImageKey::Cpus),
+            "a number of CPUs",
+            "give one such as `2` or `0.5`",
+            cpus,
+        ),
         memory: reader.parsed(
-            fields.get("memory"),
+            fields.get(ImageKey::Memory),
             "a size of memory",
             "give 6 MiB or more, such as `512MiB` or `2GiB`",
             memory,
         ),
         is_always_pulled: reader
-            .parsed(fields.get("pull"), "a value of `pull`", "write `missing` or `always`", pull)
+            .parsed(fields.get(ImageKey::Pull), "a value of `pull`", "write `missing` or `always`", pull)
             .unwrap_or(false),
         login: user.zip(password),
     };
-    (image, reader.flag(fields.get("root")))
+    (image, reader.flag(fields.get(ImageKey::Root)))
 }
 
 fn service(reader: &mut Reader, Entry { key, key_span, value }: &Entry) -> Service {
@@ -116,19 +122,22 @@ fn service(reader: &mut Reader, Entry { key, key_span, value }: &Entry) -> Servi
     if value.text().is_some() {
         return Service { image: image(reader, value, grammar::SERVICE_IMAGE).0, ..plain };
     }
-    let fields = reader.fields(value, grammar::SERVICE, "db: { image: \"postgres:17\" }");
-    if !fields.mentions("image") {
+    let fields = reader.fields::<ServiceKey>(value, "db: { image: \"postgres:17\" }");
+    if !fields.mentions(ServiceKey::Image) {
         reader.report(key_span, "this service has no `image`", "give one, such as `postgres:17`");
     }
     Service {
-        image: fields.get("image").map(|node| image(reader, node, grammar::SERVICE_IMAGE).0).unwrap_or_default(),
-        env: reader.variables(fields.get("env")),
-        command: items(fields.get("command"))
+        image: fields
+            .get(ServiceKey::Image)
+            .map(|node| image(reader, node, grammar::SERVICE_IMAGE).0)
+            .unwrap_or_default(),
+        env: reader.variables(fields.get(ServiceKey::Env)),
+        command: items(fields.get(ServiceKey::Command))
             .iter()
-            .filter_map(|item| Some(reader.word(item, "an argument")?.text))
+            .filter_map(|item| Some(reader.text(item, "an argument")?.text))
             .collect(),
-        health: fields.get("health").and_then(|node| Some(reader.word(node, "a command")?.text)),
-        wait: reader.duration(fields.get("wait")).unwrap_or(plain.wait),
+        health: fields.get(ServiceKey::Health).and_then(|node| Some(reader.text(node, "a command")?.text)),
+        wait: reader.duration(fields.get(ServiceKey::Wait)).unwrap_or(plain.wait),
         ..plain
     }
 }

@@ -2,19 +2,18 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use super::grammar;
-use super::reader::{Fields, Reader, Word};
+use super::grammar::{self, KeyName, PipelineKey, StageKey};
+use super::reader::{Fields, Reader, SpannedText};
 use super::sources::Sources;
-use super::stage::{self, Mentions};
+use super::stage::{self, StageReferences};
 use super::templates::{Catalogue, Part, fill, filled};
 use super::yaml::{Entry, Node, Value};
 use super::{libraries, matrix, references};
-use crate::Variables;
 use crate::definition::Stage;
-use crate::names::{self};
-use crate::paths::folder_name;
-use crate::patterns::{Patterns, glob, is_exclusion, is_pattern, split_sign};
-use crate::wording::shortened;
+use crate::text::paths::folder_name;
+use crate::text::patterns::{Patterns, glob, is_exclusion, is_pattern, split_sign};
+use crate::text::wording::shortened;
+use crate::{Variables, names};
 
 pub const MAX_FRAGMENTS: usize = 2000;
 const MAX_STAGES: usize = 50_000;
@@ -44,14 +43,15 @@ impl Pattern {
 }
 
 /// Those that are sound.
-pub fn patterns(reader: &mut Reader, include: Option<&Node>) -> Vec<Word> {
-    let sound = |reader: &mut Reader, word: Word| {
+pub fn patterns(reader: &mut Reader, include: Option<&Node>) -> Vec<SpannedText> {
+    let sound = |reader: &mut Reader, word: SpannedText| {
         let problems = reader.problems.len();
         stage::check_path_pattern(reader, &word);
         let (sign, path) = split_sign(&word.text);
-        (reader.problems.len() == problems).then(|| Word { text: format!("{sign}{}", folder_name(path)), ..word })
+        (reader.problems.len() == problems)
+            .then(|| SpannedText { text: format!("{sign}{}", folder_name(path)), ..word })
     };
-    let words = reader.words(include, "a path");
+    let words = reader.texts(include, "a path");
     stage::check_includes_something(reader, &words);
     words.into_iter().filter_map(|word| sound(reader, word)).collect()
 }
@@ -64,8 +64,10 @@ struct Written {
 }
 
 impl Written {
-    fn add(&mut self, reader: &mut Reader, prefix: &str, fields: &Fields<'_>, env: &Variables) {
-        for (key, noun, is_template) in [("templates", "template", true), ("stages", "stage", false)] {
+    fn add(&mut self, reader: &mut Reader, prefix: &str, fields: &Fields<'_, PipelineKey>, env: &Variables) {
+        for (key, noun, is_template) in
+            [(PipelineKey::Templates, "template", true), (PipelineKey::Stages, "stage", false)]
+        {
             for entry in fields.get(key).map(|node| reader.entries(node, noun, EXAMPLE)).unwrap_or_default() {
                 let part = Part { prefix: prefix.into(), entry: entry.clone(), is_template };
                 if is_template {
@@ -91,7 +93,8 @@ impl Written {
     }
 
     fn add_fragments(&mut self, reader: &mut Reader, sources: &mut Sources<'_>, include: Option<&Node>) {
-        let (others, mut seen) = (sources.others, BTreeSet::new());
+        let others = sources.others;
+        let mut seen = BTreeSet::new();
         let words = patterns(reader, include);
         let filter = Patterns::of_paths(&Vec::from_iter(words.iter().map(|word| word.text.clone())));
         for word in words.iter().filter(|word| !is_exclusion(&word.text)) {
@@ -112,11 +115,9 @@ impl Written {
                     parts.try_for_each(|part| names::check_name("a fragment's folder", part.trim_start_matches('.')));
                 reader.check(&word.span, checked);
                 let Some(root) = sources.load(reader, path, bytes) else { continue };
-                let fields = reader.fields(&root, grammar::FRAGMENT, EXAMPLE);
-                let (prefix, env) = (
-                    if folder.is_empty() { String::new() } else { format!("{folder}:") },
-                    reader.variables(fields.get("env")),
-                );
+                let fields = reader.fields_among::<PipelineKey>(&root, grammar::FRAGMENT, EXAMPLE);
+                let prefix = if folder.is_empty() { String::new() } else { format!("{folder}:") };
+                let env = reader.variables(fields.get(PipelineKey::Env));
                 self.add(reader, &prefix, &fields, &env);
             }
         }
@@ -127,20 +128,26 @@ impl Written {
 pub fn stages(
     reader: &mut Reader,
     sources: &mut Sources<'_>,
-    fields: &Fields<'_>,
-) -> Option<(Vec<Stage>, Vec<Mentions>)> {
+    fields: &Fields<'_, PipelineKey>,
+) -> Option<(Vec<Stage>, Vec<StageReferences>)> {
     let mut written = Written::default();
-    for (library, span) in libraries::declared(reader, fields.get("libraries")) {
+    for (library, span) in libraries::declared(reader, fields.get(PipelineKey::Libraries)) {
         if let Some(root) = library.load(reader, sources, &span) {
-            let fields = reader.fields(&root, grammar::LIBRARY_FILE, "templates: { rust: { run: cargo test } }");
+            let fields = reader.fields_among::<PipelineKey>(
+                &root,
+                grammar::LIBRARY_FILE,
+                "templates: { rust: { run: cargo test } }",
+            );
             written.add(reader, &format!("{}/", library.name), &fields, &Variables::new());
         }
     }
-    written.add_fragments(reader, sources, fields.get("include"));
+    written.add_fragments(reader, sources, fields.get(PipelineKey::Include));
     written.add(reader, "", fields, &Variables::new());
     written.catalogue.has_gaps = sources.has_gaps;
 
-    let (mut all, mut room, mut is_whole) = (Vec::new(), MAX_TEXT, !sources.has_gaps);
+    let mut all = Vec::new();
+    let mut room = MAX_TEXT;
+    let mut is_whole = !sources.has_gaps;
     for (part, env) in &written.stages {
         let count = all.len();
         expand(reader, &written.catalogue, part, env, &mut room, &mut all);
@@ -164,17 +171,21 @@ fn expand(
     part: &Part,
     env: &Variables,
     room: &mut usize,
-    all: &mut Vec<(Stage, Mentions)>,
+    all: &mut Vec<(Stage, StageReferences)>,
 ) {
     let Some(mut flat) = catalogue.flatten(reader, part, 0) else { return };
-    let (entry, folder) = (&part.entry, part.prefix.trim_end_matches(':'));
+    let entry = &part.entry;
+    let folder = part.prefix.trim_end_matches(':');
     let to_top = "../".repeat(folder.split('/').filter(|part| !part.is_empty()).count());
     flat.params
         .extend(flat.library.iter().map(|name| ("LIBRARY".into(), Some(to_top.clone() + &libraries::folder_of(name)))));
     let given: Variables =
         flat.params.iter().filter_map(|(name, value)| Some((name.clone(), value.clone()?))).collect();
-    let matrix =
-        flat.entries.iter().find(|entry| &*entry.key == "matrix").map(|entry| fill(&entry.value, &given, false, room));
+    let matrix = flat
+        .entries
+        .iter()
+        .find(|entry| &*entry.key == StageKey::Matrix.name())
+        .map(|entry| fill(&entry.value, &given, false, room));
     let cells =
         matrix.map_or(vec![None], |node| matrix::cells(reader, &node, &part.name()).into_iter().map(Some).collect());
     let is_mapping = matches!(entry.value.value, Value::Map(_));

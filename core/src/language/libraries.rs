@@ -1,10 +1,11 @@
-//! Libraries of templates and topologies' recipes, which `pipeline vendor` has copied into the repository, and their lock file.
+//! Libraries of templates and topologies' recipes, which `pipeline vendor` has copied into the repository, and their
+//! lock file.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::grammar;
+use super::grammar::{self, KeyName, PipelineKey, RecipeKey};
 use super::reader::{Fields, Reader};
 use super::sources::Sources;
 use super::yaml::{Entry, Node};
@@ -31,10 +32,10 @@ pub struct Library {
     pub is_recipe: bool,
 }
 
-pub type Lock = BTreeMap<String, Locked>;
+pub type Lock = BTreeMap<String, LockedLibrary>;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Locked {
+pub struct LockedLibrary {
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub git: String,
     #[serde(rename = "ref", default, skip_serializing_if = "String::is_empty")]
@@ -56,10 +57,15 @@ pub fn digest_of(bytes: &[u8]) -> Digest {
     Digest::of(kept.map(|(_, byte)| *byte).collect::<Vec<_>>())
 }
 
-pub fn read_lock(bytes: &[u8]) -> Result<Lock, String> {
-    let text = crate::text::decode(bytes).map_err(|bad| bad.problem);
-    text.and_then(|text| serde_json::from_str(&text).map_err(|error| error.to_string()))
-        .map_err(|why| format!("{LOCK} is damaged: {why}"))
+#[derive(Debug, thiserror::Error)]
+#[error("{LOCK} is damaged: {cause}")]
+pub struct DamagedLock {
+    cause: String,
+}
+
+pub fn read_lock(bytes: &[u8]) -> Result<Lock, DamagedLock> {
+    let text = crate::text::decode(bytes).map_err(|bad| DamagedLock { cause: bad.problem })?;
+    serde_json::from_str(&text).map_err(|error| DamagedLock { cause: error.to_string() })
 }
 
 impl Library {
@@ -72,7 +78,7 @@ impl Library {
         GitUrl::new(&self.git).to_string()
     }
 
-    pub fn is_locked_as(&self, locked: &Locked) -> bool {
+    pub fn is_locked_as(&self, locked: &LockedLibrary) -> bool {
         (&self.shown_git(), &self.git_ref, &self.shown_from()) == (&locked.git, &locked.git_ref, &locked.from)
     }
 
@@ -82,10 +88,12 @@ impl Library {
 
     /// Its templates, if they are what the lock file says.
     pub(super) fn load(&self, reader: &mut Reader, sources: &mut Sources<'_>, span: &Span) -> Option<Node> {
-        let (file, name, others) = (self.templates_file(), &self.name, sources.others);
+        let file = self.templates_file();
+        let name = &self.name;
+        let others = sources.others;
         let lock = others.get(LOCK).map_or(Ok(Lock::new()), |bytes| read_lock(bytes));
         let problem = match (lock.as_ref().map(|lock| lock.get(name)), others.get(&file)) {
-            (Err(damage), _) => damage.clone(),
+            (Err(damage), _) => damage.to_string(),
             (Ok(None), _) | (_, None) => format!("the library `{name}` has not been copied into this repository"),
             (Ok(Some(locked)), _) if !self.is_locked_as(locked) => {
                 format!("the copy of `{name}` is of {} at {}", locked.git, locked.git_ref)
@@ -106,9 +114,9 @@ pub(super) fn declared(reader: &mut Reader, node: Option<&Node>) -> Vec<(Library
 }
 
 /// They share their names and their folder with the libraries.
-pub(super) fn recipes(reader: &mut Reader, top: &Fields<'_>) -> Vec<Library> {
-    let libraries = declared(&mut Reader::default(), top.get("libraries"));
-    let recipes = read_all(reader, top.get("recipes"), true);
+pub(super) fn recipes(reader: &mut Reader, top: &Fields<'_, PipelineKey>) -> Vec<Library> {
+    let libraries = declared(&mut Reader::default(), top.get(PipelineKey::Libraries));
+    let recipes = read_all(reader, top.get(PipelineKey::Recipes), true);
     for (recipe, span) in recipes.iter().filter(|(recipe, _)| libraries.iter().any(|(it, _)| it.name == recipe.name)) {
         reader.report(span, format!("a library is named `{}` too", recipe.name), "rename one of the two");
     }
@@ -122,22 +130,33 @@ fn read_all(reader: &mut Reader, node: Option<&Node>, is_recipe: bool) -> Vec<(L
     };
     let entries = node.map(|node| reader.entries(node, noun, example)).unwrap_or_default();
     let read = |Entry { key, key_span, value }: &Entry| {
-        let (fields, checked) = (reader.fields(value, keys, example), names::check_name(&format!("a {noun}"), key));
+        let fields = reader.fields_among::<RecipeKey>(value, keys, example);
+        let checked = names::check_name(&format!("a {noun}"), key);
         let is_named = checked.is_ok();
         reader.check(key_span, checked);
-        let from =
-            fields.get("path").or(fields.get("archive")).and_then(|node| reader.word(node, "a path")).map(|it| it.text);
-        if from.is_some() && keys.iter().filter(|key| fields.mentions(key.0)).count() > 1 {
+        let from = fields
+            .get(RecipeKey::Path)
+            .or(fields.get(RecipeKey::Archive))
+            .and_then(|node| reader.text(node, "a path"))
+            .map(|it| it.text);
+        if from.is_some()
+            && [RecipeKey::Git, RecipeKey::Ref, RecipeKey::Path, RecipeKey::Archive]
+                .into_iter()
+                .filter(|key| fields.mentions(*key))
+                .count()
+                > 1
+        {
             reader.report(key_span, "this recipe has two sources", "give `git` with `ref`, or `path`, or `archive`");
         }
-        let [git, git_ref] = [("git", "a repository"), ("ref", "a tag or a commit")].map(|(key, what)| {
-            if from.is_some() {
-                return Some(String::new());
-            } else if !fields.mentions(key) {
-                reader.report(key_span, format!("this {noun} has no `{key}`"), format!("give {what}"));
-            }
-            reader.word(fields.get(key)?, what).map(|word| word.text)
-        });
+        let [git, git_ref] =
+            [(RecipeKey::Git, "a repository"), (RecipeKey::Ref, "a tag or a commit")].map(|(key, what)| {
+                if from.is_some() {
+                    return Some(String::new());
+                } else if !fields.mentions(key) {
+                    reader.report(key_span, format!("this {noun} has no `{}`", key.name()), format!("give {what}"));
+                }
+                reader.text(fields.get(key)?, what).map(|word| word.text)
+            });
         is_named.then_some((
             Library { name: key.to_string(), git: git?, git_ref: git_ref?, from, is_recipe },
             key_span.clone(),

@@ -1,29 +1,31 @@
 //! The `matrix` of a stage.
 
-use super::grammar;
-use super::reader::{Reader, items};
+use super::grammar::{self, MatrixKey};
+use super::reader::{Fields, Reader, items};
 use super::yaml::Node;
-use crate::matrix::{Cell, MAX_CELLS};
-use crate::names::{self};
-use crate::wording::closest;
-use crate::wording::{shortened, suggest};
+use crate::definition::matrix::{Cell, MAX_CELLS};
+use crate::names;
+use crate::text::wording::{closest, shortened, suggest};
 
 /// Before the exclusions.
 const MAX_COMBINATIONS: usize = 16 * MAX_CELLS;
 
 /// A faulty matrix has no cells.
 pub fn cells(reader: &mut Reader, node: &Node, group: &str) -> Vec<Cell> {
-    let (problems, option_names) = (reader.problems.len(), grammar::names(grammar::MATRIX));
+    let problems = reader.problems.len();
+    let option_names = grammar::names(grammar::MATRIX);
     let (options, axes): (Vec<_>, Vec<_>) = reader
         .entries(node, "axis", "matrix: { OS: [debian, fedora] }")
         .into_iter()
         .partition(|entry| option_names.contains(&&*entry.key));
-    let option = |key: &str| options.iter().find(|entry| &*entry.key == key).map(|entry| &entry.value);
-    let max_parallel =
-        reader.parsed(option("max_parallel"), "a number of cells", "give a whole number from 1 on", |text| {
-            text.parse().ok().filter(|most| *most > 0)
-        });
-    let fails_fast = reader.flag(option("fail_fast"));
+    let options = Fields::<MatrixKey>::of(options);
+    let max_parallel = reader.parsed(
+        options.get(MatrixKey::MaxParallel),
+        "a number of cells",
+        "give a whole number from 1 on",
+        |text| text.parse().ok().filter(|most| *most > 0),
+    );
+    let fails_fast = reader.flag(options.get(MatrixKey::FailFast));
     let too_many = |reader: &mut Reader| {
         reader.report(
             &node.span,
@@ -32,11 +34,11 @@ pub fn cells(reader: &mut Reader, node: &Node, group: &str) -> Vec<Cell> {
         )
     };
 
-    let (mut cells, mut known) =
-        (vec![Cell { group: group.into(), max_parallel, fails_fast, ..Cell::default() }], Vec::new());
+    let mut cells = vec![Cell { group: group.into(), max_parallel, fails_fast, ..Cell::default() }];
+    let mut known = Vec::new();
     for axis in axes {
         let values: Vec<String> = reader
-            .words(Some(&axis.value), "a value")
+            .texts(Some(&axis.value), "a value")
             .into_iter()
             .map(|word| {
                 reader.check(&word.span, names::check_value("this value", &word.text));
@@ -71,7 +73,7 @@ pub fn cells(reader: &mut Reader, node: &Node, group: &str) -> Vec<Cell> {
         cells = cells.iter().flat_map(|cell| values.iter().map(move |value| with(cell, value))).collect();
         known.push((&*axis.key, values));
     }
-    for item in items(option("exclude")) {
+    for item in items(options.get(MatrixKey::Exclude)) {
         let values: Vec<_> = reader.variables(Some(item)).into_iter().collect();
         for (axis, value) in &values {
             let (typed, help) = match known.iter().find(|(name, _)| name == axis) {

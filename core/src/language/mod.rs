@@ -21,14 +21,14 @@ mod yaml;
 
 use std::path::Path;
 
-use crate::built_in::{BuiltIn, Kind, Shape};
-use crate::definition::Definition;
-use crate::diagnostic::{Diagnostics, Problem};
-use crate::settings::{Entry, Files};
-use crate::{names, text};
-
 pub use self::expansion::{MAX_FRAGMENTS, Pattern};
+use self::grammar::PipelineKey;
 pub use self::schema::schema;
+use crate::definition::Definition;
+use crate::definition::built_in::{BuiltIn, Kind, Shape};
+use crate::definition::settings::{Entry, Files};
+use crate::diagnostic::{Diagnostics, Problem};
+use crate::{names, text};
 
 pub const MAX_FILE_SIZE: usize = 2 * 1024 * 1024;
 
@@ -39,7 +39,8 @@ pub fn parse(file: &str, default_name: &str, bytes: &[u8]) -> Result<Definition,
 
 /// `file` names it in diagnostics; `default_name` applies without a `name`. `others` has the files that are [`wanted`].
 pub fn parse_with(file: &str, default_name: &str, bytes: &[u8], others: &Files) -> Result<Definition, Diagnostics> {
-    let (mut sources, mut reader) = (sources::Sources::new(others), reader::Reader::default());
+    let mut sources = sources::Sources::new(others);
+    let mut reader = reader::Reader::default();
     let root = sources.load(&mut reader, file, bytes);
     let definition = root.map(|root| pipeline::read(&mut reader, &mut sources, &root, &names::name_from(default_name)));
     sources.conclude(reader, definition)
@@ -50,11 +51,11 @@ pub fn wanted(bytes: &[u8]) -> Vec<String> {
     let mut reader = reader::Reader::default();
     let text = decode("", bytes).ok().filter(|text| text.contains("include") || text.contains("libraries"));
     let Some(root) = text.and_then(|text| yaml::load(&text, 0, &mut reader.problems).ok()) else { return Vec::new() };
-    let fields = reader.fields(&root, grammar::PIPELINE, "");
+    let fields = reader.fields::<PipelineKey>(&root, "");
     let mut patterns: Vec<String> =
-        expansion::patterns(&mut reader, fields.get("include")).into_iter().map(|word| word.text).collect();
-    patterns.retain(|pattern| !crate::patterns::is_exclusion(pattern));
-    for (library, _) in libraries::declared(&mut reader, fields.get("libraries")) {
+        expansion::patterns(&mut reader, fields.get(PipelineKey::Include)).into_iter().map(|word| word.text).collect();
+    patterns.retain(|pattern| !crate::text::patterns::is_exclusion(pattern));
+    for (library, _) in libraries::declared(&mut reader, fields.get(PipelineKey::Libraries)) {
         patterns.extend([libraries::LOCK.into(), library.templates_file()]);
     }
     patterns
@@ -63,8 +64,9 @@ pub fn wanted(bytes: &[u8]) -> Vec<String> {
 /// The libraries and recipes that a pipeline file names, whether or not they have been copied yet.
 pub fn parse_libraries(file: &str, bytes: &[u8]) -> Result<Vec<libraries::Library>, Diagnostics> {
     read(file, bytes, |reader, root| {
-        let fields = reader.fields(root, grammar::PIPELINE, "");
-        let libraries = libraries::declared(reader, fields.get("libraries")).into_iter().map(|(library, _)| library);
+        let fields = reader.fields::<PipelineKey>(root, "");
+        let libraries =
+            libraries::declared(reader, fields.get(PipelineKey::Libraries)).into_iter().map(|(library, _)| library);
         libraries.chain(libraries::recipes(reader, &fields)).collect()
     })
 }
@@ -84,9 +86,13 @@ pub fn parse_data(file: &str, shape: Shape, bytes: &[u8]) -> Result<serde_json::
 
 /// Reads one layer of settings, as YAML or as properties by the ending of its name.
 pub fn parse_settings(file: &str, bytes: &[u8]) -> Result<Vec<Entry>, Diagnostics> {
-    let (mut reader, mut found) = (reader::Reader::default(), Vec::new());
-    let text =
-        if is_yaml(Path::new(file)) { decode(file, bytes) } else { decode(file, &crate::properties::readable(bytes)) }?;
+    let mut reader = reader::Reader::default();
+    let mut found = Vec::new();
+    let text = if is_yaml(Path::new(file)) {
+        decode(file, bytes)
+    } else {
+        decode(file, &crate::formats::properties::readable(bytes))
+    }?;
     match is_yaml(Path::new(file)).then(|| yaml::load(&text, 0, &mut reader.problems)) {
         Some(Ok(root)) => settings::from_yaml(&mut reader, &root, "", &mut found),
         Some(Err(fatal)) => reader.problems.push(fatal),

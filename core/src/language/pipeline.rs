@@ -1,6 +1,6 @@
 //! The top level of a pipeline file.
 
-use super::grammar;
+use super::grammar::PipelineKey;
 use super::reader::Reader;
 use super::sources::Sources;
 use super::yaml::{Node, Value};
@@ -11,37 +11,39 @@ use crate::names;
 const EXAMPLE: &str = "stages: { build: { run: make } }";
 
 pub fn read(reader: &mut Reader, sources: &mut Sources<'_>, root: &Node, default_name: &str) -> Definition {
-    let fields = reader.fields(root, grammar::PIPELINE, EXAMPLE);
-    let name = fields.get("name").and_then(|node| reader.word(node, "a name"));
+    let fields = reader.fields::<PipelineKey>(root, EXAMPLE);
+    let name = fields.get(PipelineKey::Name).and_then(|node| reader.text(node, "a name"));
     if let Some(name) = &name {
         reader.check(&name.span, names::check_name("a pipeline", &name.text));
     }
 
     super::libraries::recipes(reader, &fields);
-    let declared = fields.get("stages");
+    let declared = fields.get(PipelineKey::Stages);
     let expanded = expansion::stages(reader, sources, &fields);
     let is_mapping = |node: &Node| node.is_null() || matches!(node.value, Value::Map(_));
-    let already_reported = !is_mapping(declared.unwrap_or(root)) || (declared.is_none() && fields.mentions("stages"));
+    let already_reported =
+        !is_mapping(declared.unwrap_or(root)) || (declared.is_none() && fields.mentions(PipelineKey::Stages));
     if expanded.as_ref().is_some_and(|(stages, _)| stages.is_empty()) && !already_reported {
         reader.report(&declared.unwrap_or(root).span, "the pipeline has no stages", format!("add one: `{EXAMPLE}`"));
     }
     let (stages, mentions) = expanded.unwrap_or_default();
-    let params = reader.variables(fields.get("params"));
-    let (schedules, upstream, answers_breaks_of) = triggers::triggers(reader, fields.get("triggers"), &params);
+    let params = reader.variables(fields.get(PipelineKey::Params));
+    let (schedules, upstream, answers_breaks_of) =
+        triggers::triggers(reader, fields.get(PipelineKey::Triggers), &params);
     wiring::check(reader, &stages, &mentions, &upstream);
 
     Definition {
         name: name.map_or_else(|| default_name.into(), |name| name.text),
-        group: reader.name(fields.get("group"), "a group"),
-        source: fields.get("source").and_then(|node| triggers::source(reader, node)),
+        group: reader.name(fields.get(PipelineKey::Group), "a group"),
+        source: fields.get(PipelineKey::Source).and_then(|node| triggers::source(reader, node)),
         params,
         schedules,
         upstream,
-        env: reader.variables(fields.get("env")),
-        settings: fields.get("settings").and_then(|node| settings::declared(reader, node)),
-        budget: breaks::budget(reader, fields.get("budget")),
-        escalation: fields.get("escalation").map(|node| breaks::escalation(reader, node)),
-        bisect: breaks::bisect(reader, fields.get("bisect")),
+        env: reader.variables(fields.get(PipelineKey::Env)),
+        settings: fields.get(PipelineKey::Settings).and_then(|node| settings::declared(reader, node)),
+        budget: breaks::budget(reader, fields.get(PipelineKey::Budget)),
+        escalation: fields.get(PipelineKey::Escalation).map(|node| breaks::escalation(reader, node)),
+        bisect: breaks::bisect(reader, fields.get(PipelineKey::Bisect)),
         answers_breaks_of,
         rollback: None,
         stages,

@@ -2,16 +2,15 @@
 //! problem hides no other.
 
 use std::collections::HashSet;
+use std::marker::PhantomData;
 use std::time::Duration;
 
-use super::grammar::{self, Key};
+use super::grammar::{self, Key, KeyName, MappingKey};
 use super::yaml::{Entry, Node, Value};
 use crate::Variables;
 use crate::diagnostic::{MAX_PROBLEMS, Problem, Span};
 use crate::names::{self, Unusable};
-use crate::wording::closest;
-use crate::wording::listed;
-use crate::wording::shortened;
+use crate::text::wording::{closest, listed, shortened};
 
 /// What other tools call our keys.
 const SYNONYMS: [(&str, &[&str]); 10] = [
@@ -28,7 +27,7 @@ const SYNONYMS: [(&str, &[&str]); 10] = [
 ];
 
 /// Text with its place, for the checks that need the whole file.
-pub struct Word {
+pub struct SpannedText {
     pub text: String,
     pub span: Span,
 }
@@ -39,20 +38,27 @@ pub struct Reader {
 }
 
 /// The entries of a mapping whose keys are fixed.
-pub struct Fields<'a>(Vec<&'a Entry>);
+pub struct Fields<'a, K> {
+    entries: Vec<&'a Entry>,
+    keys: PhantomData<K>,
+}
 
-impl<'a> Fields<'a> {
-    pub fn entry(&self, key: &str) -> Option<&'a Entry> {
-        self.0.iter().copied().find(|entry| &*entry.key == key)
+impl<'a, K: KeyName> Fields<'a, K> {
+    pub fn of(entries: Vec<&'a Entry>) -> Self {
+        Self { entries, keys: PhantomData }
     }
 
-    pub fn get(&self, key: &str) -> Option<&'a Node> {
+    pub fn entry(&self, key: K) -> Option<&'a Entry> {
+        self.entries.iter().copied().find(|entry| &*entry.key == key.name())
+    }
+
+    pub fn get(&self, key: K) -> Option<&'a Node> {
         self.entry(key).map(|entry| &entry.value)
     }
 
     /// Whether `key` is there, or a slip for it that has been reported already.
-    pub fn mentions(&self, key: &str) -> bool {
-        self.0.iter().any(|entry| meant(&entry.key, &[key]).is_some())
+    pub fn mentions(&self, key: K) -> bool {
+        self.entries.iter().any(|entry| meant(&entry.key, &[key.name()]).is_some())
     }
 }
 
@@ -104,12 +110,17 @@ impl Reader {
         first
     }
 
-    pub fn fields<'a>(&mut self, node: &'a Node, keys: &[Key], example: &str) -> Fields<'a> {
-        self.fields_named(node, &grammar::names(keys), example)
+    pub fn fields<'a, K: MappingKey>(&mut self, node: &'a Node, example: &str) -> Fields<'a, K> {
+        self.fields_among(node, K::ALL, example)
+    }
+
+    /// For a place where only some of the mapping's keys are allowed.
+    pub fn fields_among<'a, K: MappingKey>(&mut self, node: &'a Node, allowed: &[Key], example: &str) -> Fields<'a, K> {
+        Fields::of(self.fields_named(node, &grammar::names(allowed), example).entries)
     }
 
     /// A mapping with the given keys. Keys that start with `x-` are a place to keep anchors.
-    pub fn fields_named<'a>(&mut self, node: &'a Node, keys: &[&str], example: &str) -> Fields<'a> {
+    pub fn fields_named<'a>(&mut self, node: &'a Node, keys: &[&str], example: &str) -> Fields<'a, &'static str> {
         let entries = self.entries(node, "key", example);
         for entry in entries.iter().filter(|entry| !keys.contains(&&*entry.key) && !entry.key.starts_with("x-")) {
             let help = match meant(&entry.key, keys) {
@@ -119,13 +130,15 @@ impl Reader {
             };
             self.report(&entry.key_span, format!("unknown key `{}`", shortened(&entry.key)), help);
         }
-        Fields(entries)
+        Fields::of(entries)
     }
 
-    /// Text that is not empty; `what` is "a command".
-    pub fn word(&mut self, node: &Node, what: &str) -> Option<Word> {
+    /// Reads text that is not empty. `what` names the value in errors, such as "a command".
+    pub fn text(&mut self, node: &Node, what: &str) -> Option<SpannedText> {
         match node.text() {
-            Some(text) if !text.trim().is_empty() => return Some(Word { text: text.into(), span: node.span.clone() }),
+            Some(text) if !text.trim().is_empty() => {
+                return Some(SpannedText { text: text.into(), span: node.span.clone() });
+            }
             Some(_) => {
                 self.report(&node.span, format!("expected {what}, found nothing"), "give a value, or remove the key")
             }
@@ -136,14 +149,14 @@ impl Reader {
 
     /// `what` is "an environment".
     pub fn name(&mut self, node: Option<&Node>, what: &str) -> Option<String> {
-        let name = self.word(node?, &format!("the name of {what}"))?;
+        let name = self.text(node?, &format!("the name of {what}"))?;
         self.check(&name.span, names::check_name(what, &name.text));
         Some(name.text)
     }
 
     /// A list of words without repeats. One word stands for a list of one.
-    pub fn words(&mut self, node: Option<&Node>, what: &str) -> Vec<Word> {
-        let mut words: Vec<Word> = items(node).iter().filter_map(|item| self.word(item, what)).collect();
+    pub fn texts(&mut self, node: Option<&Node>, what: &str) -> Vec<SpannedText> {
+        let mut words: Vec<SpannedText> = items(node).iter().filter_map(|item| self.text(item, what)).collect();
         let mut seen = HashSet::new();
         words.retain(|word| seen.insert(word.text.clone()));
         words
@@ -172,7 +185,7 @@ impl Reader {
         help: &str,
         parse: impl Fn(&str) -> Option<T>,
     ) -> Option<T> {
-        let word = self.word(node?, what)?;
+        let word = self.text(node?, what)?;
         let value = parse(&word.text);
         if value.is_none() {
             self.report(&word.span, format!("`{}` is not {what}", shortened(&word.text)), help);

@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::reader::{Reader, Word};
-use super::stage::Mentions;
+use super::reader::{Reader, SpannedText};
+use super::stage::StageReferences;
 use crate::definition::Stage;
-use crate::matrix::group_of;
-use crate::paths::path_within;
-use crate::patterns::{glob, is_pattern};
-use crate::wording::shortened;
+use crate::definition::matrix::group_of;
+use crate::text::paths::path_within;
+use crate::text::patterns::{glob, is_pattern};
+use crate::text::wording::shortened;
 
 /// What a name in the file with this prefix may stand for, the nearest first.
 pub fn spellings(prefix: &str, name: &str) -> Vec<String> {
@@ -42,7 +42,7 @@ fn resolve(
     stages: &[Stage],
     own: usize,
     table: &Table,
-    word: &Word,
+    word: &SpannedText,
 ) -> Vec<(String, Option<usize>)> {
     let stage = &stages[own];
     let prefix = if stage.folder.is_empty() { String::new() } else { format!("{}:", stage.folder) };
@@ -74,7 +74,7 @@ fn resolve(
     found.into_iter().map(|(name, other)| (name.clone(), Some(*other))).collect()
 }
 
-pub fn resolve_all(reader: &mut Reader, stages: &mut [Stage], mentions: &mut [Mentions]) {
+pub fn resolve_all(reader: &mut Reader, stages: &mut [Stage], mentions: &mut [StageReferences]) {
     const MAX_REFERENCES: usize = 250_000;
     let by_stage = table(stages.iter().map(|stage| &stage.name).zip(0..));
     let by_artifact =
@@ -113,10 +113,11 @@ pub fn resolve_all(reader: &mut Reader, stages: &mut [Stage], mentions: &mut [Me
                     );
                 }
                 let fresh = found.into_iter().filter(|(name, _)| seen.insert(name.clone()));
-                words.extend(fresh.map(|(text, _)| Word { text, span: word.span.clone() }));
+                words.extend(fresh.map(|(text, _)| SpannedText { text, span: word.span.clone() }));
             }
         }
-        let texts = |words: &[Word]| words.iter().map(|word| word.text.clone()).collect();
-        (stages[own].needs, stages[own].inputs) = (texts(&mentions.needs), texts(&mentions.inputs));
+        let texts = |words: &[SpannedText]| words.iter().map(|word| word.text.clone()).collect();
+        stages[own].needs = texts(&mentions.needs);
+        stages[own].inputs = texts(&mentions.inputs);
     }
 }

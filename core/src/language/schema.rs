@@ -5,7 +5,7 @@
 use serde_json::{Map, Value, json};
 
 use super::grammar::{self, Form, Key};
-use crate::built_in::{Kind, Shape};
+use crate::definition::built_in::{Kind, Shape};
 
 /// A fragment has some of the keys of a pipeline file, so this serves for both.
 pub fn schema() -> Value {

@@ -3,22 +3,22 @@
 use std::collections::HashSet;
 
 use super::arguments::shaped;
-use super::grammar;
+use super::grammar::SettingsKey;
 use super::reader::Reader;
 use super::stage::check_path;
 use super::yaml::{Node, Value};
-use crate::built_in::{Shape, plain_data};
+use crate::definition::built_in::{Shape, plain_data};
+use crate::definition::settings::{Declared, ENDINGS, Entry, canonical};
 use crate::diagnostic::Span;
-use crate::properties::{BLANKS, bad_escape, logical_lines, split, unescaped};
-use crate::settings::{Declared, ENDINGS, Entry, canonical};
-use crate::wording::shortened;
+use crate::formats::properties::{BLANKS, bad_escape, logical_lines, split, unescaped};
+use crate::text::wording::shortened;
 
 pub fn declared(reader: &mut Reader, node: &Node) -> Option<Declared> {
     let is_short = !matches!(node.value, Value::Map(_));
-    let fields = (!is_short).then(|| reader.fields(node, grammar::SETTINGS, "settings: config"));
+    let fields = (!is_short).then(|| reader.fields::<SettingsKey>(node, "settings: config"));
     let get = |key| fields.as_ref().and_then(|fields| fields.get(key));
-    let application = reader.name(get("application"), "an application");
-    let layers = reader.words(get("layers"), "a layer");
+    let application = reader.name(get(SettingsKey::Application), "an application");
+    let layers = reader.texts(get(SettingsKey::Layers), "a layer");
     for layer in &layers {
         check_path(reader, &layer.span, &layer.text);
         let rest = layer.text.replace("{environment}", "").replace("{application}", "").replacen("{host}", "", 1);
@@ -27,10 +27,10 @@ pub fn declared(reader: &mut Reader, node: &Node) -> Option<Declared> {
             reader.report(&layer.span, format!("`{}` is not a layer", shortened(&layer.text)), help);
         }
     }
-    if !is_short && get("path").is_none() {
+    if !is_short && get(SettingsKey::Path).is_none() {
         reader.report(&node.span, "`path` is missing", "name the folder of the layers, as in `path: config`");
     }
-    let path = reader.word(if is_short { node } else { get("path")? }, "a folder")?;
+    let path = reader.text(if is_short { node } else { get(SettingsKey::Path)? }, "a folder")?;
     check_path(reader, &path.span, &path.text);
     let usual = Declared { application, ..Declared::new(&path.text) };
     Some(if layers.is_empty() {
@@ -70,7 +70,8 @@ pub fn from_properties(reader: &mut Reader, text: &str, found: &mut Found) {
 }
 
 pub fn entries(reader: &mut Reader, text: &str, found: Found) -> Vec<Entry> {
-    let (mut seen, newlines) = (HashSet::new(), text.match_indices('\n').map(|(at, _)| at).collect::<Vec<_>>());
+    let mut seen = HashSet::new();
+    let newlines = text.match_indices('\n').map(|(at, _)| at).collect::<Vec<_>>();
     let entry = |(key, span, value): (String, Span, _)| {
         if canonical(&key).is_empty() {
             reader.report(&span, "this setting has no name", "write it as `name = value`");

@@ -2,8 +2,8 @@
 
 use super::reader::Reader;
 use super::yaml::{self, Node};
+use crate::definition::settings::Files;
 use crate::diagnostic::{Diagnostic, Diagnostics, MAX_PROBLEMS, Problem};
-use crate::settings::Files;
 
 pub struct Sources<'a> {
     pub others: &'a Files,

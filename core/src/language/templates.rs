@@ -1,19 +1,23 @@
-//! `extends` and `with`: lays a stage over what it extends, and fills in values.
+//! `extends` and `with`: merges a stage into what it extends, and fills in values.
 
 use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
 
-use super::reader::Reader;
+use super::grammar::{KeyName, ServiceKey, StageKey, TemplateKey};
+use super::reader::{Fields, Reader};
 use super::references::spellings;
 use super::yaml::{Entry, Node, Value};
-use crate::Variables;
-use crate::names::{self};
-use crate::wording::{shortened, suggest};
+use crate::text::wording::{shortened, suggest};
+use crate::{Variables, names};
 
 const MAX_DEPTH: usize = 16;
 
 /// These are laid over what they extend key by key. Any other key replaces it whole.
-const MERGED: [&str; 4] = ["env", "artifacts", "reports", "services"];
+const MERGED: &[StageKey] = &[StageKey::Env, StageKey::Artifacts, StageKey::Reports, StageKey::Services];
+
+fn is_among(entry: &Entry, keys: &[impl KeyName]) -> bool {
+    keys.iter().any(|key| key.name() == &*entry.key)
+}
 
 /// A template, or a stage as it is written.
 #[derive(Clone)]
@@ -54,10 +58,10 @@ impl Catalogue {
     /// `None` if something that it extends is missing, which has then been reported.
     pub fn flatten(&self, reader: &mut Reader, part: &Part, depth: usize) -> Option<Flat> {
         let own = reader.entries(&part.entry.value, "key", "build: { run: make }");
-        let get = |key: &str| own.iter().find(|entry| &*entry.key == key).map(|entry| &entry.value);
+        let fields = Fields::<StageKey>::of(own.clone());
         let mut flat = Flat::default();
-        if let Some(node) = get("extends") {
-            let name = reader.word(node, "the name of a template or stage")?;
+        if let Some(node) = fields.get(StageKey::Extends) {
+            let name = reader.text(node, "the name of a template or stage")?;
             let is_other = |key: &(String, bool)| *key != (part.name(), part.is_template);
             let keys =
                 spellings(&part.prefix, &name.text).into_iter().flat_map(|name| [(name.clone(), true), (name, false)]);
@@ -85,8 +89,8 @@ impl Catalogue {
             }
             flat = self.flatten(reader, base, depth + 1)?;
         }
-        let given = reader.variables(get("with"));
-        for Entry { key, key_span, .. } in get("with").map(own_entries).unwrap_or_default() {
+        let given = reader.variables(fields.get(StageKey::With));
+        for Entry { key, key_span, .. } in fields.get(StageKey::With).map(own_entries).unwrap_or_default() {
             match flat.params.get_mut(&**key) {
                 Some(value) => *value = given.get(&**key).cloned(),
                 None => {
@@ -95,7 +99,7 @@ impl Catalogue {
                 }
             }
         }
-        if let Some(node) = get("params").filter(|_| part.is_template) {
+        if let Some(node) = Fields::of(own.clone()).get(TemplateKey::Params).filter(|_| part.is_template) {
             let defaults = reader.variables(Some(node));
             let default =
                 |it: &Entry| (it.key.to_string(), defaults.get(&*it.key).cloned().filter(|_| !it.value.is_null()));
@@ -103,26 +107,27 @@ impl Catalogue {
         }
         flat.library = part.prefix.strip_suffix('/').map(String::from).or(flat.library);
         let is_of_stage = |entry: &&Entry| {
-            !matches!(&*entry.key, "extends" | "with") && (!part.is_template || &*entry.key != "params")
+            !is_among(entry, &[StageKey::Extends, StageKey::With])
+                && (!part.is_template || !is_among(entry, &[TemplateKey::Params]))
         };
-        if get("run").or(get("steps")).is_some() {
-            flat.entries.retain(|entry| !matches!(&*entry.key, "run" | "steps"));
+        if fields.get(StageKey::Run).or(fields.get(StageKey::Steps)).is_some() {
+            flat.entries.retain(|entry| !is_among(entry, &[StageKey::Run, StageKey::Steps]));
         }
         own.into_iter()
             .filter(is_of_stage)
-            .for_each(|entry| lay_over(&mut flat.entries, entry, MERGED.contains(&&*entry.key)));
+            .for_each(|entry| merge_over(&mut flat.entries, entry, is_among(entry, MERGED)));
         Some(flat)
     }
 }
 
 /// A key without a value takes away what was there.
-fn lay_over(entries: &mut Vec<Entry>, over: &Entry, merges: bool) {
+fn merge_over(entries: &mut Vec<Entry>, over: &Entry, merges: bool) {
     let below = entries.iter().position(|entry| entry.key == over.key).map(|at| entries.remove(at));
     match (below, &over.value.value) {
         (Some(_), _) if over.value.is_null() => {}
         (Some(below), Value::Map(inner)) if merges => {
             let mut merged = own_entries(&below.value).to_vec();
-            inner.iter().for_each(|entry| lay_over(&mut merged, entry, false));
+            inner.iter().for_each(|entry| merge_over(&mut merged, entry, false));
             entries
                 .push(Entry { value: Node { value: Value::Map(merged.into()), ..over.value.clone() }, ..over.clone() });
         }
@@ -156,7 +161,8 @@ pub fn fill(node: &Node, values: &Variables, is_in_steps: bool, room: &mut usize
         Value::List(items) => Value::List(items.iter().map(|item| fill(item, values, is_in_steps, room)).collect()),
         Value::Map(entries) => {
             let each = |entry: &Entry| {
-                let is_in_steps = matches!(&*entry.key, "run" | "steps" | "health")
+                let is_in_steps = is_among(entry, &[StageKey::Run, StageKey::Steps])
+                    || is_among(entry, &[ServiceKey::Health])
                     || (is_in_steps && !matches!(&*entry.key, "name" | "env" | "fleet"));
                 Entry { value: fill(&entry.value, values, is_in_steps, room), ..entry.clone() }
             };

@@ -1,20 +1,19 @@
 //! What starts a run: `source` and `triggers`.
 
-use super::grammar;
+use super::grammar::{SourceKey, TriggerKey};
 use super::reader::{Fields, Reader, items};
 use super::yaml::{Node, Value};
-use crate::Variables;
 use crate::definition::{DEFAULT_POLL, Scheduled, Source};
+use crate::formats::crontab::{self, Schedule};
 use crate::git::GitUrl;
-use crate::names::{self};
-use crate::schedule::{self, Schedule};
+use crate::text::wording::{shortened, suggest};
 use crate::time::parse_duration;
-use crate::wording::{shortened, suggest};
+use crate::{Variables, names};
 
 pub fn patterns(reader: &mut Reader, node: Option<&Node>) -> Vec<String> {
-    let patterns = reader.words(node, "a name or a pattern");
+    let patterns = reader.texts(node, "a name or a pattern");
     for pattern in &patterns {
-        if let Err(problem) = crate::patterns::check(&pattern.text) {
+        if let Err(problem) = crate::text::patterns::check(&pattern.text) {
             reader.report(&pattern.span, format!("invalid pattern: {problem}"), "write it like `release/*`");
         }
     }
@@ -22,7 +21,7 @@ pub fn patterns(reader: &mut Reader, node: Option<&Node>) -> Vec<String> {
 }
 
 fn url(reader: &mut Reader, node: &Node) -> Option<GitUrl> {
-    let word = reader.word(node, "the address of a git repository")?;
+    let word = reader.text(node, "the address of a git repository")?;
     let url = GitUrl::new(word.text);
     reader.check(&word.span, url.check());
     Some(url)
@@ -32,9 +31,9 @@ pub fn source(reader: &mut Reader, node: &Node) -> Option<Source> {
     if !matches!(node.value, Value::Map(_)) {
         return url(reader, node).map(Source::new);
     }
-    let fields = reader.fields(node, grammar::SOURCE, "git: https://example.org/shop.git");
+    let fields = reader.fields::<SourceKey>(node, "git: https://example.org/shop.git");
     let poll = reader.parsed(
-        fields.get("poll"),
+        fields.get(SourceKey::Poll),
         "a time between polls",
         "give `never`, or a second or more, such as `5m`",
         |text| match text {
@@ -43,15 +42,15 @@ pub fn source(reader: &mut Reader, node: &Node) -> Option<Source> {
         },
     );
     Some(Source {
-        branches: patterns(reader, fields.get("branches")),
-        tags: patterns(reader, fields.get("tags")),
-        pull_requests: reader.flag(fields.get("pull_requests")),
-        paths: patterns(reader, fields.get("paths")),
-        ignore_paths: patterns(reader, fields.get("ignore_paths")),
-        cancel_older: reader.flag(fields.get("cancel_older")),
+        branches: patterns(reader, fields.get(SourceKey::Branches)),
+        tags: patterns(reader, fields.get(SourceKey::Tags)),
+        pull_requests: reader.flag(fields.get(SourceKey::PullRequests)),
+        paths: patterns(reader, fields.get(SourceKey::Paths)),
+        ignore_paths: patterns(reader, fields.get(SourceKey::IgnorePaths)),
+        cancel_older: reader.flag(fields.get(SourceKey::CancelOlder)),
         poll: poll.unwrap_or(Some(DEFAULT_POLL)),
         // Without `git` it is the repository that holds the file.
-        git: fields.get("git").map_or(Some(GitUrl::new(".")), |node| url(reader, node))?,
+        git: fields.get(SourceKey::Git).map_or(Some(GitUrl::new(".")), |node| url(reader, node))?,
     })
 }
 
@@ -61,12 +60,16 @@ pub fn triggers(
     node: Option<&Node>,
     declared: &Variables,
 ) -> (Vec<Scheduled>, Vec<String>, Vec<String>) {
-    let (mut schedules, mut upstream, mut broken) = (Vec::new(), Vec::new(), Vec::new());
+    let mut schedules = Vec::new();
+    let mut upstream = Vec::new();
+    let mut broken = Vec::new();
     for item in items(node) {
         let problems = reader.problems.len();
-        let fields = reader.fields(item, grammar::TRIGGER, "{ cron: \"@daily\" }");
-        let is_schedule = ["cron", "timezone", "params"].iter().any(|key| fields.get(key).is_some());
-        match (fields.get("cron"), fields.get("upstream"), fields.get("breaks")) {
+        let fields = reader.fields::<TriggerKey>(item, "{ cron: \"@daily\" }");
+        let is_schedule = [TriggerKey::Cron, TriggerKey::Timezone, TriggerKey::Params]
+            .into_iter()
+            .any(|key| fields.get(key).is_some());
+        match (fields.get(TriggerKey::Cron), fields.get(TriggerKey::Upstream), fields.get(TriggerKey::Breaks)) {
             (Some(cron), None, None) => schedules.extend(scheduled(reader, cron, &fields, declared)),
             (None, Some(node), None) if !is_schedule => upstream.extend(pipelines(reader, node)),
             (None, None, Some(node)) if !is_schedule => broken.extend(pipelines(reader, node)),
@@ -84,18 +87,25 @@ pub fn triggers(
 }
 
 fn pipelines(reader: &mut Reader, node: &Node) -> Vec<String> {
-    let names = reader.words(Some(node), "the name of a pipeline");
+    let names = reader.texts(Some(node), "the name of a pipeline");
     names.iter().for_each(|name| reader.check(&name.span, names::check_name("a pipeline", &name.text)));
     names.into_iter().map(|name| name.text).collect()
 }
 
-fn scheduled(reader: &mut Reader, cron: &Node, fields: &Fields<'_>, declared: &Variables) -> Option<Scheduled> {
-    let zone = fields.get("timezone").and_then(|node| reader.word(node, "a time zone"));
+fn scheduled(
+    reader: &mut Reader,
+    cron: &Node,
+    fields: &Fields<'_, TriggerKey>,
+    declared: &Variables,
+) -> Option<Scheduled> {
+    let zone = fields.get(TriggerKey::Timezone).and_then(|node| reader.text(node, "a time zone"));
     if let Some(zone) = &zone {
-        reader.check(&zone.span, schedule::zone(&zone.text).map(drop));
+        reader.check(&zone.span, crontab::zone(&zone.text).map(drop));
     }
-    let params = reader.variables(fields.get("params"));
-    for (node, name) in fields.get("params").iter().flat_map(|node| params.keys().map(move |name| (node, name))) {
+    let params = reader.variables(fields.get(TriggerKey::Params));
+    for (node, name) in
+        fields.get(TriggerKey::Params).iter().flat_map(|node| params.keys().map(move |name| (node, name)))
+    {
         if !declared.contains_key(name) {
             reader.report(
                 &node.span,
@@ -104,7 +114,7 @@ fn scheduled(reader: &mut Reader, cron: &Node, fields: &Fields<'_>, declared: &V
             );
         }
     }
-    let cron = reader.word(cron, "a schedule")?;
+    let cron = reader.text(cron, "a schedule")?;
     reader.check(&cron.span, Schedule::new(&cron.text, "UTC").map(drop));
     Some(Scheduled { cron: cron.text, timezone: zone.map_or("UTC".into(), |zone| zone.text), params })
 }

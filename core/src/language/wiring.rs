@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::reader::Reader;
-use super::stage::Mentions;
-use crate::built_in::{BuiltIn, Kind};
+use super::stage::StageReferences;
 use crate::dag::Dag;
+use crate::definition::built_in::{BuiltIn, Kind};
 use crate::definition::{Stage, Step};
-use crate::wording::{shortened, suggest};
+use crate::text::wording::{shortened, suggest};
 
-pub fn check(reader: &mut Reader, stages: &[Stage], mentions: &[Mentions], upstream: &[String]) {
+pub fn check(reader: &mut Reader, stages: &[Stage], mentions: &[StageReferences], upstream: &[String]) {
     let dag = Dag::new(stages);
     check_needs(reader, &dag, stages, mentions);
     check_cycles(reader, &dag, stages, mentions);
@@ -43,7 +43,7 @@ pub fn check(reader: &mut Reader, stages: &[Stage], mentions: &[Mentions], upstr
     check_inputs(reader, &dag, stages, mentions, &builders, upstream);
 }
 
-fn check_needs(reader: &mut Reader, dag: &Dag, stages: &[Stage], mentions: &[Mentions]) {
+fn check_needs(reader: &mut Reader, dag: &Dag, stages: &[Stage], mentions: &[StageReferences]) {
     for (stage, mentions) in stages.iter().zip(mentions) {
         for need in mentions.needs.iter().filter(|need| dag.position(&need.text).is_none()) {
             if reader.is_full() {
@@ -59,7 +59,7 @@ fn check_needs(reader: &mut Reader, dag: &Dag, stages: &[Stage], mentions: &[Men
     }
 }
 
-fn check_cycles(reader: &mut Reader, dag: &Dag, stages: &[Stage], mentions: &[Mentions]) {
+fn check_cycles(reader: &mut Reader, dag: &Dag, stages: &[Stage], mentions: &[StageReferences]) {
     for cycle in dag.cycles() {
         let path: Vec<&str> = cycle.iter().chain(&cycle[..1]).map(|&stage| stages[stage].name.as_str()).collect();
         if let Some(need) = mentions[cycle[0]].needs.iter().find(|need| need.text == path[1]) {
@@ -70,7 +70,7 @@ fn check_cycles(reader: &mut Reader, dag: &Dag, stages: &[Stage], mentions: &[Me
 }
 
 /// A misspelt `destroy` would pass, and leave the hosts. A file without `provision` may use kept fleets.
-fn check_fleets(reader: &mut Reader, stages: &[Stage], mentions: &[Mentions]) {
+fn check_fleets(reader: &mut Reader, stages: &[Stage], mentions: &[StageReferences]) {
     let steps = stages.iter().flat_map(|stage| &stage.steps).filter_map(Step::built_in);
     let made: Vec<&str> = steps.filter(|step| step.kind == Kind::Provision).filter_map(BuiltIn::fleet).collect();
     for (stage, mentions) in stages.iter().zip(mentions).filter(|_| !made.is_empty()) {
@@ -82,7 +82,7 @@ fn check_fleets(reader: &mut Reader, stages: &[Stage], mentions: &[Mentions]) {
 }
 
 /// The position of the stage that builds each artifact.
-fn builders<'a>(reader: &mut Reader, stages: &[Stage], mentions: &'a [Mentions]) -> BTreeMap<&'a str, usize> {
+fn builders<'a>(reader: &mut Reader, stages: &[Stage], mentions: &'a [StageReferences]) -> BTreeMap<&'a str, usize> {
     let mut builders = BTreeMap::new();
     for (position, mentions) in mentions.iter().enumerate() {
         for artifact in &mentions.artifacts {
@@ -101,7 +101,7 @@ fn check_inputs(
     reader: &mut Reader,
     dag: &Dag,
     stages: &[Stage],
-    mentions: &[Mentions],
+    mentions: &[StageReferences],
     builders: &BTreeMap<&str, usize>,
     upstream: &[String],
 ) {

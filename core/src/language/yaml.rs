@@ -6,7 +6,7 @@ use std::rc::Rc;
 use granit_parser::{Event, Marker, Parser, ScalarStyle, ScanError, Tag};
 
 use crate::diagnostic::{Problem, Span};
-use crate::wording::shortened;
+use crate::text::wording::shortened;
 
 const MAX_DEPTH: usize = 32;
 /// These two count what an alias stands for each time that it is used.
@@ -51,7 +51,7 @@ impl Node {
 
 /// How much a node amounts to once its aliases are expanded.
 #[derive(Clone, Copy, Default)]
-struct Weight {
+struct ExpandedSize {
     nodes: usize,
     text: usize,
     depth: usize,
@@ -62,15 +62,15 @@ struct Open {
     start: usize,
     anchor: usize,
     children: Vec<Node>,
-    before: Weight,
+    before: ExpandedSize,
     deepest_child: usize,
 }
 
 struct Loader<'a> {
     problems: &'a mut Vec<Problem>,
     open: Vec<Open>,
-    anchors: HashMap<usize, (Node, Weight)>,
-    total: Weight,
+    anchors: HashMap<usize, (Node, ExpandedSize)>,
+    total: ExpandedSize,
     root: Option<Node>,
 }
 
@@ -78,7 +78,7 @@ struct Loader<'a> {
 /// Each span has `base` added to it, which tells one file's from another's.
 pub fn load(text: &str, base: usize, problems: &mut Vec<Problem>) -> Result<Node, Problem> {
     let mut loader =
-        Loader { problems, open: Vec::new(), anchors: HashMap::new(), total: Weight::default(), root: None };
+        Loader { problems, open: Vec::new(), anchors: HashMap::new(), total: ExpandedSize::default(), root: None };
     for event in Parser::new_from_str(text) {
         let (event, span) = event.map_err(|error| syntax_problem(text, base, &error))?;
         loader.take(event, base + offset(text, &span.start)..base + offset(text, &span.end))?;
@@ -122,7 +122,7 @@ impl Loader<'_> {
             Event::Scalar { value, style, anchor_id, .. } => {
                 let left_out = matches!(style, ScalarStyle::Plain { implicit: true, .. });
                 let text: Rc<str> = if left_out { "".into() } else { value.into() };
-                let weight = Weight { nodes: 1, text: text.len(), depth: 0 };
+                let weight = ExpandedSize { nodes: 1, text: text.len(), depth: 0 };
                 self.spend(weight, &span)?;
                 let value =
                     if matches!(style, ScalarStyle::Plain { .. }) { Value::Plain(text) } else { Value::Quoted(text) };
@@ -137,7 +137,7 @@ impl Loader<'_> {
             }
             Event::SequenceStart { anchor_id, .. } | Event::MappingStart { anchor_id, .. } => {
                 let before = self.total;
-                self.spend(Weight { nodes: 1, text: 0, depth: 1 }, &span)?;
+                self.spend(ExpandedSize { nodes: 1, text: 0, depth: 1 }, &span)?;
                 self.open.push(Open {
                     start: span.start,
                     anchor: anchor_id,
@@ -161,7 +161,7 @@ impl Loader<'_> {
         }
     }
 
-    fn spend(&mut self, weight: Weight, span: &Span) -> Result<(), Problem> {
+    fn spend(&mut self, weight: ExpandedSize, span: &Span) -> Result<(), Problem> {
         self.total.nodes += weight.nodes;
         self.total.text += weight.text;
         if self.open.len() + weight.depth > MAX_DEPTH {
@@ -178,7 +178,7 @@ impl Loader<'_> {
 
     fn close(&mut self, end: usize, build: fn(&mut Self, Vec<Node>) -> Value) -> Result<(), Problem> {
         let Some(open) = self.open.pop() else { return Ok(()) };
-        let weight = Weight {
+        let weight = ExpandedSize {
             nodes: self.total.nodes - open.before.nodes,
             text: self.total.text - open.before.text,
             depth: open.deepest_child + 1,
@@ -187,7 +187,7 @@ impl Loader<'_> {
         self.place(node, open.anchor, weight)
     }
 
-    fn place(&mut self, node: Node, anchor: usize, weight: Weight) -> Result<(), Problem> {
+    fn place(&mut self, node: Node, anchor: usize, weight: ExpandedSize) -> Result<(), Problem> {
         if anchor != 0 {
             self.anchors.insert(anchor, (node.clone(), weight));
         }
@@ -210,7 +210,8 @@ impl Loader<'_> {
     }
 
     fn mapping(&mut self, children: Vec<Node>) -> Value {
-        let (mut own, mut merged) = (Vec::new(), Vec::new());
+        let mut own = Vec::new();
+        let mut merged = Vec::new();
         for [key, value] in children.as_chunks().0 {
             match &key.value {
                 Value::Plain(text) if &**text == "<<" => self.merge(value, &mut merged),

@@ -1,5 +1,6 @@
 //! The scripts of one folder, in the order in which they are applied.
 
+use super::error::ScriptError;
 use super::lexer::Delimiter;
 use super::script::{Script, Sql};
 use super::tools::{Order, Tool};
@@ -20,14 +21,19 @@ pub struct Folder {
     /// Flyway's `B…` scripts.
     pub baselines: Vec<Script>,
     /// Each with its event and its file.
-    pub callbacks: Vec<(&'static str, String, Result<Sql, String>)>,
+    pub callbacks: Vec<(&'static str, String, Result<Sql, ScriptError>)>,
     pub warnings: Vec<String>,
 }
 
 impl Folder {
     pub(super) fn new(tool: &'static Tool) -> Self {
-        let (scripts, baselines, callbacks, warnings) = Default::default();
-        Self { tool, scripts, baselines, callbacks, warnings }
+        Self {
+            tool,
+            scripts: Default::default(),
+            baselines: Default::default(),
+            callbacks: Default::default(),
+            warnings: Default::default(),
+        }
     }
 
     pub fn position(&self, id: &ScriptId) -> Option<usize> {
@@ -56,7 +62,7 @@ impl Folder {
         if stops_early { &self.scripts[..count] } else { &self.scripts }
     }
 
-    pub fn callbacks_of(&self, event: &str) -> impl Iterator<Item = &Result<Sql, String>> {
+    pub fn callbacks_of(&self, event: &str) -> impl Iterator<Item = &Result<Sql, ScriptError>> {
         self.callbacks.iter().filter(move |(own, ..)| *own == event).map(|(.., sql)| sql)
     }
 
@@ -102,7 +108,9 @@ impl Folder {
             order::sort(&mut self.scripts, Order::Numeric);
             return false;
         }
-        let (name, first, second) = (self.tool.name, &pair[0].file, &pair[1].file);
+        let name = self.tool.name;
+        let first = &pair[0].file;
+        let second = &pair[1].file;
         self.warnings.push(format!(
             "{name} orders scripts as text, so {first} comes before {second}; pad the numbers with zeros to change that"
         ));

@@ -41,11 +41,13 @@ impl Hazards {
         dialect: Dialect,
         tables: &[String],
     ) -> Self {
-        let (mut hazards, mut locks) = (Self::default(), Locks::new(tables));
+        let mut hazards = Self::default();
+        let mut locks = Locks::new(tables);
         for (statements, is_atomic) in scripts {
             locks.end_transaction();
             for statement in statements {
-                let (script, line) = (|| statement.file.to_string(), statement.line);
+                let script = || statement.file.to_string();
+                let line = statement.line;
                 hazards.destructive.extend(harm(statement).map(|it| Destructive {
                     script: script(),
                     line,
@@ -55,7 +57,8 @@ impl Hazards {
                     continue;
                 }
                 for (table, (harm, safe_form)) in locks.taken_by(statement) {
-                    let (harm, safe_form) = (harm.into(), safe_form.into());
+                    let harm = harm.into();
+                    let safe_form = safe_form.into();
                     hazards.blocking.push(Blocking { script: script(), line, table, harm, safe_form });
                 }
                 if !is_atomic {

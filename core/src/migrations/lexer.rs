@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use super::tools::{self, Marker};
 use super::{Dialect, Statement};
+use crate::diagnostic::LineError;
 
 #[derive(Debug, Clone)]
 pub struct Delimiter {
@@ -42,9 +43,6 @@ pub enum Place {
     OwnLine,
 }
 
-/// A line of the script, and what is wrong there.
-pub type Unreadable = (usize, String);
-
 /// A comment that goes to the end of its line.
 #[derive(Debug)]
 pub struct Comment {
@@ -62,7 +60,7 @@ pub struct Outline {
     pub comments: Vec<Comment>,
     pub code_end: usize,
     /// What ended the reading early, and where the rest starts.
-    pub unreadable: Option<(Unreadable, usize)>,
+    pub unreadable: Option<(LineError, usize)>,
 }
 
 struct Splitter<'a> {
@@ -90,7 +88,7 @@ struct Splitter<'a> {
 }
 
 /// `line` is that of the text's start in its file.
-pub fn split(text: &str, line: usize, dialect: Dialect, delimiter: &Delimiter) -> Result<Vec<Statement>, Unreadable> {
+pub fn split(text: &str, line: usize, dialect: Dialect, delimiter: &Delimiter) -> Result<Vec<Statement>, LineError> {
     let mut splitter = Splitter::new(text, line, dialect, delimiter);
     splitter.run().map(|()| splitter.done)
 }
@@ -126,30 +124,28 @@ fn line_at(text: &str) -> &str {
 
 impl<'a> Splitter<'a> {
     fn new(text: &'a str, line: usize, dialect: Dialect, delimiter: &Delimiter) -> Self {
-        let (at, start, end, words, places, commas, brackets, blocks, is_in_marked_block, done, comments) =
-            Default::default();
         let delimiter = delimiter.clone();
         Self {
             text,
-            at,
+            at: Default::default(),
             line,
             dialect,
             delimiter,
             has_escapes: dialect == Dialect::MySql,
-            start,
-            end,
-            words,
-            places,
-            commas,
-            brackets,
-            blocks,
-            is_in_marked_block,
-            done,
-            comments,
+            start: Default::default(),
+            end: Default::default(),
+            words: Default::default(),
+            places: Default::default(),
+            commas: Default::default(),
+            brackets: Default::default(),
+            blocks: Default::default(),
+            is_in_marked_block: Default::default(),
+            done: Default::default(),
+            comments: Default::default(),
         }
     }
 
-    fn run(&mut self) -> Result<(), Unreadable> {
+    fn run(&mut self) -> Result<(), LineError> {
         while self.at < self.text.len() {
             self.step()?;
         }
@@ -188,7 +184,8 @@ impl<'a> Splitter<'a> {
     }
 
     fn is_at_line_comment(&self) -> bool {
-        let (rest, is_outline) = (self.rest(), self.comments.is_some());
+        let rest = self.rest();
+        let is_outline = self.comments.is_some();
         let is_marker = || is_outline && self.starts_line() && !tools::markers_in(line_at(rest)).is_empty();
         match (rest.strip_prefix("--"), self.dialect) {
             (Some(after), Dialect::MySql) => {
@@ -202,8 +199,9 @@ impl<'a> Splitter<'a> {
         }
     }
 
-    fn line_comment(&mut self) -> Result<(), Unreadable> {
-        let (text, is_alone) = (line_at(self.rest()), self.starts_line());
+    fn line_comment(&mut self) -> Result<(), LineError> {
+        let text = line_at(self.rest());
+        let is_alone = self.starts_line();
         let comment = Comment { place: self.at..self.at + text.len(), line: self.line, is_alone, code_end: self.end };
         self.comments.iter_mut().zip([comment]).for_each(|(comments, comment)| comments.push(comment));
         self.skip(text.len());
@@ -216,12 +214,13 @@ impl<'a> Splitter<'a> {
         Ok(())
     }
 
-    fn unclosed(&self, what: &str) -> Unreadable {
-        (self.line, format!("this {what} is never closed"))
+    fn unclosed(&self, what: &str) -> LineError {
+        LineError::new(self.line, format!("this {what} is never closed"))
     }
 
-    fn step(&mut self) -> Result<(), Unreadable> {
-        let (rest, dialect) = (self.rest(), self.dialect);
+    fn step(&mut self) -> Result<(), LineError> {
+        let rest = self.rest();
+        let dialect = self.dialect;
         let Some(first) = rest.chars().next() else { return Ok(()) };
         if self.is_at_delimiter() {
             self.skip(self.delimiter.text.len());
@@ -230,7 +229,7 @@ impl<'a> Splitter<'a> {
         match first {
             // The database would take it for a letter, and its message would show a space.
             '\u{a0}' if self.start.is_some() && self.comments.is_none() => {
-                return Err((self.line, "this is a no-break space; use an ordinary one".into()));
+                return Err(LineError::new(self.line, "this is a no-break space; use an ordinary one"));
             }
             _ if first.is_whitespace() => self.skip(first.len_utf8()),
             '-' | '#' if self.is_at_line_comment() => self.line_comment()?,
@@ -268,10 +267,12 @@ impl<'a> Splitter<'a> {
         }
     }
 
-    fn finish(&mut self) -> Result<(), Unreadable> {
-        let (words, places) = (std::mem::take(&mut self.words), std::mem::take(&mut self.places));
+    fn finish(&mut self) -> Result<(), LineError> {
+        let words = std::mem::take(&mut self.words);
+        let places = std::mem::take(&mut self.places);
         let commas = std::mem::take(&mut self.commas);
-        (self.brackets, self.blocks) = (0, 0);
+        self.brackets = 0;
+        self.blocks = 0;
         let Some((start, line)) = self.start.take() else { return Ok(()) };
         let mut statement = Statement { line, words, places, commas, ..Statement::default() };
         if self.dialect == Dialect::Postgres && statement.starts_with(&["COPY"]) && statement.has("STDIN") {
@@ -281,7 +282,7 @@ impl<'a> Splitter<'a> {
             let (end, _) = rest
                 .match_indices("\n\\.")
                 .find(ends_here)
-                .ok_or((line, "these rows have no `\\.` to end them".into()))?;
+                .ok_or_else(|| LineError::new(line, "these rows have no `\\.` to end them"))?;
             statement.rows = Some(rest[1..=end].into());
             self.skip(end + 3);
         }
@@ -291,12 +292,20 @@ impl<'a> Splitter<'a> {
         Ok(())
     }
 
-    fn comment(&mut self) -> Result<(), Unreadable> {
-        let (rest, mut depth, mut length) = (self.rest().as_bytes(), 1, 2);
+    fn comment(&mut self) -> Result<(), LineError> {
+        let rest = self.rest().as_bytes();
+        let mut depth = 1;
+        let mut length = 2;
         while depth > 0 {
             match rest.get(length..length + 2).ok_or_else(|| self.unclosed("comment"))? {
-                b"*/" => (depth, length) = (depth - 1, length + 2),
-                b"/*" if self.dialect == Dialect::Postgres => (depth, length) = (depth + 1, length + 2),
+                b"*/" => {
+                    depth -= 1;
+                    length += 2;
+                }
+                b"/*" if self.dialect == Dialect::Postgres => {
+                    depth += 1;
+                    length += 2;
+                }
                 _ => length += 1,
             }
         }
@@ -308,8 +317,9 @@ impl<'a> Splitter<'a> {
         Ok(())
     }
 
-    fn quoted(&mut self, prefix: usize, close: char, has_escapes: bool) -> Result<(), Unreadable> {
-        let (rest, mut length) = (self.rest().as_bytes(), prefix + 1);
+    fn quoted(&mut self, prefix: usize, close: char, has_escapes: bool) -> Result<(), LineError> {
+        let rest = self.rest().as_bytes();
+        let mut length = prefix + 1;
         loop {
             match *rest.get(length).ok_or_else(|| self.unclosed("quote"))? {
                 b'\\' if has_escapes => length += 2,
@@ -322,7 +332,7 @@ impl<'a> Splitter<'a> {
         Ok(())
     }
 
-    fn dollar(&mut self) -> Result<(), Unreadable> {
+    fn dollar(&mut self) -> Result<(), LineError> {
         let rest = self.rest();
         let name = word_at(&rest[1..]).split_once('$').map(|(name, _)| name);
         match name.filter(|name| !name.starts_with(|c: char| c.is_ascii_digit())) {
@@ -336,12 +346,14 @@ impl<'a> Splitter<'a> {
         Ok(())
     }
 
-    fn psql_command(&mut self) -> Result<(), Unreadable> {
+    fn psql_command(&mut self) -> Result<(), LineError> {
         match word_at(&self.rest()[1..]) {
             // pg_dump writes these, and they concern psql alone.
             "restrict" | "unrestrict" => self.skip(line_at(self.rest()).len()),
             _ if self.comments.is_some() => self.take(line_at(self.rest()).len()),
-            name => return Err((self.line, format!("`\\{name}` is a command of psql, not SQL; remove it"))),
+            name => {
+                return Err(LineError::new(self.line, format!("`\\{name}` is a command of psql, not SQL; remove it")));
+            }
         }
         Ok(())
     }

@@ -168,7 +168,8 @@ fn callback(stem: &str) -> Option<&'static str> {
 
 fn meaning(path: &str) -> Result<Option<(Naming, Role)>, &'static str> {
     let name = file_name(path);
-    let (number, is_on_top) = (leading_number(name).map(ScriptId::Numbered), name == path);
+    let number = leading_number(name).map(ScriptId::Numbered);
+    let is_on_top = name == path;
     let Some(stem) = without_ending(name, ".sql") else {
         let is_lookalike = (number.is_some() && is_on_top) || name.to_lowercase().contains(".sql");
         return match program(path) {
@@ -177,7 +178,8 @@ fn meaning(path: &str) -> Result<Option<(Naming, Role)>, &'static str> {
             None => Ok(None),
         };
     };
-    let (is_up, is_down) = (without_ending(stem, ".up").is_some(), without_ending(stem, ".down").is_some());
+    let is_up = without_ending(stem, ".up").is_some();
+    let is_down = without_ending(stem, ".down").is_some();
     Ok(Some(match (flyway_name(stem), callback(stem), number) {
         (Some(('B', id)), ..) => (Naming::Flyway, Role::Baseline(id)),
         (Some((letter, id)), ..) if letter == 'U' || (letter == 'V' && is_down) => (Naming::Flyway, Role::Undo(id)),

@@ -57,8 +57,12 @@ fn skip(words: &[&str], at: usize, phrase: &[&str]) -> usize {
 
 impl Locks {
     pub fn new(tables: &[String]) -> Self {
-        let (new, locked, checks) = Default::default();
-        Self { existing: tables.iter().cloned().collect(), new, locked, checks }
+        Self {
+            existing: tables.iter().cloned().collect(),
+            new: Default::default(),
+            locked: Default::default(),
+            checks: Default::default(),
+        }
     }
 
     pub fn end_transaction(&mut self) {
@@ -126,7 +130,8 @@ impl Locks {
 
     /// One of the actions of an `ALTER TABLE`.
     fn action(&mut self, statement: &Statement, all: &[&str], place: Range<usize>, table: &str) -> Option<Finding> {
-        let (words, name) = (&all[place.clone()], |at: usize| statement.name(place.start + at));
+        let words = &all[place.clone()];
+        let name = |at: usize| statement.name(place.start + at);
         let has = |phrase: &[&str]| words.windows(phrase.len()).any(|own| own == phrase);
         let text = statement.text_of(place.clone()).to_lowercase().replace(|c: char| c == '"' || c.is_whitespace(), "");
         if let ["VALIDATE", "CONSTRAINT", _] = words {

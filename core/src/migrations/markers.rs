@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
-use super::lexer::{self, Comment, Outline, Unreadable};
+use super::lexer::{self, Comment, Outline};
 use super::tools::{self, Halves, Marker, PLAIN, Syntax, TOOLS, Tool};
 use super::{Dialect, Reading};
-use crate::wording::shortened;
+use crate::diagnostic::LineError;
+use crate::text::wording::shortened;
 
 /// The text of one direction. The lines of the other direction are empty, so that line numbers hold.
 #[derive(Debug, Default)]
@@ -77,7 +78,7 @@ impl<'a> Marked<'a> {
     }
 
     /// If the tool `is_given`, a comment that only sounds like an undo is taken for a comment.
-    pub fn halves(&self, tool: &Tool, is_given: bool) -> Result<(Half, Option<Half>), Unreadable> {
+    pub fn halves(&self, tool: &Tool, is_given: bool) -> Result<(Half, Option<Half>), LineError> {
         let comments = &self.outline.comments;
         let cuts: Vec<(usize, usize)> =
             (0..comments.len()).filter_map(|at| Some((at, self.direction(at, tool)?))).collect();
@@ -92,7 +93,9 @@ impl<'a> Marked<'a> {
             sections.push((Some(direction), (place.end + 1).min(self.text.len())..self.text.len()));
         }
 
-        let (mut forbids, mut current, mut variables) = ([false; 2], UP, None);
+        let mut forbids = [false; 2];
+        let mut current = UP;
+        let mut variables = None;
         for (at, comment) in comments.iter().enumerate() {
             match self.direction(at, tool) {
                 Some(direction) => current = direction,
@@ -122,8 +125,10 @@ impl<'a> Marked<'a> {
 
     fn gather(&self, sections: &[(Option<usize>, Range<usize>)], wanted: usize, forbids: bool) -> Option<Half> {
         let mut own = sections.iter().filter(|(direction, _)| *direction == Some(wanted)).map(|(_, place)| place);
-        let (first, lines) = (own.next()?, |place: Range<usize>| self.text[place].matches('\n').count());
-        let (mut text, mut end) = (self.text[first.clone()].to_owned(), first.end);
+        let first = own.next()?;
+        let lines = |place: Range<usize>| self.text[place].matches('\n').count();
+        let mut text = self.text[first.clone()].to_owned();
+        let mut end = first.end;
         for place in own {
             text.extend([&"\n".repeat(lines(end..place.start)), &self.text[place.clone()]]);
             end = place.end;
@@ -131,13 +136,14 @@ impl<'a> Marked<'a> {
         Some(Half { text, line: 1 + lines(0..first.start), forbids_transaction: forbids })
     }
 
-    fn check_arrangement(&self, tool: &Tool, cuts: &[(usize, usize)]) -> Result<(), Unreadable> {
-        let (comments, name) = (&self.outline.comments, tool.name);
+    fn check_arrangement(&self, tool: &Tool, cuts: &[(usize, usize)]) -> Result<(), LineError> {
+        let comments = &self.outline.comments;
+        let name = tool.name;
         let has_up = cuts.iter().any(|(_, direction)| *direction == UP);
         if let Some(line) = self.uncertain_line {
             let problem = "whether this marker is inside a string depends on the session's rule for backslashes; \
                            above it, write no backslash directly before a quote";
-            return Err((line, problem.into()));
+            return Err(LineError::new(line, problem));
         }
         if let Some((problem, rest)) = &self.outline.unreadable {
             // A marker in what could not be read might bring SQL into the up half.
@@ -148,15 +154,21 @@ impl<'a> Marked<'a> {
         }
         let Some(first) = cuts.first().map(|(at, _)| &comments[*at]) else {
             return match tool.syntax == Syntax::Evolutions && self.outline.code_end > 0 {
-                true => Err((1, format!("there is no `!Ups` marker, so {name} would run nothing of this file"))),
+                true => Err(LineError::new(
+                    1,
+                    format!("there is no `!Ups` marker, so {name} would run nothing of this file"),
+                )),
                 false => Ok(()),
             };
         };
         if has_up && first.code_end > 0 {
-            return Err((first.line, format!("there is SQL above this marker, which {name} would not run; move it")));
+            return Err(LineError::new(
+                first.line,
+                format!("there is SQL above this marker, which {name} would not run; move it"),
+            ));
         }
         if !has_up && tool.has(Marker::Up) && first.code_end == 0 && self.outline.code_end > 0 {
-            return Err((first.line, "this marks an undo, and the file has no up half".into()));
+            return Err(LineError::new(first.line, "this marks an undo, and the file has no up half"));
         }
         let mut seen = if has_up { Vec::new() } else { vec![UP] };
         for &(at, direction) in cuts {
@@ -168,7 +180,10 @@ impl<'a> Marked<'a> {
             };
             if !is_allowed {
                 let problem = if seen.contains(&direction) { "is there twice" } else { "comes before the up half" };
-                return Err((comments[at].line, format!("this marker {problem}, which {name} does not allow")));
+                return Err(LineError::new(
+                    comments[at].line,
+                    format!("this marker {problem}, which {name} does not allow"),
+                ));
             }
             seen.push(direction);
         }
@@ -176,7 +191,7 @@ impl<'a> Marked<'a> {
     }
 
     /// To the database a marker that is not recognised is a comment, and it would undo the script at once.
-    fn check_lookalike(&self, at: usize, code_end: usize, is_tool_given: bool) -> Result<(), Unreadable> {
+    fn check_lookalike(&self, at: usize, code_end: usize, is_tool_given: bool) -> Result<(), LineError> {
         let comment = &self.outline.comments[at];
         if code_end <= comment.place.end {
             return Ok(());
@@ -192,7 +207,7 @@ impl<'a> Marked<'a> {
             || text.contains("//UNDO")
             || is_other_tools
         {
-            return Err((comment.line, advice.into()));
+            return Err(LineError::new(comment.line, advice));
         }
         if sounds_so && !is_tool_given && comment.is_alone && comment.code_end > 0 {
             let problem = format!(
@@ -200,17 +215,17 @@ impl<'a> Marked<'a> {
                  If it does not, reword the comment, or name the folder's tool with `tool` (--tool)",
                 shortened(text)
             );
-            return Err((comment.line, problem));
+            return Err(LineError::new(comment.line, problem));
         }
         Ok(())
     }
 
-    fn check_no_variables(&self, tool: &Tool, on: &Comment, end: usize) -> Result<(), Unreadable> {
+    fn check_no_variables(&self, tool: &Tool, on: &Comment, end: usize) -> Result<(), LineError> {
         let text = &self.text[on.place.end..end];
         text.find('$').map_or(Ok(()), |at| {
             let problem =
                 format!("{} would fill in a variable here, which is not supported; write the value", tool.name);
-            Err((on.line + text[..at].matches('\n').count(), problem))
+            Err(LineError::new(on.line + text[..at].matches('\n').count(), problem))
         })
     }
 }

@@ -2,6 +2,7 @@
 
 mod destructive;
 mod dialect;
+mod error;
 mod folder;
 mod hazards;
 mod id;
@@ -19,12 +20,13 @@ pub mod tools;
 
 pub use self::destructive::harm;
 pub use self::dialect::Dialect;
+pub use self::error::{FolderError, PlaceholderError, ScriptError};
 pub use self::folder::{Folder, Reading};
 pub use self::hazards::{Blocking, Destructive, Hazards};
 pub use self::id::{ScriptId, Version};
 pub use self::lexer::Delimiter;
 pub use self::listing::Listing;
-pub use self::reader::{NOT_SQL, read};
+pub use self::reader::read;
 pub use self::schema::{Schema, ScriptState, ScriptStatus};
 pub use self::script::{Script, Sql};
 pub use self::statement::Statement;

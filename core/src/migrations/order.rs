@@ -1,5 +1,6 @@
 //! Puts a folder's scripts in the order of their tool.
 
+use super::error::ScriptError;
 use super::folder::Folder;
 use super::listing::{file_name, version_text, without_ending};
 use super::script::Script;
@@ -23,7 +24,8 @@ fn as_date(number: Version) -> Version {
 }
 
 fn key(script: &Script, order: Order) -> (u8, Option<Version>, Vec<u16>) {
-    let (name, bytes) = (&script.file, |text: &str| text.bytes().map(u16::from).collect());
+    let name = &script.file;
+    let bytes = |text: &str| text.bytes().map(u16::from).collect();
     let number = script.number();
     match (&script.id, order) {
         (ScriptId::Repeatable(description), _) => (2, None, as_description(description)),
@@ -41,11 +43,15 @@ pub(super) fn sort(scripts: &mut [Script], order: Order) {
 
 /// Returns what makes the order uncertain.
 pub(super) fn arrange(folder: &mut Folder) -> Vec<String> {
-    let (tool, scripts, mut conflicts) = (folder.tool, &mut folder.scripts, Vec::new());
+    let tool = folder.tool;
+    let scripts = &mut folder.scripts;
+    let mut conflicts = Vec::new();
     scripts.sort_by(|a, b| a.id.cmp(&b.id));
     for twins in scripts.chunk_by_mut(|a, b| a.id == b.id).filter(|twins| twins.len() > 1) {
         if !tool.numbers_may_repeat {
-            let (first, second, id) = (&twins[0].file, &twins[1].file, &twins[0].id);
+            let first = &twins[0].file;
+            let second = &twins[1].file;
+            let id = &twins[0].id;
             conflicts.push(format!("{first} and {second} both have the number {id}; renumber one"));
             continue;
         }
@@ -68,11 +74,17 @@ pub(super) fn arrange(folder: &mut Folder) -> Vec<String> {
 fn refuse_after_gaps(scripts: &mut [Script], tool: &Tool) {
     let number = |script: &Script| script.id.version()?.to_string().parse::<u64>().ok();
     for at in 1..scripts.len() {
-        let (before, own) = (&scripts[at - 1], &scripts[at]);
+        let before = &scripts[at - 1];
+        let own = &scripts[at];
         if number(before).zip(number(own)).is_some_and(|(before, own)| own.abs_diff(before) > 1) {
-            let (file, before, name) = (&own.file, &before.file, tool.name);
-            scripts[at].up =
-                Err(format!("{file}:1: the script after {before} is missing, so {name} would not run this one"));
+            let file = &own.file;
+            let before = &before.file;
+            let name = tool.name;
+            scripts[at].up = Err(ScriptError::at(
+                file,
+                1,
+                format!("the script after {before} is missing, so {name} would not run this one"),
+            ));
         }
     }
 }

@@ -2,20 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::error::{FolderError, PlaceholderError, ScriptError};
 use super::folder::{Folder, Reading};
-use super::lexer::Unreadable;
 use super::listing::{self, File, HOW_TO_NAME, Listing, Role, UNSUPPORTED_CALLBACKS};
 use super::markers::{Half, Marked};
 use super::script::{Script, Sql};
 use super::tools::{Naming, PLAIN, Syntax, TOOLS, Tool};
 use super::{ScriptId, checksum, order, substitution};
-use crate::properties;
+use crate::diagnostic::LineError;
+use crate::formats::properties;
 
 /// Gives the bytes of a file of the folder.
-pub type Source<'a> = &'a mut dyn FnMut(&str) -> Result<Vec<u8>, String>;
-
-/// Ends the message about a step that is a program.
-pub const NOT_SQL: &str = ", and only SQL can be run";
+pub type Source<'a> = &'a mut dyn FnMut(&str) -> Result<Vec<u8>, ScriptError>;
 
 struct Reader<'a> {
     listing: Listing,
@@ -25,8 +23,7 @@ struct Reader<'a> {
     used: BTreeSet<String>,
 }
 
-/// The error has a line for each thing that makes the whole folder unusable.
-pub fn read(mut listing: Listing, reading: &Reading, source: Source<'_>) -> Result<Folder, String> {
+pub fn read(mut listing: Listing, reading: &Reading, source: Source<'_>) -> Result<Folder, FolderError> {
     let files = choose_naming(&mut listing, reading.tool)?;
     let mut reader = Reader { listing, reading, source, used: BTreeSet::new() };
     let mut texts = BTreeMap::new();
@@ -34,7 +31,7 @@ pub fn read(mut listing: Listing, reading: &Reading, source: Source<'_>) -> Resu
         match reader.text(&file.path) {
             Ok(text) => drop(texts.insert(file.path.as_str(), text)),
             Err(_) if file.role == Role::Unnumbered => {}
-            Err(problem) => return Err(problem),
+            Err(problem) => return Err(problem.into()),
         }
     }
     let marked: BTreeMap<&str, Marked<'_>> =
@@ -42,9 +39,11 @@ pub fn read(mut listing: Listing, reading: &Reading, source: Source<'_>) -> Resu
     let tool = reading.tool.unwrap_or_else(|| detect(&files, &marked));
 
     let mut folder = Folder::new(tool);
-    let (mut undos, mut conflicts) = (BTreeMap::new(), Vec::new());
+    let mut undos = BTreeMap::new();
+    let mut conflicts = Vec::new();
     for file in &files {
-        let (path, own) = (&file.path, marked.get(file.path.as_str()));
+        let path = &file.path;
+        let own = marked.get(file.path.as_str());
         let mut script = |id: &ScriptId| reader.script(id, file, &texts[path.as_str()], &marked[path.as_str()], tool);
         match &file.role {
             Role::Script(id) | Role::Up(id) => folder.scripts.push(script(id)),
@@ -69,7 +68,11 @@ pub fn read(mut listing: Listing, reading: &Reading, source: Source<'_>) -> Resu
             }
             Role::Callback(event) => {
                 let sql = match UNSUPPORTED_CALLBACKS.contains(event) {
-                    true => Err(format!("{path}:1: Flyway's `{event}` is not supported; use `beforeEachMigrate`")),
+                    true => Err(ScriptError::at(
+                        path,
+                        1,
+                        format!("Flyway's `{event}` is not supported; use `beforeEachMigrate`"),
+                    )),
                     false => reader.sql(file, marked[path.as_str()].whole(), Syntax::Placeholders),
                 };
                 folder.callbacks.push((event, path.clone(), sql));
@@ -101,23 +104,22 @@ pub fn read(mut listing: Listing, reading: &Reading, source: Source<'_>) -> Resu
         conflicts.push("the folder holds SQL files, and none of them is a script that can be applied".into());
         conflicts.extend(folder.warnings.iter().take(10).cloned());
     }
-    if conflicts.is_empty() { Ok(folder) } else { Err(conflicts.join("\n")) }
+    if conflicts.is_empty() { Ok(folder) } else { Err(FolderError::Conflicts(conflicts)) }
 }
 
 /// The files that count. Numbered and Flyway's names go together; folders for each script stand alone.
-fn choose_naming(listing: &mut Listing, tool: Option<&Tool>) -> Result<Vec<File>, String> {
+fn choose_naming(listing: &mut Listing, tool: Option<&Tool>) -> Result<Vec<File>, FolderError> {
     let files = std::mem::take(&mut listing.files);
     let is_script = |file: &&File| matches!(file.role, Role::Script(_) | Role::Up(_) | Role::Baseline(_));
     let in_folder = |file: &File| matches!(file.naming, Naming::Folder(_));
     let on_its_own = files.iter().filter(is_script).find(|file| !in_folder(file));
-    let is_telling = |file: &&File| on_its_own.is_none() || matches!(file.role, Role::Up(ScriptId::Numbered(_)));
-    let mut kinds = files.iter().filter(|file| in_folder(file)).filter(is_telling).chain(on_its_own);
+    let is_informative = |file: &&File| on_its_own.is_none() || matches!(file.role, Role::Up(ScriptId::Numbered(_)));
+    let mut kinds = files.iter().filter(|file| in_folder(file)).filter(is_informative).chain(on_its_own);
     let first = kinds.next().filter(|file| in_folder(file));
     if let (None, Some(first)) = (tool, first)
         && let Some(other) = kinds.find(|file| file.naming != first.naming)
     {
-        let (first, other) = (&first.path, &other.path);
-        return Err(format!("{first} and {other} are in the layouts of two tools; name one with `tool` (--tool)"));
+        return Err(FolderError::TwoLayouts { first: first.path.clone(), second: other.path.clone() });
     }
     let only = tool.map(|tool| tool.naming).or(first.map(|file| file.naming));
     // A callback or a program alone does not make a layout.
@@ -159,27 +161,27 @@ fn syntax_of(file: &File, tool: &Tool) -> Syntax {
 }
 
 /// An empty undo counts as none. One that is to do nothing says so in a comment.
-fn as_undo(sql: Result<Sql, String>) -> Option<Result<Sql, String>> {
+fn as_undo(sql: Result<Sql, ScriptError>) -> Option<Result<Sql, ScriptError>> {
     Some(sql).filter(|sql| !sql.as_ref().is_ok_and(|sql| sql.text.trim().is_empty()))
 }
 
 fn program(id: ScriptId, path: &str, language: &str) -> Script {
-    let up = Err(format!("{path}:1: version {id} is written in {language}{NOT_SQL}"));
+    let up = Err(ScriptError::NotSql { file: path.into(), id: id.clone(), language: language.into() });
     Script { id, file: path.into(), checksum: checksum(""), flyway_checksum: None, up, undo: None }
 }
 
 impl Reader<'_> {
-    fn text(&mut self, path: &str) -> Result<String, String> {
+    fn text(&mut self, path: &str) -> Result<String, ScriptError> {
         let text = crate::text::decode(&(self.source)(path)?)
-            .map_err(|bad| format!("{path}:{}: {}; save it as UTF-8", bad.line(), bad.problem))?;
+            .map_err(|bad| ScriptError::at(path, bad.line(), format!("{}; save it as UTF-8", bad.problem)))?;
         match text.find('\0') {
-            Some(at) => Err(format!("{path}:{}: this is a NUL character", text[..=at].lines().count())),
+            Some(at) => Err(ScriptError::at(path, text[..=at].lines().count(), "this is a NUL character")),
             None => Ok(text),
         }
     }
 
     /// The text of a file that belongs to a script, if there is such a file.
-    fn companion(&mut self, path: String) -> Result<Option<String>, String> {
+    fn companion(&mut self, path: String) -> Result<Option<String>, ScriptError> {
         let text = self.listing.has(&path).then(|| self.text(&path));
         self.used.insert(path);
         text.transpose()
@@ -193,7 +195,8 @@ impl Reader<'_> {
         marked: &Marked<'_>,
         folders: &'static Tool,
     ) -> Script {
-        let (path, given) = (&file.path, self.reading.tool);
+        let path = &file.path;
+        let given = self.reading.tool;
         // The tools of these layouts have no markers, so what node-pg-migrate takes for one is a comment there.
         let has_one_file = matches!(file.role, Role::Script(_) | Role::Unnumbered) && file.naming == Naming::Numbered;
         let own =
@@ -202,8 +205,8 @@ impl Reader<'_> {
         let syntax = syntax_of(file, tool);
         let (up, mut undo) = match marked.halves(tool, given.is_some()) {
             Ok((up, down)) => (self.sql(file, up, syntax), down.and_then(|it| as_undo(self.sql(file, it, syntax)))),
-            Err((line, problem)) => {
-                let problem = format!("{path}:{line}: {problem}");
+            Err(error) => {
+                let problem = ScriptError::in_file(path)(error);
                 (Err(problem.clone()), has_one_file.then_some(Err(problem)))
             }
         };
@@ -218,11 +221,11 @@ impl Reader<'_> {
         Script { id: id.clone(), file: path.clone(), checksum: checksum(text), flyway_checksum, up, undo }
     }
 
-    fn sql(&mut self, file: &File, half: Half, syntax: Syntax) -> Result<Sql, String> {
+    fn sql(&mut self, file: &File, half: Half, syntax: Syntax) -> Result<Sql, ScriptError> {
         let Half { text, line, forbids_transaction } = half;
-        let mut snippet = |path: &str| self.companion(path.into())?.ok_or_else(|| format!("there is no file {path}"));
-        let text = substitution::prepare(text, line, syntax, &mut snippet)
-            .map_err(|(line, problem)| format!("{}:{line}: {problem}", file.path))?;
+        let mut snippet =
+            |path: &str| self.companion(path.into())?.ok_or_else(|| PlaceholderError::NoSnippet(path.into()));
+        let text = substitution::prepare(text, line, syntax, &mut snippet).map_err(ScriptError::in_file(&file.path))?;
         let mut sql = Sql { file: file.path.clone(), line, text, syntax, forbids_transaction };
         let (path, apply): (_, fn(&str, &mut Sql) -> _) = match file.naming {
             Naming::Numbered => return Ok(sql),
@@ -232,7 +235,7 @@ impl Reader<'_> {
             }
         };
         if let Some(text) = self.companion(path.clone())? {
-            apply(&text, &mut sql).map_err(|(line, problem)| format!("{path}:{line}: {problem}"))?;
+            apply(&text, &mut sql).map_err(ScriptError::in_file(&path))?;
         }
         Ok(sql)
     }
@@ -255,25 +258,30 @@ fn settings(text: &str) -> impl Iterator<Item = (usize, &str, &str)> {
     })
 }
 
-fn apply_flyway_conf(text: &str, sql: &mut Sql) -> Result<(), Unreadable> {
+fn apply_flyway_conf(text: &str, sql: &mut Sql) -> Result<(), LineError> {
     for (line, key, value) in settings(text) {
         match (key.trim_start_matches("flyway."), value.to_lowercase().as_str()) {
             ("executeInTransaction", "false") => sql.forbids_transaction = true,
             ("placeholderReplacement", "false") => sql.syntax = Syntax::Sql,
             ("executeInTransaction" | "placeholderReplacement" | "shouldExecute", "true") => {}
             ("encoding", name) if name.starts_with("utf") => {}
-            _ => return Err((line, format!("this value of `{}` is not supported", crate::wording::shortened(key)))),
+            _ => {
+                return Err(LineError::new(
+                    line,
+                    format!("this value of `{}` is not supported", crate::text::wording::shortened(key)),
+                ));
+            }
         }
     }
     Ok(())
 }
 
 /// In a file that lacks the key, diesel takes it for false.
-fn apply_diesel_metadata(text: &str, sql: &mut Sql) -> Result<(), Unreadable> {
+fn apply_diesel_metadata(text: &str, sql: &mut Sql) -> Result<(), LineError> {
     match settings(text).find(|(_, key, _)| *key == "run_in_transaction") {
         Some((.., "true")) => {}
         Some((.., "false")) | None => sql.forbids_transaction = true,
-        Some((line, ..)) => return Err((line, "`run_in_transaction` is either `true` or `false`".into())),
+        Some((line, ..)) => return Err(LineError::new(line, "`run_in_transaction` is either `true` or `false`")),
     }
     Ok(())
 }

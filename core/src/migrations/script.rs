@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::error::{PlaceholderError, ScriptError};
 use super::lexer::{self, Delimiter};
 use super::tools::Syntax;
 use super::{Dialect, ScriptId, Statement, Version, listing, substitution};
@@ -15,8 +16,8 @@ pub struct Script {
     /// As Flyway's history table has it.
     pub flyway_checksum: Option<i32>,
     /// Why a direction cannot be run is told only when it is needed: a script that has been applied stops nothing.
-    pub up: Result<Sql, String>,
-    pub undo: Option<Result<Sql, String>>,
+    pub up: Result<Sql, ScriptError>,
+    pub undo: Option<Result<Sql, ScriptError>>,
 }
 
 impl Script {
@@ -54,18 +55,18 @@ pub struct Sql {
 const NO_TRANSACTION: &str = "-- no-transaction";
 
 impl Sql {
-    pub fn statements(&self, dialect: Dialect, delimiter: &Delimiter) -> Result<Vec<Statement>, String> {
-        let mut statements = lexer::split(&self.text, self.line, dialect, delimiter)
-            .map_err(|(line, problem)| format!("{}:{line}: {problem}", self.file))?;
+    pub fn statements(&self, dialect: Dialect, delimiter: &Delimiter) -> Result<Vec<Statement>, ScriptError> {
+        let mut statements =
+            lexer::split(&self.text, self.line, dialect, delimiter).map_err(ScriptError::in_file(&self.file))?;
         let file: Arc<str> = self.file.as_str().into();
         statements.iter_mut().for_each(|statement| statement.file = file.clone());
         Ok(statements)
     }
 
     /// With its placeholders filled in.
-    pub fn filled(&self, value: &mut dyn FnMut(&str) -> Result<String, String>) -> Result<Self, String> {
-        let text = substitution::fill(&self.text, self.line, self.syntax, value)
-            .map_err(|(line, problem)| format!("{}:{line}: {problem}", self.file))?;
+    pub fn filled(&self, value: &mut dyn FnMut(&str) -> Result<String, PlaceholderError>) -> Result<Self, ScriptError> {
+        let text =
+            substitution::fill(&self.text, self.line, self.syntax, value).map_err(ScriptError::in_file(&self.file))?;
         Ok(Self { text, file: self.file.clone(), syntax: Syntax::Sql, ..*self })
     }
 

@@ -2,6 +2,10 @@
 
 use std::sync::LazyLock;
 
+use Marker::{
+    Down, LooseDown, LooseUp, NoTransaction, NoTransactionInFile, NoTransactionOnTop, StatementBegin, StatementEnd, Up,
+    VariablesOff, VariablesOn,
+};
 use regex_automata::util::syntax;
 use regex_automata::{Input, MatchKind, PatternSet, meta};
 
@@ -110,11 +114,6 @@ pub struct HistoryTable {
     /// are applied; `dirty` says that of those before it, and that it has failed.
     pub events: &'static str,
 }
-
-use Marker::{
-    Down, LooseDown, LooseUp, NoTransaction, NoTransactionInFile, NoTransactionOnTop, StatementBegin, StatementEnd, Up,
-    VariablesOff, VariablesOn,
-};
 
 const NO_TABLE: HistoryTable =
     HistoryTable { names: &[], columns: &[], most_columns_if_renamed: 0, is_ordered: false, events: "" };
@@ -338,15 +337,6 @@ pub const TOOLS: [Tool; 12] = [
         ..PLAIN
     },
 ];
-
-pub const NAMES: [&str; TOOLS.len()] = {
-    let (mut names, mut at) = ([""; TOOLS.len()], 0);
-    while at < names.len() {
-        names[at] = TOOLS[at].name;
-        at += 1;
-    }
-    names
-};
 
 /// The history tables of tools that run SQL files and whose rows are not read.
 pub const UNREAD_TABLES: [&str; 2] = ["databasechangelog", "__drizzle_migrations"];

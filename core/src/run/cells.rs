@@ -3,7 +3,7 @@
 use super::decide::Decision;
 use super::{RunState, Status};
 use crate::dag::Plan;
-use crate::matrix::group_of;
+use crate::definition::matrix::group_of;
 
 /// Stands in for the person who has cancelled. No user's name has a space.
 pub const FAIL_FAST: &str = "the failure of another cell";
@@ -15,7 +15,7 @@ impl RunState {
         let Some(most) = plan.stage(stage).cell.as_ref().and_then(|cell| cell.max_parallel) else { return false };
         let is_under_way = |cell: &usize| {
             let state = &self.stages[*cell];
-            !state.status.is_finished() && (state.status != Status::Waiting || state.gate.is_at_door)
+            !state.status.is_finished() && (state.status != Status::Waiting || state.gate.awaits_admission)
         };
         plan.cells_with(stage).into_iter().filter(is_under_way).count() >= most
     }
@@ -23,7 +23,7 @@ impl RunState {
 
 impl Decision<'_> {
     /// Lets go of as many of these cells as their limits allow, in the order of the file.
-    pub fn give_turns(&mut self, mut ready: Vec<usize>) {
+    pub fn release_cells(&mut self, mut ready: Vec<usize>) {
         ready.sort_unstable();
         let plan = self.plan;
         for cells in ready.chunk_by(|a, b| group_of(&plan.stage(*a).name) == group_of(&plan.stage(*b).name)) {
@@ -54,7 +54,7 @@ impl Decision<'_> {
     }
 
     /// A cell that was cut short is not cancelled, or its run would count as that rather than as failed.
-    pub fn fate_of_stopped(by: &str) -> (Status, String) {
+    pub fn status_of_stopped(by: &str) -> (Status, String) {
         if by == FAIL_FAST {
             (Status::Skipped, CUT_SHORT.into())
         } else {

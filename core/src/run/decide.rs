@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use super::{Answer, Approval, Gate, Outcome, Products, RunState, StageState, Status};
+use super::{Answer, Gate, Outcome, Products, RunState, StageState, Status};
 use crate::dag::Plan;
-use crate::definition::{Preset, When};
+use crate::definition::{Approval, Preset, When};
 use crate::time::Timestamp;
 
 /// How often an errored attempt is repeated unasked, unless `retries` allows more.
@@ -81,7 +81,7 @@ pub enum Refusal {
 
 /// What lies before a stage.
 #[derive(Clone, Copy, Default)]
-struct Upstream {
+struct Ancestors {
     /// Some ancestor has not finished. A cancel ends stages out of order, so needs alone do not tell.
     open: bool,
     /// An ancestor that failed or errored.
@@ -135,7 +135,7 @@ pub fn wanted(plan: &Plan, target: usize) -> BTreeSet<usize> {
 /// The target as it was asked for.
 pub fn target_name(plan: &Plan, target: usize) -> &str {
     let name = &plan.stage(target).name;
-    if is_for_whole_matrix(plan, target) { crate::matrix::group_of(name) } else { name }
+    if is_for_whole_matrix(plan, target) { crate::definition::matrix::group_of(name) } else { name }
 }
 
 fn not_needed(plan: &Plan, target: usize) -> String {
@@ -166,16 +166,20 @@ impl Decision<'_> {
     pub fn queue(&mut self, stage: usize, reason: Option<String>) {
         let now = self.now;
         let state = self.edit(stage);
-        (state.status, state.reason) = (Status::Queued, reason);
-        (state.queued_at, state.started_at) = (Some(now), None);
+        state.status = Status::Queued;
+        state.reason = reason;
+        state.queued_at = Some(now);
+        state.started_at = None;
         state.gate.leave();
     }
 
     pub fn end(&mut self, stage: usize, status: Status, reason: Option<String>) {
         let now = self.now;
         let state = self.edit(stage);
-        (state.status, state.reason) = (status, reason);
-        (state.cancelled_by, state.finished_at) = (None, Some(now));
+        state.status = status;
+        state.reason = reason;
+        state.cancelled_by = None;
+        state.finished_at = Some(now);
         state.gate.leave();
     }
 
@@ -185,7 +189,9 @@ impl Decision<'_> {
         }
         let now = self.now;
         let state = self.edit(stage);
-        (state.status, state.reason, state.started_at) = (Status::Running, None, Some(now));
+        state.status = Status::Running;
+        state.reason = None;
+        state.started_at = Some(now);
         state.attempt += 1;
         Ok(())
     }
@@ -208,7 +214,7 @@ impl Decision<'_> {
                 return Ok(());
             }
             (_, Some(by)) => {
-                let (status, reason) = Self::fate_of_stopped(&by);
+                let (status, reason) = Self::status_of_stopped(&by);
                 self.end(stage, status, Some(reason));
                 return Ok(());
             }
@@ -275,7 +281,8 @@ impl Decision<'_> {
 
     pub fn hold(&mut self, stage: usize, status: Status, reason: Option<String>) {
         let state = self.edit(stage);
-        (state.status, state.reason) = (status, reason);
+        state.status = status;
+        state.reason = reason;
     }
 
     fn retry(&mut self, stage: usize) -> Result<(), Refusal> {
@@ -294,14 +301,14 @@ impl Decision<'_> {
                 return Err(cannot_run(not_needed(self.plan, target)));
             }
         }
-        let mut upstream = vec![Upstream::default(); self.run.stages.len()];
+        let mut ancestors = vec![Ancestors::default(); self.run.stages.len()];
         for &position in self.plan.order() {
-            upstream[position] = self.upstream(position, &upstream);
+            ancestors[position] = self.ancestors(position, &ancestors);
         }
-        if upstream[stage].open {
+        if ancestors[stage].open {
             return Err(cannot_run(format!("it {}", self.run.waits_for(self.plan, stage))));
         }
-        if let Some((_, reason)) = self.fate(stage, upstream[stage]) {
+        if let Some((_, reason)) = self.skipped_status(stage, ancestors[stage]) {
             return Err(cannot_run(reason));
         }
         if let Some(&running) = again.iter().find(|&&follower| self.status(follower) == Status::Running) {
@@ -315,7 +322,7 @@ impl Decision<'_> {
                 return Err(Refusal::OutputsBuiltIn { stage: self.name(source), builder: self.name(builder) });
             }
         }
-        self.end_visits(stage, &again);
+        self.reset_gates(stage, &again);
         for follower in again {
             let state = self.edit(follower);
             // What follows may now be handed other outputs than those that were approved.
@@ -332,12 +339,14 @@ impl Decision<'_> {
     /// Queues or skips each waiting stage whose ancestors have all finished.
     fn advance(&mut self) {
         let mut turns = Vec::new();
-        let mut upstream = vec![Upstream::default(); self.run.stages.len()];
+        let mut ancestors = vec![Ancestors::default(); self.run.stages.len()];
         for &stage in self.plan.order() {
-            upstream[stage] = self.upstream(stage, &upstream);
-            if self.status(stage) == Status::Waiting && !upstream[stage].open && !self.run.stages[stage].gate.is_at_door
+            ancestors[stage] = self.ancestors(stage, &ancestors);
+            if self.status(stage) == Status::Waiting
+                && !ancestors[stage].open
+                && !self.run.stages[stage].gate.awaits_admission
             {
-                match self.fate(stage, upstream[stage]) {
+                match self.skipped_status(stage, ancestors[stage]) {
                     // Even one that would be skipped, or a fork could pass by having every stage skipped.
                     _ if self.run.unapproved => self.hold(stage, Status::Blocked, Some(HELD.into())),
                     None if self.plan.stage(stage).cell.as_ref().is_some_and(|cell| cell.max_parallel.is_some()) => {
@@ -348,14 +357,15 @@ impl Decision<'_> {
                 }
             }
         }
-        self.give_turns(turns);
+        self.release_cells(turns);
     }
 
     /// `known` must already hold the stage's needs.
-    fn upstream(&self, stage: usize, known: &[Upstream]) -> Upstream {
-        self.plan.dag.needs(stage).fold(Upstream::default(), |so_far, need| {
-            let (before, status) = (known[need], self.status(need));
-            Upstream {
+    fn ancestors(&self, stage: usize, known: &[Ancestors]) -> Ancestors {
+        self.plan.dag.needs(stage).fold(Ancestors::default(), |so_far, need| {
+            let before = known[need];
+            let status = self.status(need);
+            Ancestors {
                 open: so_far.open || before.open || !status.is_finished(),
                 red: so_far.red.or(before.red).or(status.is_red().then_some(need)),
                 cancelled: so_far.cancelled.or(before.cancelled).or((status == Status::Cancelled).then_some(need)),
@@ -364,8 +374,8 @@ impl Decision<'_> {
     }
 
     /// How a stage whose ancestors have finished ends, if it does not get to run.
-    fn fate(&self, stage: usize, upstream: Upstream) -> Option<(Status, String)> {
-        match (self.plan.stage(stage).preset.clone(), self.obstacle(stage, upstream)) {
+    fn skipped_status(&self, stage: usize, ancestors: Ancestors) -> Option<(Status, String)> {
+        match (self.plan.stage(stage).preset.clone(), self.obstacle(stage, ancestors)) {
             (Some(Preset::Skipped(reason)), _) | (_, Some(reason)) => Some((Status::Skipped, reason)),
             (Some(Preset::Failed(reason)), None) => Some((Status::Failed, reason)),
             (None, None) => None,
@@ -373,14 +383,14 @@ impl Decision<'_> {
     }
 
     /// Why a stage whose ancestors have finished should not run.
-    fn obstacle(&self, stage: usize, upstream: Upstream) -> Option<String> {
+    fn obstacle(&self, stage: usize, ancestors: Ancestors) -> Option<String> {
         match self.plan.stage(stage).when {
             When::Always => None,
-            When::Failed => upstream.red.is_none().then(|| "nothing before it failed".into()),
+            When::Failed => ancestors.red.is_none().then(|| "nothing before it failed".into()),
             When::Passed => {
                 // A passing `when: always` stage in between does not hide a failure before it.
                 let unmet = || self.plan.dag.needs(stage).find(|&need| self.status(need) != Status::Passed);
-                let cause = upstream.red.or(upstream.cancelled).or_else(unmet)?;
+                let cause = ancestors.red.or(ancestors.cancelled).or_else(unmet)?;
                 let was = if self.status(cause).is_red() { "" } else { "was " };
                 Some(format!("`{}` {was}{}", self.name(cause), self.status(cause)))
             }

@@ -2,21 +2,20 @@
 
 use std::collections::BTreeSet;
 
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::decide::Decision;
 use super::{Refusal, RunState, Status};
 use crate::dag::Plan;
-use crate::definition::Labels;
-use crate::time::Timestamp;
-use crate::wording::listed;
+use crate::definition::{Approval, Labels};
+use crate::text::wording::listed;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Gate {
     /// It has asked to enter its environment, and has not been let in.
-    pub is_at_door: bool,
+    #[serde(rename = "is_at_door")] // Its name in version 0.1.0.
+    pub awaits_admission: bool,
     pub awaits_approval: bool,
     pub approval: Option<Approval>,
     /// It ran before a retry that has the run enter its environment anew.
@@ -27,28 +26,12 @@ pub struct Gate {
 
 impl Gate {
     pub(super) fn leave(&mut self) {
-        (self.is_at_door, self.awaits_approval) = (false, false);
+        self.awaits_admission = false;
+        self.awaits_approval = false;
     }
 
     pub fn is_approved(&self) -> bool {
         self.approval.as_ref().is_some_and(|approval| approval.is_given)
-    }
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct Approval {
-    /// `false` is a rejection.
-    #[serde(rename = "approved")]
-    pub is_given: bool,
-    pub by: String,
-    pub at: Timestamp,
-    pub reason: Option<String>,
-}
-
-impl std::fmt::Display for Approval {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{} by {}", if self.is_given { "approved" } else { "rejected" }, self.by)?;
-        self.reason.iter().try_for_each(|reason| write!(f, ": {reason}"))
     }
 }
 
@@ -82,7 +65,8 @@ impl RunState {
 
 /// An environment's gate is one for the whole run. A stage's own is for that stage.
 fn shares_gate(plan: &Plan, stage: usize, other: usize) -> bool {
-    let (one, two) = (plan.stage(stage), plan.stage(other));
+    let one = plan.stage(stage);
+    let two = plan.stage(other);
     stage == other || (one.environment.is_some() && one.environment == two.environment && !two.needs_approval)
 }
 
@@ -97,12 +81,13 @@ impl Decision<'_> {
             (true, _) => self.hold(stage, Status::Blocked, Some(AWAITS_APPROVAL.into())),
         }
         let gate = &mut self.edit(stage).gate;
-        (gate.is_at_door, gate.awaits_approval) = (declared.environment.is_some(), awaits_approval);
+        gate.awaits_admission = declared.environment.is_some();
+        gate.awaits_approval = awaits_approval;
     }
 
     /// For a retry of `stage` that is about to reset those in `again`. What a run has done in an
-    /// environment opens no door for its next visit, and an approval is for what the approver saw.
-    pub fn end_visits(&mut self, stage: usize, again: &BTreeSet<usize>) {
+    /// environment does not admit the run when it comes again, and an approval is for what the approver saw.
+    pub fn reset_gates(&mut self, stage: usize, again: &BTreeSet<usize>) {
         for name in self.plan.environments() {
             let is_finished = |other: usize| self.status(other).is_finished();
             let comes_from_outside = self.plan.stage(stage).environment.as_deref() != Some(name);
@@ -119,7 +104,7 @@ impl Decision<'_> {
 
     pub fn take_approval(&mut self, named: Option<usize>, approval: Approval) -> Result<(), Refusal> {
         if self.run.unapproved {
-            return self.vouch_for_fork(named, &approval);
+            return self.approve_fork(named, &approval);
         }
         let gate = self.run.gate(self.plan, named)?;
         for stage in 0..self.run.stages.len() {
@@ -134,7 +119,7 @@ impl Decision<'_> {
         Ok(())
     }
 
-    fn vouch_for_fork(&mut self, named: Option<usize>, approval: &Approval) -> Result<(), Refusal> {
+    fn approve_fork(&mut self, named: Option<usize>, approval: &Approval) -> Result<(), Refusal> {
         let blocked: Vec<usize> =
             (0..self.run.stages.len()).filter(|&stage| self.status(stage) == Status::Blocked).collect();
         if blocked.is_empty() || named.is_some_and(|stage| !blocked.contains(&stage)) {
@@ -150,7 +135,7 @@ impl Decision<'_> {
 
     /// A stage that is queued can still be called back.
     pub fn take_answer(&mut self, stage: usize, answer: Answer) -> Result<(), Refusal> {
-        if !self.run.stages[stage].gate.is_at_door && self.status(stage) != Status::Queued {
+        if !self.run.stages[stage].gate.awaits_admission && self.status(stage) != Status::Queued {
             return Err(Refusal::Stale);
         }
         let (status, awaits_approval, reason) = match answer {
@@ -170,7 +155,9 @@ impl Decision<'_> {
         } else {
             self.hold(stage, status, Some(reason));
             let state = self.edit(stage);
-            (state.gate.is_at_door, state.gate.awaits_approval, state.queued_at) = (true, awaits_approval, None);
+            state.gate.awaits_admission = true;
+            state.gate.awaits_approval = awaits_approval;
+            state.queued_at = None;
         }
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 
+use super::upstream::Upstream;
 use super::{Artifact, RunState};
 use crate::Variables;
 use crate::dag::Plan;
@@ -10,9 +11,7 @@ use crate::git::Pin;
 use crate::ids::RunName;
 use crate::names::{self, Unusable};
 use crate::settings::Secrets;
-use crate::upstream::Upstream;
-use crate::wording::shortened;
-use crate::wording::suggest;
+use crate::text::wording::{shortened, suggest};
 
 /// What was pinned when the run was created.
 #[derive(Debug, Clone)]
@@ -57,7 +56,8 @@ impl RunState {
         }
         variables.extend(plan.stage(stage).env.clone());
 
-        let (pin, rollback) = (identity.pin.as_ref(), plan.definition.rollback.as_ref());
+        let pin = identity.pin.as_ref();
+        let rollback = plan.definition.rollback.as_ref();
         let built_in = [
             ("PIPELINE_NAME", identity.name.pipeline.clone()),
             ("PIPELINE_RUN", rollback.map_or(identity.name.number, |rollback| rollback.to).to_string()),

@@ -4,32 +4,35 @@
 //! which stages changed; the server stores those in the transaction that recorded the event.
 
 mod cells;
+mod conditions;
 mod decide;
 mod gates;
 mod handover;
+mod matrix;
 mod queue;
+mod record;
+pub mod reuse;
 mod shares;
-mod status;
 mod timing;
+pub mod upstream;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use decide::{Event, MAX_REPEATS, Refusal, target_name, wanted};
-pub(crate) use gates::AWAITS_APPROVAL;
-pub use gates::{Answer, Approval, Gate};
-pub use handover::{Identity, params_with};
-pub use queue::{can_take, why_unserved};
-pub use shares::{Share, Standing, deal};
-pub use status::Status;
-pub use timing::Budget;
-
+pub use self::decide::{Event, MAX_REPEATS, Refusal, target_name, wanted};
+pub(crate) use self::gates::AWAITS_APPROVAL;
+pub use self::gates::{Answer, Gate};
+pub use self::handover::{Identity, params_with};
+pub use self::queue::{can_take, why_unserved};
+pub use self::record::{Expired, RunRecord};
+pub use self::shares::{Share, ShareUsage, allocate_slots};
 use crate::Variables;
 use crate::dag::Plan;
 use crate::definition::Labels;
 use crate::ids::Digest;
+pub use crate::status::Status;
+use crate::text::wording::listed;
 use crate::time::Timestamp;
-use crate::wording::listed;
 
 /// A stored file tree: a tar archive, known by its digest.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -123,7 +126,7 @@ impl RunState {
     /// What a runner must offer to take the stage.
     pub fn runs_on(&self, plan: &Plan, stage: usize) -> Labels {
         let mut labels = &plan.stage(stage).runs_on | &self.stages[stage].gate.labels;
-        labels.extend(plan.stage(stage).container.as_ref().map(|_| crate::container::HAS_IMAGE.into()));
+        labels.extend(plan.stage(stage).container.as_ref().map(|_| crate::definition::container::HAS_IMAGE.into()));
         labels
     }
 
@@ -133,7 +136,7 @@ impl RunState {
 
     /// Why a waiting stage has not been queued.
     pub fn waits_for(&self, plan: &Plan, stage: usize) -> String {
-        if self.stages[stage].gate.is_at_door {
+        if self.stages[stage].gate.awaits_admission {
             let environment = plan.stage(stage).environment.as_deref().unwrap_or_default();
             return self.stages[stage].reason.clone().unwrap_or_else(|| format!("waits for `{environment}`"));
         }

@@ -1,9 +1,8 @@
 //! Why a queued stage is not running.
 
-use crate::container::{CONTAINERS_ONLY, HAS_IMAGE};
-use crate::definition::Labels;
-use crate::filters::UNTRUSTED;
-use crate::wording::listed;
+use crate::definition::container::{CONTAINERS_ONLY, HAS_IMAGE};
+use crate::definition::{Labels, UNTRUSTED};
+use crate::text::wording::listed;
 
 /// Why none of the runners that offer these labels can take the stage, or `None` if one can.
 pub fn why_unserved(runs_on: &Labels, offered: &[&Labels]) -> Option<String> {

@@ -19,7 +19,7 @@ pub struct Share {
 }
 
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Standing {
+pub struct ShareUsage {
     pub share: Share,
     /// Its stages are trials, which all others go before.
     pub yields: bool,
@@ -29,7 +29,7 @@ pub struct Standing {
     pub last_turn: Timestamp,
 }
 
-impl Standing {
+impl ShareUsage {
     /// How many more may start.
     pub fn room(&self) -> u32 {
         self.share.concurrency.map_or(u32::MAX, |limit| limit.saturating_sub(self.running))
@@ -42,13 +42,14 @@ impl Standing {
 }
 
 /// Gives out the slots one by one. Each pipeline comes with its stages, in their order.
-pub fn deal<T: Ord>(hands: Vec<(Standing, Vec<T>)>, slots: usize) -> Vec<T> {
-    let mut hands: Vec<_> =
-        hands.into_iter().map(|(standing, stages)| (standing, std::collections::VecDeque::from(stages))).collect();
+pub fn allocate_slots<T: Ord>(pipelines: Vec<(ShareUsage, Vec<T>)>, slots: usize) -> Vec<T> {
+    let mut pipelines: Vec<_> =
+        pipelines.into_iter().map(|(usage, stages)| (usage, std::collections::VecDeque::from(stages))).collect();
     let next = || {
-        let open = hands.iter_mut().filter(|(standing, stages)| standing.room() > 0 && !stages.is_empty());
-        let (standing, stages) = open.min_by(|a, b| (a.0.rank(), a.1.front()).cmp(&(b.0.rank(), b.1.front())))?;
-        (standing.running, standing.holds) = (standing.running + 1, standing.holds + 1);
+        let open = pipelines.iter_mut().filter(|(usage, stages)| usage.room() > 0 && !stages.is_empty());
+        let (usage, stages) = open.min_by(|a, b| (a.0.rank(), a.1.front()).cmp(&(b.0.rank(), b.1.front())))?;
+        usage.running += 1;
+        usage.holds += 1;
         stages.pop_front()
     };
     std::iter::from_fn(next).take(slots).collect()

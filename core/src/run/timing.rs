@@ -2,19 +2,9 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use super::RunState;
 use crate::dag::Plan;
-use crate::time::{Timestamp, as_text};
-
-/// The build time limit.
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Budget {
-    #[serde(with = "as_text")]
-    pub limit: Duration,
-    pub opens_break: bool,
-}
+use crate::time::Timestamp;
 
 impl RunState {
     /// From being queued to ending. Waiting for a person or a lock is not the build's time.

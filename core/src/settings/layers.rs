@@ -1,43 +1,11 @@
 //! From the names of files to the layers of one application in one environment.
 
-use std::collections::BTreeMap;
-
-use serde::{Deserialize, Serialize};
-
-use super::{Layer, Settings};
+use super::SettingError;
+use crate::definition::settings::{DEPLOY_DEFAULTS, Declared, ENDINGS, Files, Layer, Settings};
 use crate::language;
-
-/// Holds wherever there is an environment.
-const DEPLOY_DEFAULTS: &str = "deploy-defaults";
-
-/// The strongest first.
-pub const DEFAULT_LAYERS: [&str; 7] = [
-    "environments/{environment}/hosts/{host}/{application}",
-    "environments/{environment}/applications/{application}",
-    "environments/{environment}/hosts/{host}",
-    "environments/{environment}",
-    "applications/{application}",
-    DEPLOY_DEFAULTS,
-    "general",
-];
 
 /// A developer's own file. A server never reads it.
 pub const OWN_LAYER: &str = "local";
-
-pub const ENDINGS: [&str; 3] = [".properties", ".yml", ".yaml"];
-
-/// Paths from the top of the repository, with their bytes.
-pub type Files = BTreeMap<String, Vec<u8>>;
-
-/// The `settings` of a pipeline file.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Declared {
-    pub path: String,
-    pub application: Option<String>,
-    pub layers: Vec<String>,
-    /// Set by `pipeline run` alone.
-    pub own: Option<Layer>,
-}
 
 /// What settings are asked for.
 #[derive(Debug, Clone, Copy)]
@@ -48,19 +16,6 @@ pub struct Subject<'a> {
 }
 
 impl Declared {
-    pub fn new(path: &str) -> Self {
-        Self {
-            path: crate::paths::folder_name(path),
-            application: None,
-            layers: DEFAULT_LAYERS.map(String::from).into(),
-            own: None,
-        }
-    }
-
-    pub fn inside(&self, name: &str) -> String {
-        if self.path.is_empty() { name.into() } else { format!("{}/{name}", self.path) }
-    }
-
     /// The paths that are layers of the subject, the strongest first, each with its host if it has one.
     pub fn choose<'p>(&self, subject: Subject<'_>, paths: &[&'p str]) -> Vec<(&'p str, Option<&'p str>)> {
         let mut chosen = Vec::new();
@@ -84,15 +39,15 @@ impl Declared {
     }
 
     /// `files` must hold all that [`Self::choose`] picks.
-    pub fn settings(&self, subject: Subject<'_>, files: &Files) -> Result<Settings, String> {
+    pub fn settings(&self, subject: Subject<'_>, files: &Files) -> Result<Settings, SettingError> {
         let chosen = self.choose(subject, &files.keys().map(String::as_str).collect::<Vec<_>>());
         let mut layers: Vec<Layer> = self.own.iter().cloned().collect();
         for (at, (path, host)) in chosen.iter().enumerate() {
             if let Some((other, _)) = chosen[..at].iter().find(|(other, _)| other != path && stem(other) == stem(path))
             {
-                return Err(format!("{other} and {path} are the same layer; keep one"));
+                return Err(SettingError::SameLayer { first: other.to_string(), second: path.to_string() });
             }
-            let entries = language::parse_settings(path, &files[*path]).map_err(|problems| problems.to_string())?;
+            let entries = language::parse_settings(path, &files[*path]).map_err(SettingError::InvalidLayer)?;
             layers.push(Layer { file: path.to_string(), host: host.map(String::from), entries });
         }
         Ok(Settings { layers, host: subject.host.map(String::from) })

@@ -1,5 +1,6 @@
 //! Layered settings: which files hold for a stage, and which of their values win.
 
+mod error;
 mod layers;
 mod pinning;
 mod template;
@@ -11,47 +12,23 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-pub use self::layers::{DEFAULT_LAYERS, Declared, ENDINGS, Files, OWN_LAYER, Subject};
+pub use self::error::SettingError;
+use self::error::{MAX_DEPTH, MAX_REFERENCES};
+pub use self::layers::{OWN_LAYER, Subject};
 pub use self::template::render;
-use crate::names::{self};
-use crate::wording::shortened;
-use crate::{Variables, placeholders};
+use crate::definition::settings::{Entry, Layer, Settings, canonical};
+use crate::text::placeholders;
+use crate::text::wording::shortened;
+use crate::{Variables, names};
 
 /// In the folder of an attempt whose stage has settings: those, as JSON.
 pub const FILE: &str = "settings.json";
 
 const COMMAND_LINE: &str = "the command line";
 const REQUIRED: &str = "required";
-const MAX_DEPTH: usize = 16;
-const MAX_REFERENCES: usize = 1000;
 
 /// A setting that would become one of these is given to templates and to Puppet only.
 const SHELL_VARIABLES: [&str; 8] = ["PATH", "HOME", "SHELL", "IFS", "PWD", "ENV", "TMPDIR", "CI"];
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Entry {
-    pub key: String,
-    /// With its placeholders.
-    pub value: Value,
-    pub line: Option<usize>,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Layer {
-    pub file: String,
-    /// The one host for which it holds.
-    pub host: Option<String>,
-    pub entries: Vec<Entry>,
-}
-
-/// All that can hold for one application in one environment, on any host.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Settings {
-    /// The first wins.
-    pub layers: Vec<Layer>,
-    /// The host that is meant where none is named.
-    pub host: Option<String>,
-}
 
 /// One value in one layer.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -90,12 +67,6 @@ impl Explained {
     }
 }
 
-/// `db.pool-size`, `db_pool_size` and `DB_POOL_SIZE` are one setting.
-pub fn canonical(key: &str) -> String {
-    let words = key.split(|c: char| !c.is_alphanumeric()).filter(|word| !word.is_empty());
-    words.map(str::to_uppercase).collect::<Vec<_>>().join("_")
-}
-
 fn variable_for(key: &str) -> Option<String> {
     Some(canonical(key)).filter(|name| {
         names::check_variable_name(name).is_ok()
@@ -127,7 +98,8 @@ pub struct Values<'a> {
 
 impl Settings {
     pub fn on<'a>(&'a self, host: Option<&str>, secrets: Secrets<'a>) -> Values<'a> {
-        let (host, mut given) = (host.or(self.host.as_deref()), BTreeMap::<_, Vec<_>>::new());
+        let host = host.or(self.host.as_deref());
+        let mut given = BTreeMap::<_, Vec<_>>::new();
         for layer in self.layers.iter().filter(|layer| layer.host.is_none() || layer.host.as_deref() == host) {
             layer.entries.iter().for_each(|entry| given.entry(canonical(&entry.key)).or_default().push((layer, entry)));
         }
@@ -143,7 +115,7 @@ impl Settings {
     pub fn with_params(mut self, params: &Variables) -> Self {
         let entry = |(key, value): (&String, &String)| Entry {
             key: key.clone(),
-            value: crate::built_in::plain_data(&placeholders::escaped(value)),
+            value: crate::definition::built_in::plain_data(&placeholders::escaped(value)),
             line: None,
         };
         let entries: Vec<Entry> = params.iter().filter(|(key, _)| self.has(key)).map(entry).collect();
@@ -177,11 +149,13 @@ impl Settings {
                 layer: layer.file.clone(),
                 line: it.line,
             });
-            let (from, value, key) = (all.next()?, values.resolve(name, 0)?, spelling(given));
+            let from = all.next()?;
+            let value = values.resolve(name, 0)?;
+            let key = spelling(given);
             Some(Explained {
                 key: key.into(),
                 variable: variable_for(key),
-                problem: value.clone().err(),
+                problem: value.as_ref().err().map(ToString::to_string),
                 value: value.unwrap_or(from.value.clone()),
                 from,
                 hides: all.collect(),
@@ -195,7 +169,7 @@ impl Settings {
         let has_hosts = host_by_host && self.host.is_none() && self.hosts().len() > 1;
         let hosts = self.hosts().into_iter().filter(|host| if has_hosts { host.is_some() } else { host.is_none() });
         hosts.into_iter().find_map(|host| {
-            let problem = self.on(host, &stand_in).all().find_map(|(_, value)| value.err())?;
+            let problem = self.on(host, &stand_in).all().find_map(|(_, value)| value.err())?.to_string();
             Some(host.map_or(problem.clone(), |host| format!("{problem} (on the host `{host}`)")))
         })
     }
@@ -212,11 +186,11 @@ fn spelling<'a>(given: &[(&Layer, &'a Entry)]) -> &'a str {
 
 impl Values<'_> {
     /// `None` if there is no such setting.
-    pub fn get(&self, key: &str) -> Option<Result<Value, String>> {
+    pub fn get(&self, key: &str) -> Option<Result<Value, SettingError>> {
         self.resolve(&canonical(key), 0)
     }
 
-    pub fn all(&self) -> impl Iterator<Item = (&str, Result<Value, String>)> {
+    pub fn all(&self) -> impl Iterator<Item = (&str, Result<Value, SettingError>)> {
         self.given.iter().filter_map(|(name, given)| Some((spelling(given), self.resolve(name, 0)?)))
     }
 
@@ -225,30 +199,26 @@ impl Values<'_> {
         self.all().filter_map(|(key, value)| Some((variable_for(key)?, as_text(&value.ok()?)))).collect()
     }
 
-    fn resolve(&self, name: &str, depth: usize) -> Option<Result<Value, String>> {
+    fn resolve(&self, name: &str, depth: usize) -> Option<Result<Value, SettingError>> {
         let (layer, entry) = self.given.get(name)?.first()?;
         self.spent.set(if depth == 0 { 0 } else { self.spent.get() + 1 });
-        let placed = |problem: String| match entry.line {
-            Some(line) if depth == 0 => format!("{}:{line}: {problem}", layer.file),
-            _ => problem,
+        let placed = |error| match entry.line {
+            Some(line) if depth == 0 => SettingError::At { file: layer.file.clone(), line, error: Box::new(error) },
+            _ => error,
         };
         Some(self.fill(&entry.key, &entry.value, depth).map_err(placed))
     }
 
-    fn fill(&self, key: &str, value: &Value, depth: usize) -> Result<Value, String> {
+    fn fill(&self, key: &str, value: &Value, depth: usize) -> Result<Value, SettingError> {
         match value {
             Value::String(text) => {
                 let mut size = 0;
                 let text = placeholders::fill(text, &mut |name| {
                     let part = self.placeholder(key, name, depth)?;
                     size += part.len() + 1;
-                    if size > names::MAX_VALUE {
-                        Err(format!("`{key}` grows past {} KiB", names::MAX_VALUE >> 10))
-                    } else {
-                        Ok(part)
-                    }
+                    if size > names::MAX_VALUE { Err(SettingError::TooLarge { key: key.into() }) } else { Ok(part) }
                 })?;
-                names::check_value(&format!("`{key}`"), &text).map_err(|error| error.to_string())?;
+                names::check_value(&format!("`{key}`"), &text)?;
                 Ok(text.into())
             }
             Value::Array(items) => items.iter().map(|item| self.fill(key, item, depth)).collect(),
@@ -259,27 +229,18 @@ impl Values<'_> {
         }
     }
 
-    fn placeholder(&self, key: &str, name: &str, depth: usize) -> Result<String, String> {
+    fn placeholder(&self, key: &str, name: &str, depth: usize) -> Result<String, SettingError> {
         if let Some(secret) = name.strip_prefix("secret:") {
-            names::check_variable_name(secret).map_err(|error| error.to_string())?;
+            names::check_variable_name(secret)?;
             return (self.secrets)(secret)
-                .ok_or_else(|| format!("`{key}` needs the secret `{secret}`, which this stage does not have"));
+                .ok_or_else(|| SettingError::MissingSecret { key: key.into(), secret: secret.into() });
         }
         match name {
-            REQUIRED => Err(format!("`{key}` is required, and no layer above this one sets it")),
-            _ if depth == MAX_DEPTH => {
-                Err(format!("`{key}` refers to itself, or through more than {MAX_DEPTH} others"))
-            }
-            _ if self.spent.get() > MAX_REFERENCES => {
-                Err(format!("`{key}` leads to more than {MAX_REFERENCES} references"))
-            }
+            REQUIRED => Err(SettingError::Required { key: key.into() }),
+            _ if depth == MAX_DEPTH => Err(SettingError::TooDeep { key: key.into() }),
+            _ if self.spent.get() > MAX_REFERENCES => Err(SettingError::TooManyReferences { key: key.into() }),
             _ => {
-                let unknown = || {
-                    format!(
-                        "`{key}` refers to `{}`, which no layer sets; write `$${{` to keep `${{` as it is",
-                        shortened(name)
-                    )
-                };
+                let unknown = || SettingError::UnknownReference { key: key.into(), name: shortened(name) };
                 self.resolve(&canonical(name), depth + 1).ok_or_else(unknown)?.map(|value| as_text(&value))
             }
         }

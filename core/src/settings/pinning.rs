@@ -1,10 +1,12 @@
 //! Gives each stage of a run its settings, and fails those that would miss a value.
 
+use super::error::SettingError;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Files, Settings, Subject, canonical, render, stand_in};
+use super::{Subject, render, stand_in};
 use crate::Variables;
-use crate::built_in::{BuiltIn, Kind};
+use crate::definition::built_in::{BuiltIn, Kind};
+use crate::definition::settings::{Files, Settings, canonical};
 use crate::definition::{Definition, Preset, Stage, Step};
 
 impl Definition {
@@ -30,13 +32,12 @@ impl Definition {
         let Some(declared) = self.settings.clone() else { return };
         let mut failed_environments = BTreeMap::new();
         for position in 0..self.stages.len() {
-            let no_folder =
-                || format!("`settings` names the folder `{}`, which the run's commit does not have", declared.path);
+            let no_folder = || SettingError::NoFolder { path: declared.path.clone() };
             let stage = &self.stages[position];
             let read = files.ok_or_else(no_folder).and_then(|files| declared.settings(self.subject(stage), files));
             let read = read.map(|settings| settings.with_params(given));
             let problem = match (&read, files) {
-                (Err(problem), _) => Some(problem.clone()),
+                (Err(problem), _) => Some(problem.to_string()),
                 (Ok(settings), Some(files)) if stage.environment.is_some() => self.missing(stage, settings, files),
                 _ => None,
             };
@@ -84,7 +85,7 @@ impl Definition {
             let text = crate::text::decode(files.get(&path)?)
                 .ok()
                 .filter(|_| !host.is_some_and(|host| host.contains("${")))?;
-            render(&path, &text, &settings.on(host, &stand_in), &variable).err()
+            render(&path, &text, &settings.on(host, &stand_in), &variable).err().map(|error| error.to_string())
         };
         let names_hosts = |other: &Stage| {
             let mut steps = other.steps.iter().filter_map(Step::built_in);

@@ -1,11 +1,10 @@
 //! The templates of the `render` step.
 
-use super::{Values, as_text};
-use crate::quoting::in_url;
-use crate::wording::shortened;
-use crate::{placeholders, properties};
-
-const FILTERS: &str = "`json`, `xml`, `shell`, `url` and `properties`";
+use super::{SettingError, Values, as_text};
+use crate::formats::properties;
+use crate::text::placeholders;
+use crate::text::quoting::in_url;
+use crate::text::wording::shortened;
 
 /// `${name}` is a setting, or else a variable. `${name|filter}` is the same, made fit for a format.
 pub fn render(
@@ -13,11 +12,11 @@ pub fn render(
     text: &str,
     values: &Values<'_>,
     variable: &dyn Fn(&str) -> Option<String>,
-) -> Result<String, String> {
+) -> Result<String, SettingError> {
     let mut value = |placeholder: &str| {
         let (name, filter) =
             placeholder.split_once('|').map_or((placeholder, None), |(name, filter)| (name, Some(filter.trim())));
-        let unknown = || format!("no layer sets `{}`; write `$${{` to keep `${{` as it is", shortened(name));
+        let unknown = || SettingError::Unknown { name: shortened(name) };
         let value =
             values.get(name.trim()).or_else(|| Some(Ok(variable(name.trim())?.into()))).ok_or_else(unknown)??;
         let text = as_text(&value);
@@ -32,11 +31,15 @@ pub fn render(
             Some("properties") => {
                 Ok(if text.starts_with(' ') { r"\" } else { "" }.to_owned() + &properties::escaped(&text))
             }
-            Some(other) => Err(format!("there is no filter `{}`; the filters are {FILTERS}", shortened(other))),
+            Some(other) => Err(SettingError::UnknownFilter { name: shortened(other) }),
         }
     };
     let line = |(index, line): (usize, &str)| {
-        placeholders::fill(line, &mut value).map_err(|problem| format!("{file}:{}: {problem}", index + 1))
+        placeholders::fill(line, &mut value).map_err(|error| SettingError::At {
+            file: file.into(),
+            line: index + 1,
+            error: Box::new(error),
+        })
     };
     text.split_inclusive('\n').enumerate().map(line).collect()
 }

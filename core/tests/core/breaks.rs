@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use pipeline_core::breaks::bisect::{Finding, Next, Trial, next};
-use pipeline_core::breaks::{Claim, Ladder, telling_lines};
+use pipeline_core::breaks::{BreakOwner, Ladder, telling_lines};
 use pipeline_core::git::ObjectId;
 use pipeline_core::people::{Commit, Person};
 use pipeline_core::time::Timestamp;
@@ -22,7 +22,8 @@ fn search(parents: &[Vec<usize>], mut test: impl FnMut(usize) -> Finding) -> (Ne
         author: Person { name: String::new(), email: String::new() },
         co_authors: Vec::new(),
     };
-    let (suspects, mut trials): (Vec<_>, _) = ((1..parents.len()).rev().map(commit).collect(), Vec::new());
+    let suspects: Vec<_> = (1..parents.len()).rev().map(commit).collect();
+    let mut trials = Vec::new();
     loop {
         match next(&suspects, &id(0), &trials) {
             Next::Try(commit) => {
@@ -57,7 +58,8 @@ fn with_merges_and_untestable_commits_only_the_true_culprit_is_ever_named() {
         let mut parents: Vec<Vec<usize>> =
             (0..size).map(|n| if n == 0 { vec![] } else { vec![random.usize(..n), random.usize(..n)] }).collect();
         parents[size - 1] = (0..size - 1).collect();
-        let (culprit, mut has_it) = (random.usize(1..size), vec![false; size]);
+        let culprit = random.usize(1..size);
+        let mut has_it = vec![false; size];
         (0..size).for_each(|n| has_it[n] = n == culprit || parents[n].iter().any(|&parent| has_it[parent]));
         let untestable: Vec<usize> = (1..size - 1).filter(|_| seed % 2 == 1 && random.u8(..6) == 0).collect();
         match search(&parents, |n| if untestable.contains(&n) { Finding::Skipped } else { bad_if(has_it[n]) }).0 {
@@ -81,7 +83,7 @@ fn a_ladders_clock_stands_still_during_a_claim_and_outside_working_hours() {
     assert!(ladder.climb(at("10-23T15:30")).is_some() && ladder.climb(at("10-25T12:00")).is_none());
     assert_eq!(ladder.next_at(), Some(at("10-26T09:30")));
     assert_eq!(ladder.climb(at("10-26T09:30")).unwrap().after, Duration::from_secs(3600));
-    let claim = Claim { by: "ann".into(), at: at("10-26T10:00"), until: at("10-26T14:00"), note: None };
+    let claim = BreakOwner { by: "ann".into(), at: at("10-26T10:00"), until: at("10-26T14:00"), note: None };
     ladder.set_claim(Some(claim), at("10-26T10:00"));
     assert_eq!(ladder.next_at(), Some(at("10-26T15:30")));
     ladder.set_claim(None, at("10-26T11:00"));

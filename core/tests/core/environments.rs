@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use pipeline_core::dag::Plan;
-use pipeline_core::definition::{Definition, Stage, When};
-use pipeline_core::environments::{Change, Environment, Locks, Rules, Visitor, decide};
+use pipeline_core::definition::{Approval, Definition, Stage, When};
+use pipeline_core::environments::{Candidate, Change, Environment, Locks, Rules, decide};
 use pipeline_core::ids::RunName;
-use pipeline_core::run::{Approval, Event, Identity, Outcome, RunState, Status};
+use pipeline_core::run::{Event, Identity, Outcome, RunState, Status};
 use pipeline_core::time::Timestamp;
 
 const NAMES: [&str; 3] = ["x", "y", "z"];
@@ -35,7 +35,7 @@ fn random_run(random: &mut fastrand::Rng, number: i64) -> Run {
 
 fn settle(environments: &BTreeMap<String, Environment>, locks: &mut Locks, runs: &mut [Run]) {
     for _ in 0..100 {
-        let visitors = runs.iter().map(|Run { plan, identity, state }| Visitor {
+        let candidates = runs.iter().map(|Run { plan, identity, state }| Candidate {
             plan,
             identity,
             state,
@@ -44,7 +44,7 @@ fn settle(environments: &BTreeMap<String, Environment>, locks: &mut Locks, runs:
             stopped: None,
             broken: Vec::new(),
         });
-        let changes = decide(environments, locks, &visitors.collect::<Vec<_>>());
+        let changes = decide(environments, locks, &candidates.collect::<Vec<_>>());
         if changes.is_empty() {
             return;
         }
@@ -89,13 +89,16 @@ fn runs_never_share_an_environment_never_skip_its_gate_and_never_deadlock() {
     for seed in 0..400 {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut runs: Vec<Run> = (0..4).map(|number| random_run(&mut random, number)).collect();
-        let (mut locks, mut visits, mut retries) = (Locks::new(), BTreeMap::<String, Vec<usize>>::new(), seed % 2 * 6);
+        let mut locks = Locks::new();
+        let mut visits = BTreeMap::<String, Vec<usize>>::new();
+        let mut retries = seed % 2 * 6;
         loop {
             settle(&environments, &mut locks, &mut runs);
             let moves = moves(&mut random, &runs);
             let Some((at, mut event)) = random.choice(moves) else { break };
             if retries > 0 && random.u8(..5) == 0 {
-                (retries, event) = (retries - 1, Event::Retry { stage: random.usize(..6) });
+                retries -= 1;
+                event = Event::Retry { stage: random.usize(..6) };
             }
             let run = &mut runs[at];
             if let Event::Claimed { stage } = event
@@ -110,11 +113,11 @@ fn runs_never_share_an_environment_never_skip_its_gate_and_never_deadlock() {
         }
         assert!(locks.is_empty() && runs.iter().all(|run| run.state.status().is_finished()), "seed {seed}");
         // Without retries, nobody comes between a run's stages.
-        for mut visitors in visits.into_values().filter(|_| seed % 2 == 0) {
-            visitors.dedup();
+        for mut candidates in visits.into_values().filter(|_| seed % 2 == 0) {
+            candidates.dedup();
             assert!(
-                (0..4).all(|run| visitors.iter().filter(|it| **it == run).count() <= 1),
-                "seed {seed}: {visitors:?}"
+                (0..4).all(|run| candidates.iter().filter(|it| **it == run).count() <= 1),
+                "seed {seed}: {candidates:?}"
             );
         }
     }

@@ -41,10 +41,8 @@ stages:
 #[test]
 fn each_problem_points_into_its_own_file() {
     let root = "include: [a/s.yml, b/s.yml]\ntemplates:\n  t: { run: x, timeout: soon }";
-    let (a, b) = (
-        "stages:\n  one: { extends: t }\n  two: { run: x, needs: b:tow }",
-        "\n\nstages: { two: { run: x, artifacts: { up: ../../x } } }",
-    );
+    let a = "stages:\n  one: { extends: t }\n  two: { run: x, needs: b:tow }";
+    let b = "\n\nstages: { two: { run: x, artifacts: { up: ../../x } } }";
     let expected = [
         "shop.yml:3 `soon` is not a duration",
         "a/s.yml:3 unknown stage `b:tow`",

@@ -1,9 +1,9 @@
 use std::time::Duration;
 
+use pipeline_core::formats::log::{self, Kind, Printer, Recorder};
+use pipeline_core::formats::outputs;
 use pipeline_core::git::GitUrl;
-use pipeline_core::lease::Lease;
-use pipeline_core::log::{self, Kind, Printer, Recorder};
-use pipeline_core::outputs;
+use pipeline_core::protocol::lease::Lease;
 use pipeline_core::secret::Secret;
 use pipeline_core::time::Timestamp;
 
@@ -23,7 +23,9 @@ fn output_comes_back_byte_for_byte_however_it_was_cut() {
         let pieces = [&text[..], &broken[..round % 2 * 2]].concat();
         let mut output: Vec<u8> = (0..30).flat_map(|_| rng.choice(&pieces).unwrap().to_vec()).collect();
         output.push(b'\n');
-        let (mut recorder, mut stored, mut rest) = (Recorder::default(), Vec::new(), &output[..]);
+        let mut recorder = Recorder::default();
+        let mut stored = Vec::new();
+        let mut rest = &output[..];
         while !rest.is_empty() {
             let (chunk, later) = rest.split_at(rng.usize(1..40_000).min(rest.len()));
             recorder.output(Timestamp(1), chunk, &mut stored);
@@ -37,7 +39,8 @@ fn output_comes_back_byte_for_byte_however_it_was_cut() {
 
 #[test]
 fn each_printed_line_has_the_time_at_which_it_began() {
-    let (mut recorder, mut stored) = (Recorder::default(), Vec::new());
+    let mut recorder = Recorder::default();
+    let mut stored = Vec::new();
     recorder.remark(Timestamp(1000), Kind::Step, "make", &mut stored);
     recorder.output(Timestamp(2000), b"half", &mut stored);
     recorder.output(Timestamp(3000), b" done\nno end", &mut stored);
@@ -95,7 +98,7 @@ fn the_default_lease_rides_out_a_minute_and_a_cut_off_runner_stops_inside_it() {
 }
 
 #[test]
-fn credentials_are_lent_only_to_the_same_server() {
+fn credentials_are_shared_only_with_the_same_server() {
     let source = GitUrl::new("https://bot:token@Example.org/team/shop.git");
     for (submodule, expected) in [
         ("https://example.org:443/lib", Some("https://bot:token@example.org:443/lib")),
@@ -112,8 +115,8 @@ fn credentials_are_lent_only_to_the_same_server() {
         ("git://example.org/lib", None),
         ("/example.org/lib", None),
     ] {
-        let lent = source.lend_credentials(&GitUrl::new(submodule)).map(|url| url.whole().expose().to_owned());
-        assert_eq!(lent.as_deref(), expected, "{submodule}");
+        let shared = source.share_credentials(&GitUrl::new(submodule)).map(|url| url.whole().expose().to_owned());
+        assert_eq!(shared.as_deref(), expected, "{submodule}");
     }
 }
 
@@ -134,7 +137,7 @@ fn a_shell_that_a_shebang_names_gets_dash_e() {
         ("#!!!", None),
         ("true\n#!/bin/bash", None),
     ] {
-        let interpreter = pipeline_core::shebang::Interpreter::of(&format!("{line}\ntrue"));
+        let interpreter = pipeline_core::formats::shebang::Interpreter::of(&format!("{line}\ntrue"));
         assert_eq!(interpreter.map(|it| it.command.join("|")).as_deref(), expected, "{line}");
     }
 }
@@ -143,7 +146,8 @@ fn a_shell_that_a_shebang_names_gets_dash_e() {
 fn tests_that_only_share_a_name_are_not_reruns() {
     let cases = "<testcase name='a'/><testcase name='b'/><testcase name='a'/>";
     let read = |total: usize| {
-        let read = pipeline_core::junit::read(format!("<testsuite tests='{total}'>{cases}</testsuite>").as_bytes());
+        let read =
+            pipeline_core::formats::junit::read(format!("<testsuite tests='{total}'>{cases}</testsuite>").as_bytes());
         Vec::from_iter(read.unwrap().into_iter().map(|case| (case.name, case.passed_on_rerun)))
     };
     assert_eq!(read(2), [("b".into(), false), ("a".into(), true)]);

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use pipeline_core::built_in::{Kind, resolve};
+use pipeline_core::definition::built_in::{Kind, resolve};
 use pipeline_core::definition::{Action, When};
 use pipeline_core::language::{MAX_FILE_SIZE, parse, parse_step};
 
@@ -198,8 +198,15 @@ fn variables_fill_a_built_in_steps_arguments_once_and_never_its_script() {
         resolved(Kind::PuppetApply, "{ fleet: a, batch: '${N}', parameters: { c: { p: ['${TEXT} $${N}', 8] } } }");
     assert_eq!(apply.unwrap(), r#"{"batch":2,"fleet":"a","parameters":{"c":{"p":["${N}, 'x' ${N}",8]}}}"#);
     assert_eq!(resolved(Kind::Features, "command: echo ${TEXT}").unwrap(), r#"{"command":"echo ${TEXT}"}"#);
-    assert!(resolved(Kind::Features, "path: ${GONE}").unwrap_err().starts_with("path: the variable `GONE` is not set"));
-    assert!(resolved(Kind::PuppetCheck, "lint: ${N}").unwrap_err().contains("`2` is not `true` or `false`"));
+    assert!(
+        resolved(Kind::Features, "path: ${GONE}")
+            .unwrap_err()
+            .to_string()
+            .starts_with("path: the variable `GONE` is not set")
+    );
+    assert!(
+        resolved(Kind::PuppetCheck, "lint: ${N}").unwrap_err().to_string().contains("`2` is not `true` or `false`")
+    );
 }
 
 #[test]

@@ -14,8 +14,6 @@ mod scheduling;
 mod settings;
 mod simulation;
 mod sql_lexer;
-mod topology_courses;
-mod topology_models;
 
 use pipeline_core::dag::Plan;
 

@@ -8,7 +8,9 @@ fn masker(secrets: &[&str]) -> Masker {
 }
 
 fn in_chunks(secrets: &[&str], output: &str, mut size: impl FnMut() -> usize) -> String {
-    let (mut masker, mut masked, mut rest) = (masker(secrets), Vec::new(), output.as_bytes());
+    let mut masker = masker(secrets);
+    let mut masked = Vec::new();
+    let mut rest = output.as_bytes();
     while !rest.is_empty() {
         let (chunk, later) = rest.split_at(size().min(rest.len()));
         masker.push(chunk, &mut masked);
@@ -87,7 +89,8 @@ fn base64_is_hidden_at_any_offset_and_however_it_is_wrapped() {
 
 #[test]
 fn only_what_could_start_a_secret_is_held_back_and_not_for_ever() {
-    let (mut masker, mut masked) = (masker(&["hunter2"]), Vec::new());
+    let mut masker = masker(&["hunter2"]);
+    let mut masked = Vec::new();
     masker.push(b"waiting... hunt", &mut masked);
     assert_eq!(masked, b"waiting... ");
     masker.push(&[b'\n'; 10_000], &mut masked);
@@ -104,7 +107,8 @@ fn any_cutting_gives_what_a_plain_search_gives() {
         let mut text = |length: std::ops::Range<usize>, of: &str| -> String {
             (0..rng.usize(length)).map(|_| rng.choice(of.chars().collect::<Vec<_>>()).unwrap()).collect()
         };
-        let (secrets, output) = ([text(1..5, "ab"), text(3..7, "abc")], text(0..60 * scale, letters));
+        let secrets = [text(1..5, "ab"), text(3..7, "abc")];
+        let output = text(0..60 * scale, letters);
         let letters: Vec<(usize, char)> = output.char_indices().filter(|(_, c)| *c != '\n').collect();
         let mut is_hidden = vec![false; output.len()];
         for secret in &secrets {

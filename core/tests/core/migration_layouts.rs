@@ -1,16 +1,19 @@
 //! Each tool's names, order and markers.
 
 use pipeline_core::migrations::tools::Tool;
-use pipeline_core::migrations::{self, Delimiter, Dialect, Folder, Listing, Reading, Sql, flyway_checksum};
+use pipeline_core::migrations::{
+    self, Delimiter, Dialect, Folder, Listing, Reading, ScriptError, Sql, flyway_checksum,
+};
 
 fn read_as(dialect: Dialect, tool: &str, files: &[(&str, &str)]) -> Result<Folder, String> {
     let reading = Reading { dialect, delimiter: Delimiter::default(), tool: Tool::named(tool) };
     let mut source = |path: &str| Ok(files.iter().find(|(own, _)| *own == path).unwrap().1.into());
     migrations::read(Listing::of(files.iter().map(|(path, _)| path.to_string())), &reading, &mut source)
+        .map_err(|error| error.to_string())
 }
 
 /// The statements with their lines. `!` means outside a transaction. A placeholder becomes its name in brackets.
-fn shown(dialect: Dialect, sql: &Result<Sql, String>) -> Result<String, String> {
+fn shown(dialect: Dialect, sql: &Result<Sql, ScriptError>) -> Result<String, ScriptError> {
     let sql = sql.clone()?.filled(&mut |name| Ok(format!("<{name}>")))?;
     let statements = sql.statements(dialect, &Delimiter::default())?;
     let texts: Vec<String> = statements.iter().map(|it| format!("{}:{}", it.line, it.text)).collect();
@@ -20,8 +23,9 @@ fn shown(dialect: Dialect, sql: &Result<Sql, String>) -> Result<String, String> 
 /// `up / down` of the first script.
 fn halves(dialect: Dialect, tool: &str, files: &[(&str, &str)]) -> Result<String, String> {
     let script = &read_as(dialect, tool, files)?.scripts[0];
-    let up = shown(dialect, &script.up)?;
-    Ok(format!("{up} / {}", script.undo.as_ref().map_or(Ok("none".into()), |undo| shown(dialect, undo))?))
+    let shown = |sql| shown(dialect, sql).map_err(|error| error.to_string());
+    let up = shown(&script.up)?;
+    Ok(format!("{up} / {}", script.undo.as_ref().map_or(Ok("none".into()), shown)?))
 }
 
 #[test]
@@ -107,7 +111,9 @@ fn what_its_tool_would_read_differently_is_refused_with_the_line() {
     assert!(halves(Dialect::MySql, "", &[("1_a.sql", "a 'it\\'s\n-- +goose Down\n'")]).is_ok());
     let gap =
         read_as(Dialect::Postgres, "play", &[("1.sql", "-- !Ups"), ("2_old.sql", "a"), ("3.sql", "-- !Ups")]).unwrap();
-    assert!(gap.scripts[1].up.clone().unwrap_err().starts_with("3.sql:1: the script after 1.sql is missing"));
+    assert!(
+        gap.scripts[1].up.clone().unwrap_err().to_string().starts_with("3.sql:1: the script after 1.sql is missing")
+    );
     assert!(gap.warnings[0].starts_with("2_old.sql is passed over"));
     let given = |text| halves(Dialect::Postgres, "flyway", &[("V1__a.sql", text)]);
     assert_eq!(given("a;\n-- Rollback\nb;").unwrap(), "1:a 3:b / none");
@@ -197,4 +203,10 @@ fn scripts_come_in_the_order_of_their_tool() {
 fn flyways_checksum_is_the_crc_of_the_lines() {
     // The check value of CRC-32.
     assert_eq!(flyway_checksum("1234\n56789\n"), 0xCBF4_3926_u32.cast_signed());
+}
+
+#[test]
+fn the_language_offers_exactly_the_tools_that_are_described() {
+    let described = migrations::tools::TOOLS.each_ref().map(|tool| tool.name);
+    assert_eq!(described, pipeline_core::definition::built_in::MIGRATION_TOOLS);
 }

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use pipeline_core::insights::{Delivery, Dora, Spread};
-use pipeline_core::layout::{Layout, Node};
+use pipeline_core::charts::insights::{Delivery, Dora, Percentiles};
+use pipeline_core::charts::layout::{Layout, Node};
 use pipeline_core::run::Status;
 use pipeline_core::time::Timestamp;
 
@@ -49,8 +49,12 @@ fn chains_that_are_declared_crosswise_are_drawn_level() {
 
 #[test]
 fn the_figures_follow_their_definitions() {
-    assert_eq!((Spread::of((1..=100).rev()), Spread::of([])), (Some(Spread { median: 50, p95: 95 }), None));
-    let (passed, failed) = (Status::Passed, Status::Failed);
+    assert_eq!(
+        (Percentiles::of((1..=100).rev()), Percentiles::of([])),
+        (Some(Percentiles { median: 50, p95: 95 }), None)
+    );
+    let passed = Status::Passed;
+    let failed = Status::Failed;
     let all = [(passed, false, 0), (failed, false, 10), (passed, false, 40), (passed, false, 100), (passed, true, 150)];
     let all = all.map(|(status, is_rollback, at)| Delivery {
         pipeline: "shop".into(),

@@ -1,7 +1,7 @@
 //! Lists of patterns with exclusions.
 
 use pipeline_core::language::parse_with;
-use pipeline_core::patterns::Patterns;
+use pipeline_core::text::patterns::Patterns;
 
 use crate::plan;
 
@@ -53,7 +53,7 @@ stages: { a: { run: x } }",
     assert_eq!(source.first_branch(), Some("main"));
     assert_eq!(["refs/tags/v1", "refs/tags/v1-rc1"].map(|name| source.watches(name, "")), [true, false]);
     let paths = ["src/a.c", "src/docs/a.c", "src/a.md", "src/API.md"];
-    assert_eq!(paths.map(|path| source.cares_for([path])), [true, false, false, true]);
+    assert_eq!(paths.map(|path| source.matches_any([path])), [true, false, false, true]);
 }
 
 #[test]
@@ -68,7 +68,7 @@ fn fragments_and_reused_sources_can_be_excluded() {
     let sources = |code: &str, docs: &str| {
         let mut definition = definition.clone();
         definition.pin_sources(&[("app/code".into(), code.into()), ("app/docs/page".into(), docs.into())].into());
-        assert_eq!(definition.stages[0].bar_to_reuse(), None);
+        assert_eq!(definition.stages[0].why_not_reusable(), None);
         definition.stages.remove(0).reuse
     };
     assert_eq!(sources("1", "1"), sources("1", "2"));

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::Write;
 use std::process::{Command, Stdio};
 
-use pipeline_core::properties::{logical_lines, split, unescaped};
+use pipeline_core::formats::properties::{logical_lines, split, unescaped};
 
 /// Each stands for itself in a file.
 const PIECES: [&str; 30] = [

@@ -14,7 +14,8 @@ fn bytes<'a>(runs: impl Iterator<Item = &'a Stored> + Clone) -> u64 {
 
 #[test]
 fn each_limit_is_met_as_far_as_it_can_be_by_the_oldest_runs_and_no_more_of_them() {
-    let (mut random, now) = (fastrand::Rng::with_seed(1), Timestamp(100));
+    let mut random = fastrand::Rng::with_seed(1);
+    let now = Timestamp(100);
     for _ in 0..2000 {
         let run = |at: u64| Stored {
             later_runs: random.u64(..10),
@@ -27,7 +28,9 @@ fn each_limit_is_met_as_far_as_it_can_be_by_the_oldest_runs_and_no_more_of_them(
                 .collect(),
         };
         let runs = Vec::from_iter((0..20).map(run));
-        let (age, count, size) = (random.u64(..200), random.u32(..20), random.u64(..900));
+        let age = random.u64(..200);
+        let count = random.u32(..20);
+        let size = random.u64(..900);
         let policy = Policy {
             age: Some(Age(Duration::from_millis(age))),
             count: Some(count),

@@ -2,7 +2,7 @@
 
 use chrono::DateTime;
 use croner::parser::{CronParser, FixedTimeRule};
-use pipeline_core::schedule::Schedule;
+use pipeline_core::formats::crontab::Schedule;
 use pipeline_core::time::Timestamp;
 
 fn slots(expression: &str, zone: &str, after: &str, count: usize) -> Vec<String> {
@@ -74,8 +74,10 @@ fn random_schedules_have_the_slots_that_croner_finds() {
                 _ => "*".into(),
             }
         });
-        let (expression, (zone, start)) = (fields.join(" "), random.choice(places).unwrap());
-        let (ours, theirs) = (Schedule::new(&expression, zone).unwrap(), parser.parse(&expression).unwrap());
+        let expression = fields.join(" ");
+        let (zone, start) = random.choice(places).unwrap();
+        let ours = Schedule::new(&expression, zone).unwrap();
+        let theirs = parser.parse(&expression).unwrap();
         let zone: chrono_tz::Tz = zone.parse().unwrap();
         let mut time = DateTime::from_timestamp(start + random.i64(0..12_000), 0).unwrap().with_timezone(&zone);
         for _ in 0..8 {

@@ -1,10 +1,11 @@
 //! The files of layers, their placeholders, and templates.
 
-use pipeline_core::settings::{Declared, Settings, Subject, render};
+use pipeline_core::definition::settings::{Declared, Settings};
+use pipeline_core::settings::{Subject, render};
 
 fn read(name: &str, bytes: &[u8]) -> Result<Settings, String> {
     let subject = Subject { environment: None, application: "shop", host: None };
-    Declared::new(".").settings(subject, &[(name.to_owned(), bytes.to_vec())].into())
+    Declared::new(".").settings(subject, &[(name.to_owned(), bytes.to_vec())].into()).map_err(|error| error.to_string())
 }
 
 #[track_caller]
@@ -51,8 +52,9 @@ fn layers_are_read_as_people_write_them() {
 #[test]
 fn a_filter_keeps_a_value_text_in_its_format() {
     let settings = read("general.yml", "v: \"it's <é>\\n\\\"&\"".as_bytes()).unwrap();
-    let filled =
-        |template| render("t", template, &settings.on(None, &|_| None), &|_| None).unwrap_or_else(|problem| problem);
+    let filled = |template| {
+        render("t", template, &settings.on(None, &|_| None), &|_| None).unwrap_or_else(|error| error.to_string())
+    };
     assert_eq!(filled("${v|json}"), r#""it's <é>\n\"&""#);
     assert_eq!(filled("${v | xml}"), "it&apos;s &lt;é&gt;\n&quot;&amp;");
     assert_eq!(filled("${v|shell}"), "'it'\\''s <é>\n\"&'");

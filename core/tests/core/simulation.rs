@@ -190,7 +190,8 @@ impl World {
 
 #[test]
 fn every_random_history_keeps_the_invariants_and_ends() {
-    let (mut endings, mut refused) = (BTreeSet::new(), 0);
+    let mut endings = BTreeSet::new();
+    let mut refused = 0;
     for seed in 0..HISTORIES {
         let history = std::panic::catch_unwind(|| {
             let mut world = World::new(seed);

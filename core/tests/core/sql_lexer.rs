@@ -8,7 +8,7 @@ fn split(dialect: Dialect, text: &str) -> String {
         Ok(statements) => {
             statements.iter().map(|it| format!("{}:{}", it.line, it.text)).collect::<Vec<_>>().join(" | ")
         }
-        Err((line, problem)) => format!("line {line}: {problem}"),
+        Err(error) => format!("line {}: {}", error.line, error.problem),
     }
 }
 
@@ -62,8 +62,12 @@ fn hazards(dialect: Dialect, text: &str) -> Hazards {
 
 #[test]
 fn what_blocks_writes_to_an_existing_table_is_flagged_with_its_safe_form() {
-    let (index, unique, check) = ("CREATE INDEX CONCURRENTLY", "USING INDEX", "NOT VALID, then");
-    let (not_null, new_column, plain) = ("IS NOT NULL", "add a new column", "add a plain column");
+    let index = "CREATE INDEX CONCURRENTLY";
+    let unique = "USING INDEX";
+    let check = "NOT VALID, then";
+    let not_null = "IS NOT NULL";
+    let new_column = "add a new column";
+    let plain = "add a plain column";
     let table: &[(&str, &[&str])] = &[
         ("CREATE INDEX i ON t (a)", &[index]),
         ("create unique index if not exists i on public.\"T\" using btree (a)", &[index]),

@@ -9,7 +9,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps};
 
-use crate::remove_tree;
+use crate::work_folder::remove_tree;
 
 /// What to do with a folder that stands where the archive has a file or a link.
 #[derive(Clone, Copy, PartialEq)]

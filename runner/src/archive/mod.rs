@@ -12,26 +12,62 @@ mod unpack;
 use std::io;
 use std::path::PathBuf;
 
-pub use merge::{InTheWay, Staged};
-pub use pack::{Archive, Links, Packed};
-pub use select::{LeftOut, Selection, Workspace};
-pub use unpack::{Unpacking, unpack};
+pub use self::merge::{InTheWay, Staged};
+pub use self::pack::{Archive, Links, Packed};
+pub use self::select::{LeftOut, Selection, Workspace};
+pub use self::unpack::{Unpacking, unpack};
 
-/// Each reads as the rest of a sentence that starts with the artifact's name.
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug)]
 pub enum PackError {
-    #[error("is missing: nothing in the workspace matches `{0}`")]
+    /// Nothing matches the pattern.
     Missing(String),
-    #[error("is missing: all that `{0}` matches is excluded, or cannot be saved")]
+    /// All that the pattern matches is excluded or unusable.
     AllLeftOut(String),
-    #[error("cannot be saved: `{0}` leads outside the workspace")]
+    /// The pattern leads outside the workspace.
     Outside(String),
-    #[error("cannot be saved: `{}` is not a file, folder or link", .0.display())]
+    /// A socket, a pipe or a device.
     Special(PathBuf),
-    #[error("cannot be saved: `{}` cannot be read: {cause}", path.display())]
-    Unreadable { path: PathBuf, cause: io::Error },
-    #[error("is larger than the limit of {} (limits.artifact_size)", bytesize::ByteSize(*.0))]
+    Unreadable {
+        path: PathBuf,
+        cause: io::Error,
+    },
     TooLarge(u64),
-    #[error(transparent)]
-    Io(#[from] io::Error),
+    Io(io::Error),
 }
+
+impl From<io::Error> for PackError {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+impl PackError {
+    /// The rest of a sentence that starts with what was packed.
+    /// `verb` is "saved" or "read", and `limit` names a setting.
+    pub fn describe(&self, verb: &str, limit: &str) -> String {
+        match self {
+            Self::Missing(pattern) => format!("is missing: nothing in the workspace matches `{pattern}`"),
+            Self::AllLeftOut(pattern) => {
+                format!("is missing: all that `{pattern}` matches is excluded, or cannot be {verb}")
+            }
+            Self::Outside(pattern) => format!("cannot be {verb}: `{pattern}` leads outside the workspace"),
+            Self::Special(path) => format!("cannot be {verb}: `{}` is not a file, folder or link", path.display()),
+            Self::Unreadable { path, cause } => {
+                format!("cannot be {verb}: `{}` cannot be read: {cause}", path.display())
+            }
+            Self::TooLarge(size) => {
+                format!("is larger than the limit of {} (limits.{limit})", bytesize::ByteSize(*size))
+            }
+            Self::Io(error) => error.to_string(),
+        }
+    }
+}
+
+/// As said of an artifact.
+impl std::fmt::Display for PackError {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.describe("saved", "artifact_size"))
+    }
+}
+
+impl std::error::Error for PackError {}

@@ -6,8 +6,8 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Component, Path, PathBuf};
 
-use pipeline_core::patterns::{Patterns, glob, inclusions, is_pattern};
-use pipeline_core::wording::shortened;
+use pipeline_core::text::patterns::{Patterns, glob, inclusions, is_pattern};
+use pipeline_core::text::wording::shortened;
 use rustix::fs::Access;
 use walkdir::WalkDir;
 

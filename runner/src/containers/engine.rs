@@ -1,5 +1,6 @@
 //! The calls to the Docker engine that make and remove a stage's containers.
 
+use pipeline_core::definition::container::implied_tag;
 use std::collections::{HashMap, VecDeque};
 use std::convert::Infallible;
 use std::time::Duration;
@@ -13,12 +14,12 @@ use bollard::query_parameters::{
     AttachContainerOptions, CreateContainerOptions, CreateImageOptions, ListContainersOptions, RemoveContainerOptions,
 };
 use futures_util::{StreamExt, TryStreamExt};
-use pipeline_core::container::{Image, Service};
-use pipeline_core::shebang::Interpreter;
+use pipeline_core::definition::container::{Image, Service};
+use pipeline_core::formats::shebang::Interpreter;
 use pipeline_core::time::exact;
 use tokio::time::{Instant, sleep};
 
-use super::{Launch, Trouble, inside};
+use super::{HelperError, Launch, inside};
 use crate::work_folder::AttemptFolder;
 
 pub const OWNER_LABEL: &str = "pipeline.runner";
@@ -42,28 +43,28 @@ pub async fn connect() -> Result<Docker, Error> {
     Docker::connect_with_defaults()?.with_timeout(Duration::from_secs(600)).negotiate_version().await
 }
 
-pub async fn engine_version() -> Result<String, String> {
-    let asked = async { connect().await?.version().await };
-    asked.await.map(|it| it.version.unwrap_or_default()).map_err(|error| pipeline_core::wording::root_cause(&error))
+pub async fn engine_version() -> Result<String, bollard::errors::Error> {
+    Ok(connect().await?.version().await?.version.unwrap_or_default())
 }
 
 /// For `map_err`. What the engine refuses is taken for the pipeline's fault, such as an image without a shell.
-pub fn cannot(what: impl std::fmt::Display) -> impl FnOnce(Error) -> Trouble {
+pub fn cannot(what: impl std::fmt::Display) -> impl FnOnce(Error) -> HelperError {
     move |error| match error {
         Error::DockerResponseServerError { status_code: 400..500, message } => {
-            Trouble::Failed(format!("cannot {what}: {message}"))
+            HelperError::Failed(format!("cannot {what}: {message}"))
         }
         Error::DockerResponseServerError { message, .. } | Error::DockerStreamError { error: message } => {
-            Trouble::Errored(format!("cannot {what}: {message}"))
+            HelperError::Errored(format!("cannot {what}: {message}"))
         }
-        other => Trouble::Errored(format!("cannot {what}: {other}")),
+        other => HelperError::Errored(format!("cannot {what}: {other}")),
     }
 }
 
 /// Those that run get time to hand their files over first. Without an engine there are none.
 pub async fn remove_all(label: &str) -> Result<(), Error> {
     let Ok(docker) = connect().await else { return Ok(()) };
-    let (started, filters) = (Instant::now(), HashMap::from([("label".to_owned(), vec![label.to_owned()])]));
+    let started = Instant::now();
+    let filters = HashMap::from([("label".to_owned(), vec![label.to_owned()])]);
     loop {
         let options = ListContainersOptions { all: true, filters: Some(filters.clone()), ..Default::default() };
         let left = docker.list_containers(Some(options)).await?;
@@ -86,12 +87,11 @@ pub async fn remove_all(label: &str) -> Result<(), Error> {
 }
 
 impl Launch {
-    pub async fn pull(&self, docker: &Docker, image: &Image) -> Result<(), Trouble> {
+    pub async fn pull(&self, docker: &Docker, image: &Image) -> Result<(), HelperError> {
         let name = &image.name;
         if image.is_always_pulled || docker.inspect_image(name).await.is_err() {
             eprintln!("Pulling {name}");
-            // Without a tag the engine would pull them all.
-            let tag = (!name.rsplit('/').next().unwrap_or(name).contains([':', '@'])).then(|| "latest".into());
+            let tag = implied_tag(name);
             let login = image.login.as_ref().and_then(|(user, secret)| {
                 let password = Some(self.secrets.get(secret)?.expose().trim_end_matches('\n').into());
                 Some(DockerCredentials { username: Some(user.clone()), password, ..Default::default() })
@@ -112,7 +112,7 @@ impl Launch {
         name: &str,
         image: &Image,
         mut body: ContainerCreateBody,
-    ) -> Result<AttachContainerResults, Trouble> {
+    ) -> Result<AttachContainerResults, HelperError> {
         let memory = image.memory.map(|bytes| bytes as i64);
         body.image = Some(image.name.clone());
         body.labels =
@@ -146,7 +146,11 @@ impl Launch {
         if self.container.is_root { (0, 0) } else { own_user() }
     }
 
-    pub async fn start_own(&self, docker: &Docker, folder: &AttemptFolder) -> Result<AttachContainerResults, Trouble> {
+    pub async fn start_own(
+        &self,
+        docker: &Docker,
+        folder: &AttemptFolder,
+    ) -> Result<AttachContainerResults, HelperError> {
         let text = |(user, group): (u32, u32)| format!("{user}:{group}");
         let shared = |folder: &AttemptFolder| {
             [folder.workspace(), folder.output(), folder.home(), folder.scripts()]
@@ -192,8 +196,9 @@ impl Launch {
         docker: &Docker,
         service: &Service,
         ready: impl FnOnce(),
-    ) -> Result<Infallible, Trouble> {
-        let (name, beside) = (format!("{}-{}", self.name, service.name), Some(format!("container:{}", self.name)));
+    ) -> Result<Infallible, HelperError> {
+        let name = format!("{}-{}", self.name, service.name);
+        let beside = Some(format!("container:{}", self.name));
         let body = ContainerCreateBody {
             cmd: Some(service.command.clone()).filter(|command| !command.is_empty()),
             env: Some(service.env.iter().map(|(name, value)| format!("{name}={value}")).collect()),
@@ -209,8 +214,8 @@ impl Launch {
             host_config: Some(HostConfig { network_mode: beside.clone(), pid_mode: beside, ..Default::default() }),
             ..Default::default()
         };
-        let (mut output, mut last_words) =
-            (self.start(docker, &name, &service.image, body).await?.output, VecDeque::new());
+        let mut output = self.start(docker, &name, &service.image, body).await?.output;
+        let mut last_words = VecDeque::new();
         let listen = async {
             while let Some(Ok(said)) = output.next().await {
                 last_words.push_back(said);
@@ -243,6 +248,6 @@ impl Launch {
             () = unhealthy => format!("was not healthy within {}", exact(service.wait)),
         };
         last_words.iter().for_each(|said| eprint!("{said}"));
-        Err(Trouble::Failed(format!("the service `{}` {why}", service.name)))
+        Err(HelperError::Failed(format!("the service `{}` {why}", service.name)))
     }
 }

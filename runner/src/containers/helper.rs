@@ -13,60 +13,64 @@ use tokio::io::AsyncWriteExt;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::engine::{self, PAUSE, cannot};
-use super::{ARGUMENT, Launch, Order, Trouble, inside};
+use super::{ARGUMENT, HelperError, Launch, Order, inside};
 use crate::supervisor::Invocation;
 use crate::work_folder::AttemptFolder;
 
 /// The third argument of the helper that stays behind to hold the container.
-const KEEPER: &str = "keep";
+/// Starts the helper that stays for the whole attempt and holds the container's standard input.
+const HOLDER: &str = "hold";
 
-impl From<io::Error> for Trouble {
+impl From<io::Error> for HelperError {
     fn from(error: io::Error) -> Self {
         Self::Errored(format!("the runner cannot reach its container: {error}"))
     }
 }
 
-impl Trouble {
+impl HelperError {
     fn leave_in(&self, folder: &AttemptFolder) {
-        let _ = std::fs::write(folder.trouble(), serde_json::to_vec(self).unwrap_or_default());
+        let _ = std::fs::write(folder.error_file(), serde_json::to_vec(self).unwrap_or_default());
     }
 }
 
 /// The whole life of the process. Its second argument is the attempt's folder.
+///
+/// It is inlined so that the large Docker client is compiled with the command line, without optimisation.
+#[inline]
 pub fn help() -> ExitCode {
     let folder = AttemptFolder(std::env::args_os().nth(2).unwrap_or_default().into());
     let carry_out = || {
         let order = serde_json::from_slice(&std::fs::read(folder.order())?).map_err(io::Error::from)?;
         if matches!(order, Order::Start(_)) && std::env::args_os().nth(3).is_none() {
-            return Ok(leave_keeper(&folder)?);
+            return Ok(start_holder(&folder)?);
         }
         std::fs::remove_file(folder.order())?;
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
             let docker = engine::connect().await.map_err(|error| {
-                Trouble::Errored(format!(
+                HelperError::Errored(format!(
                     "the runner cannot reach the Docker engine: {error}; start it, or set DOCKER_HOST"
                 ))
             })?;
             match order {
-                Order::Start(launch) => keep(&docker, &launch, &folder).await.map(|()| 0),
+                Order::Start(launch) => hold_container(&docker, &launch, &folder).await.map(|()| 0),
                 Order::Run(name, invocation) => run(&docker, &name, invocation).await,
             }
         })
     };
-    ExitCode::from(carry_out().unwrap_or_else(|trouble: Trouble| {
-        trouble.leave_in(&folder);
+    ExitCode::from(carry_out().unwrap_or_else(|error: HelperError| {
+        error.leave_in(&folder);
         1
     }))
 }
 
-/// Ends when the keeper says that all is ready, or has ended itself. The supervisor then adopts it.
-fn leave_keeper(folder: &AttemptFolder) -> io::Result<u8> {
-    let mut keeper =
-        Command::new("/proc/self/exe").arg(ARGUMENT).arg(&folder.0).arg(KEEPER).stdout(Stdio::piped()).spawn()?;
-    Ok(u8::from(keeper.stdout.take().is_none_or(|mut said| said.read_exact(&mut [0]).is_err())))
+/// Ends when the holder says that all is ready, or has ended itself. The supervisor then adopts it.
+fn start_holder(folder: &AttemptFolder) -> io::Result<u8> {
+    let mut holder =
+        Command::new("/proc/self/exe").arg(ARGUMENT).arg(&folder.0).arg(HOLDER).stdout(Stdio::piped()).spawn()?;
+    Ok(u8::from(holder.stdout.take().is_none_or(|mut said| said.read_exact(&mut [0]).is_err())))
 }
 
-async fn keep(docker: &Docker, launch: &Launch, folder: &AttemptFolder) -> Result<(), Trouble> {
+async fn hold_container(docker: &Docker, launch: &Launch, folder: &AttemptFolder) -> Result<(), HelperError> {
     for image in launch.container.images() {
         launch.pull(docker, image).await?;
     }
@@ -86,11 +90,11 @@ async fn keep(docker: &Docker, launch: &Launch, folder: &AttemptFolder) -> Resul
     let has_failed = tokio::select! {
         biased;
         _ = terminated.recv() => false,
-        Err(trouble) = services => {
+        Err(error) = services => {
             if awaited.get() > 0 {
-                return Err(trouble);
+                return Err(error);
             }
-            trouble.leave_in(folder);
+            error.leave_in(folder);
             true
         }
     };
@@ -114,7 +118,7 @@ async fn keep(docker: &Docker, launch: &Launch, folder: &AttemptFolder) -> Resul
 }
 
 /// `ssh`, `git` and others refuse a user that `/etc/passwd` lacks.
-async fn name_user(docker: &Docker, launch: &Launch) -> Result<(), Trouble> {
+async fn name_user(docker: &Docker, launch: &Launch) -> Result<(), HelperError> {
     let (user, group) = launch.user();
     let arguments = [user.to_string(), group.to_string(), inside().home().display().to_string()];
     let script = ["/bin/sh", "-c", include_str!("name-user.sh"), "name-user"].map(String::from);
@@ -126,9 +130,9 @@ async fn name_user(docker: &Docker, launch: &Launch) -> Result<(), Trouble> {
     Ok(())
 }
 
-async fn run(docker: &Docker, name: &str, mut invocation: Invocation) -> Result<u8, Trouble> {
+async fn run(docker: &Docker, name: &str, mut invocation: Invocation) -> Result<u8, HelperError> {
     let folder = inside();
-    // The keeper passes TERM on, and the step's last words still belong in the log.
+    // The holder passes TERM on, and the step's last words still belong in the log.
     let _terminated = signal(SignalKind::terminate())?;
     invocation.variables.insert(pipeline_core::names::OUTPUT_VARIABLE.into(), folder.output().to_string_lossy().into());
     // One stream keeps output and errors in order.
@@ -143,7 +147,7 @@ async fn run(docker: &Docker, name: &str, mut invocation: Invocation) -> Result<
 }
 
 /// Passes its output on, and returns its exit code.
-async fn exec(docker: &Docker, name: &str, config: ExecConfig) -> Result<u8, Trouble> {
+async fn exec(docker: &Docker, name: &str, config: ExecConfig) -> Result<u8, HelperError> {
     let config = ExecConfig { attach_stdout: Some(true), attach_stderr: Some(true), ..config };
     let failed = || cannot("run the step in its container, which needs a /bin/sh");
     let id = docker.create_exec(name, config).await.map_err(failed())?.id;
@@ -153,8 +157,10 @@ async fn exec(docker: &Docker, name: &str, config: ExecConfig) -> Result<u8, Tro
         }
     }
     loop {
-        let state =
-            docker.inspect_exec(&id).await.map_err(|_| Trouble::Errored("the stage's container has gone".into()))?;
+        let state = docker
+            .inspect_exec(&id)
+            .await
+            .map_err(|_| HelperError::Errored("the stage's container has gone".into()))?;
         match state.exit_code.filter(|_| state.running != Some(true)) {
             Some(code) => return Ok(code.try_into().unwrap_or(u8::MAX)),
             None => tokio::time::sleep(PAUSE).await,

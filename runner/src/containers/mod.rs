@@ -10,13 +10,13 @@ mod helper;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-pub use engine::engine_version;
-pub use helper::help;
-use pipeline_core::container::Container;
+use pipeline_core::definition::container::Container;
 use pipeline_core::protocol::Assignment;
 use pipeline_core::secret::Secret;
 use serde::{Deserialize, Serialize};
 
+pub use self::engine::engine_version;
+pub use self::helper::help;
 use crate::halt::Halt;
 use crate::spool::Spool;
 use crate::supervisor::{Exit, Invocation, Supervisor};
@@ -43,7 +43,7 @@ struct Launch {
 
 /// Why a helper could not do its part. It leaves this in a file.
 #[derive(Serialize, Deserialize)]
-enum Trouble {
+enum HelperError {
     /// The pipeline's.
     Failed(String),
     /// The machinery's.
@@ -63,8 +63,8 @@ impl AttemptFolder {
         self.0.join("container-order")
     }
 
-    fn trouble(&self) -> PathBuf {
-        self.0.join("container-trouble")
+    fn error_file(&self) -> PathBuf {
+        self.0.join("container-error")
     }
 
     fn home(&self) -> PathBuf {
@@ -98,9 +98,9 @@ impl<'a> Containers<'a> {
             folder: String::new(),
         };
         let exit = supervisor.run(invocation, log).await?;
-        match std::fs::read(self.folder.trouble()).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
-            Some(Trouble::Failed(why)) => Err(Halt::failed(why)),
-            Some(Trouble::Errored(why)) => Err(Halt::Errored(why)),
+        match std::fs::read(self.folder.error_file()).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
+            Some(HelperError::Failed(why)) => Err(Halt::failed(why)),
+            Some(HelperError::Errored(why)) => Err(Halt::Errored(why)),
             None => Ok(exit),
         }
     }
@@ -115,7 +115,8 @@ impl<'a> Containers<'a> {
         };
         prepare().map_err(Halt::cannot("write to its work folder"))?;
         log.step(&format!("Start {}", self.container.image.name))?;
-        let (owner, secrets) = (self.work.container_owner(), self.assignment.secrets.clone());
+        let owner = self.work.container_owner();
+        let secrets = self.assignment.secrets.clone();
         let launch = Launch { name: self.name.clone(), owner, container: self.container.clone(), secrets };
         match self.order(Order::Start(launch), supervisor, log).await? {
             Exit::Code(0) => log.end_output(),

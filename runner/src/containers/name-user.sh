@@ -8,10 +8,11 @@ newline='
 own_name=pipeline
 [ "$user" != 0 ] || own_name=root
 
-# An image may have put settings for its user into folders of that user's home.
+# An image may have put settings for its user into folders of that user's home. Empty folders do not count:
+# systemd's package leaves an empty /root/.ssh.
 has_folders() {
-  for entry in "$1"/.[!.]* "$1"/*; do
-    [ ! -d "$entry" ] || return 0
+  for entry in "$1"/.[!.]*/* "$1"/.[!.]*/.[!.]* "$1"/*/* "$1"/*/.[!.]*; do
+    [ ! -e "$entry" ] || return 0
   done
   return 1
 }
@@ -26,7 +27,7 @@ while IFS=: read -r name password id rest || [ -n "$name" ]; do
     old_home=${old_home%%:*}
     if [ "${old_home:-/}" = / ] || ! has_folders "$old_home"; then
       rest=${rest%%:*}:$name:$home:${rest##*:}
-    elif [ ! -e "$old_home/.ssh" ]; then
+    elif [ ! -e "$old_home/.ssh" ] || rmdir "$old_home/.ssh" 2>/dev/null; then
       # ssh looks in the home that /etc/passwd names, and steps write to $HOME.
       ln -s "$home/.ssh" "$old_home/.ssh" 2>/dev/null || :
     fi

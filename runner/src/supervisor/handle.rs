@@ -14,10 +14,11 @@ use tokio::process::Command;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use super::{ARGUMENT, Exit, Invocation, Order, Reply, kill_strays, send};
+use super::{ARGUMENT, Exit, Invocation, Order, Reply, send};
 use crate::halt::{Halt, blocking};
+use crate::lease_guard::LeaseState;
+use crate::process_tree::kill_strays;
 use crate::spool::Spool;
-use crate::tenure::Standing;
 use crate::work_folder::AttemptFolder;
 
 /// What the runner, or the server that it is built into, may have been started with.
@@ -41,7 +42,7 @@ pub(crate) struct Supervisor {
     socket: Socket,
     output: pipe::Receiver,
     buffer: Vec<u8>,
-    standing: watch::Receiver<Standing>,
+    state: watch::Receiver<LeaseState>,
     folder: AttemptFolder,
     /// From then on no deadline is passed on, since it would outlast this attempt.
     is_stopping: bool,
@@ -53,14 +54,14 @@ impl Supervisors {
         Self { idle: Mutex::default(), withheld }
     }
 
-    pub fn engage(&self, folder: &AttemptFolder, standing: watch::Receiver<Standing>) -> Result<Supervisor, Halt> {
+    pub fn acquire(&self, folder: &AttemptFolder, state: watch::Receiver<LeaseState>) -> Result<Supervisor, Halt> {
         let idle = std::iter::from_fn(|| self.idle.lock().ok()?.pop()).find(Socket::is_quiet);
         let socket = idle.map_or_else(|| spawn(&self.withheld), Ok).map_err(Halt::cannot("start a supervisor"))?;
         // Open for writing too, or it would read as closed between two steps.
         let output = pipe::OpenOptions::new().read_write(true).open_receiver(folder.pipe());
         let output = output.map_err(Halt::cannot("open a pipe"))?;
         let buffer = Vec::with_capacity(READ_SIZE);
-        Ok(Supervisor { socket, output, buffer, standing, folder: folder.clone(), is_stopping: false })
+        Ok(Supervisor { socket, output, buffer, state, folder: folder.clone(), is_stopping: false })
     }
 }
 
@@ -130,9 +131,9 @@ impl Supervisor {
     }
 
     async fn pass_on_deadline(&mut self) {
-        let standing = self.standing.borrow_and_update().clone();
-        let within = standing.deadline().saturating_duration_since(Instant::now());
-        let _ = send(&mut self.socket.orders, &Order::Watch { within, grace: standing.lease.stop_grace() }).await;
+        let state = self.state.borrow_and_update().clone();
+        let within = state.deadline().saturating_duration_since(Instant::now());
+        let _ = send(&mut self.socket.orders, &Order::Watch { within, grace: state.lease.stop_grace() }).await;
     }
 
     /// Passes output on until the next reply, or `None` if the supervisor is gone.
@@ -148,7 +149,7 @@ impl Supervisor {
                     self.drain(write)?;
                     return Ok(line.ok().flatten().and_then(|line| serde_json::from_str(&line).ok()));
                 }
-                Ok(()) = self.standing.changed(), if !self.is_stopping => self.pass_on_deadline().await,
+                Ok(()) = self.state.changed(), if !self.is_stopping => self.pass_on_deadline().await,
                 Ok(1..) = self.output.read_buf(&mut self.buffer) => write(&self.buffer)?,
             }
         }

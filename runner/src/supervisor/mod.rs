@@ -7,24 +7,19 @@
 
 mod handle;
 mod process;
-mod tree;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub(crate) use handle::{CREDENTIALS, Supervisor, Supervisors};
 use pipeline_core::Variables;
-pub use process::supervise;
 use serde::{Deserialize, Serialize};
-pub(crate) use tree::kill_strays;
 
+pub(crate) use self::handle::{CREDENTIALS, Supervisor, Supervisors};
+pub use self::process::supervise;
 use crate::work_folder::AttemptFolder;
 
 /// The first argument with which the binary must call [`supervise`].
 pub const ARGUMENT: &str = "__supervise";
-
-/// Every process of an attempt inherits this, so it also marks those that have lost their supervisor.
-const MARKING_VARIABLE: &str = pipeline_core::names::OUTPUT_VARIABLE;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Invocation {

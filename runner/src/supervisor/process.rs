@@ -14,7 +14,9 @@ use tokio::net::UnixStream;
 use tokio::signal::unix::{self, SignalKind};
 use tokio::time::{Instant, timeout};
 
-use super::{Exit, Invocation, MARKING_VARIABLE, Order, Reply, send, tree};
+use super::{Exit, Invocation, Order, Reply, send};
+use crate::process_tree;
+use crate::process_tree::MARKING_VARIABLE;
 use crate::work_folder::AttemptFolder;
 
 /// The whole life of the process. Its standard input is the socket.
@@ -30,11 +32,12 @@ async fn serve() -> io::Result<()> {
     socket.set_nonblocking(true)?;
     let (orders, mut replies) = UnixStream::from_std(socket)?.into_split();
     let mut orders = BufReader::new(orders).lines();
-    let (mut child_ended, mut terminated) =
-        (unix::signal(SignalKind::child())?, unix::signal(SignalKind::terminate())?);
+    let mut child_ended = unix::signal(SignalKind::child())?;
+    let mut terminated = unix::signal(SignalKind::terminate())?;
 
     let mut step = None;
-    let (mut deadline, mut unasked_grace) = (None, Duration::ZERO);
+    let mut deadline = None;
+    let mut unasked_grace = Duration::ZERO;
     loop {
         let reply = tokio::select! {
             biased;
@@ -43,11 +46,13 @@ async fn serve() -> io::Result<()> {
                     start(invocation, &folder).map(|pid| step = pid).err().map(|error| Reply::CannotStart(error.to_string()))
                 }
                 Some(Order::Watch { within, grace }) => {
-                    (deadline, unasked_grace) = (Some(Instant::now() + within), grace);
+                    deadline = Some(Instant::now() + within);
+                    unasked_grace = grace;
                     None
                 }
                 Some(Order::Stop { grace }) => {
-                    (step, deadline) = (None, None);
+                    step = None;
+                    deadline = None;
                     Some(Reply::Stopped { survivors: end_all(grace, &mut child_ended).await })
                 }
                 None => break,
@@ -111,16 +116,16 @@ async fn end_all(grace: Duration, child_ended: &mut unix::Signal) -> usize {
     if reap(&mut None).none_left {
         return 0;
     }
-    tree::signal_descendants(&[Signal::TERM, Signal::CONT]);
+    process_tree::signal_descendants(&[Signal::TERM, Signal::CONT]);
     if all_gone_within(grace).await {
         return 0;
     }
     // Again and again, because a process can fork between the look and the signal.
-    for _ in 0..tree::KILL_ROUNDS {
-        tree::signal_descendants(&[Signal::KILL]);
-        if all_gone_within(tree::KILL_PAUSE).await {
+    for _ in 0..process_tree::KILL_ROUNDS {
+        process_tree::signal_descendants(&[Signal::KILL]);
+        if all_gone_within(process_tree::KILL_PAUSE).await {
             return 0;
         }
     }
-    tree::signal_descendants(&[Signal::KILL])
+    process_tree::signal_descendants(&[Signal::KILL])
 }

@@ -4,8 +4,8 @@ use std::fs::File;
 use std::path::Path;
 use std::process::Command;
 
-use pipeline_runner::archive::InTheWay::{Refuse, Replace};
-use pipeline_runner::archive::{Archive, InTheWay, Links, PackError, Packed, Unpacking, Workspace};
+use pipeline_runner::archive::InTheWay::{self, Refuse, Replace};
+use pipeline_runner::archive::{Archive, Links, PackError, Packed, Unpacking, Workspace};
 use tar::{Builder, EntryType, Header};
 use tempfile::TempDir;
 
@@ -145,7 +145,8 @@ fn a_crafted_archive_writes_nothing_outside_the_folder() {
 fn a_link_takes_the_place_of_a_folder_only_where_that_is_allowed() {
     let (scratch, _) =
         packed("mkdir empty ../to/current; ln -s empty current; ln -s empty entered", &["current", "entered/"]);
-    let (archive, to) = (scratch.path().join("archive"), scratch.path().join("to"));
+    let archive = scratch.path().join("archive");
+    let to = scratch.path().join("to");
     assert!(unpack(&archive, &to, Refuse).is_err());
     unpack(&archive, &to, Replace).unwrap();
     assert_eq!(shell(&to, "stat -c %F current entered"), "symbolic link\ndirectory");

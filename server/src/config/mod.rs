@@ -1,5 +1,6 @@
 //! The server's settings. Each has a default, so a configuration file is optional.
 
+mod invalid;
 mod oidc;
 mod sources;
 
@@ -8,9 +9,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use pipeline_core::breaks::Recipient;
-use pipeline_core::definition::Labels;
-use pipeline_core::lease::Lease;
+use pipeline_core::definition::{Labels, Recipient};
+use pipeline_core::protocol::lease::Lease;
 use pipeline_core::retention::Policy;
 use pipeline_core::secret::Secret;
 use pipeline_core::{names, time};
@@ -18,8 +18,13 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use url::Url;
 
+use self::invalid::InvalidSetting;
+
 pub use self::oidc::Oidc;
 pub use self::sources::{BadConfig, variables};
+
+/// In the data folder.
+pub(crate) const DEFAULT_KEY_FILE: &str = "secret-key";
 
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
@@ -172,7 +177,7 @@ impl Config {
     }
 
     pub fn key_file(&self) -> PathBuf {
-        self.secret_key_file.clone().unwrap_or_else(|| self.data.join(crate::data_folder::KEY))
+        self.secret_key_file.clone().unwrap_or_else(|| self.data.join(DEFAULT_KEY_FILE))
     }
 
     /// Whether there may be other servers.
@@ -190,32 +195,33 @@ impl Config {
         self.public_url.as_ref().map_or(self.tls.is_some(), |url| url.scheme() == "https")
     }
 
-    fn check(&self) -> Result<(), String> {
+    fn check(&self) -> Result<(), InvalidSetting> {
         if self.public_url.as_ref().is_some_and(|url| !matches!(url.scheme(), "http" | "https")) {
-            return Err("`public_url` must start with https:// or http://".into());
+            return Err(InvalidSetting::Value { key: "public_url", problem: "must start with https:// or http://" });
         }
         if !(1..=24 * 3600).contains(&self.lease.0.as_secs()) {
-            return Err("`lease` must be from 1s to 24h".into());
+            return Err(InvalidSetting::Value { key: "lease", problem: "must be from 1s to 24h" });
         }
         if let Some(mail) = &self.mail {
-            mail.from
-                .parse::<lettre::message::Mailbox>()
-                .map_err(|_| "`mail.from` is not an address, or `Name <address>`")?;
+            mail.from.parse::<lettre::message::Mailbox>().map_err(|_| InvalidSetting::Value {
+                key: "mail.from",
+                problem: "is not an address, or `Name <address>`",
+            })?;
             if mail.user.is_some() != mail.password.is_some() {
-                return Err("`mail.user` and `mail.password` go together".into());
+                return Err(InvalidSetting::Value { key: "mail.user", problem: "and `mail.password` go together" });
             }
         }
         self.oidc.iter().try_for_each(Oidc::check)?;
         self.retention.check("retention.")?;
         if self.queue_timeout < Duration::from_secs(1) {
-            return Err("`queue_timeout` must be at least 1s".into());
+            return Err(InvalidSetting::Value { key: "queue_timeout", problem: "must be at least 1s" });
         }
         if self.limits.request_size < ByteSize::kib(16) {
-            return Err("`limits.request_size` must be at least 16 KiB".into());
+            return Err(InvalidSetting::Value { key: "limits.request_size", problem: "must be at least 16 KiB" });
         }
         self.local_labels
             .iter()
             .try_for_each(|label| names::check_label(label))
-            .map_err(|error| format!("`local_labels`: {error}"))
+            .map_err(|error| InvalidSetting::Entry { key: "local_labels", problem: error.to_string() })
     }
 }

@@ -10,6 +10,8 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use url::{Host, Url};
 
+use super::invalid::InvalidSetting;
+
 #[derive(Debug, Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Oidc {
@@ -94,21 +96,25 @@ impl Oidc {
         url.scheme() == "https" || (url.scheme() == "http" && is_loopback)
     }
 
-    pub(super) fn check(&self) -> Result<(), String> {
+    pub(super) fn check(&self) -> Result<(), InvalidSetting> {
         if !Url::parse(&self.issuer).is_ok_and(|url| Self::is_private(&url)) {
-            return Err("`oidc.issuer` must start with https://".into());
+            return Err(InvalidSetting::Value { key: "oidc.issuer", problem: "must start with https://" });
         } else if self.groups.is_empty() {
-            return Err(
-                "`oidc.groups` is empty, so nobody could log in; add a line such as `developers = \"operator\"`".into(),
-            );
+            return Err(InvalidSetting::Value {
+                key: "oidc.groups",
+                problem: "is empty, so nobody could log in; add a line such as `developers = \"operator\"`",
+            });
         } else if !(60..=30 * 24 * 3600).contains(&self.login_lifetime.as_secs()) {
-            return Err("`oidc.login_lifetime` must be from 1m to 30d".into());
+            return Err(InvalidSetting::Value { key: "oidc.login_lifetime", problem: "must be from 1m to 30d" });
         }
         self.groups.iter().try_for_each(|(group, roles)| match roles.rights() {
-            rights if rights.has(Role::Runner) => {
-                Err(format!("`oidc.groups`: the people of `{group}` cannot be runners"))
-            }
-            rights => rights.check().map_err(|error| format!("`oidc.groups`: `{group}`: {error}")),
+            rights if rights.has(Role::Runner) => Err(InvalidSetting::Entry {
+                key: "oidc.groups",
+                problem: format!("the people of `{group}` cannot be runners"),
+            }),
+            rights => rights
+                .check()
+                .map_err(|error| InvalidSetting::Entry { key: "oidc.groups", problem: format!("`{group}`: {error}") }),
         })
     }
 }

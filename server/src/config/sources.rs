@@ -86,11 +86,11 @@ fn in_plain_words(error: &toml::de::Error) -> String {
         .fold(error.message().into(), |text: String, (rust, plain)| text.replace(&expected(rust), &expected(plain)))
 }
 
-fn lay_over<'a>(below: &mut DeTable<'a>, above: DeTable<'a>, depth: usize) {
+fn merge_over<'a>(below: &mut DeTable<'a>, above: DeTable<'a>, depth: usize) {
     for (key, value) in above {
         match (below.get_mut(&key).map(|known| known.get_mut()), value.get_ref()) {
             (Some(DeValue::Table(known)), DeValue::Table(inner)) if depth > 0 => {
-                lay_over(known, inner.clone(), depth - 1)
+                merge_over(known, inner.clone(), depth - 1)
             }
             _ => drop(below.insert(key, value)),
         }
@@ -137,10 +137,11 @@ impl Config {
         };
         let mut table = DeTable::parse(&text).map_err(located)?;
         for Override { path, line } in &overrides {
-            lay_over(table.get_mut(), DeTable::parse(line).map_err(located)?.into_inner(), path.matches('.').count());
+            merge_over(table.get_mut(), DeTable::parse(line).map_err(located)?.into_inner(), path.matches('.').count());
         }
         let mut config = Self::deserialize(Deserializer::from(table)).map_err(located)?;
-        config.check().map_err(|problem| {
+        config.check().map_err(|invalid| {
+            let problem = invalid.to_string();
             let given = overrides.iter().find(|it| problem.contains(&format!("`{}`", it.path)));
             BadConfig { place: given.map_or(shown.clone(), |it| variable_of(&it.path)), problem }
         })?;

@@ -17,9 +17,9 @@ use schemars::JsonSchema;
 use serde::de::{DeserializeOwned, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use crate::access::Actor;
-use crate::app::App;
 use crate::error::{Error, Result};
+use crate::http::state::AppState;
+use crate::services::access::Actor;
 
 impl<S: Sync> FromRequestParts<S> for Actor {
     type Rejection = Error;
@@ -33,7 +33,7 @@ impl<S: Sync> FromRequestParts<S> for Actor {
 pub struct Client(pub IpAddr);
 
 impl Client {
-    pub fn of(app: &App, parts: &Parts) -> Result<Self> {
+    pub fn of(app: &AppState, parts: &Parts) -> Result<Self> {
         let ConnectInfo(peer) =
             parts.extensions.get::<ConnectInfo<SocketAddr>>().ok_or_else(|| Error::internal("no peer"))?;
         let lines =
@@ -50,10 +50,10 @@ impl Client {
     }
 }
 
-impl FromRequestParts<Arc<App>> for Client {
+impl FromRequestParts<Arc<AppState>> for Client {
     type Rejection = Error;
 
-    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self> {
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<AppState>) -> Result<Self> {
         Self::of(app, parts)
     }
 }
@@ -148,7 +148,8 @@ pub async fn read_body(body: Body, limit: ByteSize, setting: &str) -> Result<Byt
     if declared > limit.0 {
         return Err(too_large());
     }
-    let (mut bytes, mut body) = (Vec::with_capacity(declared as usize), stream(body));
+    let mut bytes = Vec::with_capacity(declared as usize);
+    let mut body = stream(body);
     while let Some(part) = body.next().await.transpose()? {
         bytes.extend_from_slice(&part);
         if bytes.len() as u64 > limit.0 {
@@ -158,7 +159,7 @@ pub async fn read_body(body: Body, limit: ByteSize, setting: &str) -> Result<Byt
     Ok(bytes.into())
 }
 
-pub async fn read_request(app: &App, body: Body) -> Result<Bytes> {
+pub async fn read_request(app: &AppState, body: Body) -> Result<Bytes> {
     read_body(body, app.config.limits.request_size, "limits.request_size").await
 }
 
@@ -185,10 +186,10 @@ impl<'de, D: Deserializer<'de>> Deserializer<'de> for ByName<D> {
 /// A JSON body. No body at all counts as `{}`.
 pub struct Payload<T>(pub T);
 
-impl<T: DeserializeOwned> FromRequest<Arc<App>> for Payload<T> {
+impl<T: DeserializeOwned> FromRequest<Arc<AppState>> for Payload<T> {
     type Rejection = Error;
 
-    async fn from_request(request: Request, app: &Arc<App>) -> Result<Self> {
+    async fn from_request(request: Request, app: &Arc<AppState>) -> Result<Self> {
         let bytes = read_request(app, request.into_body()).await?;
         let text = pipeline_core::text::decode(&bytes)
             .map_err(|bad| Error::Invalid(format!("the body is not UTF-8: {}", bad.problem)))?;

@@ -11,8 +11,8 @@ use pipeline_core::api::ErrorBody;
 
 use super::monitoring::RequestId;
 use super::web;
-use crate::app::App;
 use crate::error::Error;
+use crate::http::state::AppState;
 
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
@@ -56,7 +56,7 @@ impl IntoResponse for Error {
     }
 }
 
-pub async fn present(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
+pub async fn present(State(app): State<Arc<AppState>>, request: Request, next: Next) -> Response {
     let uri = request.uri().clone();
     let request_id = request.extensions().get().map(|RequestId(id)| id.clone()).unwrap_or_default();
     let came_by_get = request.method().is_safe();

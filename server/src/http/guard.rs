@@ -13,23 +13,25 @@ use axum::response::{IntoResponse, Response};
 use pipeline_core::access::{Rights, Role};
 use pipeline_core::ids::Digest;
 use pipeline_core::secret::Secret;
-use pipeline_core::wording::shortened;
+use pipeline_core::text::wording::shortened;
 
+use super::access::Access;
+use super::cookie;
+use super::csrf;
 use super::extract::{self, Client};
-use super::table::{Access, Route};
-use super::web::{cookie, csrf};
-use crate::access::{Actor, Via, logins, tokens, users};
-use crate::app::App;
+use super::table::Route;
 use crate::error::{Error, Result};
+use crate::http::state::AppState;
+use crate::services::access::{Actor, Via, logins, tokens, users};
 
 #[derive(Clone)]
 pub struct Guard {
-    app: Arc<App>,
+    app: Arc<AppState>,
     routes: Arc<HashMap<String, Vec<Route>>>,
 }
 
 impl Guard {
-    pub fn new(app: Arc<App>, routes: Vec<Route>) -> Self {
+    pub fn new(app: Arc<AppState>, routes: Vec<Route>) -> Self {
         let mut by_path: HashMap<_, Vec<_>> = HashMap::new();
         routes.into_iter().for_each(|route| by_path.entry(route.path.clone()).or_default().push(route));
         Self { app, routes: Arc::new(by_path) }
@@ -79,16 +81,16 @@ pub async fn guard(State(guard): State<Guard>, request: Request, next: Next) -> 
     Ok((axum::Extension(actor), next.run(Request::from_parts(parts, body)).await).into_response())
 }
 
-pub async fn identify(app: &App, method: &Method, headers: &HeaderMap) -> Result<(Actor, Option<Login>)> {
+pub async fn identify(app: &AppState, method: &Method, headers: &HeaderMap) -> Result<(Actor, Option<Login>)> {
     if let Some(token) = extract::bearer(headers) {
-        let mut actor = tokens::actor(app, token.digest()).await?;
+        let mut actor = tokens::actor(&app.authenticator, token.digest()).await?;
         if actor.is_none() {
-            actor = logins::actor(app, &token).await?;
+            actor = logins::actor(&app.authenticator, &token).await?;
         }
         return Ok((actor.ok_or(tokens::NOT_GOOD)?, None));
     }
     if let Some(login) = cookie::LOGIN.read(app, headers)
-        && let Some(actor) = logins::actor(app, &login).await?
+        && let Some(actor) = logins::actor(&app.authenticator, &login).await?
     {
         return Ok((actor, Some(Login(login))));
     }
@@ -99,11 +101,11 @@ pub async fn identify(app: &App, method: &Method, headers: &HeaderMap) -> Result
 }
 
 /// The ways in for screens and tray icons, which cannot send a bearer token.
-async fn identify_wall(app: &App, parts: &Parts, address: IpAddr) -> Result<Option<Actor>> {
+async fn identify_wall(app: &AppState, parts: &Parts, address: IpAddr) -> Result<Option<Actor>> {
     if let Some((_, token)) =
         url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes()).find(|(key, _)| key == "token")
     {
-        let actor = tokens::actor(app, Digest::of(&*token)).await?.ok_or(tokens::NOT_GOOD)?;
+        let actor = tokens::actor(&app.authenticator, Digest::of(&*token)).await?.ok_or(tokens::NOT_GOOD)?;
         // URLs end up in logs and histories.
         let too_strong = || {
             Error::Forbidden(
@@ -113,9 +115,9 @@ async fn identify_wall(app: &App, parts: &Parts, address: IpAddr) -> Result<Opti
         return actor.rights.is_for_wall().then_some(Some(actor)).ok_or_else(too_strong);
     }
     let Some((name, password)) = extract::basic(&parts.headers) else { return Ok(None) };
-    match tokens::actor(app, password.digest()).await? {
+    match tokens::actor(&app.authenticator, password.digest()).await? {
         Some(actor) => Ok(Some(actor)),
-        None => Ok(Some(users::authenticate(app, address, &name, password).await?.into())),
+        None => Ok(Some(users::authenticate(&app.authenticator, address, &name, password).await?.into())),
     }
 }
 

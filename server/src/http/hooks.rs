@@ -8,19 +8,19 @@ use axum::body::{Body, HttpBody};
 use axum::extract::{Path, State};
 use axum::http::{HeaderMap, StatusCode};
 use bytesize::ByteSize;
-use pipeline_core::hooks::{Delivery, Forge, MAX_BODY};
+use pipeline_core::formats::webhooks::{Delivery, Forge, MAX_BODY};
 use serde_json::{Value, json};
 
 use super::extract::read_body;
-use crate::app::App;
 use crate::error::{Error, Result};
-use crate::triggers::hooks::{REFUSED, Receiver};
+use crate::http::state::AppState;
+use crate::services::triggers::hooks::{REFUSED, Receiver};
 
 const SMALL_BODY: u64 = 1 << 20;
 const READ_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub async fn receive(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     Path((forge, name)): Path<(Forge, String)>,
     headers: HeaderMap,
     body: Body,
@@ -34,12 +34,13 @@ pub async fn receive(
 
     let read = {
         let delivery = Delivery { forge, header: &|name| headers.get(name)?.to_str().ok(), body: &body };
-        delivery.is_from_who_knows(&receiver.secret).then(|| (delivery.id(), delivery.read()))
+        delivery.is_authenticated_by(&receiver.secret).then(|| (delivery.id(), delivery.read()))
     };
     let Some((forge_id, hints)) = read else {
-        receiver.note_refusal(&app, forge).await?;
+        receiver.note_refusal(&app.store, forge).await?;
         return Err(REFUSED);
     };
-    let id = receiver.store(&app, forge, forge_id, hints.clone()).await?;
-    hints.map(|_| (StatusCode::ACCEPTED, Json(json!({ "delivery": id })))).map_err(Error::Invalid)
+    let hints = hints.map_err(|error| Error::Invalid(error.to_string()));
+    let id = receiver.store(&app.store, forge, forge_id, hints.as_deref()).await?;
+    hints.map(|_| (StatusCode::ACCEPTED, Json(json!({ "delivery": id }))))
 }

@@ -20,6 +20,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::config::Tls;
+use crate::start_error::StartError;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -27,16 +28,15 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// than clients keep an idle connection, so that none is closed just as it is used again.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(100);
 
-/// The error names the file that is at fault.
-pub fn acceptor(tls: &Tls) -> Result<TlsAcceptor, String> {
-    let bad_chain = |error| format!("{}: {error}", tls.certificate.display());
+pub fn acceptor(tls: &Tls) -> Result<TlsAcceptor, StartError> {
+    let bad_chain = |error| StartError::tls(tls.certificate.display(), error);
     let chain = CertificateDer::pem_file_iter(&tls.certificate).and_then(Iterator::collect).map_err(bad_chain)?;
-    let key = PrivateKeyDer::from_pem_file(&tls.key).map_err(|error| format!("{}: {error}", tls.key.display()))?;
+    let key = PrivateKeyDer::from_pem_file(&tls.key).map_err(|error| StartError::tls(tls.key.display(), error))?;
     #[expect(deprecated, reason = "the other provider is a large C library that is slow to build")]
     let provider = rustls::crypto::ring::default_provider();
     let builder = ServerConfig::builder_with_provider(provider.into()).with_safe_default_protocol_versions();
     let config = builder.and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key));
-    let mismatch = |error| format!("{} and {}: {error}", tls.certificate.display(), tls.key.display());
+    let mismatch = |error| StartError::tls(format!("{} and {}", tls.certificate.display(), tls.key.display()), error);
     Ok(Arc::new(config.map_err(mismatch)?).into())
 }
 

@@ -1,48 +1,58 @@
 //! The one list of routes. A route cannot be added without saying who may call it.
 
+use axum::extract::Request;
+use axum::response::Response;
+use futures_util::future::BoxFuture;
 use std::sync::Arc;
 
 use axum::Router;
 use axum::handler::Handler;
 use axum::http::Method;
 use axum::routing::{self, MethodRouter};
-use pipeline_core::access::Role;
 
+use super::access::Access;
 use super::openapi::{Described, Description};
-use crate::app::App;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Access {
-    Public,
-    /// As `Person`, and also a wall's token, which may be in the query. Basic authentication works too.
-    Wall,
-    /// Anyone whom the server knows, except a runner or a wall. The handler shows only what they may see.
-    Person,
-    /// Needs the role on the `{pipeline}` of the path.
-    Pipeline(Role),
-    /// Needs the role on the whole server.
-    Server(Role),
-}
+use crate::http::state::AppState;
 
 #[derive(Debug, Clone)]
 pub struct Route {
     pub method: Method,
     pub path: String,
     pub access: Access,
-    /// Each route of the public API has one.
-    pub(super) description: Option<Description>,
 }
 
 #[derive(Default)]
 pub struct Table {
-    pub router: Router<Arc<App>>,
+    pub router: Router<Arc<AppState>>,
     pub routes: Vec<Route>,
+    /// One for each route of the public API.
+    pub descriptions: Vec<Description>,
+}
+
+type Responding = BoxFuture<'static, Response>;
+
+/// One type for every handler, so that axum's routing code is compiled once and not once for each route.
+#[derive(Clone)]
+struct BoxedHandler(Arc<dyn Fn(Request, Arc<AppState>) -> Responding + Send + Sync>);
+
+impl BoxedHandler {
+    fn new<T>(handler: impl Handler<T, Arc<AppState>>) -> Self {
+        Self(Arc::new(move |request, state| Box::pin(handler.clone().call(request, state))))
+    }
+}
+
+impl Handler<(), Arc<AppState>> for BoxedHandler {
+    type Future = Responding;
+
+    fn call(self, request: Request, state: Arc<AppState>) -> Responding {
+        (self.0)(request, state)
+    }
 }
 
 macro_rules! methods {
     ($($name:ident $method:ident),*) => {$(
-        pub fn $name<T: 'static>(&mut self, path: &str, access: Access, handler: impl Handler<T, Arc<App>>) {
-            self.add(Method::$method, path, access, routing::$name(handler));
+        pub fn $name<T: 'static>(&mut self, path: &str, access: Access, handler: impl Handler<T, Arc<AppState>>) {
+            self.add(Method::$method, path, access, routing::$name(BoxedHandler::new(handler)));
         }
     )*};
 }
@@ -50,9 +60,9 @@ macro_rules! methods {
 impl Table {
     methods!(get GET, post POST, put PUT, delete DELETE);
 
-    fn add(&mut self, method: Method, path: &str, access: Access, handler: MethodRouter<Arc<App>>) {
+    fn add(&mut self, method: Method, path: &str, access: Access, handler: MethodRouter<Arc<AppState>>) {
         self.router = std::mem::take(&mut self.router).route(path, handler);
-        self.routes.push(Route { method, path: path.into(), access, description: None });
+        self.routes.push(Route { method, path: path.into(), access });
     }
 
     /// Adds routes whose paths all start with `prefix`.
@@ -60,6 +70,7 @@ impl Table {
         let mut inner = Self::default();
         add(&mut inner);
         self.router = std::mem::take(&mut self.router).nest(prefix, inner.router);
+        self.descriptions.append(&mut inner.descriptions);
         self.routes
             .extend(inner.routes.into_iter().map(|route| Route { path: format!("{prefix}{}", route.path), ..route }));
     }
@@ -73,19 +84,19 @@ pub struct Documented<'a> {
 }
 
 macro_rules! documented_methods {
-    ($($name:ident),*) => {$(
+    ($($name:ident $method:ident),*) => {$(
         pub fn $name<T: 'static, A, H>(&mut self, path: &str, access: Access, handler: H, summary: &'static str)
         where
-            H: Handler<T, Arc<App>> + Described<A>,
+            H: Handler<T, Arc<AppState>> + Described<A>,
         {
-            self.table.$name(&format!("{}{path}", self.within), access, handler);
-            if let Some(route) = self.table.routes.last_mut() {
-                route.description = Some(Description { summary, parts: H::describe });
-            }
+            let path = format!("{}{path}", self.within);
+            self.table.$name(&path, access, handler);
+            let description = Description { method: Method::$method, path, access, summary, parts: H::describe };
+            self.table.descriptions.push(description);
         }
     )*};
 }
 
 impl Documented<'_> {
-    documented_methods!(get, post, put, delete);
+    documented_methods!(get GET, post POST, put PUT, delete DELETE);
 }

@@ -9,15 +9,16 @@ use pipeline_core::fleet::{Fleet, FleetState};
 use pipeline_core::ids::Digest;
 use pipeline_core::protocol::{Claim, Runner};
 use pipeline_core::reports::{Check, StepReport};
-use pipeline_core::run::{Artifact, Event, Outcome, Products, Status};
+use pipeline_core::run::{Artifact, Event, Outcome, Products, RunRecord, Status};
 use pipeline_core::time::Timestamp;
-use pipeline_server::Error;
-use pipeline_server::store::{
-    AttemptRecord, Ending, Holder, LogChunk, LoginKind, LoginRecord, NewRun, OpenError, RunRecord, Sealed,
-    SecretRecord, StageId, Store, Topic,
+use pipeline_server::runs::{self, attempts};
+use pipeline_server::work_for;
+use pipeline_store::{
+    AttemptRecord, Ending, Error, Holder, LogChunk, LoginKind, LoginRecord, NewRun, OpenError, Sealed, SecretRecord,
+    StageId, Store, Topic,
 };
 
-use crate::{Database, execute};
+use crate::harness::{Database, execute};
 
 crate::on_both_databases!(
     a_run_is_read_back_whole_after_a_restart,
@@ -44,7 +45,7 @@ const CHAIN: &str = "stages: { a: { run: x, artifacts: { app: x } }, b: { run: x
 async fn new_run(store: &Store, yaml: &str, now: Timestamp) -> RunRecord {
     let definition = pipeline_core::language::parse("shop.yml", "shop", yaml.as_bytes()).unwrap();
     let mut tx = store.write().await.unwrap();
-    let pipeline = tx.put_pipeline(&definition, None, now).await.unwrap();
+    let pipeline = tx.put_pipeline(&definition, None, now, now).await.unwrap();
     let new = NewRun {
         number: tx.next_run_number(&pipeline).await.unwrap(),
         definition: pipeline.definition,
@@ -53,7 +54,7 @@ async fn new_run(store: &Store, yaml: &str, now: Timestamp) -> RunRecord {
         triggered_by: "admin".into(),
         ..NewRun::default()
     };
-    let run = tx.create_run(&pipeline, new, now).await.unwrap();
+    let run = runs::create(&mut tx, &pipeline, new, now).await.unwrap();
     tx.commit().await.unwrap();
     run
 }
@@ -64,17 +65,17 @@ fn runner(name: &str) -> Runner {
 
 /// The runner's name also stands for its session.
 async fn claim(store: &Store, name: &str) -> Option<(AttemptRecord, Holder)> {
-    let queued = store.read().await.unwrap().work_for(&Labels::new(), 1).await.unwrap().pop()?;
+    let queued = work_for(&mut store.read().await.unwrap(), &Labels::new(), 1).await.unwrap().pop()?;
     let claim = Claim { runner: runner(name), number: 0, resent: false, free: 1, revision: 1 };
     let mut tx = store.write().await.unwrap();
-    let attempt = tx.start_attempt(&queued, Digest::of(name), &claim, NOW, NOW).await.unwrap();
+    let attempt = attempts::start(&mut tx, &queued, Digest::of(name), &claim, NOW, NOW).await.unwrap();
     tx.commit().await.unwrap();
     attempt.map(|attempt| (attempt.clone(), Holder { attempt: attempt.id, session: Digest::of(name) }))
 }
 
 async fn end(store: &Store, attempt: &AttemptRecord, outcome: Outcome) {
     let mut tx = store.write().await.unwrap();
-    tx.end_attempt(attempt, Ending { outcome, exit_code: Some(-1), log_tail: "é\n".into(), work: None }, NOW)
+    attempts::end(&mut tx, attempt, Ending { outcome, exit_code: Some(-1), log_tail: "é\n".into(), work: None }, NOW)
         .await
         .unwrap();
     tx.commit().await.unwrap();
@@ -125,9 +126,9 @@ async fn a_stage_goes_to_one_of_many_claimants(database: &Database) {
 async fn the_queue_matches_labels_and_serves_the_oldest_first(database: &Database) {
     let store = database.open().await;
     let yaml = "stages: { any: { run: x }, both: { run: x, runs_on: [a, b] }, one: { run: x, runs_on: a } }";
-    let (late, early) =
-        (new_run(&store, yaml, NOW).await.id, new_run(&store, yaml, NOW - Duration::from_secs(1)).await.id);
-    let work = store.read().await.unwrap().work_for(&["a".into(), "c".into()].into(), 3).await.unwrap();
+    let late = new_run(&store, yaml, NOW).await.id;
+    let early = new_run(&store, yaml, NOW - Duration::from_secs(1)).await.id;
+    let work = work_for(&mut store.read().await.unwrap(), &["a".into(), "c".into()].into(), 3).await.unwrap();
     assert_eq!(
         work.iter().map(|queued| (queued.run, queued.stage)).collect::<Vec<_>>(),
         [(early, 0), (early, 2), (late, 0)]
@@ -139,7 +140,7 @@ async fn a_transaction_that_is_dropped_leaves_no_trace(database: &Database) {
     let run = new_run(&store, CHAIN, NOW).await;
     let mut news = store.subscribe(Topic::Run(run.id));
     let mut tx = store.write().await.unwrap();
-    tx.apply(run.id, Event::Cancel { by: "admin".into(), force: false }, NOW).await.unwrap();
+    runs::apply(&mut tx, run.id, Event::Cancel { by: "admin".into(), force: false }, NOW).await.unwrap();
     drop(tx);
     assert_eq!(statuses(&store, &run).await, [Status::Queued, Status::Waiting]);
     assert!(news.next().now_or_never().is_none());
@@ -148,7 +149,8 @@ async fn a_transaction_that_is_dropped_leaves_no_trace(database: &Database) {
 }
 
 async fn what_one_server_remembers_yields_to_what_another_wrote(database: &Database) {
-    let (here, there) = (database.open().await, database.open().await);
+    let here = database.open().await;
+    let there = database.open().await;
     let run = new_run(&here, CHAIN, NOW).await;
     let (attempt, _) = claim(&there, "one").await.unwrap();
     assert_eq!(statuses(&here, &run).await, [Status::Running, Status::Waiting]);
@@ -164,10 +166,10 @@ async fn a_lost_lease_can_write_nothing(database: &Database) {
     assert!(matches!(tx.hold(Holder { session: Digest::of("two"), ..holder }, NOW).await, Err(Error::LeaseLost)));
     let renewed = tx.hold(holder, NOW + Duration::from_secs(1)).await.unwrap();
     assert!(
-        !tx.give_up(&seen_before, "silent".into(), NOW).await.unwrap(),
+        !attempts::give_up(&mut tx, &seen_before, "silent".into(), NOW).await.unwrap(),
         "a renewal wins over a sweep that read before it"
     );
-    assert!(tx.give_up(&renewed, "silent".into(), NOW).await.unwrap());
+    assert!(attempts::give_up(&mut tx, &renewed, "silent".into(), NOW).await.unwrap());
     assert!(matches!(tx.hold(holder, NOW).await, Err(Error::LeaseLost)));
     assert!(!tx.append_log_chunk(holder, &(0..5)).await.unwrap());
     tx.commit().await.unwrap();
@@ -213,8 +215,9 @@ async fn tokens_and_one_time_links_are_kept_by_digest(database: &Database) {
     tx.remove_token(id).await.unwrap();
     assert!(tx.token(Digest::of("token")).await.unwrap().is_none());
 
-    let (code, login, end) =
-        (Digest::of("code"), LoginRecord::Token(Digest::of("token")), NOW + Duration::from_secs(1));
+    let code = Digest::of("code");
+    let login = LoginRecord::Token(Digest::of("token"));
+    let end = NOW + Duration::from_secs(1);
     tx.add_login(code, LoginKind::Link, login, end).await.unwrap();
     assert_eq!(tx.open_login(code, NOW).await.unwrap(), None);
     assert_eq!(tx.take_login(code, LoginKind::Link, end).await.unwrap(), None);
@@ -259,7 +262,8 @@ async fn a_fleets_name_means_the_runs_own_before_the_kept_one(database: &Databas
     let store = database.open().await;
     let [first, second] = [new_run(&store, CHAIN, NOW).await.id, new_run(&store, CHAIN, NOW).await.id];
     let fleet = |id: &str, kept| {
-        let (name, provider) = ("trial".into(), "exec".into());
+        let name = "trial".into();
+        let provider = "exec".into();
         Fleet { id: id.into(), name, provider, state: FleetState::Creating, kept, expires_at: None, hosts: Vec::new() }
     };
     let mut tx = store.write().await.unwrap();

@@ -7,7 +7,7 @@ use sqlx::ConnectOptions;
 use sqlx::mysql::MySqlConnectOptions;
 use sqlx::postgres::PgConnectOptions;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 #[derive(Clone)]
 pub enum Address {
@@ -27,7 +27,8 @@ impl Address {
         let parsed = || url::Url::parse(url).ok().filter(|url| !has_stray_password(url)).ok_or_else(malformed);
         match Dialect::of_url(url) {
             Some(Dialect::Postgres) => {
-                let (parsed, names) = (parsed()?, ["currentSchema", "schema", "search_path"]);
+                let parsed = parsed()?;
+                let names = ["currentSchema", "schema", "search_path"];
                 let options = PgConnectOptions::from_url(&parsed).map_err(|_| malformed())?;
                 // Other tools' names for it, which the driver would pass over.
                 let path = parsed.query_pairs().filter(|(key, _)| names.contains(&&**key)).last();

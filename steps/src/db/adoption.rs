@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use pipeline_core::migrations::tools::Naming;
 use pipeline_core::migrations::{Schema, Script, ScriptId, ScriptState, flyway_checksum};
+use pipeline_core::text::wording::{listed, shortened};
 use pipeline_core::time::Timestamp;
-use pipeline_core::wording::{listed, shortened};
 use serde::Serialize;
 
 use super::history::Entry;
@@ -14,7 +14,8 @@ use super::migrator::{Access, Migrator};
 use super::other_tools::{Run, replay};
 use super::tables::{self, Table};
 use super::{Options, with};
-use crate::{Context, Error, Result};
+use crate::context::Context;
+use crate::error::{Error, Result};
 
 /// What `adopt` has found, by the names of the scripts.
 #[derive(Debug, Default, Serialize)]
@@ -72,7 +73,8 @@ pub async fn adopt(
 }
 
 fn from_changelog(migrator: &Migrator<'_>) -> (Adoption, Vec<Entry>) {
-    let (entries, all) = (migrator.adoptions(), migrator.schema().scripts);
+    let entries = migrator.adoptions();
+    let all = migrator.schema().scripts;
     let having = |state| all.iter().filter(|it| it.state == state).map(|it| it.name.clone()).collect();
     let adoption = Adoption {
         tool: "dbdeploy".into(),
@@ -103,7 +105,8 @@ async fn choose_table(migrator: &mut Migrator<'_>, tables: &[Table], from: Optio
         found = migrator.other_histories(tables).await.into_iter().map(|other| other.table).collect();
     }
     if let Some(table) = apart.first().filter(|_| found.is_empty()) {
-        let (title, own) = (table.title(), &migrator.history.schema);
+        let title = table.title();
+        let own = &migrator.history.schema;
         return Err(Error::Refused(format!(
             "`{title}` seems to be about its own schema, since {own} has no tables; if it is not, name it with --from"
         )));
@@ -139,7 +142,8 @@ async fn from_table(migrator: &mut Migrator<'_>, table: &Table) -> Result<(Adopt
     }
     let events = table.events(tool, &mut migrator.db).await?;
     events.iter().for_each(|event| Arc::make_mut(&mut migrator.folder).start_from(&event.script));
-    let (folder, overruled) = (migrator.folder.clone(), migrator.history.overruled(&mut migrator.db).await?);
+    let folder = migrator.folder.clone();
+    let overruled = migrator.history.overruled(&mut migrator.db).await?;
     let mut runs = replay(tool, &events, &folder);
     let is_baseline = tool.naming == Naming::Flyway && events.iter().any(|event| event.kind == "through");
     let is_related = is_baseline || runs.iter().any(|run| folder.position(&run.id).is_some());
@@ -156,7 +160,8 @@ async fn from_table(migrator: &mut Migrator<'_>, table: &Table) -> Result<(Adopt
     let mut adoption = Adoption { tool: tool.name.into(), table: title.clone(), ..Adoption::default() };
     adoption.overruled = denied.into_iter().map(|run| run.name).collect();
     let is_recorded = |script: &Script| !script.id.is_repeatable() && migrator.entries.contains_key(&script.id);
-    let (mut entries, mut furthest) = (Vec::new(), folder.scripts.iter().rposition(is_recorded));
+    let mut entries = Vec::new();
+    let mut furthest = folder.scripts.iter().rposition(is_recorded);
     // By the database's clock, as all other times of the record are.
     let now = migrator.db.column(&format!("SELECT {}", migrator.db.dialect().now())).await?.concat();
     let now: i64 =
@@ -219,12 +224,14 @@ pub async fn baseline(context: &Context, options: &Options) -> Result<Schema> {
             file.map(|it| it.file.clone()).into_iter().for_each(|file| folder.start_from(&file));
         }
         let count = options.to.as_ref().map(|target| migrator.count_through(target)).transpose()?;
-        let (folder, tables) = (migrator.folder.clone(), tables::list(&mut migrator.db).await?);
+        let folder = migrator.folder.clone();
+        let tables = tables::list(&mut migrator.db).await?;
         let wanted = folder.scripts.iter().take(count.unwrap_or(usize::MAX)).filter(|it| !it.id.is_repeatable());
         let entries: Vec<Entry> = wanted.map(Entry::of).collect();
         let mut overruled = Vec::new();
         for other in migrator.other_histories(&tables).await {
-            let (owner, table) = (other.owner(), other.table.title());
+            let owner = other.owner();
+            let table = other.table.title();
             if count.is_none() && owner == "Flyway" {
                 return Err(Error::Refused(
                     "Flyway has migrated this database; use `pipeline db adopt`, or give its version with --to".into(),

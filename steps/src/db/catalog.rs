@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use pipeline_core::migrations::Dialect;
 
 use super::connection::Connection;
-use crate::Result;
+use crate::error::Result;
 
 pub async fn read(db: &mut Connection) -> Result<BTreeSet<String>> {
     let queries = match db.dialect() {

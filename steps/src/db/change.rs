@@ -50,7 +50,8 @@ fn fits_one_transaction(statements: &[Statement]) -> bool {
 
 /// Whether SQLite's foreign keys are the same for all its work. In a transaction they cannot be switched.
 fn has_one_kind_of_keys(statements: &[Statement]) -> bool {
-    let (mut are_on, mut at_start) = (false, None);
+    let mut are_on = false;
+    let mut at_start = None;
     statements.iter().all(|it| {
         if it.starts_with(&["PRAGMA", "FOREIGN_KEYS"]) && it.text.contains(['=', '(']) {
             are_on = !["OFF", "0", "NO", "FALSE"]
@@ -88,7 +89,8 @@ impl Change {
                 statement
             })
         };
-        let (millis, seconds) = (limit.timeout.as_millis(), limit.timeout.as_millis().div_ceil(1000));
+        let millis = limit.timeout.as_millis();
+        let seconds = limit.timeout.as_millis().div_ceil(1000);
         let set = match dialect {
             Dialect::Postgres => format!("SET lock_timeout = {millis}"),
             Dialect::MySql => format!("SET lock_wait_timeout = {seconds}, innodb_lock_wait_timeout = {seconds}"),
@@ -222,7 +224,7 @@ impl Change {
         format!(
             "-- {}{}\n{}{}{}{}",
             if self.kind == Kind::Undo { "Undo of " } else { "" },
-            pipeline_core::wording::shortened(&self.entry.name),
+            pipeline_core::text::wording::shortened(&self.entry.name),
             before.into_iter().map(own).collect::<String>(),
             ours(opening),
             within.map(own).collect::<String>(),

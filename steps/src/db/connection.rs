@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::time::Duration;
 
+use backon::{BackoffBuilder, ExponentialBuilder};
 use pipeline_core::ids::Digest;
 use pipeline_core::migrations::{Dialect, Statement};
 use sqlx::mysql::MySqlConnection;
@@ -11,7 +12,7 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteConnection};
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection as _, Row};
 
 use super::{Address, pooler};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
 /// Without this, PostgreSQL would finish the statement of a client that was killed, and hold its lock until then.
@@ -201,15 +202,21 @@ impl Connection {
     /// It is tried again and again, because a session that waits for it on PostgreSQL would hold up
     /// the holder's `CREATE INDEX CONCURRENTLY`.
     pub async fn lock(&mut self) -> Result {
-        let (key, mut pause) = (self.lock_key(), Duration::ZERO);
-        while !self.try_lock(&key).await? {
-            if pause.is_zero() {
-                tell!("Waiting for another migration of this database");
-            }
-            pause = (pause * 2).clamp(Duration::from_millis(10), Duration::from_millis(500));
-            tokio::time::sleep(pause).await;
+        let key = self.lock_key();
+        if self.try_lock(&key).await? {
+            return Ok(());
         }
-        Ok(())
+        tell!("Waiting for another migration of this database");
+        let backoff = ExponentialBuilder::new()
+            .with_min_delay(Duration::from_millis(10))
+            .with_max_delay(Duration::from_millis(500));
+        for pause in backoff.without_max_times().build() {
+            tokio::time::sleep(pause).await;
+            if self.try_lock(&key).await? {
+                return Ok(());
+            }
+        }
+        Err(Error::Failed("another migration still holds the lock of this database".into()))
     }
 
     /// PostgreSQL's locks belong to one database, and MySQL's to the whole server.

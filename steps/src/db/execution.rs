@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+use backon::{BackoffBuilder, ExponentialBuilder};
 use pipeline_core::migrations::{Dialect, Statement};
 use pipeline_core::time::rounded;
 
 use super::change::{Change, Kind, begins, ends, sets_up};
 use super::connection::{Connection, Fault};
 use super::history::{Entry, History};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// PostgreSQL's ways of saying that something cannot be done in a transaction.
 const NEEDS_NO_TRANSACTION: [&str; 3] = ["25001", "2D000", "55P04"];
@@ -24,7 +25,8 @@ fn is_plain(statement: &Statement) -> bool {
 impl Change {
     /// `previous` is the script's entry as it stands.
     pub async fn run(&self, db: &mut Connection, history: &History, previous: Option<&Entry>) -> Result {
-        let (mut is_atomic, mut retries) = (self.is_atomic, 0);
+        let mut is_atomic = self.is_atomic;
+        let mut retries = 0;
         loop {
             let Err((statement, fault)) = self.attempt(db, history, is_atomic, previous.is_none()).await else {
                 return Ok(());
@@ -76,9 +78,12 @@ impl Change {
         let Some(limit) = self.lock_limit.filter(|limit| fault.is_lock_timeout() && *retries < limit.retries) else {
             return false;
         };
-        let pause = FIRST_PAUSE.saturating_mul(2_u32.saturating_pow(*retries)).min(LONGEST_PAUSE);
+        let backoff =
+            ExponentialBuilder::new().with_min_delay(FIRST_PAUSE).with_max_delay(LONGEST_PAUSE).without_max_times();
+        let pause = backoff.build().nth(*retries as usize).unwrap_or(LONGEST_PAUSE);
         *retries += 1;
-        let (waited, most) = (rounded(limit.timeout), limit.retries);
+        let waited = rounded(limit.timeout);
+        let most = limit.retries;
         tell!("{place}: no lock within {waited}; retry {retries} of {most} follows in {}", rounded(pause));
         tokio::time::sleep(pause).await;
         true
@@ -91,7 +96,8 @@ impl Change {
         is_atomic: bool,
         is_new: bool,
     ) -> Result<(), (Option<&Statement>, Fault)> {
-        let (dialect, (before, within)) = (db.dialect(), self.parts(is_atomic));
+        let dialect = db.dialect();
+        let (before, within) = self.parts(is_atomic);
         for statement in before {
             db.execute(statement).await.map_err(|fault| (Some(statement), fault))?;
         }
@@ -101,7 +107,8 @@ impl Change {
             let forgetting = history.forgetting(&self.entry.id);
             closing.retain(|sql| !forgetting.contains(sql));
         }
-        let (opening, closing) = (opening.join("; "), closing.join("; "));
+        let opening = opening.join("; ");
+        let closing = closing.join("; ");
         // Most of a small script's time is in its round trips.
         if let ([only], Dialect::Postgres, true) = (&self.statements[..], dialect, is_atomic)
             && is_plain(only)
@@ -111,7 +118,8 @@ impl Change {
             return ran.map_err(|fault| (is_own(&fault).then_some(only), fault));
         }
         db.run(&opening).await.map_err(|fault| (None, fault))?;
-        let (mut is_in_transaction, mut retries) = (is_atomic, 0);
+        let mut is_in_transaction = is_atomic;
+        let mut retries = 0;
         for statement in within {
             is_in_transaction = begins(statement) || (is_in_transaction && !ends(statement));
             // A timeout ends the whole transaction on PostgreSQL, and only the statement on MySQL.

@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use pipeline_core::migrations::{Dialect, Script, ScriptId, ScriptState, ScriptStatus, Sql, Version};
+use pipeline_core::text::wording::listed;
 use pipeline_core::time::Timestamp;
-use pipeline_core::wording::listed;
 
 use super::connection::Connection;
 use super::{Address, Options};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 const TABLE: &str = "pipeline_migrations";
 
@@ -40,8 +40,17 @@ pub struct Entry {
 
 impl Entry {
     pub fn bare(id: ScriptId, name: String) -> Self {
-        let (checksum, trouble, undo, applied_at, applied_by) = Default::default();
-        Self { id, name, checksum, trouble, undo, applied_at, applied_by, is_complete: true, is_late: false }
+        Self {
+            id,
+            name,
+            checksum: Default::default(),
+            trouble: Default::default(),
+            undo: Default::default(),
+            applied_at: Default::default(),
+            applied_by: Default::default(),
+            is_complete: true,
+            is_late: false,
+        }
     }
 
     pub fn of(script: &Script) -> Self {
@@ -50,7 +59,9 @@ impl Entry {
     }
 
     pub fn status(&self, state: ScriptState) -> ScriptStatus {
-        let (id, name, checksum) = (self.id.clone(), self.name.clone(), self.checksum.clone());
+        let id = self.id.clone();
+        let name = self.name.clone();
+        let checksum = self.checksum.clone();
         ScriptStatus {
             id,
             name,
@@ -100,12 +111,21 @@ impl History {
                      WHERE table_schema = DATABASE() AND transactions <> 'YES' LIMIT 1";
         let has_plain_tables = dialect == Dialect::MySql && !db.rows(plain).await?.is_empty();
         let session = if db.is_pooled { db.address.session_settings() } else { Vec::new() };
-        let (table, name, exists, changelog, run_by_others) = Default::default();
-        let mut history =
-            Self { dialect, schema, table, name, exists, has_plain_tables, changelog, session, run_by_others };
+        let mut history = Self {
+            dialect,
+            schema,
+            table: Default::default(),
+            name: Default::default(),
+            exists: Default::default(),
+            has_plain_tables,
+            changelog: Default::default(),
+            session,
+            run_by_others: Default::default(),
+        };
         let name = options.table.as_deref().unwrap_or(TABLE);
         let (schema, own_name, columns) = history.look_up(db, name).await?;
-        (history.table, history.name) = (format!("{}.{}", dialect.name(&schema), dialect.name(&own_name)), own_name);
+        history.table = format!("{}.{}", dialect.name(&schema), dialect.name(&own_name));
+        history.name = own_name;
         history.exists = !columns.is_empty();
         if history.exists && !columns.iter().any(|column| column == "in_changelog") {
             return Err(Error::Refused(format!(
@@ -172,8 +192,10 @@ impl History {
     /// The table's schema, its name and its columns in lower case, of which it has none if it is not there.
     pub async fn look_up(&self, db: &mut Connection, name: &str) -> Result<(String, String, Vec<String>)> {
         let is_bare = !name.contains('.');
-        let (dialect, (schema, name)) = (self.dialect, name.split_once('.').unwrap_or((&self.schema, name)));
-        let (schema_text, name_text) = (dialect.literal(schema), dialect.literal(name));
+        let dialect = self.dialect;
+        let (schema, name) = name.split_once('.').unwrap_or((&self.schema, name));
+        let schema_text = dialect.literal(schema);
+        let name_text = dialect.literal(name);
         let query = match dialect {
             Dialect::Sqlite => format!("SELECT 'main', {name_text}, name FROM pragma_table_info({name_text})"),
             Dialect::MySql => format!(
@@ -235,10 +257,13 @@ impl History {
                 continue;
             }
             let is_late = late.contains(&id);
-            let (id, given) = (ScriptId::from(id), |text: String| Some(text).filter(|text| !text.is_empty()));
+            let id = ScriptId::from(id);
+            let given = |text: String| Some(text).filter(|text| !text.is_empty());
             let is_complete = self.in_changelog(&id).is_none() || entries.contains_key(&id);
             if is_complete || was_shared == "0" {
-                let (checksum, trouble, undo) = (given(checksum), given(trouble), given(undo));
+                let checksum = given(checksum);
+                let trouble = given(trouble);
+                let undo = given(undo);
                 let applied_at = at.parse().ok().map(Timestamp);
                 entries.insert(
                     id.clone(),
@@ -272,8 +297,9 @@ impl History {
     }
 
     fn noting(&self, note: &str, id: &ScriptId) -> String {
-        let (version, now, user) =
-            (self.dialect.literal(&format!("{note}{id}")), self.dialect.now(), self.dialect.user());
+        let version = self.dialect.literal(&format!("{note}{id}"));
+        let now = self.dialect.now();
+        let user = self.dialect.user();
         format!("INSERT INTO {} VALUES ({version}, {version}, '', NULL, NULL, 0, {now}, {user})", self.table)
     }
 
@@ -298,7 +324,8 @@ impl History {
 
     /// Replaces the entry in our table. A whole script is added to dbdeploy's, unless that has it.
     pub fn recording(&self, entry: &Entry) -> Vec<String> {
-        let (dialect, shared) = (self.dialect, self.in_changelog(&entry.id).filter(|_| entry.trouble.is_none()));
+        let dialect = self.dialect;
+        let shared = self.in_changelog(&entry.id).filter(|_| entry.trouble.is_none());
         let text = |text: Option<&str>| text.map_or("NULL".into(), |text| dialect.literal(text));
         let values = [
             text(Some(&entry.id.to_string())),
@@ -314,9 +341,12 @@ impl History {
         sql.extend(entry.is_late.then(|| self.noting(LATE, &entry.id)));
         sql.push(format!("INSERT INTO {} VALUES ({})", self.table, values.join(", ")));
         if let Some((Changelog { table, delta_set }, number)) = shared {
-            let (mut columns, mut old_values, mut own) = ("", String::new(), format!("change_number = {number}"));
+            let mut columns = "";
+            let mut old_values = String::new();
+            let mut own = format!("change_number = {number}");
             if let Some(set) = delta_set {
-                (columns, old_values) = (", delta_set, start_dt", format!(", {set}, CURRENT_TIMESTAMP"));
+                columns = ", delta_set, start_dt";
+                old_values = format!(", {set}, CURRENT_TIMESTAMP");
                 own += &format!(" AND delta_set = {set}");
                 sql.push(format!(
                     "UPDATE {table} SET complete_dt = CURRENT_TIMESTAMP WHERE {own} AND complete_dt IS NULL"

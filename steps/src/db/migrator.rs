@@ -1,27 +1,25 @@
-//! A folder of scripts held against a database: the state of each script, and applying or undoing it.
+//! A folder of scripts held against a database: applying and undoing its scripts.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use pipeline_core::migrations::listing::{AFTER_EACH, BEFORE_ALL, BEFORE_EACH, UNSUPPORTED_CALLBACKS, rank};
+use pipeline_core::definition::settings::Settings;
+use pipeline_core::migrations::listing::{AFTER_EACH, BEFORE_ALL, BEFORE_EACH, UNSUPPORTED_CALLBACKS};
 use pipeline_core::migrations::tools::{Naming, Order, Syntax};
 use pipeline_core::migrations::{
-    Dialect, Folder, Listing, NOT_SQL, Schema, Script, ScriptId, ScriptState, ScriptStatus, Sql, Statement, Version,
-    checksum,
+    Dialect, Folder, Listing, Schema, Script, ScriptError, ScriptId, ScriptState, Sql, Statement, checksum,
 };
-use pipeline_core::paths::folder_name;
-use pipeline_core::settings::Settings;
+use pipeline_core::text::paths::folder_name;
+use pipeline_core::text::wording::printable;
 use pipeline_core::time::rounded;
-use pipeline_core::wording::{printable, shortened};
 
 use super::change::{Change, Kind};
 use super::connection::Connection;
-use super::execution::how_to_resolve;
 use super::history::{Entry, History};
 use super::placeholders::Placeholders;
 use super::{Address, Options};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 #[derive(Clone, Copy)]
 pub struct Access {
@@ -41,17 +39,6 @@ pub struct Migrator<'a> {
     pub done: Schema,
     /// The note that the first write adds to the record.
     pub first_note: Option<String>,
-}
-
-/// One error for all that stands in the way of a migration.
-pub fn refusal(mut problems: Vec<String>) -> Error {
-    problems.dedup();
-    if problems.iter().any(|problem| problem.ends_with(NOT_SQL)) {
-        let advice = "Stop before such a version with `to` (--to), run it with its own tool, and record that with \
-                      `pipeline db adopt` or `pipeline db resolve VERSION --applied`";
-        problems.push(advice.into());
-    }
-    Error::Failed(problems.join("\n"))
 }
 
 impl<'a> Migrator<'a> {
@@ -86,7 +73,8 @@ impl<'a> Migrator<'a> {
                 script.checksum = checksum(&filled.text);
             }
         }
-        let (path, dialect) = (folder_name(&options.path.to_string_lossy()), Some(db.dialect()));
+        let path = folder_name(&options.path.to_string_lossy());
+        let dialect = Some(db.dialect());
         let done = Schema { path, dialect, ..Schema::default() };
         Ok(Self { options, folder, placeholders, entries, db, history, done, first_note })
     }
@@ -96,126 +84,10 @@ impl<'a> Migrator<'a> {
         self.done.warnings.push(warning);
     }
 
-    /// The numbered entries that the folder lacks.
-    fn missing(&self) -> impl Iterator<Item = &Entry> {
-        let known: BTreeSet<&ScriptId> = self.folder.scripts.iter().map(|script| &script.id).collect();
-        self.entries.values().filter(move |entry| !known.contains(&entry.id))
-    }
-
-    /// For each script of the folder, whether the database has one that comes after it.
-    pub fn overtaken(&self) -> Vec<bool> {
-        let scripts = &self.folder.scripts;
-        let furthest = scripts.iter().rposition(|it| !it.id.is_repeatable() && self.entries.contains_key(&it.id));
-        let highest: Option<&Version> = self.missing().filter_map(|entry| entry.id.version()).max();
-        let is_overtaken = |(at, script): (usize, &Script)| {
-            !script.id.is_repeatable()
-                && (Some(at) < furthest || script.id.version().is_some_and(|own| Some(own) < highest))
-        };
-        scripts.iter().enumerate().map(is_overtaken).collect()
-    }
-
-    /// For each script of the folder.
-    fn states(&self) -> Vec<ScriptState> {
-        let state = |(script, is_overtaken): (&Script, bool)| match self.entries.get(&script.id) {
-            Some(Entry { trouble: Some(_), .. }) => ScriptState::HalfApplied,
-            Some(Entry { checksum: Some(checksum), .. }) if *checksum != script.checksum => {
-                if script.id.is_repeatable() { ScriptState::Pending } else { ScriptState::Edited }
-            }
-            Some(_) => ScriptState::Applied,
-            None if is_overtaken => ScriptState::Late,
-            None => ScriptState::Pending,
-        };
-        self.folder.scripts.iter().zip(self.overtaken()).map(state).collect()
-    }
-
-    pub fn schema(&self) -> Schema {
-        let status = |(script, state): (&Script, ScriptState)| {
-            let (id, name) = (script.id.clone(), script.file.clone());
-            match self.entries.get(&id) {
-                Some(entry) => ScriptStatus { name, ..entry.status(state) },
-                None => ScriptStatus { id, name, state, checksum: None, applied_at: None, applied_by: None },
-            }
-        };
-        let mut scripts: Vec<ScriptStatus> = self.folder.scripts.iter().zip(self.states()).map(status).collect();
-        for entry in self.missing() {
-            let state = if entry.trouble.is_some() { ScriptState::HalfApplied } else { ScriptState::Missing };
-            let own = rank(&entry.id, &entry.name);
-            let before = scripts.iter().rposition(|script| rank(&script.id, &script.name) < own);
-            scripts.insert(before.map_or(0, |at| at + 1), entry.status(state));
-        }
-        Schema { scripts, ..self.done.clone() }
-    }
-
-    /// The numbered entries, in the order in which they were applied.
-    pub fn as_applied(&self) -> Vec<&Entry> {
-        let scripts = self.schema().scripts;
-        let entries = scripts.iter().filter(|it| !it.id.is_repeatable()).filter_map(|it| self.entries.get(&it.id));
-        // Only a late script is placed by its time. The others keep their order whatever the clock did.
-        let (mut timed, mut next) = (Vec::new(), i64::MAX);
-        for entry in entries.rev() {
-            let time = entry.applied_at.map_or(i64::MIN, |at| at.0);
-            next = if entry.is_late { next } else { next.min(time) };
-            timed.push((if entry.is_late { time } else { next }, entry));
-        }
-        timed.reverse();
-        timed.sort_by_key(|(time, _)| *time);
-        timed.into_iter().map(|(_, entry)| entry).collect()
-    }
-
-    /// How many of the folder's scripts there are up to the target, which must name one or be 0.
-    pub fn count_through(&self, target: &str) -> Result<usize> {
-        match self.folder.find(target).filter(|at| !self.folder.scripts[*at].id.is_repeatable()) {
-            Some(at) => Ok(at + 1),
-            None if ScriptId::typed(target).version().is_some_and(Version::is_zero) => Ok(0),
-            None => Err(Error::Refused(format!(
-                "`{}` is not a script's number or name; `pipeline db status` lists the scripts, and 0 means none",
-                shortened(target)
-            ))),
-        }
-    }
-
-    fn check_whole(&self) -> Result {
-        match self.entries.values().find_map(|entry| Some((entry, entry.trouble.as_ref()?))) {
-            Some((entry, trouble)) => {
-                Err(Error::Failed(format!("{}: {trouble}\n{}", entry.name, how_to_resolve(entry))))
-            }
-            None => Ok(()),
-        }
-    }
-
-    /// The positions of the scripts to apply, or all that forbids it.
-    pub fn pending(&self) -> Result<Vec<usize>> {
-        self.check_whole()?;
-        let (wanted, mut pending, mut problems) =
-            (self.folder.through(self.options.to.as_deref()).len(), Vec::new(), Vec::new());
-        let latest = self.schema().latest().map(|latest| latest.id.to_string()).unwrap_or_default();
-        for (at, (Script { id, file, up, .. }, state)) in self.folder.scripts.iter().zip(self.states()).enumerate() {
-            match (state, up) {
-                (ScriptState::Edited, _) => problems.push(format!(
-                    "{file} was edited after it was applied, and its checksum differs; restore it and put the change \
-                     in a new script, or accept it with `pipeline db resolve {id} --applied`"
-                )),
-                _ if state.is_in_database() || at >= wanted => {}
-                (ScriptState::Late, Err(problem)) if !self.options.allow_late => problems.push(problem.clone()),
-                (ScriptState::Late, _) if !self.options.allow_late => problems.push(format!(
-                    "{file} is late: the database is at {latest} already; give it a higher number, or allow this \
-                     with `allow_late` (--allow-late)"
-                )),
-                _ => pending.push(at),
-            }
-        }
-        if problems.is_empty() { Ok(pending) } else { Err(refusal(problems)) }
-    }
-
-    /// The entry that the script at this position gets if it is applied now.
-    pub fn entry_for(&self, at: usize) -> Entry {
-        Entry { is_late: self.overtaken()[at], ..Entry::of(&self.folder.scripts[at]) }
-    }
-
-    fn statements(&self, sql: &Result<Sql, String>) -> Result<Vec<Statement>> {
-        let (sql, reading) =
-            (sql.as_ref().map_err(|it| Error::Failed(it.clone()))?, self.options.reading(self.db.dialect())?);
-        self.placeholders.fill(sql)?.statements(reading.dialect, &reading.delimiter).map_err(Error::Failed)
+    fn statements(&self, sql: &Result<Sql, ScriptError>) -> Result<Vec<Statement>> {
+        let sql = sql.as_ref().map_err(Clone::clone)?;
+        let reading = self.options.reading(self.db.dialect())?;
+        self.placeholders.fill(sql)?.statements(reading.dialect, &reading.delimiter).map_err(Error::Script)
     }
 
     fn statements_of(&self, events: &[&str]) -> Result<Vec<Statement>> {
@@ -223,8 +95,9 @@ impl<'a> Migrator<'a> {
         Ok(callbacks.map(|sql| self.statements(sql)).collect::<Result<Vec<_>>>()?.concat())
     }
 
-    pub fn change(&self, entry: Entry, sql: &Result<Sql, String>, kind: Kind) -> Result<Change> {
-        let (mut statements, dialect) = (self.statements(sql)?, self.db.dialect());
+    pub fn change(&self, entry: Entry, sql: &Result<Sql, ScriptError>, kind: Kind) -> Result<Change> {
+        let mut statements = self.statements(sql)?;
+        let dialect = self.db.dialect();
         if kind == Kind::Up && !self.folder.callbacks.is_empty() {
             // In Flyway one session runs all, and only a few settings are put back for each script.
             let lasts = |it: &Statement| {
@@ -264,8 +137,9 @@ impl<'a> Migrator<'a> {
         UNSUPPORTED_CALLBACKS.iter().flat_map(|event| self.callbacks(event)).filter_map(Result::err)
     }
 
-    /// What undoes the numbered scripts that are `doomed`, the last applied first. It is refused unless all can be undone.
-    pub fn undoing(&self, doomed: impl Fn(&Entry) -> bool) -> Result<Vec<Change>> {
+    /// What undoes the numbered scripts that are `to_remove`, the last applied first.
+    /// It is refused unless all can be undone.
+    pub fn undoing(&self, to_remove: impl Fn(&Entry) -> bool) -> Result<Vec<Change>> {
         self.check_whole()?;
         let undo = |entry: &Entry| {
             let is_flyways = Listing::of([entry.name.clone()]).files.iter().any(|file| file.naming == Naming::Flyway);
@@ -278,7 +152,7 @@ impl<'a> Migrator<'a> {
             let sql = sql.ok_or_else(|| Error::Failed(format!("{} has no undo, so nothing was undone", entry.name)))?;
             self.change(entry.clone(), &sql, Kind::Undo)
         };
-        self.as_applied().into_iter().rev().filter(|entry| doomed(entry)).map(undo).collect()
+        self.as_applied().into_iter().rev().filter(|entry| to_remove(entry)).map(undo).collect()
     }
 
     /// Entries for what only one of the two tables knows.
@@ -334,7 +208,8 @@ impl<'a> Migrator<'a> {
         self.record(&self.adoptions()).await?;
         let mut ran = Ok(());
         for change in changes {
-            let (started, name) = (Instant::now(), change.entry.name.clone());
+            let started = Instant::now();
+            let name = change.entry.name.clone();
             let recorded = self.entries.get(&change.entry.id);
             let is_done = match change.kind {
                 Kind::Up => recorded.is_some_and(|it| it.checksum == change.entry.checksum),

@@ -15,11 +15,12 @@ mod plan;
 mod pooler;
 mod rehearsal;
 mod scripts;
+mod states;
 pub mod tables;
 
 use pipeline_core::migrations::{Schema, ScriptId};
 use pipeline_core::reports::StepReport;
-use pipeline_core::wording::{counted, shortened};
+use pipeline_core::text::wording::{counted, shortened};
 
 pub use self::address::Address;
 pub use self::adoption::{Adoption, adopt, baseline};
@@ -27,7 +28,8 @@ use self::history::Entry;
 use self::migrator::{Access, Migrator};
 pub use self::options::Options;
 pub use self::plan::{Plan, plan};
-use crate::{Context, Error, Result};
+use crate::context::Context;
+use crate::error::{Error, Result};
 
 const WRITES: Access = Access { writes: true, adopts: false };
 
@@ -56,7 +58,8 @@ pub async fn status(context: &Context, options: &Options) -> Result<Schema> {
         if migrator.entries.is_empty() && migrator.history.overruled(&mut migrator.db).await?.is_empty() {
             let tables = tables::list(&mut migrator.db).await?;
             for other in migrator.other_histories(&tables).await {
-                let (owner, table) = (other.owner(), other.table.title());
+                let owner = other.owner();
+                let table = other.table.title();
                 migrator.warn(format!("{owner} keeps its history in `{table}`; `pipeline db adopt` takes that over"));
             }
         }

@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use pipeline_core::migrations::tools::{self, Tool};
+use pipeline_core::definition::built_in::MIGRATION_TOOLS;
+use pipeline_core::migrations::tools::Tool;
 use pipeline_core::migrations::{Delimiter, Dialect, Reading};
 use pipeline_core::secret::Secret;
+use pipeline_core::text::wording::{shortened, suggest};
 use pipeline_core::time::parse_duration;
-use pipeline_core::wording::{shortened, suggest};
 use serde::Deserialize;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 const LOCK_RETRIES: u32 = 4;
 
@@ -57,7 +58,7 @@ impl Options {
 
     pub(super) fn tool(&self) -> Result<Option<&'static Tool>> {
         let named = |name: &String| {
-            let hint = || suggest(name, "tools", tools::NAMES);
+            let hint = || suggest(name, "tools", MIGRATION_TOOLS);
             Tool::named(name)
                 .ok_or_else(|| Error::Refused(format!("there is no tool `{}`; {}", shortened(name), hint())))
         };

@@ -5,11 +5,11 @@ use std::collections::BTreeSet;
 use pipeline_core::migrations::listing::Role;
 use pipeline_core::migrations::tools::{Marker, Naming, Syntax, Tool};
 use pipeline_core::migrations::{Folder, Listing, ScriptId, Sql};
-use pipeline_core::wording::{counted, listed};
+use pipeline_core::text::wording::{counted, listed};
 
 use super::migrator::Migrator;
 use super::tables::{self, Event, Table};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// A script that the other tool has run.
 #[derive(Debug, Clone, PartialEq)]
@@ -44,7 +44,8 @@ pub fn replay(tool: &Tool, events: &[Event], folder: &Folder) -> Vec<Run> {
             }
         }
         runs.retain(|run| run.id != id);
-        // A baseline of Flyway's need not be the version of any script. It matters where it keeps a `B…` script from running.
+        // A baseline of Flyway's need not be the version of any script.
+        // It matters where it keeps a `B…` script from running.
         let is_bare_baseline = kind == "through" && at.is_none() && tool.naming == Naming::Flyway;
         if kind == "undone" || (is_bare_baseline && folder.baselines.is_empty()) {
             continue;
@@ -103,7 +104,8 @@ impl Migrator<'_> {
 
     /// Those that may be about this folder. One in a schema that is not searched must show some of its scripts.
     pub async fn other_histories(&mut self, tables: &[Table]) -> Vec<OtherHistory> {
-        let (mut found, mut others) = (Vec::new(), self.other_tables(tables));
+        let mut found = Vec::new();
+        let mut others = self.other_tables(tables);
         others.retain(|table| !self.is_of_another_schema(table, tables));
         for table in others {
             let runs = match table.tool() {
@@ -128,10 +130,12 @@ impl Migrator<'_> {
 
     /// Refuses to apply what another tool has applied, and warns of a database that is not as new as its record.
     pub async fn check_other_tools(&mut self, pending: &[usize]) -> Result {
-        let (tables, overruled) = (tables::list(&mut self.db).await?, self.history.overruled(&mut self.db).await?);
+        let tables = tables::list(&mut self.db).await?;
+        let overruled = self.history.overruled(&mut self.db).await?;
         let is_first = self.entries.is_empty() && overruled.is_empty();
         for other in self.other_histories(&tables).await {
-            let (owner, table) = (other.owner(), other.table.title());
+            let owner = other.owner();
+            let table = other.table.title();
             if is_first {
                 return Err(Error::Failed(format!(
                     "{owner} has migrated this database, as its table `{table}` shows. Take that history over with \
@@ -180,7 +184,8 @@ impl Migrator<'_> {
         }
         let apart = self.other_tables(&tables).into_iter().find(|table| self.is_of_another_schema(table, &tables));
         if let Some(table) = apart.filter(|_| is_first) {
-            let (title, own) = (table.title(), &self.history.schema);
+            let title = table.title();
+            let own = &self.history.schema;
             self.warn(format!(
                 "`{title}` is another tool's history; it is taken to be about its own schema, not about {own}"
             ));

@@ -2,15 +2,17 @@
 
 use std::collections::BTreeMap;
 
+use pipeline_core::definition::settings::{Settings, canonical};
+use pipeline_core::migrations::PlaceholderError;
 use pipeline_core::migrations::tools::Syntax;
 use pipeline_core::migrations::{Dialect, Sql};
-use pipeline_core::settings::{Settings, as_text, canonical};
-use pipeline_core::wording::shortened;
+use pipeline_core::settings::as_text;
+use pipeline_core::text::wording::shortened;
 
 use super::Options;
 use super::connection::Connection;
 use super::history::History;
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 #[derive(Clone)]
 pub struct Placeholders {
@@ -31,7 +33,7 @@ impl Placeholders {
         let more = [
             history.schema.clone(),
             history.name.clone(),
-            crate::now().to_string().replace('T', " ").chars().take(19).collect(),
+            crate::clock::now().to_string().replace('T', " ").chars().take(19).collect(),
             std::env::current_dir()?.display().to_string(),
         ];
         let values = db.rows(sql).await?.into_iter().flatten().chain(more);
@@ -44,25 +46,23 @@ impl Placeholders {
         if !self.is_on || !matches!(sql.syntax, Syntax::Placeholders | Syntax::GoTemplate) {
             return Ok(sql.clone());
         }
-        sql.filled(&mut |name| self.value(name, &sql.file)).map_err(Error::Failed)
+        sql.filled(&mut |name| self.value(name, &sql.file)).map_err(Error::Script)
     }
 
-    fn value(&self, name: &str, file: &str) -> Result<String, String> {
+    fn value(&self, name: &str, file: &str) -> Result<String, PlaceholderError> {
         if name.eq_ignore_ascii_case("flyway:filename") {
             return Ok(file.rsplit('/').next().unwrap_or(file).into());
         }
         if let Some(value) = self.given.get(&name.to_lowercase()) {
             return Ok(value.clone());
         }
-        let (variable, flyways) = (|name: &str| std::env::var(name).ok(), format!("flyway.placeholders.{name}"));
+        let variable = |name: &str| std::env::var(name).ok();
+        let flyways = format!("flyway.placeholders.{name}");
         let settings = self.settings.on(None, &variable);
         let setting = settings.get(&flyways).or_else(|| settings.get(name)).transpose()?;
-        setting.map(|value| as_text(&value)).or_else(|| variable(&canonical(&flyways))).ok_or_else(|| {
-            format!(
-                "the placeholder `{}` has no value; give it in `placeholders` (--placeholder NAME=VALUE) or as a \
-                 setting, or keep the text as it is with `placeholder_replacement: false` (--no-placeholders)",
-                shortened(name)
-            )
-        })
+        setting
+            .map(|value| as_text(&value))
+            .or_else(|| variable(&canonical(&flyways)))
+            .ok_or_else(|| PlaceholderError::Unset(shortened(name)))
     }
 }

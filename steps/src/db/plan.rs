@@ -4,15 +4,17 @@ use std::collections::BTreeSet;
 
 use pipeline_core::migrations::listing::{AFTER_ALL, AFTER_ANY, AFTER_NUMBERED, BEFORE_ALL, BEFORE_REPEATABLES};
 use pipeline_core::migrations::{Dialect, Hazards, ScriptId, ScriptState};
-use pipeline_core::wording::listed;
+use pipeline_core::text::wording::listed;
 use serde::Serialize;
 
 use super::change::{Change, Kind};
 use super::history::Entry;
-use super::migrator::{Access, Migrator, refusal};
+use super::migrator::{Access, Migrator};
+use super::states::refusal;
 use super::tables::{self, Table};
 use super::{Options, rehearsal, with};
-use crate::{Context, Error, Result};
+use crate::context::Context;
+use crate::error::{Error, Result};
 
 #[derive(Debug, Serialize)]
 pub struct Plan {
@@ -26,7 +28,8 @@ pub struct Plan {
 
 /// The scripts at these positions, with Flyway's callbacks around them. The error names all that cannot be run.
 fn with_callbacks(migrator: &Migrator<'_>, positions: &[usize]) -> Result<Vec<Change>> {
-    let (scripts, overtaken) = (&migrator.folder.scripts, migrator.overtaken());
+    let scripts = &migrator.folder.scripts;
+    let overtaken = migrator.overtaken();
     let (repeatable, numbered): (Vec<usize>, Vec<_>) =
         positions.iter().partition(|at| scripts[**at].id.is_repeatable());
     let applying = |at: &usize| {
@@ -42,13 +45,16 @@ fn with_callbacks(migrator: &Migrator<'_>, positions: &[usize]) -> Result<Vec<Ch
     changes.extend(migrator.callbacks(AFTER_ANY).filter(|_| !positions.is_empty()));
     changes.extend(migrator.callbacks(AFTER_ALL));
 
-    let problems: Vec<String> = changes.iter().filter_map(|it| Some(it.as_ref().err()?.to_string())).collect();
-    if problems.is_empty() { changes.into_iter().collect() } else { Err(refusal(problems)) }
+    if changes.iter().all(Result::is_ok) {
+        return changes.into_iter().collect();
+    }
+    Err(refusal(changes.into_iter().filter_map(Result::err).collect()))
 }
 
 /// All that `migrate` would do. Every script is read, and rehearsed if that is asked for, before any is applied.
 pub(super) async fn forwards(context: &Context, migrator: &mut Migrator<'_>) -> Result<Vec<Change>> {
-    let (options, folder) = (migrator.options, migrator.folder.clone());
+    let options = migrator.options;
+    let folder = migrator.folder.clone();
     if let Some(target) = &options.to
         && let Err(unknown) = migrator.count_through(target)
     {
@@ -93,7 +99,7 @@ fn applied_last(migrator: &Migrator<'_>) -> Result<Option<ScriptId>> {
 
 /// Back to `to`, or else by the script that was applied last.
 pub(super) async fn backwards(migrator: &mut Migrator<'_>) -> Result<Vec<Change>> {
-    let doomed: BTreeSet<ScriptId> = match &migrator.options.to {
+    let to_remove: BTreeSet<ScriptId> = match &migrator.options.to {
         None => applied_last(migrator)?.into_iter().collect(),
         Some(target) => {
             let all = migrator.schema().scripts;
@@ -110,7 +116,7 @@ pub(super) async fn backwards(migrator: &mut Migrator<'_>) -> Result<Vec<Change>
         }
     };
     migrator.note_other_tools().await?;
-    migrator.undoing(|entry| doomed.contains(&entry.id))
+    migrator.undoing(|entry| to_remove.contains(&entry.id))
 }
 
 /// The SQL of `migrate`, or of `rollback`. Run by the database's own client, it keeps the record too.
@@ -121,7 +127,8 @@ pub async fn plan(context: &Context, options: &Options, is_rollback: bool) -> Re
         let tables: Vec<String> = tables::list(&mut migrator.db).await?.iter().map(Table::title).collect();
         let dialect = migrator.db.dialect();
         migrator.history.session = migrator.db.address.session_settings();
-        let (history, mut parts) = (&migrator.history, Vec::new());
+        let history = &migrator.history;
+        let mut parts = Vec::new();
         if !changes.is_empty() {
             parts.push(match dialect {
                 Dialect::Postgres => format!("\\set ON_ERROR_STOP on\n{};\n", history.session.join(";\n")),

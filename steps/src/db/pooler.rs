@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::connection::Connection;
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// A pooler in session mode that has no second connection to give keeps the second client waiting.
-const PATIENCE: Duration = Duration::from_secs(2);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A pooler passes the client's name on with `SET`, or not at all.
 pub async fn is_in_between(db: &mut Connection) -> Result<bool> {
@@ -25,7 +25,7 @@ pub async fn check_session_mode(db: &mut Connection) -> Result {
     let mut other = Connection::connect(&db.address, false).await?;
     let mut is_whole = true;
     for round in 0..8 {
-        match tokio::time::timeout(PATIENCE, server_process(&mut other)).await {
+        match tokio::time::timeout(PROBE_TIMEOUT, server_process(&mut other)).await {
             Ok(others) => is_whole &= others? != own,
             Err(_) => break,
         }

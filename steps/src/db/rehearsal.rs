@@ -2,16 +2,17 @@
 
 use std::collections::BTreeSet;
 
+use pipeline_core::definition::settings::Settings;
 use pipeline_core::ids::Digest;
 use pipeline_core::migrations::{Dialect, Statement};
-use pipeline_core::settings::Settings;
-use pipeline_core::wording::counted;
+use pipeline_core::text::wording::counted;
 
 use super::change::{Change, Kind};
 use super::connection::{Connection, Fault};
 use super::migrator::Migrator;
 use super::{Address, Options, WRITES, catalog};
-use crate::{Context, Error, Result};
+use crate::context::Context;
+use crate::error::{Error, Result};
 
 const SHOWN_DIFFERENCES: usize = 10;
 const SHOWN_CHARACTERS: usize = 200;
@@ -21,7 +22,8 @@ type Trial<'a> = (&'a Change, Option<Change>);
 
 /// `real` holds the lock, so the scratch database's name is this rehearsal's alone.
 pub async fn rehearse(context: &Context, real: &mut Migrator<'_>, changes: &[Change]) -> Result {
-    let (dialect, folder) = (real.db.dialect(), real.folder.clone());
+    let dialect = real.db.dialect();
+    let folder = real.folder.clone();
     let server = real.options.scratch_url.as_ref().map(|url| Address::parse(url.expose())).transpose()?;
     if server.as_ref().is_some_and(|server| server.dialect() != dialect) {
         return Err(Error::Refused("`scratch_url` is for another kind of database than `url`".into()));
@@ -33,7 +35,8 @@ pub async fn rehearse(context: &Context, real: &mut Migrator<'_>, changes: &[Cha
     let earlier: Vec<Change> = opening.iter().cloned().map(Ok).chain(applied).collect::<Result<_>>()?;
     let tried: Vec<Trial<'_>> = changes.iter().map(|change| both_ways(real, change)).collect::<Result<_>>()?;
     let all = || earlier.iter().chain(tried.iter().flat_map(|(up, undo)| [*up].into_iter().chain(undo)));
-    let (files, mut other) = (context.scratch()?, None);
+    let files = context.scratch()?;
+    let mut other = None;
     let name = format!("pipeline_rehearsal_{}", Digest::of(real.db.address.to_string()).short());
     let mut address = match dialect {
         Dialect::Sqlite => Address::Sqlite(files.path().join(&name)),
@@ -206,7 +209,8 @@ async fn play(scratch: &mut Migrator<'_>, earlier: &[Change], tried: &[Trial<'_>
 /// A long line, cut to its start and the place where it differs from the most similar of the others.
 fn excerpt<'a>(line: &str, others: impl Iterator<Item = &'a String>) -> String {
     let shared = |other: &String| line.chars().zip(other.chars()).take_while(|(own, other)| own == other).count();
-    let (from, quarter) = (others.map(shared).max().unwrap_or_default(), SHOWN_CHARACTERS / 4);
+    let from = others.map(shared).max().unwrap_or_default();
+    let quarter = SHOWN_CHARACTERS / 4;
     let part = |start: usize, length: usize| line.chars().skip(start).take(length).collect::<String>();
     if from < 3 * quarter {
         return part(0, SHOWN_CHARACTERS);
@@ -215,7 +219,8 @@ fn excerpt<'a>(line: &str, others: impl Iterator<Item = &'a String>) -> String {
 }
 
 fn compare(expected: &BTreeSet<String>, found: &BTreeSet<String>) -> Result {
-    let (extra, missing) = (|| found.difference(expected), || expected.difference(found));
+    let extra = || found.difference(expected);
+    let missing = || expected.difference(found);
     let left = extra().map(|line| format!("\n  extra: {}", excerpt(line, missing())));
     let lost = missing().map(|line| format!("\n  missing: {}", excerpt(line, extra())));
     match left.chain(lost).take(SHOWN_DIFFERENCES).collect::<String>() {

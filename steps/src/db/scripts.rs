@@ -2,12 +2,13 @@
 
 use std::path::{Path, PathBuf};
 
+use pipeline_core::migrations::ScriptError;
 use pipeline_core::migrations::listing::{self, File, Role};
 use pipeline_core::migrations::tools::Naming;
 use pipeline_core::migrations::{self, Folder, Listing, Reading};
-use pipeline_core::wording::listed;
+use pipeline_core::text::wording::listed;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 const MAX_SCRIPT: u64 = 256 << 20;
 /// Maven and Gradle keep these beside `resources`, and Flyway finds its steps in all of them.
@@ -25,13 +26,14 @@ pub fn read(folder: &Path, reading: &Reading) -> Result<Folder> {
         listing.files.extend(own);
     }
     let mut source = |file: &str| {
-        let (path, cannot) = (folder.join(file), |error| format!("cannot read {file}: {error}"));
+        let path = folder.join(file);
+        let cannot = |error: std::io::Error| ScriptError::CannotRead { file: file.into(), cause: error.to_string() };
         if path.metadata().map_err(cannot)?.len() > MAX_SCRIPT {
-            return Err(format!("{file} is larger than the limit of {} MiB; split it", MAX_SCRIPT >> 20));
+            return Err(ScriptError::TooLarge { file: file.into(), limit: MAX_SCRIPT });
         }
         std::fs::read(path).map_err(cannot)
     };
-    let mut read = migrations::read(listing, reading, &mut source).map_err(Error::Failed)?;
+    let mut read = migrations::read(listing, reading, &mut source).map_err(|error| Error::Failed(error.to_string()))?;
     if read.scripts.is_empty() && read.baselines.is_empty() {
         read.warnings.push(format!("there are no scripts in {}", folder.display()));
     }
@@ -60,7 +62,8 @@ fn programs_beside(folder: &Path) -> Result<(Vec<File>, Vec<File>)> {
         return Ok(Default::default());
     };
     let package = folder.strip_prefix(resources).unwrap_or(&folder).to_string_lossy();
-    let (mut own, mut others) = (Vec::new(), Vec::new());
+    let mut own = Vec::new();
+    let mut others = Vec::new();
     for language in SOURCE_FOLDERS.into_iter().filter(|it| resources.with_file_name(it).is_dir()) {
         for path in files_in(&resources.with_file_name(language))? {
             let file = listing::program(&format!("{language}/{path}"));

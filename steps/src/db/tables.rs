@@ -4,7 +4,7 @@ use pipeline_core::migrations::Dialect;
 use pipeline_core::migrations::tools::{TOOLS, Tool, UNREAD_TABLES};
 
 use super::connection::Connection;
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 #[derive(Debug, Clone)]
 pub struct Table {

@@ -8,14 +8,16 @@ mod junit;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
-use pipeline_core::desk::Request;
+use pipeline_core::formats::shebang::Interpreter;
+use pipeline_core::protocol::step_socket::Request;
 use pipeline_core::reports::{Features, StepReport};
-use pipeline_core::shebang::Interpreter;
-use pipeline_core::wording::counted;
+use pipeline_core::text::wording::counted;
 use serde::Deserialize;
 use tokio::process::Command;
 
-use crate::{Context, Error, Result, hosts, tool};
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::{hosts, tool};
 
 /// Names the folder in which a `command` leaves JUnit XML.
 const JUNIT_VARIABLE: &str = "PIPELINE_JUNIT";
@@ -119,10 +121,30 @@ pub async fn run(context: &Context, options: &Options) -> Result {
     verdict
 }
 
+/// The folder whose step definitions serve the features in `folder`: the nearest that has any, up to `features`.
+fn steps_folder(folder: &Path) -> &Path {
+    let has_steps =
+        |above: &&Path| ["step_definitions", "support", "steps"].iter().any(|name| above.join(name).is_dir());
+    // Cucumber loads all Ruby under `features`, wherever in it the features lie.
+    let top = folder.ancestors().find(|above| above.ends_with("features"));
+    let has_ruby = |above: &&Path| {
+        let mut files = walkdir::WalkDir::new(above).into_iter().flatten();
+        files.any(|file| file.path().extension().is_some_and(|end| end == "rb"))
+    };
+    let below_top =
+        folder.ancestors().take_while(|above| top.map_or(above.file_name().is_some(), |top| above.starts_with(top)));
+    let has_shared_ruby = |top: &&Path| top.join("step_definitions").is_dir() || top.join("support").is_dir();
+    let nearest = || below_top.into_iter().find(|above| has_steps(above) || (top.is_some() && has_ruby(above)));
+    top.filter(has_shared_ruby).or_else(nearest).unwrap_or(folder)
+}
+
 /// The one that is named, or else the one in whose language the folder's steps are.
 pub fn tool_for(named: Option<&str>, folder: &Path) -> tool::Tool {
-    let mut steps = folder.join("steps").read_dir().into_iter().flatten().flatten();
-    let is_python = steps.any(|file| file.path().extension().is_some_and(|end| end == "py"));
+    let has_python = |folder: &Path| {
+        let mut steps = folder.join("steps").read_dir().into_iter().flatten().flatten();
+        steps.any(|file| file.path().extension().is_some_and(|end| end == "py"))
+    };
+    let is_python = has_python(folder) || has_python(steps_folder(folder));
     if named.map_or(is_python, |tool| tool == "behave") { tool::BEHAVE } else { tool::CUCUMBER }
 }
 
@@ -154,7 +176,7 @@ fn command(options: &Options, script_folder: &Path, results: &Path) -> Result<Co
             .args(["--strict", "--no-color", "--format", "pretty", "--format", "junit", "--out"])
             .arg(results)
             .arg("--require")
-            .arg(folder);
+            .arg(steps_folder(folder));
     }
     command.args(&options.arguments).arg(path);
     Ok(command)

@@ -17,9 +17,9 @@ until_hung_up() {
   (
     read -r _ <&3
     trap '' TERM HUP
-    doomed=$(family "$worker")
+    to_end=$(family "$worker")
     # shellcheck disable=SC2086
-    { kill -TERM $doomed; sleep 2; kill -KILL $doomed; }
+    { kill -TERM $to_end; sleep 2; kill -KILL $to_end; }
     rm -rf "$leftover"
   ) >/dev/null 2>&1 &
   watcher=$!

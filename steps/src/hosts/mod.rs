@@ -1,16 +1,13 @@
 //! `provision` and `destroy`: making hosts, apart from configuring them.
 
-mod life;
+mod lifecycle;
 mod plan;
 mod providers;
-mod recipe;
 mod records;
 mod ssh;
 
-pub(crate) use life::{bring_up, if_ready};
-pub use life::{destroy, destroy_abandoned, provision, ready};
-pub use plan::{Plan, PlannedHost, plan};
-pub(crate) use recipe::Record;
-pub use recipe::{Group, Options, Puppet, Recipe};
-pub use records::{LocalFleet, forget_local, local_fleets};
-pub use ssh::Ssh;
+pub(crate) use self::lifecycle::{bring_up, if_ready};
+pub use self::lifecycle::{destroy, destroy_abandoned, provision, ready};
+pub use self::plan::{Plan, PlannedHost, plan};
+pub use self::records::{LocalFleet, forget_local, local_fleets};
+pub use self::ssh::Ssh;

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use super::recipe::{Options, Wanted};
-use crate::Result;
-use crate::puppet::site;
+use crate::error::Result;
+use crate::recipe::{HostSpec, Options};
+use crate::site;
 use crate::whirr::{Cluster, Unsupported};
 
 #[derive(Debug, Serialize)]
@@ -45,7 +45,7 @@ pub fn plan(options: &Options) -> Result<Plan> {
     };
     let fleet = if options.fleet.is_empty() { cluster.name.clone() } else { options.fleet.clone() };
     let puppet = &cluster.recipe.puppet;
-    let host = |Wanted { name, group, group_index, .. }| PlannedHost {
+    let host = |HostSpec { name, group, group_index, .. }| PlannedHost {
         name,
         site_pp: site::manifest(&group.roles, &puppet.parameters, puppet.style)
             .ok()
@@ -58,7 +58,7 @@ pub fn plan(options: &Options) -> Result<Plan> {
         address: group.address,
     };
     Ok(Plan {
-        provider: cluster.recipe.provider.clone(),
+        provider: cluster.recipe.provider.map(|provider| provider.to_string()).unwrap_or_default(),
         hosts: cluster.recipe.wanted(&fleet).into_iter().map(host).collect(),
         modules: puppet.modules.iter().map(|(name, source)| (name.clone(), source.to_string())).collect(),
         refusal: cluster.runnable().and_then(|recipe| recipe.check()).err().map(|error| error.to_string()),

@@ -4,13 +4,14 @@ use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use pipeline_core::desk::Request;
 use pipeline_core::fleet::{FleetAccess, FleetState, FoundFleet};
-use pipeline_core::quoting::in_url;
+use pipeline_core::protocol::step_socket::Request;
+use pipeline_core::text::quoting::in_url;
 use serde::{Deserialize, Serialize};
 
+use crate::context::Context;
+use crate::error::{Error, Result};
 use crate::records::{all_in, read, write};
-use crate::{Context, Error, Result};
 
 /// A fleet that no server knows of.
 #[derive(Debug, Serialize, Deserialize)]
@@ -91,7 +92,7 @@ impl Records<'_> {
             false => self.context.ask(Request::GetFleet { name: self.name.into() }).await?.flatten(),
         };
         if let Some(key) = found.as_ref().and_then(|found| found.access.private_key.clone()) {
-            self.context.tell(Request::Mask(key)).await?;
+            self.context.notify(Request::Mask(key)).await?;
         }
         Ok(found)
     }
@@ -117,7 +118,7 @@ impl Records<'_> {
 
     pub async fn remove(&self, id: &str) -> Result {
         if !self.is_local() {
-            return self.context.tell(Request::RemoveFleet { name: self.name.into(), id: id.into() }).await;
+            return self.context.notify(Request::RemoveFleet { name: self.name.into(), id: id.into() }).await;
         }
         let _lock = self.lock()?;
         self.local()?

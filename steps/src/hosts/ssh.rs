@@ -5,16 +5,19 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use pipeline_core::desk::Request;
+use backon::{ExponentialBuilder, Retryable};
 use pipeline_core::fleet::{FleetAccess, Host};
 use pipeline_core::ids::Digest;
-use pipeline_core::quoting::in_shell;
+use pipeline_core::protocol::step_socket::Request;
 use pipeline_core::secret::Secret;
+use pipeline_core::text::quoting::in_shell;
 use tempfile::TempDir;
 use tokio::process::Command;
 
-use super::recipe::Recipe;
-use crate::{Context, Error, Result, tool};
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::recipe::Recipe;
+use crate::tool;
 
 pub struct Keys {
     pub private: Secret,
@@ -44,7 +47,7 @@ pub async fn new_keys(context: &Context) -> Result<Keys> {
 /// The key that was given, or else a new one. Hosts that exist can also be left to the SSH agent.
 pub async fn keys_for(context: &Context, recipe: &Recipe) -> Result<Option<Keys>> {
     let private: Secret = match recipe.private_key.as_ref().map(Secret::expose) {
-        None if recipe.provider == "ssh" => return Ok(None),
+        None if recipe.adopts_hosts() => return Ok(None),
         None => new_keys(context).await?.private,
         Some(key) if key.contains("PRIVATE KEY") => key.into(),
         Some(file) => {
@@ -55,7 +58,7 @@ pub async fn keys_for(context: &Context, recipe: &Recipe) -> Result<Option<Keys>
     };
     let scratch = context.scratch()?;
     let file = scratch.path().join("key");
-    context.tell(Request::Mask(private.clone())).await?;
+    context.notify(Request::Mask(private.clone())).await?;
     write_key(&file, &private)?;
     let mut keygen = tool::SSH_KEYGEN.command()?;
     let public = tool::succeed(
@@ -76,7 +79,7 @@ pub fn check(host: &Host) -> Result {
     if let Some(odd) = [&host.address, &host.private_address, &host.user].into_iter().find(|text| !is_word(text)) {
         return Err(Error::Failed(format!(
             "`{}` is not an address or a user's name",
-            pipeline_core::wording::shortened(odd)
+            pipeline_core::text::wording::shortened(odd)
         )));
     }
     let is_key = |line: &str| {
@@ -91,6 +94,11 @@ pub fn check(host: &Host) -> Result {
 pub struct Ssh {
     scratch: TempDir,
     key: Option<PathBuf>,
+}
+
+struct LoginFailure {
+    error: Error,
+    is_final: bool,
 }
 
 impl Ssh {
@@ -144,23 +152,27 @@ impl Ssh {
 
     /// A host that `is_booting` may answer with other keys for a while. From any other, that is final.
     pub(crate) async fn await_login(&self, host: &Host, within: Duration, is_booting: bool) -> Result {
-        let (started, mut pause) = (Instant::now(), Duration::from_millis(100));
-        loop {
-            let ran = tool::run(self.command(host, &["-T"])?.arg("true")).await?;
-            let has_other_key = ran.stderr.contains("Host key verification failed");
-            let is_final = !is_booting && (has_other_key || ran.stderr.contains("Permission denied"));
-            match ran.code {
-                Some(0) => return Ok(()),
-                _ if !is_final && started.elapsed() < within => tokio::time::sleep(pause).await,
-                _ if has_other_key => {
-                    return Err(Error::Failed(format!(
-                        "{} does not have the host key that is on record",
-                        host.address
-                    )));
-                }
-                _ => return Err(Error::cannot(format!("log in to {}", host.address))(ran.complaint())),
+        let started = Instant::now();
+        let log_in = || async {
+            let run = async { tool::run(self.command(host, &["-T"])?.arg("true")).await };
+            let ran = run.await.map_err(|error| LoginFailure { error, is_final: true })?;
+            if ran.code == Some(0) {
+                return Ok(());
             }
-            pause = (pause * 2).min(Duration::from_secs(3));
-        }
+            let has_other_key = ran.stderr.contains("Host key verification failed");
+            let error = if has_other_key {
+                Error::Failed(format!("{} does not have the host key that is on record", host.address))
+            } else {
+                Error::cannot(format!("log in to {}", host.address))(ran.complaint())
+            };
+            let is_final = !is_booting && (has_other_key || ran.stderr.contains("Permission denied"));
+            Err(LoginFailure { error, is_final })
+        };
+        let backoff = ExponentialBuilder::new()
+            .with_min_delay(Duration::from_millis(100))
+            .with_max_delay(Duration::from_secs(3))
+            .without_max_times();
+        let logged_in = log_in.retry(backoff).when(|failure| !failure.is_final && started.elapsed() < within).await;
+        logged_in.map_err(|failure| failure.error)
     }
 }

@@ -1,17 +1,17 @@
-//! Carries out a course. Each step is on record as begun before it is, and as ended before the next.
+//! Runs the tasks that the executor gives out.
+//! Each step is on record as begun before it is, and as ended before the next.
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use pipeline_core::desk::Request;
 use pipeline_core::fleet::Fleet;
-use pipeline_core::topology::commands::{Instruction, Mail, Order};
-use pipeline_core::topology::{Action, Course, Installer, Placement, Task, Topology};
-use pipeline_core::wording::counted;
+use pipeline_core::text::wording::counted;
+use pipeline_topology::commands::{Instruction, Mail, Order};
+use pipeline_topology::{Action, Executor, Installer, Placement, Request, Task, Topology};
 
 use super::provisioner::Provisioner;
 use super::records::Records;
 use super::{Rollout, installers, remote, workspace};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// So many connections at once leave the runner its file descriptors.
 const AT_ONCE: usize = 50;
@@ -21,14 +21,16 @@ pub struct Driver<'a> {
     pub records: Records<'a>,
     pub provisioner: &'a Provisioner<'a>,
     pub topology: Topology,
-    pub course: Course,
+    pub executor: Executor,
     pub steps: usize,
 }
 
 impl<'a> Driver<'a> {
     /// Takes now what it needs of the topology, which goes on changing. It yields a host that it has made.
     fn perform(&mut self, task: &Task) -> impl Future<Output = Result<Option<Placement>>> + use<'a> {
-        let (rollout, provisioner, task) = (self.rollout, self.provisioner, task.clone());
+        let rollout = self.rollout;
+        let provisioner = self.provisioner;
+        let task = task.clone();
         let is_made = (task.spec.recipe.installer, task.action) == (Installer::Target, Action::Deploy);
         let order = is_made.then(|| provisioner.order(&mut self.topology, &task.path));
         let work = installers::work(rollout, &self.topology, &task);
@@ -47,7 +49,8 @@ impl<'a> Driver<'a> {
     pub async fn converge(&mut self) -> Result {
         self.provisioner.check(&self.topology)?;
         let room = &tokio::sync::Semaphore::new(AT_ONCE);
-        let (mut running, mut ended) = (FuturesUnordered::new(), Vec::<(Task, Result<Option<Placement>>)>::new());
+        let mut running = FuturesUnordered::new();
+        let mut ended = Vec::<(Task, Result<Option<Placement>>)>::new();
         let mut halt = None;
         loop {
             for (task, outcome) in ended.drain(..) {
@@ -57,7 +60,7 @@ impl<'a> Driver<'a> {
                     outcome => self.end(&task, outcome),
                 }
             }
-            let tasks = if halt.is_none() { self.course.begin(&mut self.topology) } else { Vec::new() };
+            let tasks = if halt.is_none() { self.executor.begin(&mut self.topology) } else { Vec::new() };
             let begun: Vec<_> = tasks.into_iter().map(|task| (self.perform(&task), task)).collect();
             // The others go on meanwhile: one of them may be in the middle of asking the runner.
             let mut saving = std::pin::pin!(self.records.put(&self.topology));
@@ -82,7 +85,7 @@ impl<'a> Driver<'a> {
             }
         }
         halt.map_or(Ok(()), Err)?;
-        let mut failures = self.course.failures.iter().map(|((path, action), why)| format!("{action} {path}: {why}"));
+        let mut failures = self.executor.failures.iter().map(|((path, action), why)| format!("{action} {path}: {why}"));
         let Some(first) = failures.next() else { return Ok(()) };
         let others = Some(failures.count())
             .filter(|&more| more > 0)
@@ -98,7 +101,7 @@ impl<'a> Driver<'a> {
             Ok(None) => {}
             Err(error) => tell!("{} {} failed: {error}", task.action, task.path),
         }
-        self.course.end(&mut self.topology, task, outcome.map(drop).map_err(|error| error.to_string()));
+        self.executor.end(&mut self.topology, task, outcome.map(drop).map_err(|error| error.to_string()));
     }
 
     /// In order, and no further than the first that fails.
@@ -124,7 +127,11 @@ impl<'a> Driver<'a> {
     async fn send(&self, mail: &Mail) -> Result {
         let mail = Mail { to: [&mail.to[..], &self.rollout.options.recipients].concat(), ..mail.clone() };
         if self.rollout.context.has_server() {
-            return self.rollout.context.tell(Request::Mail { key: fastrand::u64(..).to_string(), mail }).await;
+            return self
+                .rollout
+                .context
+                .notify(Request::Mail { key: fastrand::u64(..).to_string(), mail }.for_socket()?)
+                .await;
         }
         tell!("Only a server sends mail. This would go to {}:\n{}\n\n{}", mail.to.join(", "), mail.subject, mail.body);
         Ok(())
@@ -133,9 +140,9 @@ impl<'a> Driver<'a> {
     /// Hands the addresses on. After an apply, all that should run must.
     pub fn conclude(self, is_apply: bool) -> Result<Topology> {
         let Rollout { context, name, environment, .. } = self.rollout;
-        let unresolved = self.course.unresolved(&self.topology);
+        let unresolved = self.executor.unresolved(&self.topology);
         unresolved.iter().for_each(|reason| tell!("{reason}"));
-        context.hand_on(&Fleet::variables_of(name, &self.topology.hosts()))?;
+        context.write_outputs(&Fleet::variables_of(name, &self.topology.hosts()))?;
         let amount = if self.steps == 0 { "nothing to change".into() } else { counted(self.steps, "step") };
         tell!("{name} in {environment}: {amount}");
         unresolved.into_iter().next().filter(|_| is_apply).map_or(Ok(self.topology), |first| Err(Error::Failed(first)))

@@ -1,13 +1,14 @@
 //! What each installer has a host run for one step.
 
-use pipeline_core::quoting::in_shell;
-use pipeline_core::topology::{Action, Entry, FileAction, Installer, Task, Topology, parameter_name, render};
+use pipeline_core::text::quoting::in_shell;
 use pipeline_core::{Variables, names};
+use pipeline_topology::{Action, Entry, FileAction, Installer, Task, Topology, parameter_name, render};
 use serde_json::{Map, Value, json};
 
 use super::Rollout;
-use crate::puppet::{INSTALL, site};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
+use crate::puppet::INSTALL;
+use crate::site;
 
 /// Where Roboconf's `file` installer leaves a download.
 const DOWNLOADED: &str = "/tmp/roboconf_tmp_file";
@@ -23,7 +24,8 @@ pub struct Work {
 
 /// `None` if the host need not hear of it.
 pub fn work(rollout: &Rollout<'_>, topology: &Topology, task: &Task) -> Result<Option<Work>> {
-    let (recipe, mut work) = (&task.spec.recipe, Work::default());
+    let recipe = &task.spec.recipe;
+    let mut work = Work::default();
     let entry = recipe.entries.get(&task.action);
     let has_copy = recipe.folder.is_some() && matches!(task.action, Action::Deploy | Action::Undeploy);
     if entry.is_none() && !has_copy {
@@ -43,7 +45,8 @@ pub fn work(rollout: &Rollout<'_>, topology: &Topology, task: &Task) -> Result<O
         work.script += &format!("export {name}={}\n", in_shell(value));
     }
     if recipe.installer == Installer::Puppet {
-        work.script += &format!("{INSTALL}\nexport LANG=C.UTF-8 LC_ALL=C.UTF-8\n");
+        work.script +=
+            &format!("set -eu\n{INSTALL}\ninstall_puppet '' '' '' || exit\nexport LANG=C.UTF-8 LC_ALL=C.UTF-8\n");
         for (name, version) in recipe.modules.iter().filter(|_| task.action == Action::Deploy) {
             let version = if version.is_empty() { String::new() } else { format!("--version {}", in_shell(version)) };
             work.script += &format!(

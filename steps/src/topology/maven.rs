@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use pipeline_core::Variables;
 use roxmltree::{Document, Node};
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 pub const MODEL_FOLDER: &str = "src/main/model";
 
@@ -37,12 +37,11 @@ fn add_elements(node: Node<'_, '_>, prefix: &str, depth: usize, values: &mut Var
 }
 
 impl Pom {
-    /// The error says what is wrong, and where.
-    pub fn parse(bytes: &[u8]) -> Result<Self, String> {
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
         // Older projects declare ISO-8859-1.
-        let text = pipeline_core::text::decode(&pipeline_core::properties::readable(bytes));
-        let text = text.map_err(|bad| format!("line {}: {}", bad.line(), bad.problem))?;
-        let document = Document::parse(text.trim_start()).map_err(|error| error.to_string())?;
+        let text = pipeline_core::text::decode(&pipeline_core::formats::properties::readable(bytes));
+        let text = text.map_err(|bad| Error::Refused(format!("line {}: {}", bad.line(), bad.problem)))?;
+        let document = Document::parse(text.trim_start()).map_err(|error| Error::Refused(error.to_string()))?;
         let mut values = Variables::new();
         add_elements(document.root_element(), "project.", 1, &mut values);
         for key in ["groupId", "version"] {
@@ -58,7 +57,8 @@ impl Pom {
         if file.metadata()?.len() > MAX_POM_SIZE {
             return Err(refuse(format!("it is larger than the limit of {} MiB", MAX_POM_SIZE >> 20)));
         }
-        Self::parse(&std::fs::read(file).map_err(|error| refuse(error.to_string()))?).map_err(refuse)
+        Self::parse(&std::fs::read(file).map_err(|error| refuse(error.to_string()))?)
+            .map_err(|error| refuse(error.to_string()))
     }
 
     /// The project whose model is in this folder, with what it inherits from the parents that lie inside `top`.

@@ -16,22 +16,22 @@ use pipeline_core::Variables;
 use pipeline_core::ids::Digest;
 use pipeline_core::names::{self, name_from};
 use pipeline_core::reports::{Check, Severity, StepReport};
-use pipeline_core::topology::commands::{Script, Surroundings};
-use pipeline_core::topology::{
-    Course, DESCRIPTOR, Finding, Found, Model, Reading, Setting, Task, Topology, has_errors,
-};
-use pipeline_core::wording::counted;
+use pipeline_core::text::wording::counted;
+use pipeline_topology::Script;
+use pipeline_topology::commands::CommandContext;
+use pipeline_topology::{DESCRIPTOR, Executor, Finding, Found, Model, Reading, Setting, Task, Topology, has_errors};
 use serde::{Deserialize, Serialize};
 
 use self::driver::Driver;
 pub use self::project::{Project, fetch};
 pub use self::provisioner::Target;
 use self::records::Records;
-use crate::{Context, Error, Result};
+use crate::context::Context;
+use crate::error::{Error, Result};
 
 #[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Doing {
+pub enum Subcommand {
     Check,
     Package,
     Plan,
@@ -45,7 +45,7 @@ pub struct Options {
     /// The model's folder, or its package.
     pub path: PathBuf,
     /// `apply`, unless there are `commands`.
-    pub action: Option<Doing>,
+    pub action: Option<Subcommand>,
     /// The name of one of the model's commands files.
     pub commands: Option<String>,
     /// In place of the descriptor's.
@@ -95,7 +95,8 @@ impl std::fmt::Display for Plan {
 
 pub fn summary(findings: &[Finding]) -> Check {
     let count = |severity| findings.iter().filter(|finding| finding.severity == severity).count();
-    let (errors, warnings) = (count(Severity::Error), count(Severity::Warning));
+    let errors = count(Severity::Error);
+    let warnings = count(Severity::Warning);
     Check { files: 0, errors, warnings, findings: findings.iter().map(Into::into).collect() }
 }
 
@@ -134,13 +135,13 @@ pub struct Rollout<'a> {
 
 pub async fn step(context: &Context, options: &Options) -> Result {
     match options.action {
-        Some(Doing::Check | Doing::Package) => {
+        Some(Subcommand::Check | Subcommand::Package) => {
             let project = Project::open(context, &options.path).await?;
             refuse(context, project.size(), &project.read(Reading::default()).1).await?;
-            let to = options.to.as_ref().filter(|_| options.action == Some(Doing::Package));
+            let to = options.to.as_ref().filter(|_| options.action == Some(Subcommand::Package));
             to.map_or(Ok(()), |to| project.package(to).map(|digest| tell!("{} has the digest {digest}", to.display())))
         }
-        Some(Doing::Plan) => {
+        Some(Subcommand::Plan) => {
             let rollout = Rollout::of(context, options).await?;
             rollout.plan(rollout.look().await?).map(|plan| tell!("{plan}"))
         }
@@ -179,15 +180,15 @@ impl<'a> Rollout<'a> {
     fn resolve(&self, topology: &mut Topology) -> Result<Vec<String>> {
         let setting =
             Setting { forbidden_ports: self.options.forbidden_ports.clone(), variables: Some(self.variables) };
-        topology.resolve(&self.model, &setting).map_err(Error::Failed)
+        topology.resolve(&self.model, &setting).map_err(Error::failed)
     }
 
     pub fn plan(&self, Found { mut topology, externals }: Found) -> Result<Plan> {
         topology.recover();
         topology.declare(&self.model, self.options.prune);
         let remarks = self.resolve(&mut topology)?;
-        let (steps, left) = Course::new(externals.clone(), true).rehearse(topology);
-        let unresolved = Course::new(externals, true).unresolved(&left);
+        let (steps, left) = Executor::new(externals.clone(), true).rehearse(topology);
+        let unresolved = Executor::new(externals, true).unresolved(&left);
         Ok(Plan { name: self.name.clone(), environment: self.environment.clone(), steps, unresolved, remarks })
     }
 
@@ -201,7 +202,8 @@ impl<'a> Rollout<'a> {
 
     /// Applies, undeploys or runs commands. Returns the topology as that leaves it.
     pub async fn carry_out(&self) -> Result<Topology> {
-        let (script, records) = (self.script()?, Records::of(self)?);
+        let script = self.script()?;
+        let records = Records::of(self)?;
         let (Found { mut topology, externals }, _lock) = records.take().await?;
         if self.options.package.is_some_and(|package| topology.package != Some(package)) {
             return Err(Error::Failed(format!(
@@ -212,7 +214,7 @@ impl<'a> Rollout<'a> {
         let provisioner = provisioner::Provisioner::of(self)?;
         topology.recover();
         provisioner.notice_losses(&mut topology).await?;
-        let is_undeploy = self.options.action == Some(Doing::Undeploy);
+        let is_undeploy = self.options.action == Some(Subcommand::Undeploy);
         let is_apply = script.is_none() && !is_undeploy;
         if is_undeploy {
             topology.remove("");
@@ -222,17 +224,18 @@ impl<'a> Rollout<'a> {
             topology.declare_undeployed(&self.model);
         }
         if !is_undeploy && (is_apply || topology.package.is_none()) {
-            (topology.package, topology.step) = (Some(records.keep_package(&self.project).await?), self.options.step);
+            topology.package = Some(records.keep_package(&self.project).await?);
+            topology.step = self.options.step;
         }
         self.resolve(&mut topology)?.iter().for_each(|remark| tell!("{remark}"));
 
-        let course = Course::new(externals, is_apply);
-        let mut driver = Driver { rollout: self, records, provisioner: &provisioner, topology, course, steps: 0 };
+        let executor = Executor::new(externals, is_apply);
+        let mut driver = Driver { rollout: self, records, provisioner: &provisioner, topology, executor, steps: 0 };
         match script {
             Some(script) => {
-                let around = Surroundings {
-                    now: crate::now(),
-                    seed: Digest::of(crate::random()?),
+                let around = CommandContext {
+                    now: crate::clock::now(),
+                    seed: Digest::of(crate::random::random()?),
                     targets: Some(provisioner.targets()),
                     has_recipients: !self.options.recipients.is_empty(),
                 };

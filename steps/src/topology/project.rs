@@ -6,20 +6,24 @@ use std::io::BufWriter;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use pipeline_core::built_in::TARGETS;
-use pipeline_core::desk::Request;
+use pipeline_core::definition::built_in::TARGETS;
+use pipeline_core::formats::properties;
 use pipeline_core::ids::{Digest, Digester};
 use pipeline_core::language::libraries::{LOCK, digest_of, folder_of, read_lock};
 use pipeline_core::language::parse_data;
-use pipeline_core::properties;
+use pipeline_core::protocol::SharedBy;
+use pipeline_core::protocol::step_socket::Request;
 use pipeline_core::text::decode;
-use pipeline_core::topology::{self, Files, Finding, MAX_FILE_SIZE, Model, Reading};
+use pipeline_topology;
+use pipeline_topology::{Files, Finding, MAX_FILE_SIZE, Model, Reading};
 use tar::Builder;
 use tempfile::TempDir;
 use walkdir::WalkDir;
 
 use super::maven::{MODEL_FOLDER, Pom};
-use crate::{Context, Error, Result, archive};
+use crate::archive;
+use crate::context::Context;
+use crate::error::{Error, Result};
 
 pub const TARGETS_FILE: &str = "targets.yml";
 const PARTS: [&str; 5] = ["descriptor", "graph", "instances", "commands", TARGETS_FILE];
@@ -76,7 +80,7 @@ impl Project {
     pub(super) async fn recall(context: &Context, key: Digest) -> Result<Self> {
         let scratch = context.scratch()?;
         let to = scratch.path().join("package.tar");
-        if context.ask(Request::Recall { key, to: to.clone() }).await? != Some(true) {
+        if context.ask(Request::Recall { key, of: SharedBy::default(), to: to.clone() }).await? != Some(true) {
             return Err(Error::Failed("the server no longer has the model that was deployed; deploy again".into()));
         }
         Ok(Self { prefix: String::new(), ..Self::open(context, &to).await? })
@@ -93,13 +97,15 @@ impl Project {
             if self.files.len() == MAX_FILES {
                 return Err(Error::Refused(format!("a model has at most {MAX_FILES} files")));
             } else if entry.file_type().is_file() {
-                let (place, cannot) = (entry.path(), || Error::cannot(format!("read {}", entry.path().display())));
+                let place = entry.path();
+                let cannot = || Error::cannot(format!("read {}", entry.path().display()));
                 let within = place.strip_prefix(from).unwrap_or(place).to_string_lossy();
                 let path = format!("{at}/{within}").trim_end_matches('/').to_owned();
                 let is_read = place.metadata()?.len() <= MAX_FILE_SIZE as u64
                     && (!path.contains("/files/") || path.ends_with(".graph"));
                 let bytes = is_read.then(|| fs::read(place)).transpose().map_err(cannot())?;
-                self.files.insert(path.clone(), topology::File { digest: digest(place).map_err(cannot())?, bytes });
+                self.files
+                    .insert(path.clone(), pipeline_topology::File { digest: digest(place).map_err(cannot())?, bytes });
                 self.places.insert(path, place.into());
             }
         }
@@ -139,14 +145,15 @@ impl Project {
     /// Those that some graph file names, each under `graph/NAME/`, if they are what the lock file says.
     fn add_recipes(&mut self, folder: &Path) -> Result {
         let Some(top) = folder.ancestors().find(|top| top.join(LOCK).is_file()) else { return Ok(()) };
-        let mut lock = read_lock(&fs::read(top.join(LOCK))?).map_err(Error::Failed)?;
+        let mut lock = read_lock(&fs::read(top.join(LOCK))?).map_err(Error::failed)?;
         lock.retain(|name, _| {
             !folder.join("graph").join(name).exists() && top.join(folder_of(name)).join("graph").is_dir()
         });
         while let Some((name, locked)) =
             lock.keys().find(|name| self.imports(name)).cloned().and_then(|it| lock.remove_entry(&it))
         {
-            let (at, copy) = (format!("graph/{name}"), top.join(folder_of(&name)));
+            let at = format!("graph/{name}");
+            let copy = top.join(folder_of(&name));
             self.add(&at, &copy.join("graph"))?;
             let own = self
                 .places
@@ -207,7 +214,8 @@ impl Project {
     pub(super) fn add_recipe(&self, tar: &mut Builder<File>, folder: &str) -> std::io::Result<()> {
         for (path, place) in &self.places {
             let Some(within) = path.strip_prefix(folder).filter(|rest| rest.starts_with('/')) else { continue };
-            let (is_script, at) = (within.starts_with("/scripts/"), format!("recipe{within}"));
+            let is_script = within.starts_with("/scripts/");
+            let at = format!("recipe{within}");
             let bytes = self.files[path].bytes.as_ref().filter(|_| is_script || within.ends_with(".pp"));
             let text = bytes.and_then(|bytes| decode(bytes).ok()).filter(|text| !text.contains('\0'));
             match text {

@@ -2,16 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use pipeline_core::built_in::{self, TARGETS};
+use pipeline_core::definition::built_in::{self, TARGETS};
 use pipeline_core::language::parse_data;
-use pipeline_core::topology::{Goal, Placement, State, Topology, fleet_name};
-use pipeline_core::wording::suggest;
+use pipeline_core::text::wording::suggest;
+use pipeline_topology::{Goal, Placement, State, Topology, fleet_name};
 use serde::Deserialize;
 
 use super::Rollout;
 use super::project::TARGETS_FILE;
-use crate::hosts::{self, Group, Recipe};
-use crate::{Error, Result};
+use crate::error::{Error, Result};
+use crate::hosts;
+use crate::recipe::{self, Group, Recipe};
 
 /// How a host is come by.
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -31,10 +32,12 @@ impl Target {
 
     /// With one host: for hosts that exist, the first that is not among those taken.
     fn for_one(&self, component: &str, taken: &BTreeSet<String>) -> Result<Recipe> {
-        let group = match self.recipe.provider.as_str() {
-            "ssh" => self.recipe.hosts.iter().find(|it| !taken.contains(&place(it))).cloned(),
-            _ if self.recipe.hosts.is_empty() => Some(Group::default()),
-            _ => return Err(Error::Refused("a target has `hosts` only with the `ssh` provider".into())),
+        let group = if self.recipe.adopts_hosts() {
+            self.recipe.hosts.iter().find(|it| !taken.contains(&place(it))).cloned()
+        } else if self.recipe.hosts.is_empty() {
+            Some(Group::default())
+        } else {
+            return Err(Error::Refused("a target has `hosts` only with the `ssh` provider".into()));
         };
         let group =
             group.ok_or_else(|| Error::Refused("its target has no host left; add one to its `hosts`".into()))?;
@@ -90,14 +93,14 @@ impl<'a> Provisioner<'a> {
     }
 
     /// What to provision. A host that exists is noted as taken.
-    pub fn order(&self, topology: &mut Topology, path: &str) -> Result<hosts::Options> {
+    pub fn order(&self, topology: &mut Topology, path: &str) -> Result<recipe::Options> {
         let others = topology.instances.iter().filter(|(other, _)| *other != path);
-        let (target, taken) =
-            (self.target(topology, path)?, others.filter_map(|(_, it)| it.placement.borrowed.clone()).collect());
+        let target = self.target(topology, path)?;
+        let taken = others.filter_map(|(_, it)| it.placement.borrowed.clone()).collect();
         let it = topology.instances.entry(path.into()).or_default();
         let recipe = target.for_one(&it.component, &taken)?;
-        it.placement.borrowed = (recipe.provider == "ssh").then(|| place(&recipe.hosts[0]));
-        Ok(hosts::Options {
+        it.placement.borrowed = recipe.adopts_hosts().then(|| place(&recipe.hosts[0]));
+        Ok(recipe::Options {
             fleet: self.fleet(path),
             keep: true,
             wait: target.wait.clone(),
@@ -121,8 +124,8 @@ impl<'a> Provisioner<'a> {
         due.try_for_each(|(path, _)| self.order(&mut trial, path).map(drop).map_err(|error| error.of(path)))
     }
 
-    pub async fn make(&self, options: hosts::Options) -> Result<Placement> {
-        let borrowed = (options.recipe.provider == "ssh").then(|| place(&options.recipe.hosts[0]));
+    pub async fn make(&self, options: recipe::Options) -> Result<Placement> {
+        let borrowed = options.recipe.adopts_hosts().then(|| place(&options.recipe.hosts[0]));
         Ok(Placement { host: hosts::bring_up(self.rollout.context, options).await?.hosts.pop(), borrowed })
     }
 

@@ -1,17 +1,19 @@
 //! Keeps a topology's state: with the server by way of the runner, or in a file.
 
+use pipeline_core::protocol::step_socket;
 use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use pipeline_core::desk::Request;
 use pipeline_core::ids::Digest;
-use pipeline_core::quoting::in_url;
-use pipeline_core::topology::{Found, Topology, Wanted};
+use pipeline_core::text::quoting::in_url;
+use pipeline_topology::{Found, Request, Topology, Wanted};
 
 use super::{Project, Rollout};
-use crate::{Context, Error, Result, records};
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::records;
 
 pub struct Records<'a> {
     context: &'a Context,
@@ -49,7 +51,7 @@ impl<'a> Records<'a> {
 
     async fn ask(&self, takes: bool) -> Result<Option<Found>> {
         let wanted = Wanted { environment: self.environment.into(), name: self.name.into(), takes };
-        Ok(self.context.ask(Request::GetTopology(wanted)).await?.flatten())
+        Ok(self.context.ask(Request::Get(wanted).for_socket()?).await?.flatten())
     }
 
     pub async fn look(&self) -> Result<Found> {
@@ -84,7 +86,7 @@ impl<'a> Records<'a> {
     /// One without instances is forgotten.
     pub async fn put(&self, topology: &Topology) -> Result {
         match &self.file {
-            None => self.context.tell(Request::PutTopology(Box::new(topology.clone()))).await,
+            None => self.context.notify(Request::Put(Box::new(topology.clone())).for_socket()?).await,
             Some(file) if topology.instances.is_empty() && file.exists() => Ok(fs::remove_file(file)?),
             Some(_) if topology.instances.is_empty() => Ok(()),
             Some(file) => records::write(file, topology),
@@ -97,7 +99,7 @@ impl<'a> Records<'a> {
         let from = scratch.path().join("package.tar");
         let key = project.package(&from)?;
         if self.file.is_none() {
-            self.context.tell(Request::Offer { key, from }).await?;
+            self.context.notify(step_socket::Request::Offer { key, from }).await?;
         }
         Ok(key)
     }

@@ -4,12 +4,13 @@ use std::fs::File;
 use std::process::Stdio;
 
 use pipeline_core::ids::Digest;
-use pipeline_core::topology::{Action, Installer, Task, fleet_name};
+use pipeline_topology::{Action, Installer, Task, fleet_name};
 
 use super::installers::Work;
 use super::{Rollout, project};
+use crate::error::{Error, Result};
 use crate::hosts::{self, Ssh};
-use crate::{Error, Result, archive, http, tool};
+use crate::{archive, http, tool};
 
 const STEP: &str = concat!(include_str!("../hosts/lifeline.sh"), include_str!("step.sh"));
 
@@ -19,7 +20,8 @@ const ROOT: &str = "/opt/pipeline-topology";
 pub async fn run(rollout: &Rollout<'_>, task: &Task, work: Work) -> Result {
     let access = hosts::ready(rollout.context, &fleet_name(&rollout.environment, &rollout.name, &task.host)).await?;
     let host = access.fleet.hosts.first().ok_or_else(|| Error::Failed("its fleet has no host".into()))?;
-    let (ssh, scratch) = (Ssh::new(rollout.context, &access)?, rollout.context.scratch()?);
+    let ssh = Ssh::new(rollout.context, &access)?;
+    let scratch = rollout.context.scratch()?;
 
     let parcel = scratch.path().join("parcel.tar");
     let mut tar = tar::Builder::new(File::create(&parcel)?);
@@ -48,7 +50,8 @@ pub async fn run(rollout: &Rollout<'_>, task: &Task, work: Work) -> Result {
     let mut lifeline = child.stdin.take().ok_or(std::io::Error::from(std::io::ErrorKind::BrokenPipe))?;
     let send = async { tokio::io::copy(&mut tokio::fs::File::open(&parcel).await?, &mut lifeline).await };
     let is_puppet = task.spec.recipe.installer == Installer::Puppet;
-    let (mut last_words, mut complaint) = (String::new(), String::new());
+    let mut last_words = String::new();
+    let mut complaint = String::new();
     let echo = |line: &str, kept: &mut String| {
         tell!("{} | {line}", task.path);
         let has_first_error = is_puppet && kept.starts_with("Error: ");

@@ -4,11 +4,12 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// `file` is relative, and has no `..`.
 pub fn write(file: &str, text: &str, appends: bool) -> Result {
-    let (top, path) = (std::env::current_dir()?.canonicalize()?, Path::new(file));
+    let top = std::env::current_dir()?.canonicalize()?;
+    let path = Path::new(file);
     let nearest =
         path.ancestors().find(|part| part.symlink_metadata().is_ok()).map_or(PathBuf::from("."), PathBuf::from);
     if !nearest.canonicalize().is_ok_and(|real| real.starts_with(&top)) {

@@ -3,7 +3,7 @@
 //! Whirr pastes the text into the manifest. Here it is read as a value and written out again, so
 //! that it can be nothing but a value.
 
-use pipeline_core::built_in::plain_data;
+use pipeline_core::definition::built_in::plain_data;
 use serde_json::Value;
 
 const MAX_DEPTH: usize = 32;
@@ -52,7 +52,8 @@ fn sequence<T>(rest: &mut &str, end: &str, item: impl Fn(&mut &str) -> Option<T>
 }
 
 fn quoted(rest: &mut &str, quote: &str) -> Option<String> {
-    let (mut text, mut characters) = (String::new(), rest.chars());
+    let mut text = String::new();
+    let mut characters = rest.chars();
     loop {
         match characters.next()? {
             c if quote.starts_with(c) => break,

@@ -10,13 +10,14 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use pipeline_core::diagnostic::{Diagnostics, Problem};
-use pipeline_core::wording::shortened;
+use pipeline_core::fleet::ProviderKind;
+use pipeline_core::text::wording::shortened;
 use pipeline_core::{Variables, language, names};
 use serde::Serialize;
 
 use self::properties::Properties;
-use crate::hosts::Recipe;
-use crate::{Error, Result};
+use crate::error::{Error, Result};
+use crate::recipe::Recipe;
 
 pub struct Cluster {
     pub name: String,
@@ -103,7 +104,7 @@ impl Cluster {
         }
         let mut recipe = settings(&mut reading, given);
         let mut templates = templates::read(&mut reading, &recipe);
-        if recipe.provider == "ssh" && reading.problems.is_empty() {
+        if recipe.provider == Some(ProviderKind::Ssh) && reading.problems.is_empty() {
             templates = nodes::assign(&mut reading, templates, &mut recipe)?;
         }
         recipe.puppet = puppet::read(&mut reading, &templates);
@@ -153,14 +154,15 @@ fn settings(reading: &mut Reading<'_>, given: &Recipe) -> Recipe {
     let text = |key| reading.properties.text(key);
     let written = text("whirr.provider").or_else(|| std::env::var("WHIRR_PROVIDER").ok());
     let is_byon = text("whirr.service-name").is_some_and(|service| service == "byon");
-    let (image, location) = (text("whirr.image-id"), text("whirr.location-id"));
-    if recipe.provider.is_empty() {
+    let image = text("whirr.image-id");
+    let location = text("whirr.location-id");
+    if recipe.provider.is_none() {
         let help = "run it with the `provider` docker, ssh, ec2 or exec";
         match written.as_deref() {
-            _ if is_byon => recipe.provider = "ssh".into(),
-            Some("byon") => recipe.provider = "ssh".into(),
-            Some("aws-ec2" | "ec2") => recipe.provider = "ec2".into(),
-            Some("docker") => recipe.provider = "docker".into(),
+            _ if is_byon => recipe.provider = Some(ProviderKind::Ssh),
+            Some("byon") => recipe.provider = Some(ProviderKind::Ssh),
+            Some("aws-ec2" | "ec2") => recipe.provider = Some(ProviderKind::Ec2),
+            Some("docker") => recipe.provider = Some(ProviderKind::Docker),
             Some(other) => reading.lacks("provider", other, help, true),
             None => reading.lacks(
                 "provider",
@@ -170,7 +172,7 @@ fn settings(reading: &mut Reading<'_>, given: &Recipe) -> Recipe {
             ),
         }
     }
-    if recipe.provider == "ec2" {
+    if recipe.provider == Some(ProviderKind::Ec2) {
         // An image is written `us-east-1/ami-…`, and a location may be a zone, `us-east-1a`.
         let of_image =
             image.as_deref().and_then(|image| image.split_once("/ami-")).map(|(region, _)| region.to_owned());

@@ -1,13 +1,13 @@
 //! "Bring your own nodes": hosts that exist, listed in a YAML file.
 
-use pipeline_core::built_in::Shape;
+use pipeline_core::definition::built_in::Shape;
 use pipeline_core::language;
 use serde_json::Value;
 
 use super::templates::Template;
 use super::{Reading, read_file};
-use crate::Result;
-use crate::hosts::{Group, Recipe};
+use crate::error::Result;
+use crate::recipe::{Group, Recipe};
 
 const KEY: &str = "jclouds.byon.endpoint";
 

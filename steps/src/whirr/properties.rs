@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use pipeline_core::Variables;
 use pipeline_core::diagnostic::{Problem, Span};
-use pipeline_core::properties::{bad_escape, split, unescaped, without_continuation};
+use pipeline_core::formats::properties::{bad_escape, split, unescaped, without_continuation};
 
 /// References inside references stop here, which also ends a circle.
 const MAX_DEPTH: usize = 16;

@@ -5,9 +5,9 @@ use pipeline_core::names;
 
 use super::templates::Template;
 use super::{Reading, literal};
-use crate::hosts::Puppet;
-use crate::puppet::modules::Source;
-use crate::puppet::site::{self, Parameters, Style};
+use crate::recipe::Puppet;
+use crate::recipe::Source;
+use crate::site::{self, Parameters, Style};
 
 pub fn read(reading: &mut Reading<'_>, templates: &[Template]) -> Puppet {
     let in_hiera =
@@ -49,7 +49,8 @@ pub fn read(reading: &mut Reading<'_>, templates: &[Template]) -> Puppet {
 
 /// Whirr clones only `git://`. Any address that can only mean a repository is cloned here.
 fn source(reading: &mut Reading<'_>, key: &str) -> Option<Source> {
-    let (place, revision) = (reading.properties.text(key)?, reading.properties.text(&format!("{key}.branch")));
+    let place = reading.properties.text(key)?;
+    let revision = reading.properties.text(&format!("{key}.branch"));
     let is_git = revision.is_some()
         || place.ends_with(".git")
         || ["git://", "ssh://", "git@"].iter().any(|start| place.starts_with(start));

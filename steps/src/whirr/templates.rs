@@ -1,11 +1,11 @@
 //! Instance templates, and the keys that refer to them.
 
-use pipeline_core::built_in::MAX_HOSTS;
-use pipeline_core::wording::{shortened, suggest};
+use pipeline_core::definition::built_in::MAX_HOSTS;
+use pipeline_core::text::wording::{shortened, suggest};
 
 use super::Reading;
-use crate::hosts::{Group, Recipe};
-use crate::puppet::site::is_class_name;
+use crate::recipe::{Group, Recipe};
+use crate::site::is_class_name;
 
 const KEY: &str = "whirr.instance-templates";
 /// Despite its name, the percentage that must succeed.
@@ -114,7 +114,8 @@ pub fn read(reading: &mut Reading<'_>, recipe: &Recipe) -> Vec<Template> {
 }
 
 fn template(reading: &mut Reading<'_>, recipe: &Recipe, count: usize, name: String) -> Template {
-    let (mut roles, mut classes): (Vec<String>, _) = (Vec::new(), Vec::new());
+    let mut roles: Vec<String> = Vec::new();
+    let mut classes = Vec::new();
     for role in name.split('+') {
         if roles.iter().any(|earlier| earlier == role) {
             continue;
@@ -142,11 +143,12 @@ fn template(reading: &mut Reading<'_>, recipe: &Recipe, count: usize, name: Stri
     };
     let image =
         setting("image-id").map(|image| image.split_once("/ami-").map_or(image.clone(), |(_, id)| format!("ami-{id}")));
-    let (hardware, is_byon) = (setting("hardware-id"), recipe.provider == "ssh");
+    let hardware = setting("hardware-id");
+    let is_byon = recipe.adopts_hosts();
     let tags = hardware.iter().filter(|_| is_byon).flat_map(|tags| tags.split_whitespace()).map(String::from).collect();
     // The step's own `image` and `type` win over the file's.
-    let (image, machine_type) =
-        (image.filter(|_| recipe.image.is_none()), hardware.filter(|_| !is_byon && recipe.machine_type.is_none()));
+    let image = image.filter(|_| recipe.image.is_none());
+    let machine_type = hardware.filter(|_| !is_byon && recipe.machine_type.is_none());
     Template {
         name,
         roles,

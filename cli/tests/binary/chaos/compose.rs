@@ -71,14 +71,15 @@ impl Cluster {
     fn start() -> Self {
         assert!(Command::new(project().join("scripts/make-cluster-base")).output().unwrap().status.success());
         let top = project().display();
-        let (sandbox, project) = (Sandbox::new(), Project(format!("test{}", fastrand::u32(..))));
+        let sandbox = Sandbox::new();
+        let project = Project(format!("test{}", fastrand::u32(..)));
         sandbox.shell(&format!(
             "mkdir -p top/target/release; cp -R '{top}/deploy' '{top}/.dockerignore' top; cp '{BINARY}' top/target/release
              echo \"lease = '{}s'\" >> top/deploy/server.toml; chmod -R a+rX top",
             Self::LEASE.as_secs()
         ));
-        let (listen, network) =
-            (format!("127.{}.8.1:8153", fastrand::u8(1..)), format!("10.{}.{}", fastrand::u8(200..), fastrand::u8(..)));
+        let listen = format!("127.{}.8.1:8153", fastrand::u8(1..));
+        let network = format!("10.{}.{}", fastrand::u8(200..), fastrand::u8(..));
         let variables = format!(
             "BASE={BASE} LISTEN={listen} NETWORK={network} DATABASE_PASSWORD=dummy PIPELINE_ADMIN_TOKEN={ADMIN_TOKEN} \
              PIPELINE_BLOBS=s3://bucket AWS_ENDPOINT=http://s3:5000 AWS_ACCESS_KEY_ID=dummy AWS_SECRET_ACCESS_KEY=dummy"

@@ -77,8 +77,15 @@ impl<R: Rig> Chaos<R> {
         // Runners in containers are another user.
         server.shell("mkdir locks; chmod a+rwx . locks; chmod a+r step.sh");
         server.add(PIPELINE);
-        let (runs, open, logs_seen, faults) = Default::default();
-        Self { rng: Rng::with_seed(seed), proxy: Proxy::to(&server.address), rig, runs, open, logs_seen, faults }
+        Self {
+            rng: Rng::with_seed(seed),
+            proxy: Proxy::to(&server.address),
+            rig,
+            runs: Default::default(),
+            open: Default::default(),
+            logs_seen: Default::default(),
+            faults: Default::default(),
+        }
     }
 
     /// A server may not have found its database again yet.
@@ -97,7 +104,8 @@ impl<R: Rig> Chaos<R> {
 
     /// The first sending sometimes loses its answer.
     fn trigger(&mut self) {
-        let (key, proxy) = (format!("key-{}", self.runs.len()), &self.proxy);
+        let key = format!("key-{}", self.runs.len());
+        let proxy = &self.proxy;
         let send = || {
             Request::new("POST", &proxy.url(), "/api/v1/pipelines/shop/runs")
                 .token(ADMIN_TOKEN)
@@ -167,12 +175,14 @@ impl<R: Rig> Chaos<R> {
 
     /// Returns the number of attempts and of log bytes.
     fn check(&self, number: i64, started: &[&str]) -> (usize, usize) {
-        let (run, mut attempts, mut bytes) = (self.run(number), 0, 0);
+        let run = self.run(number);
+        let mut attempts = 0;
+        let mut bytes = 0;
         for stage in &run.stages {
             for attempt in &stage.attempts {
                 let me = format!("{number} {} {}", stage.name, attempt.number);
-                let (starts, log) =
-                    (started.iter().filter(|line| **line == me).count(), self.log(number, &stage.name, attempt.number));
+                let starts = started.iter().filter(|line| **line == me).count();
+                let log = self.log(number, &stage.name, attempt.number);
                 let lines: Vec<&str> =
                     log.split_inclusive('\n').filter(|line| line.starts_with(&me) && line.ends_with('\n')).collect();
                 assert!(
@@ -185,7 +195,8 @@ impl<R: Rig> Chaos<R> {
                 }
                 let seen = self.logs_seen.get(&(number, stage.name.clone(), attempt.number));
                 assert!(seen.is_none_or(|seen| log.starts_with(seen)), "{me} lost bytes that had been shown");
-                (attempts, bytes) = (attempts + 1, bytes + log.len());
+                attempts += 1;
+                bytes += log.len();
             }
         }
         self.rig.server().cli(&format!("artifact get shop/{number} app --out got")).success();
@@ -195,8 +206,8 @@ impl<R: Rig> Chaos<R> {
 }
 
 fn nothing_acknowledged_is_lost_and_nothing_runs_twice(rig: impl Rig, faults: u64) {
-    let (count, seed) =
-        (setting("PIPELINE_CHAOS_FAULTS").unwrap_or(faults), setting("PIPELINE_CHAOS_SEED").unwrap_or(1));
+    let count = setting("PIPELINE_CHAOS_FAULTS").unwrap_or(faults);
+    let seed = setting("PIPELINE_CHAOS_SEED").unwrap_or(1);
     let mut chaos = Chaos::new(rig, seed);
     for _ in 0..count {
         chaos.look();

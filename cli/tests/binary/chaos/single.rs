@@ -36,7 +36,8 @@ impl Rig for Single {
     }
 
     fn suffer(&mut self, fault: &str, rng: &mut Rng, outage: &dyn Fn()) {
-        let (server, remote) = (&mut self.server, &mut self.remotes[rng.usize(..2)]);
+        let server = &mut self.server;
+        let remote = &mut self.remotes[rng.usize(..2)];
         let disturb = |link| {
             remote.proxy.set(link);
             outage();
@@ -73,7 +74,8 @@ impl Rig for Single {
 fn one_server_loses_nothing_and_runs_nothing_twice() {
     let server = Server::with(&format!("lease = '{}s'", Single::LEASE.as_secs()), &[]);
     let remotes = ["one", "two"].map(|name| {
-        let (proxy, mut command) = (Proxy::to(&server.address), server.runner_command(name, &["--slots", "2"]));
+        let proxy = Proxy::to(&server.address);
+        let mut command = server.runner_command(name, &["--slots", "2"]);
         Remote { process: server.start_runner(command.env("PIPELINE_URL", proxy.url())), command, proxy }
     });
     nothing_acknowledged_is_lost_and_nothing_runs_twice(Single { remotes, server }, 20);

@@ -64,8 +64,10 @@ stages:
 #[test]
 #[ignore = "scripts/make-data-folder runs it"]
 fn a_data_folder_that_uses_every_feature() {
-    let (provider, mailbox, posts, containers) =
-        (Provider::start(), Mailbox::new("none"), Posts::new(), Containers::new());
+    let provider = Provider::start();
+    let mailbox = Mailbox::new("none");
+    let posts = Posts::new();
+    let containers = Containers::new();
     let config = format!("notify_allow = ['127.0.0.1']\n{}{}", mailbox.config, provider.config("staff = 'viewer'"));
     let mut server = Server::with_variables(Sandbox::new(), BINARY, &config, &[], Default::default());
     let mut runner = server.runner("builder", &["--label", "linux"]);

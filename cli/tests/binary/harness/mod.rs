@@ -2,14 +2,18 @@
 
 mod answers;
 mod browser;
+#[path = "../../../../server/tests/server/harness/checks.rs"]
+mod checks;
 mod database;
 mod forge;
+#[path = "../../../../server/tests/server/harness/http.rs"]
 mod http;
 mod nginx;
 mod outside;
 mod process;
 mod provider;
 mod proxy;
+mod puppet;
 mod receivers;
 mod repository;
 mod server;
@@ -17,9 +21,9 @@ mod shared;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::{Duration, Instant};
 
 pub use browser::Browser;
+pub use checks::{assert_has, assert_lacks, wait_for, wait_until};
 pub use database::{Database, Kind};
 pub use forge::Hook;
 pub use http::Request;
@@ -28,48 +32,27 @@ pub use outside::{Containers, HOST_IMAGE, corpus, docker, serve_http};
 pub use process::{Output, Process, is_alive};
 pub use provider::Provider;
 pub use proxy::{Link, Proxy};
+pub use puppet::{EYAML_HIERARCHY, EYAML_KEY, LocalFleet, encrypted, write_all};
 pub use receivers::{Mailbox, Posts};
 pub use repository::Repository;
 pub use server::{ADMIN_TOKEN, Server, both_databases, is_started, postgres_database};
 pub use shared::{Moto, Shared};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_pipeline");
-const DEADLINE: Duration = Duration::from_secs(300);
 
 /// For scripts: `hold NAME` says that it has got there, and waits until the test calls `release`.
 const HOLD: &str = "#!/bin/sh\necho $PPID >> \"$T/$1.reached\"\nuntil [ -e \"$T/$1.released\" ]; do [ -d \"$T\" ] || exit 9; sleep 0.02; done\n";
 
+/// For scripts: `await-read` waits until all that has been printed has been read, so that what follows is another read.
+const AWAIT_READ: &str = "#!/usr/bin/env python3
+import fcntl, os, stat, termios, time
+assert stat.S_ISFIFO(os.fstat(1).st_mode), 'the output is not a pipe'
+while fcntl.ioctl(1, termios.FIONREAD, bytes(4)) != bytes(4):
+    time.sleep(0.01)
+";
+
 pub fn project() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
-}
-
-/// Waits until `look` finds something.
-#[track_caller]
-pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
-    let start = Instant::now();
-    loop {
-        if let Some(found) = look() {
-            return found;
-        }
-        assert!(start.elapsed() < DEADLINE, "gave up waiting for {what}");
-        // Asking all the time would take a third of a core from what is awaited.
-        std::thread::sleep((start.elapsed() / 20).clamp(Duration::from_millis(15), Duration::from_millis(250)));
-    }
-}
-
-#[track_caller]
-pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    wait_for(what, || holds().then_some(()));
-}
-
-#[track_caller]
-pub fn assert_has(text: &str, part: &str) {
-    assert!(text.contains(part), "expected `{part}` in:\n{text}");
-}
-
-#[track_caller]
-pub fn assert_lacks(text: &str, part: &str) {
-    assert!(!text.contains(part), "did not expect `{part}` in:\n{text}");
 }
 
 /// A scratch folder, which commands have for their home and stages know as `$T`.
@@ -79,6 +62,7 @@ impl Sandbox {
     pub fn new() -> Self {
         let sandbox = Self(tempfile::Builder::new().prefix("pipeline-test-").tempdir().unwrap());
         sandbox.write_program("bin/hold", HOLD);
+        sandbox.write_program("bin/await-read", AWAIT_READ);
         sandbox
     }
 

@@ -67,7 +67,8 @@ pub fn serve_http(mut answer: impl FnMut(&[String], String) -> (String, Vec<u8>)
     let address = listener.local_addr().unwrap().to_string();
     std::thread::spawn(move || {
         for stream in listener.incoming().flatten() {
-            let (mut reader, mut body) = (BufReader::new(&stream), String::new());
+            let mut reader = BufReader::new(&stream);
+            let mut body = String::new();
             let head: Vec<String> =
                 reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
             let length =

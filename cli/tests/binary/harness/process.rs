@@ -29,7 +29,8 @@ impl Process {
     pub fn start(command: &mut Command, folder: &Path, input: &[u8]) -> Self {
         let folder = folder.join("output");
         std::fs::create_dir_all(&folder).unwrap();
-        let (stdout, stderr) = (NamedTempFile::new_in(&folder).unwrap(), NamedTempFile::new_in(&folder).unwrap());
+        let stdout = NamedTempFile::new_in(&folder).unwrap();
+        let stderr = NamedTempFile::new_in(&folder).unwrap();
         let mut stdin = tempfile::tempfile_in(folder).unwrap();
         stdin.write_all(input).and_then(|()| stdin.rewind()).unwrap();
         let child =

@@ -17,7 +17,8 @@ pub struct Provider {
 
 impl Provider {
     pub fn start() -> Self {
-        let (sandbox, address) = (Sandbox::new(), format!("127.{}.{}.9", fastrand::u8(1..), fastrand::u8(..)));
+        let sandbox = Sandbox::new();
+        let address = format!("127.{}.{}.9", fastrand::u8(1..), fastrand::u8(..));
         let url = format!("http://{address}:4593");
         let modules = [("user", "user"), ("client", "client"), ("user_auth_scheme", "scheme"), ("plugin", "plugin")]
             .map(|(setting, folder)| format!("{setting}_module_path = \"/usr/lib/glewlwyd/{folder}\"\n"));

@@ -30,7 +30,8 @@ impl Proxy {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap().to_string();
         let state = Arc::new(Mutex::new(State { link: Link::Up, connections: Vec::new() }));
-        let (target, shared) = (target.to_owned(), Arc::downgrade(&state));
+        let target = target.to_owned();
+        let shared = Arc::downgrade(&state);
         std::thread::spawn(move || {
             for near in listener.incoming().flatten() {
                 let Some(state) = shared.upgrade() else { return };
@@ -38,7 +39,8 @@ impl Proxy {
                 let pair = Arc::new([near, far]);
                 state.lock().unwrap().connections.push(Arc::downgrade(&pair));
                 for from in 0..2 {
-                    let (pair, state) = (pair.clone(), state.clone());
+                    let pair = pair.clone();
+                    let state = state.clone();
                     std::thread::spawn(move || pump(&pair, from, &state));
                 }
             }
@@ -78,7 +80,8 @@ fn close(pair: &[TcpStream; 2]) {
 fn pump(pair: &[TcpStream; 2], from: usize, state: &Mutex<State>) {
     let _ = pair[from].set_nodelay(true);
     // Once bytes are missing from a stream, no later ones may pass.
-    let (mut buffer, mut has_gap) = (vec![0; 64 * 1024], false);
+    let mut buffer = vec![0; 64 * 1024];
+    let mut has_gap = false;
     while let Ok(length @ 1..) = (&pair[from]).read(&mut buffer) {
         let link = state.lock().unwrap().link;
         has_gap |= link == Link::Silent;

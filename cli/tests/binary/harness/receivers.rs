@@ -78,7 +78,8 @@ impl Posts {
         let seen = Arc::<Mutex<Vec<Post>>>::default();
         let shared = seen.clone();
         let address = serve_http(move |head, body| {
-            let (mut seen, path) = (shared.lock().unwrap(), head[0].split(' ').nth(1).unwrap().to_owned());
+            let mut seen = shared.lock().unwrap();
+            let path = head[0].split(' ').nth(1).unwrap().to_owned();
             let status = match path.as_str() {
                 "/moved" => "307 Moved\r\nLocation: /elsewhere",
                 "/fickle" if seen.iter().all(|post| post.path != path) => "503 Later",

@@ -31,7 +31,8 @@ pub struct Shared {
 
 impl Shared {
     pub fn new() -> Self {
-        let (database, sandbox) = (postgres_database(), Sandbox::new());
+        let database = postgres_database();
+        let sandbox = Sandbox::new();
         let moto = Moto::start(&sandbox);
         Request::new("PUT", &moto.url, "/bucket").send().expect(200);
         let variables = [

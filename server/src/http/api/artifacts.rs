@@ -7,16 +7,17 @@ use axum::http::header;
 use axum::response::{AppendHeaders, IntoResponse};
 use pipeline_core::api::ArtifactFiles;
 use pipeline_core::provenance::{Envelope, PublicKey, Trace};
-use pipeline_core::quoting::in_url;
+use pipeline_core::text::quoting::in_url;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::answers::Download;
-use crate::access::Actor;
-use crate::app::App;
 use crate::error::Result;
+use crate::http::answers::Download;
 use crate::http::extract::InRun;
-use crate::{artifact_files, artifacts, provenance};
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::artifacts::{self, files};
+use crate::services::provenance;
 
 #[derive(Deserialize, JsonSchema)]
 pub struct Wanted {
@@ -29,17 +30,17 @@ pub struct Wanted {
 
 /// Always a download, so that nothing in it is ever a page of this origin.
 pub async fn download(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(place): Path<InRun>,
     Query(wanted): Query<Wanted>,
 ) -> Result<Download> {
-    let artifact = artifacts::find(&app, &actor, &place.run(), &place.name, wanted.attempt).await?;
+    let artifact = artifacts::find(&app.store, &actor, &place.run(), &place.name, wanted.attempt).await?;
     let (kind, name, (size, bytes)) = match &wanted.path {
         Some(path) => (
             "application/octet-stream",
             path.rsplit('/').next().unwrap_or(path).into(),
-            artifact_files::open(&app, &artifact, path).await?,
+            files::open(&app, &artifact, path).await?,
         ),
         None => (
             "application/x-tar",
@@ -58,23 +59,27 @@ pub async fn download(
 }
 
 pub async fn files(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(place): Path<InRun>,
     Query(wanted): Query<Wanted>,
 ) -> Result<Json<ArtifactFiles>> {
-    let artifact = artifacts::find(&app, &actor, &place.run(), &place.name, wanted.attempt).await?;
-    artifact_files::list(&app, &artifact, &wanted.search).await.map(Json)
+    let artifact = artifacts::find(&app.store, &actor, &place.run(), &place.name, wanted.attempt).await?;
+    files::list(&app, &artifact, &wanted.search).await.map(Json)
 }
 
-pub async fn trace(State(app): State<Arc<App>>, actor: Actor, Path(place): Path<InRun>) -> Result<Json<Trace>> {
-    provenance::trace(&app, &actor, &place.run(), &place.name).await.map(Json)
+pub async fn trace(State(app): State<Arc<AppState>>, actor: Actor, Path(place): Path<InRun>) -> Result<Json<Trace>> {
+    provenance::trace(&app.store, &actor, &place.run(), &place.name).await.map(Json)
 }
 
-pub async fn statement(State(app): State<Arc<App>>, actor: Actor, Path(place): Path<InRun>) -> Result<Json<Envelope>> {
+pub async fn statement(
+    State(app): State<Arc<AppState>>,
+    actor: Actor,
+    Path(place): Path<InRun>,
+) -> Result<Json<Envelope>> {
     provenance::statement(&app, &actor, &place.run(), &place.name).await.map(Json)
 }
 
-pub async fn public_key(State(app): State<Arc<App>>) -> Result<Json<PublicKey>> {
+pub async fn public_key(State(app): State<Arc<AppState>>) -> Result<Json<PublicKey>> {
     Ok(Json(provenance::signer(&app).await?.public_key()))
 }

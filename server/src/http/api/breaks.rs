@@ -6,54 +6,54 @@ use pipeline_core::api::{
     Break, Breaks, ClaimBreak, Notifications, OverrideStop, SigningKey, TestChannels, TestedChannels,
 };
 
-use crate::access::Actor;
-use crate::app::App;
-use crate::breaks::{self, Wanted, claims, line};
 use crate::error::Result;
 use crate::http::extract::{Paging, Payload};
-use crate::outbox::channels;
-use crate::pipelines;
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::breaks::{self, Wanted, claims};
+use crate::services::outbox::channels;
+use crate::services::pipelines;
 
 pub async fn list(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Query(wanted): Query<Wanted>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<Breaks>> {
-    breaks::list(&app, &actor, &wanted, paging.before, paging.limit()).await.map(Json)
+    breaks::list(&app.store, &actor, &wanted, paging.before, paging.limit()).await.map(Json)
 }
 
-pub async fn show(State(app): State<Arc<App>>, actor: Actor, Path(id): Path<i64>) -> Result<Json<Break>> {
-    breaks::show(&app, &actor, id).await.map(Json)
+pub async fn show(State(app): State<Arc<AppState>>, actor: Actor, Path(id): Path<i64>) -> Result<Json<Break>> {
+    breaks::show(&app.store, &actor, id).await.map(Json)
 }
 
 pub async fn claim(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(id): Path<i64>,
     Payload(request): Payload<ClaimBreak>,
 ) -> Result<Json<Break>> {
     claims::claim(&app, &actor, id, request).await?;
-    breaks::show(&app, &actor, id).await.map(Json)
+    breaks::show(&app.store, &actor, id).await.map(Json)
 }
 
-pub async fn release(State(app): State<Arc<App>>, actor: Actor, Path(id): Path<i64>) -> Result<Json<Break>> {
-    claims::release(&app, &actor, id).await?;
-    breaks::show(&app, &actor, id).await.map(Json)
+pub async fn release(State(app): State<Arc<AppState>>, actor: Actor, Path(id): Path<i64>) -> Result<Json<Break>> {
+    claims::release(&app.store, &actor, id).await?;
+    breaks::show(&app.store, &actor, id).await.map(Json)
 }
 
 pub async fn override_stop(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(id): Path<i64>,
     Payload(request): Payload<OverrideStop>,
 ) -> Result<Json<Break>> {
-    line::override_stop(&app, &actor, id, request).await?;
-    breaks::show(&app, &actor, id).await.map(Json)
+    claims::override_stop(&app.store, &actor, id, request).await?;
+    breaks::show(&app.store, &actor, id).await.map(Json)
 }
 
 pub async fn notifications(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(name): Path<String>,
     Query(paging): Query<Paging>,
@@ -65,7 +65,7 @@ pub async fn notifications(
 }
 
 pub async fn test_channels(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(name): Path<String>,
     Payload(request): Payload<TestChannels>,
@@ -74,7 +74,7 @@ pub async fn test_channels(
 }
 
 pub async fn signing_key(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(name): Path<String>,
 ) -> Result<Json<SigningKey>> {

@@ -7,18 +7,18 @@ use axum::http::{HeaderMap, Method, header};
 use axum::response::{AppendHeaders, IntoResponse};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use pipeline_core::api::{LOG_END_HEADER, NEXT_OFFSET_HEADER};
-use pipeline_core::log::Printer;
+use pipeline_core::formats::log::Printer;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::PATIENCE;
-use super::answers::LogText;
-use crate::access::Actor;
-use crate::app::App;
+use super::LONG_POLL_TIMEOUT;
 use crate::error::{Error, Result};
+use crate::http::answers::LogText;
 use crate::http::extract::InRun;
 use crate::http::guard;
-use crate::{logs, scheduler};
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::{logs, runs};
 
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
@@ -43,34 +43,36 @@ enum Format {
 }
 
 pub async fn show(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     headers: HeaderMap,
     Path(stage): Path<InRun>,
     Query(wanted): Query<Wanted>,
 ) -> Result<LogText> {
     let attempt =
-        scheduler::find_attempt(&mut app.store.read().await?, &actor, &stage.run(), &stage.name, wanted.attempt)
-            .await?;
+        runs::find_attempt(&mut app.store.read().await?, &actor, &stage.run(), &stage.name, wanted.attempt).await?;
     let offset = match wanted.tail {
         Some(length) => logs::tail_offset(&app, attempt.id, attempt.log_size, length).await?,
         None => wanted.offset,
     };
-    let patience = if wanted.follow { PATIENCE } else { Duration::ZERO };
+    let max_wait = if wanted.follow { LONG_POLL_TIMEOUT } else { Duration::ZERO };
     let plain_text = [(header::CONTENT_TYPE, "text/plain; charset=utf-8")];
 
     if wanted.format == Format::Records {
-        let page = logs::page(&app, attempt.id, offset, patience).await?;
+        let page = logs::page(&app, attempt.id, offset, max_wait).await?;
         let end = AppendHeaders(page.is_last.then_some((LOG_END_HEADER, "true")));
         return Ok(LogText(
             (plain_text, [(NEXT_OFFSET_HEADER, page.next.to_string())], end, page.records).into_response(),
         ));
     }
     let mut printer = Printer::new(wanted.timestamps);
-    let (pipeline, headers) = (stage.run().pipeline, Arc::new(headers));
+    let pipeline = stage.run().pipeline;
+    let headers = Arc::new(headers);
     // A stream can last for hours, and must not outlast the right to read it.
-    let pages = logs::pages(app.clone(), attempt.id, offset, patience).and_then(move |page| {
-        let (app, headers, pipeline) = (app.clone(), headers.clone(), pipeline.clone());
+    let pages = logs::pages(app.context.clone(), attempt.id, offset, max_wait).and_then(move |page| {
+        let app = app.clone();
+        let headers = headers.clone();
+        let pipeline = pipeline.clone();
         async move {
             let (actor, _) = guard::identify(&app, &Method::GET, &headers).await?;
             if actor.sees(&pipeline) { Ok(page) } else { Err(Error::Forbidden("the role is gone".into())) }

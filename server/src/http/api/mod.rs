@@ -1,7 +1,6 @@
 //! The public API.
 
 mod access;
-pub mod answers;
 mod artifacts;
 mod breaks;
 mod environments;
@@ -21,11 +20,11 @@ use std::time::Duration;
 
 use pipeline_core::access::Role::{Admin, Operator, Viewer};
 
-use super::table::Access::{Person, Pipeline, Public, Server, Wall};
+use super::access::Access::{Person, Pipeline, Public, Server, Wall};
 use super::table::{Documented, Table};
 
 /// How long a request that waits for news is held. Proxies often cut idle requests at a minute.
-const PATIENCE: Duration = Duration::from_secs(20);
+const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(20);
 
 pub fn add_routes(table: &mut Table) {
     table.under(pipeline_core::api::PREFIX, |table| {

@@ -4,26 +4,27 @@ use axum::Json;
 use axum::extract::{Path, Query, State};
 use pipeline_core::api::{self, Cancel, Reports, Run, Runs, Trigger};
 use pipeline_core::ids::RunName;
+use pipeline_core::run::RunRecord;
+use pipeline_store::Topic;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::PATIENCE;
-use super::answers::Created;
-use crate::access::Actor;
-use crate::app::App;
-use crate::environments::gates;
+use super::LONG_POLL_TIMEOUT;
 use crate::error::Result;
+use crate::http::answers::Created;
 use crate::http::extract::{IdempotencyKey, InRun, OnRef, Paging, Payload};
-use crate::store::{RunRecord, Topic};
-use crate::triggers::launch;
-use crate::{pipelines, retention, scheduler, views};
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::environments::gates;
+use crate::services::triggers::launch;
+use crate::services::{pipelines, retention, runs, scheduler, views};
 
-async fn view(app: &App, run: &RunRecord) -> Result<Json<Run>> {
+async fn view(app: &AppState, run: &RunRecord) -> Result<Json<Run>> {
     views::run(app, &mut app.store.read().await?, run).await.map(Json)
 }
 
 pub async fn list(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(name): Path<String>,
     Query(paging): Query<Paging>,
@@ -35,7 +36,7 @@ pub async fn list(
 }
 
 pub async fn trigger(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(name): Path<String>,
     IdempotencyKey(key): IdempotencyKey,
@@ -45,12 +46,12 @@ pub async fn trigger(
     Ok(Created::run(&app, &run.identity.name, view(&app, &run).await?.0))
 }
 
-pub async fn pin(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<RunName>) -> Result<Json<Run>> {
-    view(&app, &retention::set_pinned(&app, &actor, &name, true).await?).await
+pub async fn pin(State(app): State<Arc<AppState>>, actor: Actor, Path(name): Path<RunName>) -> Result<Json<Run>> {
+    view(&app, &retention::set_pinned(&app.store, &actor, &name, true).await?).await
 }
 
-pub async fn unpin(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<RunName>) -> Result<Json<Run>> {
-    view(&app, &retention::set_pinned(&app, &actor, &name, false).await?).await
+pub async fn unpin(State(app): State<Arc<AppState>>, actor: Actor, Path(name): Path<RunName>) -> Result<Json<Run>> {
+    view(&app, &retention::set_pinned(&app.store, &actor, &name, false).await?).await
 }
 
 #[derive(Deserialize, JsonSchema)]
@@ -60,16 +61,16 @@ pub struct Waiting {
 }
 
 pub async fn show(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(name): Path<RunName>,
     Query(waiting): Query<Waiting>,
 ) -> Result<Json<Run>> {
-    let mut run = scheduler::find_run(&mut app.store.read().await?, &actor, &name).await?;
+    let mut run = runs::find_run(&mut app.store.read().await?, &actor, &name).await?;
     if let Some(seen) = waiting.after.filter(|&seen| run.revision <= seen) {
         let mut news = app.store.subscribe(Topic::Run(run.id));
         run = app.store.read().await?.run_by_id(run.id).await?;
-        if run.revision <= seen && app.wait(&mut news, PATIENCE).await? {
+        if run.revision <= seen && app.wait(&mut news, LONG_POLL_TIMEOUT).await? {
             run = app.store.read().await?.run_by_id(run.id).await?;
         }
     }
@@ -77,16 +78,16 @@ pub async fn show(
 }
 
 pub async fn cancel(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(name): Path<RunName>,
     Payload(cancel): Payload<Cancel>,
 ) -> Result<Json<Run>> {
-    view(&app, &scheduler::cancel(&app, &actor, &name, cancel.force).await?).await
+    view(&app, &scheduler::cancel(&app.store, &actor, &name, cancel.force).await?).await
 }
 
 pub async fn approve(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(name): Path<RunName>,
     Payload(approve): Payload<api::Approve>,
@@ -95,7 +96,7 @@ pub async fn approve(
 }
 
 pub async fn reject(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(name): Path<RunName>,
     Payload(reject): Payload<api::Approve>,
@@ -103,8 +104,12 @@ pub async fn reject(
     view(&app, &gates::decide(&app, &actor, &name, reject, false).await?).await
 }
 
-pub async fn review(State(app): State<Arc<App>>, actor: Actor, Path(stage): Path<InRun>) -> Result<Json<api::Review>> {
-    let run = scheduler::find_run(&mut app.store.read().await?, &actor, &stage.run()).await?;
+pub async fn review(
+    State(app): State<Arc<AppState>>,
+    actor: Actor,
+    Path(stage): Path<InRun>,
+) -> Result<Json<api::Review>> {
+    let run = runs::find_run(&mut app.store.read().await?, &actor, &stage.run()).await?;
     gates::review(&app, &run, run.plan.position(&stage.name)?).await.map(Json)
 }
 
@@ -114,32 +119,32 @@ pub struct OnHost {
 }
 
 pub async fn settings(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(stage): Path<InRun>,
     Query(OnHost { host }): Query<OnHost>,
 ) -> Result<Json<api::ExplainedSettings>> {
-    let run = scheduler::find_run(&mut app.store.read().await?, &actor, &stage.run()).await?;
+    let run = runs::find_run(&mut app.store.read().await?, &actor, &stage.run()).await?;
     let settings = run.plan.stage(run.plan.position(&stage.name)?).settings.as_ref();
     Ok(Json(api::ExplainedSettings { settings: settings.map(|it| it.explain(host.as_deref())).unwrap_or_default() }))
 }
 
-pub async fn retry(State(app): State<Arc<App>>, actor: Actor, Path(stage): Path<InRun>) -> Result<Json<Run>> {
+pub async fn retry(State(app): State<Arc<AppState>>, actor: Actor, Path(stage): Path<InRun>) -> Result<Json<Run>> {
     view(&app, &scheduler::retry(&app, &actor, &stage.run(), &stage.name).await?).await
 }
 
 #[derive(Deserialize, JsonSchema)]
-pub struct Which {
+pub struct AttemptQuery {
     attempt: Option<u32>,
 }
 
 pub async fn reports(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(stage): Path<InRun>,
-    Query(which): Query<Which>,
+    Query(which): Query<AttemptQuery>,
 ) -> Result<Json<Reports>> {
     let mut db = app.store.read().await?;
-    let attempt = scheduler::find_attempt(&mut db, &actor, &stage.run(), &stage.name, which.attempt).await?;
+    let attempt = runs::find_attempt(&mut db, &actor, &stage.run(), &stage.name, which.attempt).await?;
     Ok(Json(Reports { reports: db.reports(attempt.id).await? }))
 }

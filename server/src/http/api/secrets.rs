@@ -3,14 +3,15 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::{Path, Query, State};
 use pipeline_core::api::{Rotated, SecretInfo, Secrets, SetSecret};
+use pipeline_store::Scope;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::access::Actor;
-use crate::app::App;
 use crate::error::Result;
 use crate::http::extract::{Payload, Slice};
-use crate::secrets::{self, Scope};
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::secrets;
 
 /// `/pipelines/{pipeline}/secrets/{name}`, or the same under `/environments/{environment}`.
 #[derive(Deserialize, JsonSchema)]
@@ -23,17 +24,17 @@ pub struct Place {
 }
 
 pub async fn list(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(place): Path<Place>,
     Query(slice): Query<Slice>,
 ) -> Result<Json<Secrets>> {
-    let (secrets, next) = slice.of(secrets::list(&app, &actor, &place.scope).await?, |it| it.name.clone());
+    let (secrets, next) = slice.of(secrets::list(&app.store, &actor, &place.scope).await?, |it| it.name.clone());
     Ok(Json(Secrets { secrets, next }))
 }
 
 pub async fn set(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(place): Path<Place>,
     Payload(secret): Payload<SetSecret>,
@@ -41,10 +42,14 @@ pub async fn set(
     secrets::set(&app, &actor, &place.scope, &place.name, &secret.value).await.map(Json)
 }
 
-pub async fn remove(State(app): State<Arc<App>>, actor: Actor, Path(place): Path<Place>) -> Result<Json<SecretInfo>> {
+pub async fn remove(
+    State(app): State<Arc<AppState>>,
+    actor: Actor,
+    Path(place): Path<Place>,
+) -> Result<Json<SecretInfo>> {
     secrets::remove(&app, &actor, &place.scope, &place.name).await.map(Json)
 }
 
-pub async fn rotate_key(State(app): State<Arc<App>>, actor: Actor) -> Result<Json<Rotated>> {
+pub async fn rotate_key(State(app): State<Arc<AppState>>, actor: Actor) -> Result<Json<Rotated>> {
     secrets::rotate_key(&app, &actor).await.map(Json)
 }

@@ -5,15 +5,15 @@ use axum::extract::{Path, Query, State};
 use axum::response::NoContent;
 use pipeline_core::api::{Deliveries, Hook, SetForge, SetHook};
 
-use crate::access::Actor;
-use crate::app::App;
 use crate::error::Result;
 use crate::http::extract::{Paging, Payload};
-use crate::outbox;
-use crate::triggers::hooks;
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::commit_statuses;
+use crate::services::triggers::hooks;
 
 pub async fn hook(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(name): Path<String>,
     Payload(request): Payload<SetHook>,
@@ -22,23 +22,27 @@ pub async fn hook(
 }
 
 pub async fn deliveries(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(name): Path<String>,
     Query(paging): Query<Paging>,
 ) -> Result<Json<Deliveries>> {
-    hooks::list(&app, &actor, &name, paging.before, paging.limit()).await.map(Json)
+    hooks::list(&app.store, &actor, &name, paging.before, paging.limit()).await.map(Json)
 }
 
 pub async fn set_forge(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(name): Path<String>,
     Payload(forge): Payload<SetForge>,
 ) -> Result<NoContent> {
-    outbox::set_forge(&app, &actor, &name, Some(forge)).await.map(|()| NoContent)
+    commit_statuses::set_forge(&app, &actor, &name, Some(forge)).await.map(|()| NoContent)
 }
 
-pub async fn remove_forge(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<NoContent> {
-    outbox::set_forge(&app, &actor, &name, None).await.map(|()| NoContent)
+pub async fn remove_forge(
+    State(app): State<Arc<AppState>>,
+    actor: Actor,
+    Path(name): Path<String>,
+) -> Result<NoContent> {
+    commit_statuses::set_forge(&app, &actor, &name, None).await.map(|()| NoContent)
 }

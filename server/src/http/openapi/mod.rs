@@ -2,6 +2,7 @@
 
 mod parts;
 
+use axum::http::Method;
 use pipeline_core::api::{ErrorBody, PREFIX};
 use schemars::generate::SchemaSettings;
 use schemars::transform::{RecursiveTransform, Transform};
@@ -9,7 +10,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde_json::{Value, json};
 
 pub use self::parts::Described;
-use super::table::{Access, Route};
+use super::access::Access;
 
 /// Any route may answer with these, always in the one shape.
 const FAILURES: [(&str, &str); 12] = [
@@ -29,6 +30,10 @@ const FAILURES: [(&str, &str); 12] = [
 
 #[derive(Debug, Clone)]
 pub struct Description {
+    pub method: Method,
+    /// From the prefix of the API.
+    pub path: String,
+    pub access: Access,
     pub summary: &'static str,
     pub parts: fn(&mut Operation<'_>),
 }
@@ -111,7 +116,8 @@ fn who(access: Access) -> String {
     }
 }
 
-fn operation(route: &Route, path: &str, description: &Description, answers: &mut SchemaGenerator) -> Value {
+fn operation(route: &Description, answers: &mut SchemaGenerator) -> Value {
+    let path = &route.path;
     let parts = path.split('/').filter(|part| !part.is_empty());
     let names = parts.clone().filter_map(|part| part.strip_prefix('{')?.strip_suffix('}')).collect();
     let responses = FAILURES
@@ -119,11 +125,11 @@ fn operation(route: &Route, path: &str, description: &Description, answers: &mut
         .map(|(status, _)| (*status, json!({ "$ref": format!("#/components/responses/{status}") })))
         .collect();
     let mut operation = Operation { names, answers, parameters: Vec::new(), body: None, responses };
-    (description.parts)(&mut operation);
+    (route.parts)(&mut operation);
     let words = Vec::from_iter(parts.map(|part| part.trim_matches(['{', '}']).replace(['-', '.'], "_")));
     let mut whole = json!({
         "operationId": format!("{}_{}", route.method.as_str().to_lowercase(), words.join("_")),
-        "summary": description.summary,
+        "summary": route.summary,
         "description": who(route.access),
         "tags": [if path.contains("/runs") { "runs" } else { &words[0] }],
         "security": if route.access == Access::Public { json!([]) } else { json!([{ "token": [] }]) },
@@ -136,15 +142,13 @@ fn operation(route: &Route, path: &str, description: &Description, answers: &mut
     whole
 }
 
-pub fn document(routes: &[Route]) -> Value {
+pub fn document(routes: &[Description]) -> Value {
     let settings = SchemaSettings::draft2020_12().for_serialize();
     let mut answers =
         settings.with(|settings| settings.definitions_path = "/components/schemas".into()).into_generator();
     let mut paths = json!({});
     for route in routes {
-        if let (Some(path), Some(description)) = (route.path.strip_prefix(PREFIX), &route.description) {
-            paths[path][route.method.as_str().to_lowercase()] = operation(route, path, description, &mut answers);
-        }
+        paths[&route.path][route.method.as_str().to_lowercase()] = operation(route, &mut answers);
     }
     let failure = as_json(answers.subschema_for::<ErrorBody>().to_value());
     let failures =

@@ -2,20 +2,20 @@
 
 use std::sync::Arc;
 
-use axum::Json;
 use axum::extract::{Path, Query, State};
 use axum::http::HeaderMap;
 use axum::response::NoContent;
+use axum::{Extension, Json};
 use pipeline_core::api;
 use schemars::JsonSchema;
 use serde_json::json;
 
 use super::Operation;
-use crate::access::Actor;
-use crate::app::App;
 use crate::error::Result;
-use crate::http::api::answers::{Created, Download, LogText};
+use crate::http::answers::{Created, Download, LogText};
 use crate::http::extract::{Client, IdempotencyKey, Payload};
+use crate::http::state::AppState;
+use crate::services::access::Actor;
 
 pub trait Part {
     fn describe(_: &mut Operation<'_>) {}
@@ -43,7 +43,8 @@ macro_rules! handlers {
 
 handlers!(()(A)(A, B)(A, B, C)(A, B, C, D)(A, B, C, D, E));
 
-impl Part for State<Arc<App>> {}
+impl Part for State<Arc<AppState>> {}
+impl<T> Part for Extension<T> {}
 impl Part for Actor {}
 impl Part for Client {}
 impl Part for HeaderMap {}

@@ -15,15 +15,17 @@ use bytesize::ByteSize;
 use pipeline_core::access::Role;
 use pipeline_core::ids::{AttemptId, Digest};
 use pipeline_core::protocol::{self, Claim, Claimed, Heartbeat, PackRequest, Renewed, Report, Runner, Welcome};
+use pipeline_core::run::RunRecord;
+use pipeline_store::{AttemptRecord, Holder};
 use serde::Deserialize;
 
+use super::access::Access;
 use super::extract::{self, Payload};
-use super::table::{Access, Table};
-use crate::access::Actor;
-use crate::app::App;
+use super::table::Table;
 use crate::error::{Error, Result};
-use crate::store::{AttemptRecord, Holder, RunRecord};
-use crate::{artifacts, caches, logs, scheduler};
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::{artifacts, caches, logs, scheduler};
 
 pub fn add_routes(table: &mut Table) {
     const RUNNER: Access = Access::Server(Role::Runner);
@@ -48,6 +50,7 @@ pub fn add_routes(table: &mut Table) {
         table.put("/attempts/{attempt}/mails/{*key}", RUNNER, steps::mail);
         table.get("/attempts/{attempt}/shared/{key}", RUNNER, steps::recall);
         table.put("/attempts/{attempt}/shared/{key}", RUNNER, steps::offer);
+        table.post("/attempts/{attempt}/baseline", RUNNER, steps::baseline);
         table.put("/attempts/{attempt}/tests/{batch}", RUNNER, steps::tests);
         table.put("/attempts/{attempt}/reports/{position}", RUNNER, steps::report);
     });
@@ -72,7 +75,7 @@ impl Session {
         Holder { attempt, session: self.0 }
     }
 
-    async fn held(&self, app: &App, attempt: AttemptId) -> Result<(AttemptRecord, RunRecord)> {
+    async fn held(&self, app: &AppState, attempt: AttemptId) -> Result<(AttemptRecord, RunRecord)> {
         let mut db = app.store.read().await?;
         let attempt = db.held(self.holding(attempt)).await?;
         let run = db.run_by_id(attempt.run).await?;
@@ -81,7 +84,7 @@ impl Session {
 }
 
 async fn hello(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     session: Session,
     Payload(runner): Payload<Runner>,
@@ -90,16 +93,16 @@ async fn hello(
 }
 
 async fn claim(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     session: Session,
     Payload(claim): Payload<Claim>,
 ) -> Result<Json<Claimed>> {
-    scheduler::claim(&app, &actor, session.0, &claim).await.map(Json)
+    scheduler::claim(&app, &app.claim_waiters, &actor, session.0, &claim).await.map(Json)
 }
 
 async fn heartbeat(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path(attempt): Path<AttemptId>,
     Payload(heartbeat): Payload<Heartbeat>,
@@ -108,7 +111,7 @@ async fn heartbeat(
 }
 
 async fn pack(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path((attempt, index)): Path<(AttemptId, usize)>,
     Payload(request): Payload<PackRequest>,
@@ -120,7 +123,7 @@ async fn pack(
 }
 
 async fn input(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path((attempt, name)): Path<(AttemptId, String)>,
 ) -> Result<impl IntoResponse> {
@@ -136,13 +139,13 @@ struct Upload {
 }
 
 async fn upload(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path((attempt, name)): Path<(AttemptId, String)>,
     Query(Upload { digest }): Query<Upload>,
     body: Body,
 ) -> Result<StatusCode> {
-    artifacts::check_size(&app, body.size_hint().lower())?;
+    artifacts::check_size(&app.config, body.size_hint().lower())?;
     artifacts::receive(&app, session.holding(attempt), name, digest, extract::stream(body)).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -153,7 +156,7 @@ struct Chunk {
 }
 
 async fn append_log(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path(attempt): Path<AttemptId>,
     Query(Chunk { offset }): Query<Chunk>,
@@ -165,17 +168,17 @@ async fn append_log(
 }
 
 async fn finish(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path(attempt): Path<AttemptId>,
     Payload(report): Payload<Report>,
 ) -> Result<StatusCode> {
-    scheduler::finish(&app, session.holding(attempt), report).await?;
+    scheduler::finish(&app.context, session.holding(attempt), report).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 async fn cache(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path((attempt, key)): Path<(AttemptId, Digest)>,
 ) -> Result<impl IntoResponse> {
@@ -185,7 +188,7 @@ async fn cache(
 }
 
 async fn put_cache(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path((attempt, key)): Path<(AttemptId, Digest)>,
     Query(Upload { digest }): Query<Upload>,

@@ -13,13 +13,13 @@ use pipeline_core::ids::AttemptId;
 use pipeline_core::protocol::{MAX_PART, PARTS_HEADER, PREFIX};
 
 use super::Session;
-use crate::app::App;
 use crate::error::{Error, Result};
 use crate::http::extract;
-use crate::parts::Upload;
+use crate::http::state::AppState;
+use crate::services::upload_parts::Upload;
 
 pub(super) async fn put(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path((attempt, number, index)): Path<(AttemptId, u64, u32)>,
     body: Body,
@@ -30,7 +30,7 @@ pub(super) async fn put(
 }
 
 /// Stands between the guard and every handler.
-pub async fn join(State(app): State<Arc<App>>, request: Request, next: Next) -> Result<Response> {
+pub async fn join(State(app): State<Arc<AppState>>, request: Request, next: Next) -> Result<Response> {
     let Some(header) = request.headers().get(PARTS_HEADER).filter(|_| request.uri().path().starts_with(PREFIX)) else {
         return Ok(next.run(request).await);
     };

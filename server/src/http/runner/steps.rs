@@ -8,21 +8,23 @@ use axum::extract::{Path, Query, State};
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use pipeline_core::fleet::{FleetAccess, FoundFleet};
+use pipeline_core::formats::junit::Case;
 use pipeline_core::ids::{AttemptId, Digest};
-use pipeline_core::junit::Case;
-use pipeline_core::paths::folder_name;
+use pipeline_core::protocol::{Baseline, BaselineRequest, SharedBy};
 use pipeline_core::reports::StepReport;
-use pipeline_core::topology::commands::Mail;
-use pipeline_core::topology::{Found, Topology, Wanted};
+use pipeline_core::text::paths::folder_name;
+use pipeline_topology::commands::Mail;
+use pipeline_topology::{Found, Topology, Wanted};
 
 use super::{Session, Upload};
-use crate::app::App;
+use crate::clock::now;
 use crate::error::{Error, Result};
 use crate::http::extract::{self, Payload};
-use crate::{artifacts, fleets, now, test_results, topologies};
+use crate::http::state::AppState;
+use crate::services::{artifacts, earlier_runs, fleets, test_results, topologies};
 
 pub async fn get_fleet(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path((attempt, name)): Path<(AttemptId, String)>,
 ) -> Result<Json<Option<FoundFleet>>> {
@@ -30,7 +32,7 @@ pub async fn get_fleet(
 }
 
 pub async fn put_fleet(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path(attempt): Path<AttemptId>,
     Payload(fleet): Payload<FleetAccess>,
@@ -39,7 +41,7 @@ pub async fn put_fleet(
 }
 
 pub async fn remove_fleet(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path((attempt, name, id)): Path<(AttemptId, String, String)>,
 ) -> Result<StatusCode> {
@@ -47,7 +49,7 @@ pub async fn remove_fleet(
 }
 
 pub async fn get_topology(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path(attempt): Path<AttemptId>,
     Payload(wanted): Payload<Wanted>,
@@ -56,7 +58,7 @@ pub async fn get_topology(
 }
 
 pub async fn put_topology(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path(attempt): Path<AttemptId>,
     Payload(topology): Payload<Topology>,
@@ -65,7 +67,7 @@ pub async fn put_topology(
 }
 
 pub async fn mail(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path((attempt, key)): Path<(AttemptId, String)>,
     Payload(mail): Payload<Mail>,
@@ -74,18 +76,29 @@ pub async fn mail(
 }
 
 pub async fn recall(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path((attempt, key)): Path<(AttemptId, Digest)>,
+    Query(of): Query<SharedBy>,
 ) -> Result<impl IntoResponse> {
     let (_, run) = session.held(&app, attempt).await?;
-    let file = app.store.read().await?.shared_file(run.id, key).await?;
+    let file = earlier_runs::shared_file(&app.store, &run, key, of).await?;
     let file = file.ok_or_else(|| Error::NotFound("the run has nothing under this key".into()))?;
     Ok(([(header::ETAG, format!("\"{}\"", file.digest))], Body::from_stream(artifacts::open(&app, &file).await?)))
 }
 
+pub async fn baseline(
+    State(app): State<Arc<AppState>>,
+    session: Session,
+    Path(attempt): Path<AttemptId>,
+    Payload(BaselineRequest { environment }): Payload<BaselineRequest>,
+) -> Result<Json<Baseline>> {
+    let (_, run) = session.held(&app, attempt).await?;
+    earlier_runs::baseline(&app.store, &run, environment.as_deref()).await.map(Json)
+}
+
 pub async fn offer(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path((attempt, key)): Path<(AttemptId, Digest)>,
     Query(Upload { digest }): Query<Upload>,
@@ -96,11 +109,11 @@ pub async fn offer(
     let mut tx = app.store.write().await?;
     tx.hold(session.holding(attempt), now() + app.config.lease.0).await?;
     tx.offer_shared_file(run.id, key, digest, size).await?;
-    tx.commit().await.map(|()| StatusCode::NO_CONTENT)
+    Ok(tx.commit().await.map(|()| StatusCode::NO_CONTENT)?)
 }
 
 pub async fn report(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path((attempt, position)): Path<(AttemptId, u8)>,
     Payload(mut report): Payload<StepReport>,
@@ -115,11 +128,11 @@ pub async fn report(
         }
     }
     tx.put_report(&attempt, position.into(), &report).await?;
-    tx.commit().await.map(|()| StatusCode::NO_CONTENT)
+    Ok(tx.commit().await.map(|()| StatusCode::NO_CONTENT)?)
 }
 
 pub async fn tests(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     session: Session,
     Path((attempt, batch)): Path<(AttemptId, usize)>,
     Payload(cases): Payload<Vec<Case>>,

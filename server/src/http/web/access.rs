@@ -11,11 +11,11 @@ use pipeline_core::api::{AuditEntry, ChangePassword, CreateToken, CreateUser, Gr
 use pipeline_core::secret::Secret;
 use serde::Deserialize;
 
-use super::frame::{Frame, Older, render};
-use crate::access::{Actor, Via, logins, tokens, users};
-use crate::app::App;
+use super::frame::{Frame, PageStart, render};
 use crate::error::{Error, Result};
 use crate::http::guard::Login;
+use crate::http::state::AppState;
+use crate::services::access::{Actor, Via, logins, tokens, users};
 
 const ENTRIES_PER_PAGE: usize = 100;
 
@@ -62,19 +62,19 @@ struct UsersPage {
     users: Vec<User>,
 }
 
-pub async fn users(State(app): State<Arc<App>>, frame: Frame) -> Result<Html<String>> {
+pub async fn users(State(app): State<Arc<AppState>>, frame: Frame) -> Result<Html<String>> {
     let users = app.store.read().await?.users().await?.into_iter().map(|user| user.about).collect();
     render(&UsersPage { frame, users })
 }
 
 pub async fn add_user(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Form(fields): Form<Fields>,
 ) -> Result<Redirect> {
     let user = CreateUser { name: fields.name.trim().into(), password: fields.password(), rights: fields.rights()? };
-    users::add(&app, &actor, user).await.map(|_| frame.go_to("/users"))
+    users::add(&app.authenticator, &actor, user).await.map(|_| frame.go_to("/users"))
 }
 
 #[derive(Deserialize)]
@@ -86,16 +86,16 @@ pub enum Change {
 }
 
 pub async fn change_user(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Path((name, change)): Path<(String, Change)>,
     Form(fields): Form<Fields>,
 ) -> Result<Redirect> {
     match change {
-        Change::Grant => users::grant(&app, &actor, &name, fields.grant()?).await?,
-        Change::Password => users::set_password(&app, &actor, &name, fields.password()).await?,
-        Change::Remove => users::remove(&app, &actor, &name).await?,
+        Change::Grant => users::grant(&app.store, &actor, &name, fields.grant()?).await?,
+        Change::Password => users::set_password(&app.authenticator, &actor, &name, fields.password()).await?,
+        Change::Remove => users::remove(&app.store, &actor, &name).await?,
     };
     Ok(frame.go_to("/users"))
 }
@@ -110,13 +110,13 @@ struct AccountPage<'a> {
     login: Option<Secret>,
 }
 
-pub async fn account(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
+pub async fn account(State(app): State<Arc<AppState>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
     render(&AccountPage { frame, actor, url: &app.url, login: None })
 }
 
 /// Who comes through OpenID Connect has no password to give to `pipeline login`.
 pub async fn login_for_command_line(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     login: Option<Extension<Login>>,
@@ -124,18 +124,18 @@ pub async fn login_for_command_line(
     let Some(Extension(Login(login))) = login.filter(|_| actor.via == Via::Oidc) else {
         return Err(Error::Invalid("this is for a browser that has logged in through OpenID Connect".into()));
     };
-    render(&AccountPage { frame, url: &app.url, login: Some(logins::copy(&app, &actor, &login).await?), actor })
+    render(&AccountPage { frame, url: &app.url, login: Some(logins::copy(&app.store, &actor, &login).await?), actor })
 }
 
 /// That ends the user's logins.
 pub async fn change_own_password(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Form(fields): Form<Fields>,
 ) -> Result<Redirect> {
     let change = ChangePassword { password: fields.password(), current: fields.current.unwrap_or("".into()) };
-    users::change_own_password(&app, &actor, change).await.map(|_| frame.go_to("/login"))
+    users::change_own_password(&app.authenticator, &actor, change).await.map(|_| frame.go_to("/login"))
 }
 
 #[derive(Template)]
@@ -147,33 +147,33 @@ struct TokensPage<'a> {
     url: &'a str,
 }
 
-async fn tokens_page(app: &App, frame: Frame, made: Option<NewToken>) -> Result<Html<String>> {
+async fn tokens_page(app: &AppState, frame: Frame, made: Option<NewToken>) -> Result<Html<String>> {
     let tokens = app.store.read().await?.tokens().await?;
     render(&TokensPage { frame, tokens, made, url: &app.url })
 }
 
-pub async fn tokens(State(app): State<Arc<App>>, frame: Frame) -> Result<Html<String>> {
+pub async fn tokens(State(app): State<Arc<AppState>>, frame: Frame) -> Result<Html<String>> {
     tokens_page(&app, frame, None).await
 }
 
 pub async fn create_token(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Form(fields): Form<Fields>,
 ) -> Result<Html<String>> {
     let expires_in = Some(fields.expires_in.trim().to_owned()).filter(|time| !time.is_empty());
     let request = CreateToken { name: fields.name.trim().into(), rights: fields.rights()?, expires_in };
-    tokens_page(&app, frame, Some(tokens::create(&app, &actor, request).await?)).await
+    tokens_page(&app, frame, Some(tokens::create(&app.store, &actor, request).await?)).await
 }
 
 pub async fn revoke_token(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Path(id): Path<i64>,
 ) -> Result<Redirect> {
-    tokens::revoke(&app, &actor, id).await.map(|_| frame.go_to("/tokens"))
+    tokens::revoke(&app.authenticator, &actor, id).await.map(|_| frame.go_to("/tokens"))
 }
 
 #[derive(Template)]
@@ -183,7 +183,11 @@ struct AuditPage {
     entries: Vec<AuditEntry>,
 }
 
-pub async fn audit(State(app): State<Arc<App>>, frame: Frame, Query(older): Query<Older>) -> Result<Html<String>> {
+pub async fn audit(
+    State(app): State<Arc<AppState>>,
+    frame: Frame,
+    Query(older): Query<PageStart>,
+) -> Result<Html<String>> {
     let entries = app.store.read().await?.audit(older.before, ENTRIES_PER_PAGE).await?;
     render(&AuditPage { frame, entries })
 }

@@ -10,13 +10,13 @@ use pipeline_core::api::{self, Break, Breaks, ClaimBreak, DeliveryState, Overrid
 use pipeline_core::breaks::bisect::Finding;
 use serde::Deserialize;
 
-use super::frame::{Frame, Older, ROWS_PER_PAGE, render};
-use crate::access::Actor;
-use crate::app::App;
-use crate::breaks::{self, Wanted, claims, line};
+use super::frame::{Frame, PageStart, ROWS_PER_PAGE, render};
 use crate::error::Result;
 use crate::http::extract::Client;
-use crate::{pipelines, test_results};
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::breaks::{self, Wanted, claims};
+use crate::services::{pipelines, test_results};
 
 #[derive(Template)]
 #[template(path = "breaks.html")]
@@ -27,14 +27,14 @@ struct ListPage {
 }
 
 pub async fn list(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
-    Query(older): Query<Older>,
+    Query(older): Query<PageStart>,
 ) -> Result<Html<String>> {
-    let open = breaks::list(&app, &actor, &Wanted::default(), None, 0).await?.breaks;
+    let open = breaks::list(&app.store, &actor, &Wanted::default(), None, 0).await?.breaks;
     let mut all =
-        breaks::list(&app, &actor, &Wanted { pipeline: None, all: true }, older.before, ROWS_PER_PAGE).await?;
+        breaks::list(&app.store, &actor, &Wanted { pipeline: None, all: true }, older.before, ROWS_PER_PAGE).await?;
     all.breaks.retain(|it| open.iter().all(|shown| shown.id != it.id));
     render(&ListPage { frame, open, all })
 }
@@ -47,15 +47,15 @@ struct BreakPage {
 }
 
 pub async fn page(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Path(id): Path<i64>,
 ) -> Result<Html<String>> {
-    render(&BreakPage { frame, it: breaks::show(&app, &actor, id).await? })
+    render(&BreakPage { frame, it: breaks::show(&app.store, &actor, id).await? })
 }
 
-fn back(app: &App, id: i64) -> Redirect {
+fn back(app: &AppState, id: i64) -> Redirect {
     Redirect::to(&format!("{}{}", app.config.base(), api::break_path(id)))
 }
 
@@ -70,7 +70,7 @@ pub struct Fields {
 }
 
 pub async fn claim(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(id): Path<i64>,
     Form(fields): Form<Fields>,
@@ -80,18 +80,18 @@ pub async fn claim(
         .map(|()| back(&app, id))
 }
 
-pub async fn release(State(app): State<Arc<App>>, actor: Actor, Path(id): Path<i64>) -> Result<Redirect> {
-    claims::release(&app, &actor, id).await.map(|()| back(&app, id))
+pub async fn release(State(app): State<Arc<AppState>>, actor: Actor, Path(id): Path<i64>) -> Result<Redirect> {
+    claims::release(&app.store, &actor, id).await.map(|()| back(&app, id))
 }
 
 pub async fn override_stop(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(id): Path<i64>,
     Form(fields): Form<Fields>,
 ) -> Result<Redirect> {
     let request = OverrideStop { run: fields.run, reason: fields.reason.unwrap_or_default() };
-    line::override_stop(&app, &actor, id, request).await.map(|()| back(&app, id))
+    claims::override_stop(&app.store, &actor, id, request).await.map(|()| back(&app, id))
 }
 
 /// The query of the link in a mail.
@@ -115,27 +115,27 @@ struct ConfirmPage {
 
 /// Opening the link changes nothing, since mail scanners open links too.
 pub async fn ask(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     Client(from): Client,
     Path(id): Path<i64>,
     Query(link): Query<Link>,
 ) -> Result<Html<String>> {
-    let (_, it) = claims::by_link(&app, id, &link.address, &link.key, from).await?;
+    let (_, it) = claims::by_link(&app.store, id, &link.address, &link.key, from).await?;
     render(&ConfirmPage { frame: Frame::bare(&app), it: it.into(), address: link.address, is_done: false })
 }
 
 pub async fn confirm(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     Client(from): Client,
     Path(id): Path<i64>,
     Query(link): Query<Link>,
     Form(fields): Form<Fields>,
 ) -> Result<Html<String>> {
-    let (actor, _) = claims::by_link(&app, id, &link.address, &link.key, from).await?;
+    let (actor, _) = claims::by_link(&app.store, id, &link.address, &link.key, from).await?;
     claims::claim(&app, &actor, id, ClaimBreak { note: fields.note, ..ClaimBreak::default() }).await?;
     render(&ConfirmPage {
         frame: Frame::bare(&app),
-        it: breaks::show(&app, &actor, id).await?,
+        it: breaks::show(&app.store, &actor, id).await?,
         address: link.address,
         is_done: true,
     })
@@ -150,7 +150,7 @@ struct TestsPage {
 }
 
 pub async fn tests(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Path(pipeline): Path<String>,
@@ -161,12 +161,12 @@ pub async fn tests(
 }
 
 pub async fn quarantine(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(name): Path<String>,
     Form(fields): Form<Fields>,
 ) -> Result<Redirect> {
     let request = SetQuarantine { test: fields.test.unwrap_or_default(), duration: fields.hold, reason: fields.reason };
-    test_results::quarantine(&app, &actor, &name, request).await?;
+    test_results::quarantine(&app.store, &actor, &name, request).await?;
     Ok(Redirect::to(&format!("{}{}/tests", app.config.base(), api::pipeline_path(&name))))
 }

@@ -1,6 +1,6 @@
 //! The geometry of a chart of a few series over time.
 
-use pipeline_core::access_log::Traffic;
+use pipeline_core::formats::access_log::Traffic;
 use pipeline_core::time::Timestamp;
 
 const WIDTH: f64 = 720.0;
@@ -100,7 +100,8 @@ impl Chart {
         let label = |at: usize| {
             Timestamp(first + at as i64 * step).to_the_minute()[if minutes < 24 * 60 { 11 } else { 5 }..16].to_owned()
         };
-        let (labels, [hits, users]) = ((0..series[0].len()).map(label).collect::<Vec<_>>(), series);
+        let labels = (0..series[0].len()).map(label).collect::<Vec<_>>();
+        let [hits, users] = series;
         Self::new(
             "Hits and unique users per minute, in UTC",
             &labels,

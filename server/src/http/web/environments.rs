@@ -11,12 +11,12 @@ use pipeline_core::run::Status;
 use serde::Deserialize;
 
 use super::actions::show;
-use super::frame::{Frame, Older, ROWS_PER_PAGE, render};
-use super::topology::Picture;
-use crate::access::Actor;
-use crate::app::App;
-use crate::environments::{self, view};
+use super::frame::{Frame, PageStart, ROWS_PER_PAGE, render};
+use super::topology::Diagram;
 use crate::error::Result;
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::environments::{self, view};
 
 #[derive(Template)]
 #[template(path = "environments.html")]
@@ -25,8 +25,8 @@ struct ListPage {
     states: Vec<EnvironmentState>,
 }
 
-pub async fn list(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
-    render(&ListPage { frame, states: view::list(&app, &actor).await? })
+pub async fn list(State(app): State<Arc<AppState>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
+    render(&ListPage { frame, states: view::list(&app.store, &app.deployments, &actor).await? })
 }
 
 #[derive(Template)]
@@ -35,7 +35,7 @@ struct EnvironmentPage {
     frame: Frame,
     actor: Actor,
     state: EnvironmentState,
-    pictures: Vec<Picture>,
+    pictures: Vec<Diagram>,
 }
 
 impl EnvironmentPage {
@@ -48,16 +48,20 @@ impl EnvironmentPage {
 }
 
 pub async fn page(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Path(name): Path<String>,
-    Query(older): Query<Older>,
+    Query(older): Query<PageStart>,
 ) -> Result<Html<String>> {
     render(&EnvironmentPage {
         frame,
-        state: view::show(&app, &actor, &name, older.before, ROWS_PER_PAGE).await?,
-        pictures: crate::topologies::list(&app, &actor, &name).await?.into_iter().map(Picture::of).collect(),
+        state: view::show(&app.store, &app.deployments, &actor, &name, older.before, ROWS_PER_PAGE).await?,
+        pictures: crate::services::topologies::list(&app.store, &actor, &name)
+            .await?
+            .into_iter()
+            .map(Diagram::of)
+            .collect(),
         actor,
     })
 }
@@ -72,12 +76,12 @@ pub struct Fields {
     force: Option<String>,
 }
 
-fn back(app: &App, name: &str) -> Redirect {
+fn back(app: &AppState, name: &str) -> Redirect {
     Redirect::to(&format!("{}{}", app.config.base(), api::environment_path(name)))
 }
 
 pub async fn freeze(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(name): Path<String>,
     Form(fields): Form<Fields>,
@@ -85,12 +89,12 @@ pub async fn freeze(
     environments::freeze(&app, &actor, &name, fields.reason).await.map(|()| back(&app, &name))
 }
 
-pub async fn unfreeze(State(app): State<Arc<App>>, actor: Actor, Path(name): Path<String>) -> Result<Redirect> {
+pub async fn unfreeze(State(app): State<Arc<AppState>>, actor: Actor, Path(name): Path<String>) -> Result<Redirect> {
     environments::unfreeze(&app, &actor, &name).await.map(|()| back(&app, &name))
 }
 
 pub async fn rollback(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(name): Path<String>,
     Form(fields): Form<Fields>,
@@ -98,5 +102,5 @@ pub async fn rollback(
     let Fields { reason, pipeline, to, undo_migrations, force } = fields;
     let request =
         AskRollback { pipeline, to, reason, undo_migrations: undo_migrations.is_some(), force: force.is_some() };
-    Ok(show(&app, &environments::rollback::start(&app, &actor, &name, request).await?.0))
+    Ok(show(&app, &environments::rollback::start(&app.store, &actor, &name, request).await?.0))
 }

@@ -15,16 +15,16 @@ use pipeline_core::ids::RunName;
 use pipeline_core::run::Status;
 use pipeline_core::time::{Timestamp, rounded};
 
-use super::csrf;
-use crate::access::Actor;
-use crate::app::App;
 use crate::error::{Error, Result};
+use crate::http::csrf;
 use crate::http::guard::Login;
+use crate::http::state::AppState;
+use crate::services::access::Actor;
 
 pub const ROWS_PER_PAGE: usize = 30;
 
 #[derive(serde::Deserialize)]
-pub struct Older {
+pub struct PageStart {
     pub before: Option<i64>,
 }
 
@@ -37,23 +37,23 @@ pub struct Frame {
     now: Timestamp,
 }
 
-impl FromRequestParts<Arc<App>> for Frame {
+impl FromRequestParts<Arc<AppState>> for Frame {
     type Rejection = Error;
 
-    async fn from_request_parts(parts: &mut Parts, app: &Arc<App>) -> Result<Self> {
+    async fn from_request_parts(parts: &mut Parts, app: &Arc<AppState>) -> Result<Self> {
         let csrf = parts.extensions.get().map(|Login(login)| csrf::token(login)).unwrap_or_default();
         Ok(Self { actor: parts.extensions.get().cloned(), csrf, uri: parts.uri.clone(), ..Self::bare(app) })
     }
 }
 
 impl Frame {
-    pub fn bare(app: &App) -> Self {
+    pub fn bare(app: &AppState) -> Self {
         Self {
             base: app.config.base().into(),
             actor: None,
             csrf: String::new(),
             uri: Default::default(),
-            now: crate::now(),
+            now: crate::clock::now(),
         }
     }
 
@@ -72,7 +72,8 @@ impl Frame {
 
     /// This page's query with one value changed, or if that is empty taken out. It starts at the first page.
     pub fn with(&self, key: &str, value: impl ToString) -> String {
-        let (mut query, value) = (url::form_urlencoded::Serializer::new(String::new()), value.to_string());
+        let mut query = url::form_urlencoded::Serializer::new(String::new());
+        let value = value.to_string();
         let own = url::form_urlencoded::parse(self.uri.query().unwrap_or_default().as_bytes());
         query.extend_pairs(
             own.filter(|(other, value)| ![key, "page", "before"].contains(&&**other) && !value.is_empty()),
@@ -161,8 +162,8 @@ impl Frame {
 
     /// How far a running stage is through its usual time, from 0 to 1 and in words.
     pub fn progress(&self, stage: &Stage, usual: &HashMap<String, Duration>) -> Option<(f64, String)> {
-        let (used, usual) =
-            (stage.duration(self.now).filter(|_| stage.status == Status::Running)?, usual.get(&stage.name)?);
+        let used = stage.duration(self.now).filter(|_| stage.status == Status::Running)?;
+        let usual = usual.get(&stage.name)?;
         Some((
             (used.as_secs_f64() / usual.as_secs_f64().max(0.001)).min(1.0),
             format!("{} of about {}", rounded(used), rounded(*usual)),

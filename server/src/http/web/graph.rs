@@ -3,11 +3,11 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use pipeline_core::api::{Run, StationKind, ValueStream};
+use pipeline_core::api::{Run, StreamNodeKind, ValueStream};
+use pipeline_core::charts::layout::{Layout, Node, Place};
 use pipeline_core::dag::Plan;
-use pipeline_core::layout::{Layout, Node, Place};
 use pipeline_core::run::Status;
-use pipeline_core::wording::cut;
+use pipeline_core::text::wording::cut;
 
 use super::frame::Frame;
 
@@ -48,9 +48,20 @@ pub fn width_of(text: &str, size: i32) -> i32 {
 
 impl Item {
     fn new(name: &str, status: Status, note: &str, link: String) -> Self {
-        let (progress, cargo, is_round, place) = Default::default();
-        let (title, mark) = (format!("{name}: {note}"), status.mark());
-        Self { name: cut(name, 40), note: cut(note, 30), title, mark, status, link, progress, cargo, is_round, place }
+        let title = format!("{name}: {note}");
+        let mark = status.mark();
+        Self {
+            name: cut(name, 40),
+            note: cut(note, 30),
+            title,
+            mark,
+            status,
+            link,
+            progress: Default::default(),
+            cargo: Default::default(),
+            is_round: Default::default(),
+            place: Default::default(),
+        }
     }
 
     pub fn has_two_lines(&self) -> bool {
@@ -87,11 +98,13 @@ impl Graph {
     }
 
     pub fn of_run(frame: &Frame, plan: &Plan, run: &Run, usual: &HashMap<String, Duration>) -> Self {
-        let (grouped, stages) = (plan.grouped(), run.grouped_stages());
+        let grouped = plan.grouped();
+        let stages = run.grouped_stages();
         let (plan, stages) = grouped.as_ref().map_or((plan, &run.stages[..]), |grouped| (grouped, &stages));
         let index: HashMap<usize, usize> = plan.order().iter().copied().zip(0..).collect();
         let item = |&position: &usize| {
-            let (stage, inputs) = (&stages[position], &plan.stage(position).inputs);
+            let stage = &stages[position];
+            let inputs = &plan.stage(position).inputs;
             let makes = |other: usize, name: &String| plan.stage(other).artifacts.contains_key(name);
             // From an earlier stage, it comes by way of the first need that leads there.
             let way = |name: &&String| {
@@ -125,9 +138,9 @@ impl Graph {
     pub fn of_stream(frame: &Frame, stream: &ValueStream) -> Self {
         let items = stream.stations.iter().map(|it| {
             let item = Item::new(&it.name, it.status, &it.note, format!("{}{}", frame.base, it.path));
-            let mark = if it.kind == StationKind::Commit { '◆' } else { item.mark };
+            let mark = if it.kind == StreamNodeKind::Commit { '◆' } else { item.mark };
             let from = it.from.iter().map(|&from| (from, String::new())).collect();
-            (Item { mark, is_round: it.kind != StationKind::Run, ..item }, from)
+            (Item { mark, is_round: it.kind != StreamNodeKind::Run, ..item }, from)
         });
         Self::of(items.collect())
     }

@@ -7,14 +7,14 @@ use axum::extract::{Path, Query, State};
 use axum::response::Html;
 use pipeline_core::api::{Break, Deliveries, Pipeline, Run, Runs, Stage};
 
-use super::frame::{Frame, Older, ROWS_PER_PAGE, render};
-use crate::access::Actor;
-use crate::app::App;
-use crate::breaks::{self, Wanted};
+use super::frame::{Frame, PageStart, ROWS_PER_PAGE, render};
 use crate::error::Result;
 use crate::http::extract::OnRef;
-use crate::triggers::hooks;
-use crate::{pipelines, views};
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::breaks::{self, Wanted};
+use crate::services::triggers::hooks;
+use crate::services::{pipelines, views};
 
 /// With more stages than this, a cell has only its mark.
 const MAX_ROOMY_COLUMNS: usize = 8;
@@ -41,15 +41,15 @@ impl PipelinePage {
 }
 
 pub async fn pipeline(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Path(name): Path<String>,
-    Query(older): Query<Older>,
+    Query(older): Query<PageStart>,
     Query(on): Query<OnRef>,
 ) -> Result<Html<String>> {
     let breaks =
-        breaks::list(&app, &actor, &Wanted { pipeline: Some(name.clone()), all: false }, None, 0).await?.breaks;
+        breaks::list(&app.store, &actor, &Wanted { pipeline: Some(name.clone()), all: false }, None, 0).await?.breaks;
     let mut db = app.store.read().await?;
     let record = pipelines::find(&mut db, &actor, &name).await?;
     let chosen = on.git_ref.filter(|name| !name.is_empty());
@@ -57,7 +57,8 @@ pub async fn pipeline(
     let refs =
         db.recent_refs(&record).await?.iter().map(|name| name.trim_start_matches("refs/heads/").into()).collect();
     let plan = db.plan(record.definition).await?;
-    let (has_reuse, grouped) = (plan.definition.has_reuse(), plan.grouped());
+    let has_reuse = plan.definition.has_reuse();
+    let grouped = plan.grouped();
     let plan = grouped.as_ref().unwrap_or(&plan);
     let targets: Vec<String> = plan.order().iter().map(|&stage| plan.stage(stage).name.clone()).collect();
     for run in history.runs.iter_mut().filter(|run| run.stages.iter().any(|stage| stage.matrix.is_some())) {
@@ -91,12 +92,12 @@ struct DeliveriesPage {
 }
 
 pub async fn deliveries(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Path(pipeline): Path<String>,
-    Query(older): Query<Older>,
+    Query(older): Query<PageStart>,
 ) -> Result<Html<String>> {
-    let page = hooks::list(&app, &actor, &pipeline, older.before, ROWS_PER_PAGE).await?;
+    let page = hooks::list(&app.store, &actor, &pipeline, older.before, ROWS_PER_PAGE).await?;
     render(&DeliveriesPage { frame, pipeline, page })
 }

@@ -11,11 +11,11 @@ use pipeline_core::api::{Break, Light, QueueEntry};
 use pipeline_core::breaks::Kind;
 
 use super::frame::{Frame, render};
-use crate::access::Actor;
-use crate::app::App;
 use crate::error::Result;
-use crate::overview::glances::{self, Filter, Glance, STATES};
-use crate::overview::queue;
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::overview::queue;
+use crate::services::overview::summaries::{self, Filter, PipelineSummary, STATES};
 
 const PIPELINES_PER_PAGE: usize = 100;
 const MAX_ALERTS: usize = 6;
@@ -28,7 +28,7 @@ struct HomePage<'a> {
     breaks: Vec<&'a Break>,
     approvals: Vec<QueueEntry>,
     groups: BTreeSet<&'a str>,
-    shown: &'a [&'a Glance],
+    shown: &'a [&'a PipelineSummary],
     matching: usize,
     total: usize,
     page: usize,
@@ -36,7 +36,7 @@ struct HomePage<'a> {
 }
 
 impl HomePage<'_> {
-    fn by_group(&self) -> impl Iterator<Item = &[&Glance]> {
+    fn by_group(&self) -> impl Iterator<Item = &[&PipelineSummary]> {
         self.shown.chunk_by(|a, b| a.group() == b.group())
     }
 
@@ -56,17 +56,18 @@ pub struct Page {
 }
 
 pub async fn page(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Query(filter): Query<Filter>,
     Query(Page { page }): Query<Page>,
 ) -> Result<Html<String>> {
-    let all = glances::all(&app, &actor).await?;
-    let mut approvals = queue::approvals(&app, &actor).await?;
+    let all = summaries::all(&app, &app.summaries, &actor).await?;
+    let mut approvals = queue::approvals(&app.store, &actor).await?;
     let needs_a_runner = actor.rights.has(Role::Viewer) && app.store.read().await?.runners().await?.is_empty();
     let admits = filter.admitting()?;
-    let mut matching: Vec<&Glance> = all.iter().filter(|it| actor.sees(&it.record.name) && admits(it)).collect();
+    let mut matching: Vec<&PipelineSummary> =
+        all.iter().filter(|it| actor.sees(&it.record.name) && admits(it)).collect();
     matching.sort_by_key(|it| (it.group().is_none(), it.group()));
     approvals.retain(|entry| matching.iter().any(|it| it.record.name == entry.run.pipeline));
     let mut breaks: Vec<&Break> = matching.iter().flat_map(|it| &it.breaks).collect();
@@ -74,7 +75,7 @@ pub async fn page(
     let page = page.unwrap_or(1).clamp(1, matching.len().div_ceil(PIPELINES_PER_PAGE).max(1));
     let visible = || all.iter().filter(|it| actor.sees(&it.record.name));
     render(&HomePage {
-        groups: visible().filter_map(Glance::group).collect(),
+        groups: visible().filter_map(PipelineSummary::group).collect(),
         shown: matching.chunks(PIPELINES_PER_PAGE).nth(page - 1).unwrap_or_default(),
         matching: matching.len(),
         total: visible().count(),

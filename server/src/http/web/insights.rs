@@ -5,14 +5,14 @@ use std::sync::Arc;
 use askama::Template;
 use axum::extract::{Path, Query, State};
 use axum::response::Html;
-use pipeline_core::insights::{DEFINITIONS, Dora, Figures, Insights, Spread};
+use pipeline_core::charts::insights::{DEFINITIONS, Dora, Figures, Insights, Percentiles};
 
 use super::chart::Chart;
 use super::frame::{Frame, in_words, render};
-use crate::access::Actor;
-use crate::app::App;
 use crate::error::Result;
-use crate::overview::insights::{self, Span};
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::overview::insights::{self, Span};
 
 #[derive(Template)]
 #[template(path = "insights.html")]
@@ -26,7 +26,7 @@ struct InsightsPage {
 }
 
 impl InsightsPage {
-    fn spreads(&self) -> [(&str, Option<Spread>); 3] {
+    fn spreads(&self) -> [(&str, Option<Percentiles>); 3] {
         let all = &self.insights.overall;
         [("Build time", all.build_time), ("Queue time", all.queue_time), ("First feedback", all.first_feedback)]
     }
@@ -61,7 +61,7 @@ fn percent(value: f64) -> String {
 
 fn charts(days: &[Figures]) -> Vec<(Chart, &'static str)> {
     let labels: Vec<String> = days.iter().map(|day| day.from.to_the_minute()[5..10].into()).collect();
-    let series = |of: fn(&Figures) -> Option<Spread>, which: fn(Spread) -> u64| {
+    let series = |of: fn(&Figures) -> Option<Percentiles>, which: fn(Percentiles) -> u64| {
         days.iter().map(|day| of(day).map(|spread| which(spread) as f64)).collect()
     };
     let median = |of| series(of, |it| it.median);
@@ -98,13 +98,13 @@ fn dora(frame: &Frame, environments: &[Dora]) -> Vec<Bars> {
 }
 
 pub async fn page(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     name: Option<Path<String>>,
     Query(span): Query<Span>,
 ) -> Result<Html<String>> {
-    let insights = insights::gather(&app, &actor, name.as_ref().map(|name| name.as_str()), &span).await?;
+    let insights = insights::gather(&app.store, &actor, name.as_ref().map(|name| name.as_str()), &span).await?;
     let slowest = insights.slowest_stages.iter().map(|it| Bar {
         name: if name.is_some() { it.stage.clone() } else { format!("{} {}", it.pipeline, it.stage) },
         link: frame.pipeline_link(&it.pipeline),

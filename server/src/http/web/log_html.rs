@@ -8,7 +8,7 @@ use std::fmt::Write;
 use anstream::adapter::WinconBytes;
 use anstyle::{Effects, Style};
 use askama::filters::{Html, escape};
-use pipeline_core::log::{self, Kind};
+use pipeline_core::formats::log::{self, Kind};
 use pipeline_core::time::Timestamp;
 
 /// A longer line is broken, since all of it is sent again each time that it grows.
@@ -73,14 +73,17 @@ impl Renderer {
     }
 
     fn write(&self, html: &mut String, tag: &str, class: &str, line: &Line) {
-        let (attempt, at, time) = (self.attempt, line.offset, line.at.time_of_day());
+        let attempt = self.attempt;
+        let at = line.offset;
+        let time = line.at.time_of_day();
         let link = format_args!("<a href=\"?attempt={attempt}&amp;line={at}#L{at}\" tabindex=\"-1\">{time}</a>");
         let _ = writeln!(html, "<{tag} id=\"L{at}\"{class}>{link}<span>{}</span></{tag}>", line.html);
     }
 
     /// Renders the whole records in `bytes`, and moves past them.
     pub fn render(&mut self, bytes: &[u8]) -> String {
-        let (mut html, mut is_in_step) = (String::new(), false);
+        let mut html = String::new();
+        let mut is_in_step = false;
         for (record, raw) in log::records(bytes).zip(bytes.split_inclusive(|byte| *byte == b'\n')) {
             let is_output = matches!(record.kind, Kind::Line | Kind::Part);
             if let Some(line) = self.unfinished.take_if(|line| !is_output || line.html.len() > MAX_LINE) {

@@ -12,12 +12,12 @@ use pipeline_core::ids::Digest;
 use pipeline_core::run::Share;
 
 use super::frame::{Frame, render};
-use crate::access::Actor;
-use crate::app::App;
 use crate::error::{Error, Result};
-use crate::overview::queue;
-use crate::runners::{self, Action};
-use crate::scheduler::shares;
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::overview::queue;
+use crate::services::runners::{self, Action};
+use crate::services::scheduler::shares;
 
 #[derive(Template)]
 #[template(path = "queue.html")]
@@ -26,7 +26,7 @@ struct QueuePage {
     queue: Queue,
 }
 
-pub async fn queue(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
+pub async fn queue(State(app): State<Arc<AppState>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
     render(&QueuePage { frame, queue: queue::list(&app, &actor).await? })
 }
 
@@ -39,7 +39,7 @@ pub struct ShareFields {
 }
 
 pub async fn set_share(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Form(fields): Form<ShareFields>,
@@ -48,7 +48,7 @@ pub async fn set_share(
     let concurrency =
         limit.map_err(|_| Error::Invalid("the number of stages at once is a whole number, or empty".into()))?;
     let share = Share { priority: fields.priority, concurrency };
-    shares::set(&app, &actor, fields.pipeline.trim(), share).await.map(|_| frame.go_to("/queue"))
+    shares::set(&app.store, &actor, fields.pipeline.trim(), share).await.map(|_| frame.go_to("/queue"))
 }
 
 #[derive(Template)]
@@ -58,13 +58,13 @@ struct RunnersPage {
     runners: Vec<Runner>,
 }
 
-pub async fn runners(State(app): State<Arc<App>>, frame: Frame) -> Result<Html<String>> {
-    let runners = runners::list(&app, &mut app.store.read().await?).await?;
+pub async fn runners(State(app): State<Arc<AppState>>, frame: Frame) -> Result<Html<String>> {
+    let runners = runners::list(&app.config, &mut app.store.read().await?).await?;
     render(&RunnersPage { frame, runners })
 }
 
 pub async fn change_runner(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Path((id, action)): Path<(Digest, Action)>,
@@ -79,6 +79,6 @@ struct FleetsPage {
     fleets: Vec<FleetEntry>,
 }
 
-pub async fn fleets(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
-    render(&FleetsPage { frame, fleets: crate::fleets::list(&app, &actor).await? })
+pub async fn fleets(State(app): State<Arc<AppState>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
+    render(&FleetsPage { frame, fleets: crate::services::fleets::list(&app.store, &actor).await? })
 }

@@ -4,8 +4,6 @@ mod access;
 mod actions;
 mod breaks;
 mod chart;
-pub mod cookie;
-pub mod csrf;
 mod environments;
 mod frame;
 mod graph;
@@ -28,9 +26,8 @@ mod wall;
 use axum::http::header;
 use pipeline_core::access::Role::{Admin, Operator, Viewer};
 
-pub use login::failure_page;
-
-use super::table::Access::{Person, Pipeline, Public, Server, Wall};
+pub use self::login::failure_page;
+use super::access::Access::{Person, Pipeline, Public, Server, Wall};
 use super::table::Table;
 
 const STATIC_FILES: [(&str, &str, &str); 4] = [
@@ -118,7 +115,7 @@ pub fn add_routes(table: &mut Table) {
     table.get("/login", Public, login::form);
     table.post("/login", Public, login::submit);
     table.get("/login/oidc", Public, login::go_to_provider);
-    table.get(crate::access::oidc::CALLBACK, Public, login::come_back);
+    table.get(crate::services::access::oidc::CALLBACK, Public, login::oidc_callback);
     table.post("/logout", Person, login::logout);
     for (path, kind, content) in STATIC_FILES {
         table.get(path, Public, move || async move {

@@ -8,21 +8,22 @@ use askama::Template;
 use axum::extract::{Path, Query, State};
 use axum::response::Html;
 use pipeline_core::api::{ArtifactFiles, Break, Review, Run, Stage};
+use pipeline_core::formats::junit::{Case, Counts};
 use pipeline_core::ids::RunName;
-use pipeline_core::junit::{Case, Counts};
-use pipeline_core::run::{Artifact, Status};
+use pipeline_core::run::{Artifact, RunRecord, Status};
 
 use super::frame::{Frame, render};
 use super::graph::Graph;
 use super::timeline::Timeline;
-use crate::access::Actor;
-use crate::app::App;
-use crate::breaks::{self, Wanted, facts};
-use crate::environments::gates;
+use crate::clock::now;
 use crate::error::{Error, Result};
 use crate::http::extract::InRun;
-use crate::store::RunRecord;
-use crate::{artifact_files, artifacts, now, scheduler, views};
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::artifacts::{self, files};
+use crate::services::breaks::{self, Wanted, facts};
+use crate::services::environments::gates;
+use crate::services::{runs, views};
 
 const MAX_FAILURES: usize = 3;
 const MAX_FAILING_TESTS: usize = 5;
@@ -57,7 +58,7 @@ struct OpenGate {
     refusal: Option<String>,
 }
 
-async fn open_gates(app: &App, actor: &Actor, run: &RunRecord) -> Result<Vec<OpenGate>> {
+async fn open_gates(app: &AppState, actor: &Actor, run: &RunRecord) -> Result<Vec<OpenGate>> {
     let mut open: Vec<OpenGate> = Vec::new();
     for stage in (0..run.state.stages.len()).filter(|&stage| run.state.stages[stage].gate.awaits_approval) {
         let declared = run.plan.stage(stage);
@@ -69,20 +70,27 @@ async fn open_gates(app: &App, actor: &Actor, run: &RunRecord) -> Result<Vec<Ope
     Ok(open)
 }
 
-async fn failures<'a>(app: &Arc<App>, actor: &Actor, record: &RunRecord, run: &'a Run) -> Result<Vec<Failure<'a>>> {
-    let (wanted, mut failures) = (Wanted { pipeline: Some(run.pipeline.clone()), all: false }, Vec::new());
+async fn failures<'a>(
+    app: &Arc<AppState>,
+    actor: &Actor,
+    record: &RunRecord,
+    run: &'a Run,
+) -> Result<Vec<Failure<'a>>> {
+    let wanted = Wanted { pipeline: Some(run.pipeline.clone()), all: false };
+    let mut failures = Vec::new();
     for (position, stage) in run.stages.iter().enumerate().filter(|(_, it)| it.status.is_red()).take(MAX_FAILURES) {
         let is_its = |it: &Break| {
             it.stage.as_ref() == Some(&stage.name) && it.git_ref == run.git_ref && it.first.run <= run.number
         };
-        let open_break = breaks::list(app, actor, &wanted, None, 0).await?.breaks.into_iter().find(is_its);
-        let (mut tests, mut last_words) = (Vec::new(), Vec::new());
+        let open_break = breaks::list(&app.store, actor, &wanted, None, 0).await?.breaks.into_iter().find(is_its);
+        let mut tests = Vec::new();
+        let mut last_words = Vec::new();
         let attempt = app.store.read().await?.attempt_of(record.id, position, stage.attempt).await?;
         if let Some(attempt) = attempt.filter(|_| stage.started_at.is_some()) {
             tests = app.store.read().await?.cases(attempt.id).await?;
             tests.retain(|case| case.outcome.is_red());
             let unread = |error| vec![format!("The log cannot be shown: {error}")];
-            last_words = facts::last_words(app, &attempt).await.unwrap_or_else(unread);
+            last_words = facts::last_words(&app.context, &attempt).await.unwrap_or_else(unread);
         }
         failures.push(Failure { stage, tests, last_words, open_break });
     }
@@ -90,18 +98,19 @@ async fn failures<'a>(app: &Arc<App>, actor: &Actor, record: &RunRecord, run: &'
 }
 
 pub async fn page(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Path(name): Path<RunName>,
 ) -> Result<Html<String>> {
     let mut db = app.store.read().await?;
-    let record = scheduler::find_run(&mut db, &actor, &name).await?;
+    let record = runs::find_run(&mut db, &actor, &name).await?;
     let run = views::run(&app, &mut db, &record).await?;
     let usual = if run.status == Status::Running { db.usual_times(&record).await? } else { HashMap::new() };
     let mut tests = HashMap::new();
     for attempt in db.attempts(record.id).await? {
-        let (declared, state) = (record.plan.stage(attempt.stage), &record.state.stages[attempt.stage]);
+        let declared = record.plan.stage(attempt.stage);
+        let state = &record.state.stages[attempt.stage];
         if attempt.number == state.attempt && !declared.reports.junit.is_empty() {
             let counts = Counts::of(db.outcomes(attempt.id).await?.iter().map(|(_, outcome)| outcome));
             tests.extend((counts.cases > 0).then(|| (declared.name.clone(), counts)));
@@ -140,15 +149,15 @@ pub struct Search {
 }
 
 pub async fn artifact(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Path(place): Path<InRun>,
     Query(Search { search }): Query<Search>,
 ) -> Result<Html<String>> {
-    let artifact = artifacts::find(&app, &actor, &place.run(), &place.name, None).await?;
-    let listing = artifact_files::list(&app, &artifact, &search).await?;
-    let trace = match crate::provenance::trace(&app, &actor, &place.run(), &place.name).await {
+    let artifact = artifacts::find(&app.store, &actor, &place.run(), &place.name, None).await?;
+    let listing = files::list(&app, &artifact, &search).await?;
+    let trace = match crate::services::provenance::trace(&app.store, &actor, &place.run(), &place.name).await {
         // JUnit files and upstream artifacts have none in this run.
         Err(Error::NotFound(_)) => None,
         trace => Some(trace?),

@@ -8,12 +8,13 @@ use axum::extract::{Path, State};
 use axum::response::{Html, Redirect};
 use pipeline_core::api::{self, SecretInfo};
 use pipeline_core::secret::Secret;
+use pipeline_store::Scope;
 
 use super::frame::{Frame, render};
-use crate::access::Actor;
-use crate::app::App;
 use crate::error::Result;
-use crate::secrets::{self, Scope};
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::secrets;
 
 fn path_of(scope: &Scope) -> String {
     match scope {
@@ -39,8 +40,8 @@ struct SecretsPage {
     secrets: Vec<(String, String, SecretInfo)>,
 }
 
-pub async fn all(State(app): State<Arc<App>>, frame: Frame) -> Result<Html<String>> {
-    let row = |record: crate::store::SecretRecord| {
+pub async fn all(State(app): State<Arc<AppState>>, frame: Frame) -> Result<Html<String>> {
+    let row = |record: pipeline_store::SecretRecord| {
         let scope = match record.scope.split_once(' ')? {
             ("pipeline", name) => Scope::Pipeline(name.into()),
             ("environment", name) => Scope::Environment(name.into()),
@@ -53,12 +54,12 @@ pub async fn all(State(app): State<Arc<App>>, frame: Frame) -> Result<Html<Strin
 }
 
 pub async fn page(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Path(Place { scope }): Path<Place>,
 ) -> Result<Html<String>> {
-    let secrets = secrets::list(&app, &actor, &scope).await?;
+    let secrets = secrets::list(&app.store, &actor, &scope).await?;
     let secrets = secrets.into_iter().map(|info| (scope.to_string(), path_of(&scope), info)).collect();
     render(&SecretsPage { frame, scope: Some(scope), secrets })
 }
@@ -71,7 +72,7 @@ pub struct Fields {
 }
 
 pub async fn change(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Path(Place { scope }): Path<Place>,

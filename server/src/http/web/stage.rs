@@ -10,17 +10,17 @@ use futures_util::TryStreamExt;
 use pipeline_core::api::{Run, Stage, Tests};
 use pipeline_core::reports::{Effect, Severity, StepReport};
 use pipeline_core::settings::Explained;
+use pipeline_store::AttemptRecord;
 use serde::Deserialize;
 
 use super::chart::Chart;
 use super::frame::{Frame, render};
 use super::log_html::Renderer;
-use crate::access::Actor;
-use crate::app::App;
 use crate::error::Result;
 use crate::http::extract::InRun;
-use crate::store::AttemptRecord;
-use crate::{logs, scheduler, test_results, views};
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::{logs, runs, test_results, views};
 
 const TESTS_PER_PAGE: usize = 100;
 
@@ -81,14 +81,14 @@ pub struct Window {
 }
 
 pub async fn page(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Path(path): Path<InRun>,
     Query(window): Query<Window>,
 ) -> Result<Html<String>> {
     let mut db = app.store.read().await?;
-    let record = scheduler::find_run(&mut db, &actor, &path.run()).await?;
+    let record = runs::find_run(&mut db, &actor, &path.run()).await?;
     let run = views::run(&app, &mut db, &record).await?;
     let cells: Vec<&Stage> =
         run.stages.iter().filter(|it| it.matrix.as_ref().is_some_and(|it| it.group == path.name)).collect();
@@ -98,9 +98,10 @@ pub async fn page(
     let position = record.plan.position(&path.name)?;
     let stage = &run.stages[position];
     let settings = record.plan.stage(position).settings.as_ref().map(|it| it.explain(None)).unwrap_or_default();
-    let (mut reports, mut tests) = Default::default();
+    let mut reports = Default::default();
+    let mut tests = Default::default();
     let log = if stage.attempt > 0 {
-        let attempt = scheduler::find_attempt(&mut db, &actor, &path.run(), &path.name, window.attempt).await?;
+        let attempt = runs::find_attempt(&mut db, &actor, &path.run(), &path.name, window.attempt).await?;
         reports = db.reports(attempt.id).await?;
         tests = test_results::of_attempt(&mut db, &record, &attempt, &window.test, TESTS_PER_PAGE).await?;
         drop(db);
@@ -127,17 +128,19 @@ pub async fn page(
     })
 }
 
-async fn log_window(app: &Arc<App>, attempt: &AttemptRecord, until: Option<u64>) -> Result<LogWindow> {
+async fn log_window(app: &Arc<AppState>, attempt: &AttemptRecord, until: Option<u64>) -> Result<LogWindow> {
     let end = until.unwrap_or(u64::MAX).max(LOG_WINDOW).min(attempt.log_size);
-    let (start, mut bytes) = (logs::tail_offset(app, attempt.id, end, LOG_WINDOW).await?, Vec::new());
-    let mut pages = std::pin::pin!(logs::pages(app.clone(), attempt.id, start, Duration::ZERO));
+    let start = logs::tail_offset(app, attempt.id, end, LOG_WINDOW).await?;
+    let mut bytes = Vec::new();
+    let mut pages = std::pin::pin!(logs::pages(app.context.clone(), attempt.id, start, Duration::ZERO));
     while start + (bytes.len() as u64) < end
         && let Some(page) = pages.try_next().await?
     {
         bytes.extend(page.records);
     }
     bytes.truncate((end - start) as usize);
-    let (mut renderer, is_tail) = (Renderer::new(attempt.number, start), end == attempt.log_size);
+    let mut renderer = Renderer::new(attempt.number, start);
+    let is_tail = end == attempt.log_size;
     Ok(LogWindow {
         attempt: attempt.number,
         html: renderer.render(&bytes),
@@ -148,7 +151,7 @@ async fn log_window(app: &Arc<App>, attempt: &AttemptRecord, until: Option<u64>)
     })
 }
 
-async fn matches(app: &Arc<App>, attempt: &AttemptRecord, text: &str, from: u64) -> Result<LogWindow> {
+async fn matches(app: &Arc<AppState>, attempt: &AttemptRecord, text: &str, from: u64) -> Result<LogWindow> {
     let (found, further) = logs::search(app, attempt.id, text, from).await?;
     let html = found.iter().map(|(offset, record)| Renderer::new(attempt.number, *offset).render(record)).collect();
     Ok(LogWindow { attempt: attempt.number, html, further, ..LogWindow::default() })

@@ -8,10 +8,10 @@ use axum::response::{Html, Redirect};
 use pipeline_core::api::{Prune, Pruned};
 
 use super::frame::{Frame, render};
-use crate::access::Actor;
-use crate::app::App;
 use crate::error::Result;
-use crate::retention;
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::retention;
 
 #[derive(Template)]
 #[template(path = "storage.html")]
@@ -20,11 +20,11 @@ struct StoragePage {
     due: Pruned,
 }
 
-pub async fn page(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
+pub async fn page(State(app): State<Arc<AppState>>, actor: Actor, frame: Frame) -> Result<Html<String>> {
     let due = retention::prune(&app, &actor, Prune { dry_run: true, ..Prune::default() }).await?;
     render(&StoragePage { frame, due })
 }
 
-pub async fn prune(State(app): State<Arc<App>>, actor: Actor, frame: Frame) -> Result<Redirect> {
+pub async fn prune(State(app): State<Arc<AppState>>, actor: Actor, frame: Frame) -> Result<Redirect> {
     retention::prune(&app, &actor, Prune::default()).await.map(|_| frame.go_to("/storage"))
 }

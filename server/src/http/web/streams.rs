@@ -5,16 +5,16 @@ use std::sync::Arc;
 use askama::Template;
 use axum::extract::{Path, Query, State};
 use axum::response::Html;
-use pipeline_core::api::{StationKind, ValueStream};
+use pipeline_core::api::{StreamNodeKind, ValueStream};
 use pipeline_core::ids::RunName;
 
 use super::frame::{Frame, render};
 use super::graph::Graph;
-use crate::access::Actor;
-use crate::app::App;
 use crate::error::Result;
 use crate::http::extract::InEnvironment;
-use crate::overview::streams;
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::overview::streams;
 
 #[derive(Template)]
 #[template(path = "stream.html")]
@@ -26,7 +26,7 @@ struct StreamPage {
 }
 
 pub async fn forwards(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Path(commit): Path<String>,
@@ -38,7 +38,7 @@ pub async fn forwards(
 }
 
 pub async fn backwards(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Path(run): Path<RunName>,

@@ -43,7 +43,9 @@ impl<'a> Timeline<'a> {
         let mut stages: Vec<_> = run.stages.iter().filter_map(|stage| Some((moments(stage, now)?, stage))).collect();
         stages.sort_by_key(|(moments, _)| *moments);
         // Each with how much time before it is left out.
-        let (mut reached, mut idle, mut placed) = (0, 0, Vec::new());
+        let mut reached = 0;
+        let mut idle = 0;
+        let mut placed = Vec::new();
         for (moments, stage) in stages {
             idle += (moments[0].0 - reached).max(0);
             reached = reached.max(moments[4].0);

@@ -6,17 +6,17 @@ use std::sync::Arc;
 use axum::Form;
 use axum::extract::{Path, State};
 use axum::response::Redirect;
-use pipeline_core::api::{InstanceState, RunCommands, TopologyState};
-use pipeline_core::layout::{Layout, Node, Place};
+use pipeline_core::charts::layout::{Layout, Node, Place};
 use pipeline_core::run::Status;
-use pipeline_core::wording::cut;
+use pipeline_core::text::wording::cut;
+use pipeline_topology::api::{InstanceState, RunCommands, TopologyState};
 
 use super::actions::show;
 use super::graph::width_of;
-use crate::access::Actor;
-use crate::app::App;
 use crate::error::Result;
-use crate::topologies::commands::{self, Asked};
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::topologies::commands::{self, CommandsRequest};
 
 const HEAD: i32 = 46;
 const ROW: i32 = 30;
@@ -27,7 +27,7 @@ const INDENT: i32 = 12;
 const MAX_INSTANCES: usize = 300;
 const MAX_ARROWS: usize = 600;
 
-pub struct Picture {
+pub struct Diagram {
     pub state: TopologyState,
     pub width: i32,
     pub height: i32,
@@ -71,14 +71,15 @@ impl Label {
 
 /// Importers come before their exporters, as far as circles allow.
 fn in_order(imports: &BTreeMap<&str, BTreeSet<&str>>) -> Vec<String> {
-    let (mut left, mut order): (Vec<&str>, Vec<String>) = (imports.keys().copied().collect(), Vec::new());
+    let mut left: Vec<&str> = imports.keys().copied().collect();
+    let mut order: Vec<String> = Vec::new();
     while let Some(at) = (0..left.len()).min_by_key(|&at| left.iter().any(|other| imports[other].contains(left[at]))) {
         order.push(left.remove(at).into());
     }
     order
 }
 
-impl Picture {
+impl Diagram {
     pub fn of(state: TopologyState) -> Self {
         let drawn = if state.instances.len() <= MAX_INSTANCES { &state.instances[..] } else { &[] };
         let by_path: BTreeMap<&str, &InstanceState> = drawn.iter().map(|it| (it.path.as_str(), it)).collect();
@@ -97,7 +98,8 @@ impl Picture {
         let node = |(at, host): (usize, &String)| {
             let width = |it: &InstanceState| {
                 let Label { name, note, .. } = Label::of(it);
-                let (name, note) = (width_of(&name, 14), width_of(&note, 11));
+                let name = width_of(&name, 14);
+                let note = width_of(&note, 11);
                 if it.path == it.host { 44 + name.max(note) } else { 68 + INDENT * depth(it) + name + note }
             };
             Node {
@@ -114,7 +116,9 @@ impl Picture {
         };
         let layout = Layout::of(&order.iter().enumerate().map(node).collect::<Vec<_>>(), 16);
 
-        let (mut hosts, mut instances, mut anchors) = (Vec::new(), Vec::new(), BTreeMap::new());
+        let mut hosts = Vec::new();
+        let mut instances = Vec::new();
+        let mut anchors = BTreeMap::new();
         for (index, (host, &place)) in order.iter().zip(&layout.places).enumerate() {
             hosts.extend(by_path.get(host.as_str()).map(|it| Label { place, ..Label::of(it) }));
             anchors.insert(host.as_str(), (index, Place { height: HEAD, ..place }));
@@ -143,7 +147,8 @@ impl Picture {
 fn route(layout: &Layout, from: (usize, Place), to: (usize, Place)) -> Option<String> {
     let right = |place: Place| (place.x + place.width, place.middle());
     if from.0 == to.0 {
-        let ((x, y), (end, level)) = (right(from.1), right(to.1));
+        let (x, y) = right(from.1);
+        let (end, level) = right(to.1);
         return Some(format!("M{x} {y}C{0} {y} {0} {level} {end} {level}", x + 36));
     }
     let (first, last) = if from.0 < to.0 { (from, to) } else { (to, from) };
@@ -160,13 +165,14 @@ fn route(layout: &Layout, from: (usize, Place), to: (usize, Place)) -> Option<St
 }
 
 pub async fn run_commands(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path((pipeline, environment, name)): Path<(String, String, String)>,
     Form(fields): Form<BTreeMap<String, String>>,
 ) -> Result<Redirect> {
     let [commands, text] = ["commands", "text"].map(|key| fields.get(key).cloned());
     let request = RunCommands { commands, text, undeploy: false };
-    let asked = Asked { pipeline: &pipeline, environment: &environment, name: Some(&name), request, key: None };
-    Ok(show(&app, &commands::start(&app, &actor, asked).await?))
+    let asked =
+        CommandsRequest { pipeline: &pipeline, environment: &environment, name: Some(&name), request, key: None };
+    Ok(show(&app, &commands::start(&app.store, &actor, asked).await?))
 }

@@ -9,15 +9,15 @@ use axum::response::IntoResponse;
 use pipeline_core::api::{self, Light, Tile};
 use pipeline_core::ids::RunName;
 use pipeline_core::run::Status;
+use pipeline_core::text::wording::shortened;
 use pipeline_core::time::Timestamp;
-use pipeline_core::wording::shortened;
 
 use super::frame::{Frame, render};
-use crate::access::Actor;
-use crate::app::App;
 use crate::error::{Error, Result};
-use crate::http::CONTENT_SECURITY_POLICY;
-use crate::overview::glances::{self, Filter, Glance};
+use crate::http::headers::CONTENT_SECURITY_POLICY;
+use crate::http::state::AppState;
+use crate::services::access::Actor;
+use crate::services::overview::summaries::{self, Filter, PipelineSummary};
 
 /// How much more room a red tile has than another, at the least.
 const RED_WEIGHT: usize = 3;
@@ -61,12 +61,12 @@ fn lines_of(name: &str) -> Vec<String> {
 }
 
 pub async fn radiator(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     frame: Frame,
     Query(filter): Query<Filter>,
 ) -> Result<impl IntoResponse> {
-    let tiles = glances::radiator(&app, &actor, &filter).await?.tiles;
+    let tiles = summaries::radiator(&app, &app.summaries, &actor, &filter).await?.tiles;
     let (red, others) = tiles.split_at(tiles.partition_point(|tile| tile.light == Light::Red));
     let weight = (red.len() * RED_WEIGHT) as f64;
     let share = if red.is_empty() { 0.0 } else { (weight / (weight + others.len() as f64)).max(MIN_RED_SHARE) };
@@ -92,12 +92,12 @@ struct Project {
     url: String,
 }
 
-fn project(app: &App, it: &Glance, stage: Option<&str>) -> Project {
+fn project(app: &AppState, it: &PipelineSummary, stage: Option<&str>) -> Project {
     let news =
         || it.recent.stages.iter().filter(|(name, _)| stage.is_none_or(|stage| stage == *name)).map(|(_, news)| news);
     let settled = news().filter_map(|news| news.settled).map(|(_, run, at)| (run, at)).max();
-    let (pipeline, run) =
-        (&it.record.name, settled.map(|(number, _)| RunName { pipeline: it.record.name.clone(), number }));
+    let run = settled.map(|(number, _)| RunName { pipeline: it.record.name.clone(), number });
+    let pipeline = &it.record.name;
     let path = match (&run, stage) {
         (Some(run), Some(stage)) => api::stage_path(run, stage),
         (Some(run), None) => api::run_path(run),
@@ -120,11 +120,12 @@ fn project(app: &App, it: &Glance, stage: Option<&str>) -> Project {
 }
 
 pub async fn cctray(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Query(filter): Query<Filter>,
 ) -> Result<impl IntoResponse> {
-    let (all, mut projects) = (glances::all(&app, &actor).await?, Vec::new());
+    let all = summaries::all(&app, &app.summaries, &actor).await?;
+    let mut projects = Vec::new();
     let admits = filter.admitting()?;
     for it in all.iter().filter(|it| admits(it)) {
         let stages = it.plan.definition.stages.iter().map(|stage| Some(stage.name.as_str()));
@@ -150,12 +151,12 @@ pub struct Subject {
 }
 
 pub async fn badge(
-    State(app): State<Arc<App>>,
+    State(app): State<Arc<AppState>>,
     actor: Actor,
     Path(pipeline): Path<String>,
     Query(Subject { stage }): Query<Subject>,
 ) -> Result<impl IntoResponse> {
-    let found = glances::all(&app, &actor).await?.into_iter().find(|it| it.record.name == pipeline);
+    let found = summaries::all(&app, &app.summaries, &actor).await?.into_iter().find(|it| it.record.name == pipeline);
     let it = found.ok_or_else(|| Error::NotFound(format!("there is no pipeline `{}`", shortened(&pipeline))))?;
     stage.as_deref().map(|name| it.plan.position(name)).transpose()?;
     let (word, colour) = match it.verdict(stage.as_deref()) {
@@ -164,7 +165,8 @@ pub async fn badge(
         Some(_) => ("errored", "#8a5200"),
         None => ("unknown", "#5a6576"),
     };
-    let (name, width) = (stage.as_deref().unwrap_or(&pipeline), |text: &str| text.chars().count() * 7 + 12);
+    let name = stage.as_deref().unwrap_or(&pipeline);
+    let width = |text: &str| text.chars().count() * 7 + 12;
     let badge = Badge { name, word, colour, left: width(name), right: width(word) };
     Ok(([(header::CONTENT_TYPE, "image/svg+xml")], render(&badge)?.0))
 }

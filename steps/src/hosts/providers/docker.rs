@@ -1,10 +1,11 @@
 //! The `docker` provider: containers that run sshd, made through the engine's API.
 
+use pipeline_core::definition::container::implied_tag;
 use std::collections::{BTreeSet, HashMap};
 
 use bollard::Docker;
 use bollard::errors::Error::DockerResponseServerError;
-use bollard::models::{ContainerCreateBody, HostConfig, PortBinding};
+use bollard::models::{ContainerCreateBody, HostConfig, PortBinding, SystemInfoCgroupVersionEnum};
 use bollard::query_parameters::{
     CreateContainerOptions, CreateImageOptions, ListContainersOptions, LogsOptions, RemoveContainerOptions,
 };
@@ -12,28 +13,18 @@ use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt};
 use pipeline_core::fleet::Host;
 
-use super::Order;
-use crate::hosts::recipe::Wanted;
-use crate::{Error, Result};
+use super::request::FleetRequest;
+use crate::error::{Error, Result};
+use crate::recipe::{HostSpec, Init};
 
 const FLEET_LABEL: &str = "pipeline.fleet";
 const HOST_LABEL: &str = "pipeline.host";
 const HOST_KEY_MARK: &str = "host key: ";
 
-/// A container makes a host key of its own, and tells it through the engine, which is already trusted.
-const START: &str = r#"
-[ -x /usr/sbin/sshd ] || { echo "the image has no /usr/sbin/sshd"; exit 1; }
-home=$(grep "^$1:" /etc/passwd | cut -d: -f6)
-[ -n "$home" ] || { echo "the image has no user $1"; exit 1; }
-mkdir -p /run/sshd "$home/.ssh"
-printf '%s\n' "$2" >"$home/.ssh/authorized_keys"
-chown -R "$1" "$home/.ssh"
-chmod -R go= "$home/.ssh"
-key=/etc/ssh/pipeline_host_key
-[ -e $key ] || ssh-keygen -q -t ed25519 -N '' -C '' -f $key
-echo "host key: $(cat $key.pub)"
-exec /usr/sbin/sshd -D -e -h $key -o PasswordAuthentication=no
-"#;
+const START: &str = include_str!("docker-start.sh");
+
+/// The first version of Docker that can give a container a writable cgroup of version 2.
+const WRITABLE_CGROUPS_SINCE: u32 = 28;
 
 pub struct Engine(Docker);
 
@@ -51,12 +42,11 @@ impl Engine {
     }
 
     /// Pulls the images that the engine lacks.
-    pub async fn prepare(&self, wanted: &[Wanted]) -> Result {
+    pub async fn prepare(&self, wanted: &[HostSpec]) -> Result {
         for image in wanted.iter().filter_map(|host| host.group.image.as_deref()).collect::<BTreeSet<_>>() {
             if self.0.inspect_image(image).await.is_err() {
                 tell!("Pulling {image}");
-                // Without a tag the engine would pull them all.
-                let tag = (!image.rsplit('/').next().unwrap_or(image).contains([':', '@'])).then(|| "latest".into());
+                let tag = implied_tag(image);
                 let pull = self.0.create_image(
                     Some(CreateImageOptions { from_image: Some(image.into()), tag, ..Default::default() }),
                     None,
@@ -68,9 +58,10 @@ impl Engine {
         Ok(())
     }
 
-    pub async fn create(&self, order: &Order<'_>, wanted: &Wanted) -> Result<Host> {
-        let (recipe, user) = (&order.record.recipe, wanted.group.user.as_deref().unwrap_or("root"));
-        let name = format!("pipeline-{}-{}", order.fleet.id, wanted.number);
+    pub async fn create(&self, request: &FleetRequest<'_>, wanted: &HostSpec) -> Result<Host> {
+        let recipe = &request.record.recipe;
+        let user = wanted.group.user.as_deref().unwrap_or("root");
+        let name = format!("pipeline-{}-{}", request.fleet.id, wanted.number);
         // Ports stay on loopback unless the hosts are to be reached from other machines.
         let listen_on = match recipe.publish_at.as_deref() {
             None => "127.0.0.1",
@@ -80,22 +71,28 @@ impl Engine {
         let ports: Vec<u16> =
             wanted.group.ports.iter().copied().chain(recipe.publish_at.as_ref().map(|_| 22)).collect();
         let binding = Some(vec![PortBinding { host_ip: Some(listen_on.into()), host_port: None }]);
-        let hostname: String = wanted.name.chars().map(|c| if c.is_ascii_alphanumeric() { c } else { '-' }).collect();
+        let (hostname, domainname) = names_of(wanted);
+        let (init, host_config) = match recipe.init {
+            // Something has to reap the daemons that Puppet starts and stops.
+            Init::Minimal => ("minimal", HostConfig { init: Some(true), ..Default::default() }),
+            Init::Systemd => ("systemd", self.for_systemd().await?),
+        };
         let body = ContainerCreateBody {
             image: wanted.group.image.clone(),
-            hostname: Some(hostname[hostname.len().saturating_sub(63)..].trim_matches('-').into()),
+            hostname: Some(hostname),
+            domainname,
+            // Tells systemd to leave the machine's own hardware alone.
+            env: (recipe.init == Init::Systemd).then(|| vec!["container=docker".into()]),
             user: Some("0".into()),
-            entrypoint: Some(["/bin/sh", "-ec", START, "sh", user, order.public_key].map(String::from).into()),
+            entrypoint: Some(["/bin/sh", "-ec", START, "sh", user, request.public_key, init].map(String::from).into()),
             labels: Some(
-                [(FLEET_LABEL.into(), order.fleet.id.clone()), (HOST_LABEL.into(), wanted.name.clone())].into(),
+                [(FLEET_LABEL.into(), request.fleet.id.clone()), (HOST_LABEL.into(), wanted.name.clone())].into(),
             ),
             exposed_ports: Some(ports.iter().map(|port| format!("{port}/tcp")).collect()),
             host_config: Some(HostConfig {
-                // Something has to reap the daemons that Puppet starts and stops.
-                init: Some(true),
                 network_mode: recipe.network.clone(),
                 port_bindings: Some(ports.iter().map(|port| (format!("{port}/tcp"), binding.clone())).collect()),
-                ..Default::default()
+                ..host_config
             }),
             ..Default::default()
         };
@@ -146,6 +143,29 @@ impl Engine {
         })
     }
 
+    /// systemd needs a cgroup that it can write to. The container is never privileged.
+    async fn for_systemd(&self) -> Result<HostConfig> {
+        let engine = self.0.info().await.map_err(Error::cannot("ask the engine about its cgroups"))?;
+        let version = engine.server_version.unwrap_or_default();
+        let major: u32 = version.split('.').next().and_then(|major| major.parse().ok()).unwrap_or(0);
+        let tmpfs = ["/run", "/run/lock"].map(|folder| (folder.to_owned(), "mode=755,exec".to_owned()));
+        let mut config = HostConfig { tmpfs: Some(tmpfs.into()), init: Some(false), ..Default::default() };
+        match engine.cgroup_version {
+            Some(SystemInfoCgroupVersionEnum::_2) if major >= WRITABLE_CGROUPS_SINCE => {
+                config.security_opt = Some(vec!["writable-cgroups=true".into()]);
+            }
+            Some(SystemInfoCgroupVersionEnum::_2) => {
+                return Err(Error::Refused(format!(
+                    "systemd cannot be the init on this engine: with cgroup v2 that needs Docker \
+                     {WRITABLE_CGROUPS_SINCE} or later, and this is {version}; upgrade the engine, or leave out `init`"
+                )));
+            }
+            // This hierarchy only names groups of processes, and controls no resource.
+            _ => config.binds = Some(vec!["/sys/fs/cgroup/systemd:/sys/fs/cgroup/systemd".into()]),
+        }
+        Ok(config)
+    }
+
     async fn host_key(&self, container: &str) -> Result<String> {
         let mut output = self
             .0
@@ -160,9 +180,11 @@ impl Engine {
         Err(Error::Failed(format!("the container stopped: {}", said.trim())))
     }
 
-    pub async fn destroy(&self, order: &Order<'_>, only: Option<&Wanted>) -> Result {
-        let labels =
-            [Some(format!("{FLEET_LABEL}={}", order.fleet.id)), only.map(|host| format!("{HOST_LABEL}={}", host.name))];
+    pub async fn destroy(&self, request: &FleetRequest<'_>, only: Option<&HostSpec>) -> Result {
+        let labels = [
+            Some(format!("{FLEET_LABEL}={}", request.fleet.id)),
+            only.map(|host| format!("{HOST_LABEL}={}", host.name)),
+        ];
         let filters = Some(HashMap::from([("label".to_owned(), labels.into_iter().flatten().collect())]));
         let remove = async |id: &str| match self
             .0
@@ -187,4 +209,15 @@ impl Engine {
         }
         Err(Error::Failed("the engine does not remove the containers".into()))
     }
+}
+
+/// The container's host name and domain: its `hostname`, or else its `certname`, or else its name in the fleet.
+fn names_of(wanted: &HostSpec) -> (String, Option<String>) {
+    let given = wanted.group.hostname.as_deref().or(wanted.group.identity.certname.as_deref());
+    let (name, domain) = match given.and_then(|name| name.split_once('.')) {
+        Some((name, domain)) => (name, Some(domain.into())),
+        None => (given.unwrap_or(&wanted.name), None),
+    };
+    let name: String = name.chars().map(|c| if c.is_ascii_alphanumeric() { c } else { '-' }).collect();
+    (name[name.len().saturating_sub(63)..].trim_matches('-').into(), domain)
 }

@@ -9,9 +9,10 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Order;
-use crate::hosts::recipe::Wanted;
-use crate::{Error, Result, tool};
+use super::request::FleetRequest;
+use crate::error::{Error, Result};
+use crate::recipe::HostSpec;
+use crate::tool;
 
 #[derive(Deserialize)]
 struct Answer {
@@ -25,8 +26,8 @@ struct Answer {
     ports: BTreeMap<String, String>,
 }
 
-pub async fn create(order: &Order<'_>, wanted: &Wanted) -> Result<Host> {
-    let said = call(order, "create", Some(wanted)).await?;
+pub async fn create(request: &FleetRequest<'_>, wanted: &HostSpec) -> Result<Host> {
+    let said = call(request, "create", Some(wanted)).await?;
     let answer: Answer = serde_json::from_slice(&said).map_err(Error::cannot("use the program's answer"))?;
     Ok(Host {
         address: answer.address,
@@ -39,27 +40,37 @@ pub async fn create(order: &Order<'_>, wanted: &Wanted) -> Result<Host> {
     })
 }
 
-pub async fn destroy(order: &Order<'_>, only: Option<&Wanted>) -> Result {
-    call(order, "destroy", only).await.map(drop)
+pub async fn destroy(request: &FleetRequest<'_>, only: Option<&HostSpec>) -> Result {
+    call(request, "destroy", only).await.map(drop)
 }
 
-async fn call(order: &Order<'_>, action: &str, wanted: Option<&Wanted>) -> Result<Vec<u8>> {
-    let recipe = &order.record.recipe;
-    let host = |Wanted { name, group, .. }: &Wanted| json!({ "name": name, "roles": group.roles, "ports": group.ports, "image": group.image, "type": group.machine_type, "user": group.user });
-    let request = json!({
-        "version": 1, "action": action, "fleet": { "id": order.fleet.id, "name": order.fleet.name },
-        "host": wanted.map_or(Value::Null, host), "public_key": order.public_key,
+async fn call(request: &FleetRequest<'_>, action: &str, wanted: Option<&HostSpec>) -> Result<Vec<u8>> {
+    let recipe = &request.record.recipe;
+    let host = |HostSpec { name, group, .. }: &HostSpec| {
+        let mut host = json!({
+            "name": name, "roles": group.roles, "ports": group.ports,
+            "image": group.image, "type": group.machine_type, "user": group.user,
+        });
+        if let Some(hostname) = &group.hostname {
+            host["hostname"] = hostname.as_str().into();
+        }
+        host
+    };
+    let input = json!({
+        "version": 1, "action": action, "fleet": { "id": request.fleet.id, "name": request.fleet.name },
+        "host": wanted.map_or(Value::Null, host), "public_key": request.public_key,
         "allow_from": recipe.allow_from, "options": recipe.options,
     });
     let (program, arguments) =
         recipe.program.split_first().ok_or_else(|| Error::Refused("there is no `program`".into()))?;
-    let folder = order.record.start(order.context)?;
+    let folder = request.record.start(request.context)?;
     let path = if program.contains('/') { folder.join(program) } else { PathBuf::from(program) };
 
     // Files rather than pipes, which a tunnel that the program leaves running would hold open.
-    let scratch = order.context.scratch()?;
-    let (question, answer) = (scratch.path().join("request"), scratch.path().join("answer"));
-    std::fs::write(&question, format!("{request}\n"))?;
+    let scratch = request.context.scratch()?;
+    let question = scratch.path().join("request");
+    let answer = scratch.path().join("answer");
+    std::fs::write(&question, format!("{input}\n"))?;
     let mut command = tool::command(&path);
     command
         .args(arguments)

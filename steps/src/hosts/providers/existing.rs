@@ -4,15 +4,17 @@ use std::path::PathBuf;
 
 use pipeline_core::fleet::Host;
 
-use super::Order;
-use crate::hosts::recipe::Wanted;
-use crate::{Error, Result, tool};
+use super::request::FleetRequest;
+use crate::error::{Error, Result};
+use crate::recipe::HostSpec;
+use crate::tool;
 
-pub async fn adopt(order: &Order<'_>, wanted: &Wanted) -> Result<Host> {
-    let (address, ssh_port) = (wanted.group.address.clone().unwrap_or_default(), wanted.group.ssh_port.unwrap_or(22));
+pub async fn adopt(request: &FleetRequest<'_>, wanted: &HostSpec) -> Result<Host> {
+    let address = wanted.group.address.clone().unwrap_or_default();
+    let ssh_port = wanted.group.ssh_port.unwrap_or(22);
     let host_key = match &wanted.group.host_key {
         Some(key) => key.trim().into(),
-        None => known_keys(order, &address, ssh_port).await?,
+        None => known_keys(request, &address, ssh_port).await?,
     };
     Ok(Host {
         address,
@@ -24,13 +26,13 @@ pub async fn adopt(order: &Order<'_>, wanted: &Wanted) -> Result<Host> {
 }
 
 /// They go into the fleet's record, so that other runners need no such file. A key is never taken on trust.
-async fn known_keys(order: &Order<'_>, address: &str, port: u16) -> Result<String> {
+async fn known_keys(request: &FleetRequest<'_>, address: &str, port: u16) -> Result<String> {
     let usual = std::env::home_dir()
         .map(|home| home.join(".ssh/known_hosts"))
         .into_iter()
         .chain(["/etc/ssh/ssh_known_hosts".into()]);
     let files: Vec<PathBuf> =
-        order.record.recipe.known_hosts.clone().map_or_else(|| usual.collect(), |given| vec![given]);
+        request.record.recipe.known_hosts.clone().map_or_else(|| usual.collect(), |given| vec![given]);
     let name = if port == 22 { address.into() } else { format!("[{address}]:{port}") };
     let mut keys = Vec::new();
     for file in files.iter().filter(|file| file.exists()) {

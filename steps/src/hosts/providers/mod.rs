@@ -5,11 +5,13 @@ mod docker;
 mod ec2;
 mod exec;
 mod existing;
+mod request;
 
-use pipeline_core::fleet::{Fleet, Host};
+use pipeline_core::fleet::{Host, ProviderKind};
 
-use super::recipe::{Record, Wanted};
-use crate::{Context, Error, Result};
+pub use self::request::FleetRequest;
+use crate::error::{Error, Result};
+use crate::recipe::{HostSpec, Record};
 
 pub enum Provider {
     Docker(docker::Engine),
@@ -18,24 +20,16 @@ pub enum Provider {
     Existing,
 }
 
-/// The fleet that a provider is working on.
-pub struct Order<'a> {
-    pub context: &'a Context,
-    pub fleet: &'a Fleet,
-    pub record: &'a Record,
-    /// For `authorized_keys`.
-    pub public_key: &'a str,
-}
-
 impl Provider {
     /// Notes in the record where the hosts will be, or checks that this is where they are.
     pub async fn connect(record: &mut Record) -> Result<Self> {
-        let (provider, place) = match record.recipe.provider.as_str() {
-            "docker" => docker::Engine::connect().await.map(|(engine, id)| (Self::Docker(engine), id))?,
-            "ec2" => ec2::Cloud::connect(&record.recipe).map(|(cloud, endpoint)| (Self::Ec2(cloud), endpoint))?,
-            "exec" => return Ok(Self::Exec),
-            "ssh" => return Ok(Self::Existing),
-            other => return Err(Error::Refused(format!("there is no provider `{other}`"))),
+        let (provider, place) = match record.recipe.provider()? {
+            ProviderKind::Docker => docker::Engine::connect().await.map(|(engine, id)| (Self::Docker(engine), id))?,
+            ProviderKind::Ec2 => {
+                ec2::Cloud::connect(&record.recipe).map(|(cloud, endpoint)| (Self::Ec2(cloud), endpoint))?
+            }
+            ProviderKind::Exec => return Ok(Self::Exec),
+            ProviderKind::Ssh => return Ok(Self::Existing),
         };
         match record.place.get_or_insert_with(|| place.clone()) {
             known if *known == place => Ok(provider),
@@ -51,22 +45,23 @@ impl Provider {
     }
 
     /// What all hosts share: an image, a key pair, a security group.
-    pub async fn prepare(&self, order: &Order<'_>, wanted: &[Wanted]) -> Result {
+    pub async fn prepare(&self, request: &FleetRequest<'_>, wanted: &[HostSpec]) -> Result {
         match self {
             Self::Docker(engine) => engine.prepare(wanted).await,
-            Self::Ec2(cloud) => cloud.prepare(order, wanted).await,
+            Self::Ec2(cloud) => cloud.prepare(request, wanted).await,
             Self::Exec | Self::Existing => Ok(()),
         }
     }
 
-    pub async fn create(&self, order: &Order<'_>, wanted: &Wanted) -> Result<Host> {
+    pub async fn create(&self, request: &FleetRequest<'_>, wanted: &HostSpec) -> Result<Host> {
         let mut host = match self {
-            Self::Docker(engine) => engine.create(order, wanted).await,
-            Self::Ec2(cloud) => cloud.create(order, wanted).await,
-            Self::Exec => exec::create(order, wanted).await,
-            Self::Existing => existing::adopt(order, wanted).await,
+            Self::Docker(engine) => engine.create(request, wanted).await,
+            Self::Ec2(cloud) => cloud.create(request, wanted).await,
+            Self::Exec => exec::create(request, wanted).await,
+            Self::Existing => existing::adopt(request, wanted).await,
         }?;
-        (host.name, host.roles) = (wanted.name.clone(), wanted.group.roles.clone());
+        host.name = wanted.name.clone();
+        host.roles = wanted.group.roles.clone();
         if host.private_address.is_empty() {
             host.private_address.clone_from(&host.address);
         }
@@ -78,11 +73,11 @@ impl Provider {
     }
 
     /// One host, or with `None` everything. What is not there counts as destroyed.
-    pub async fn destroy(&self, order: &Order<'_>, only: Option<&Wanted>) -> Result {
+    pub async fn destroy(&self, request: &FleetRequest<'_>, only: Option<&HostSpec>) -> Result {
         match self {
-            Self::Docker(engine) => engine.destroy(order, only).await,
-            Self::Ec2(cloud) => cloud.destroy(order, only).await,
-            Self::Exec => exec::destroy(order, only).await,
+            Self::Docker(engine) => engine.destroy(request, only).await,
+            Self::Ec2(cloud) => cloud.destroy(request, only).await,
+            Self::Exec => exec::destroy(request, only).await,
             Self::Existing => Ok(()),
         }
     }

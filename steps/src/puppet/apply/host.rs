@@ -6,48 +6,64 @@ use std::time::Duration;
 
 use pipeline_core::fleet::Host;
 use pipeline_core::reports::{AppliedHost, Effect, Resource};
-use pipeline_core::wording::listed;
-use serde::Deserialize;
+use pipeline_core::text::wording::{cut, listed};
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
 use tokio::io::AsyncWriteExt;
 
 use super::Options;
-use super::bundle::{Bundle, ROOT};
+use super::bundle::Bundle;
+use crate::error::{Error, Result};
 use crate::hosts::Ssh;
-use crate::{Error, Result, tool};
+use crate::puppet::deployment::ROOT;
+use crate::tool;
 
 const RECEIVE: &str = concat!(include_str!("../install.sh"), include_str!("receive.sh"));
-const APPLY: &str = concat!(include_str!("../../hosts/lifeline.sh"), include_str!("apply.sh"));
-const READ_REPORT: &str = include_str!("report.rb");
+const APPLY: &str =
+    concat!(include_str!("../install.sh"), include_str!("../../hosts/lifeline.sh"), include_str!("apply.sh"));
 
-/// Starts the lines that are meant for us rather than for the log.
+/// Starts the lines that are meant for us rather than for the log. apply.sh and ruby/apply.rb print them.
 const MARK: &str = "pipeline-apply:";
 
 /// One `puppet apply`.
 #[derive(Default)]
 struct Pass {
     code: Option<i32>,
-    /// `None` if Puppet wrote no report, as after a compile error.
-    resources: Option<Vec<Event>>,
+    /// `None` if Puppet made no report, as after a compile error.
+    resources: Option<Vec<Resource>>,
+    /// Why Puppet applied nothing.
+    problem: Option<String>,
     first_error: Option<String>,
+    warnings: Vec<String>,
+    facts: Option<Map<String, Value>>,
+    classes: Vec<String>,
 }
 
-#[derive(Deserialize)]
-struct Event {
-    resource: String,
-    effect: Effect,
-    message: String,
-    file: Option<String>,
-    line: Option<u32>,
+pub struct Outcome {
+    pub report: AppliedHost,
+    /// `None` if no catalog was compiled.
+    pub facts: Option<Map<String, Value>>,
+    /// The classes of `parameters` that are in the catalog.
+    pub classes: Vec<String>,
 }
 
-pub async fn apply(ssh: &Ssh, host: &Host, bundle: &Bundle, options: &Options) -> AppliedHost {
-    let passes = if options.idempotent && !options.noop { 2 } else { 1 };
-    let (problem, mut resources) = match run(ssh, host, bundle, passes).await {
-        Ok(passes) => judge(passes),
-        Err(error) => (Some(error.to_string()), Vec::new()),
-    };
-    resources.sort_by_key(|resource| resource.effect);
-    AppliedHost { host: host.name.clone(), problem, resources }
+impl Outcome {
+    pub fn failed(host: &Host, problem: String) -> Self {
+        let report = AppliedHost {
+            host: host.name.clone(),
+            problem: Some(problem),
+            resources: Vec::new(),
+            warnings: Vec::new(),
+        };
+        Self { report, facts: None, classes: Vec::new() }
+    }
+}
+
+pub async fn apply(ssh: &Ssh, host: &Host, bundle: &Bundle, options: &Options) -> Outcome {
+    match run(ssh, host, bundle, options).await {
+        Ok(passes) => judge(host, passes, options),
+        Err(error) => Outcome::failed(host, error.to_string()),
+    }
 }
 
 /// After a cancel: returns once Puppet has let go of the host, or after a few seconds.
@@ -57,16 +73,21 @@ pub async fn await_quiet(ssh: &Ssh, host: &Host) {
     }
 }
 
-async fn upload(ssh: &Ssh, host: &Host, bundle: &Bundle) -> Result<String> {
-    let mut command = ssh.as_root(host, RECEIVE, &[ROOT.into()])?;
+async fn upload(ssh: &Ssh, host: &Host, bundle: &Bundle, options: &Options) -> Result<String> {
+    let install = options.install.clone();
+    let mut command =
+        ssh.as_root(host, RECEIVE, &[ROOT.into(), install.package, install.version, install.repository])?;
     let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
-    let (stdin, stdout, stderr) = (child.stdin.take(), child.stdout.take(), child.stderr.take());
+    let stdin = child.stdin.take();
+    let stdout = child.stdout.take();
+    let stderr = child.stderr.take();
     let send = async {
         let mut stdin = stdin.ok_or(std::io::ErrorKind::BrokenPipe)?;
-        stdin.write_all(&bundle.own[&host.name]).await?;
+        stdin.write_all(&bundle.hosts[&host.name].entries).await?;
         tokio::io::copy(&mut tokio::fs::File::open(&bundle.common).await?, &mut stdin).await
     };
-    let (mut folder, mut last_words) = (None, VecDeque::new());
+    let mut folder = None;
+    let mut last_words = VecDeque::new();
     let read = tool::each_line(stdout, |line| folder = line.strip_prefix(MARK).map(String::from).or(folder.take()));
     // If sending fails, the other end has stopped, and says why.
     let (_, (), ()) = tokio::join!(send, read, tool::each_line(stderr, |line| echo(host, line, &mut last_words)));
@@ -80,34 +101,46 @@ fn echo(host: &Host, line: &str, last_words: &mut VecDeque<String>) {
     last_words.drain(..last_words.len().saturating_sub(2));
 }
 
-async fn run(ssh: &Ssh, host: &Host, bundle: &Bundle, count: usize) -> Result<Vec<Pass>> {
-    let mut arguments = vec![ROOT.into(), upload(ssh, host, bundle).await?, count.to_string(), READ_REPORT.into()];
-    arguments.extend(["puppet", "apply", "--detailed-exitcodes", "--color=false", "--report"].map(String::from));
+async fn run(ssh: &Ssh, host: &Host, bundle: &Bundle, options: &Options) -> Result<Vec<Pass>> {
+    let count = if options.idempotent && options.noop != Some(true) { 2 } else { 1 };
+    let incoming = upload(ssh, host, bundle, options).await?;
+    let mut arguments = vec![ROOT.into(), incoming, count.to_string(), options.install.package.clone()];
+    arguments.extend(["apply", "--detailed-exitcodes", "--color=false"].map(String::from));
     arguments.push(format!("--lastrunreport={ROOT}/report.yaml"));
-    arguments.extend(bundle.arguments.clone());
+    arguments.extend(bundle.hosts[&host.name].arguments.clone());
     let mut child = ssh
         .as_root(host, APPLY, &arguments)?
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .stderr(Stdio::piped())
         .spawn()?;
-    // Nothing is sent. The host takes the end of this stream, however it comes, for a cancel.
-    let _lifeline = child.stdin.take();
+    // The key goes this way, so that it is on no command line and on no disk. The host takes the end of this stream,
+    // however it comes, for a cancel. If sending fails, the other end has stopped, and says why.
+    let mut lifeline = child.stdin.take();
+    if let Some(lifeline) = &mut lifeline {
+        let _ = lifeline.write_all(format!("{}\n", bundle.eyaml_key.expose()).as_bytes()).await;
+    }
 
-    let (mut passes, mut last_words): (Vec<Pass>, _) = Default::default();
+    let mut passes: Vec<Pass> = Vec::new();
+    let mut last_words = Default::default();
+    let mut is_marked_line_cut = false;
     let read = tool::each_line(child.stdout.take(), |line| {
-        match (line.strip_prefix(MARK).and_then(|rest| rest.split_once(' ')), passes.last_mut()) {
-            (Some(("pass", _)), _) => passes.push(Pass::default()),
-            (Some(("exit", code)), Some(pass)) => pass.code = code.parse().ok(),
-            (Some(("report", _)), Some(pass)) => pass.resources = Some(Vec::new()),
-            (Some(("resource", json)), Some(Pass { resources: Some(resources), .. })) => {
-                resources.extend(serde_json::from_str::<Event>(json))
+        let marked = line.strip_prefix(MARK).and_then(|rest| rest.split_once(' '));
+        let is_rest_of_marked = std::mem::replace(&mut is_marked_line_cut, false);
+        is_marked_line_cut = (marked.is_some() || is_rest_of_marked) && line.len() as u64 >= tool::MAX_LINE;
+        match (marked, passes.last_mut()) {
+            // A pass is repeated after a missing package has been installed.
+            (Some(("pass", number)), _) => {
+                passes.truncate(number.parse::<usize>().unwrap_or(1).saturating_sub(1));
+                passes.push(Pass::default());
             }
-            _ if line.is_empty() => {}
+            (Some((kind, json)), Some(pass)) => pass.note(kind, json),
+            _ if line.is_empty() || is_rest_of_marked => {}
             (_, pass) => {
                 tell!("{} | {line}", host.name);
                 if let (Some(pass), Some(error)) = (pass, line.strip_prefix("Error: ")) {
-                    pass.first_error.get_or_insert_with(|| without_root(error).chars().take(500).collect());
+                    let code = format!("{ROOT}/environments/{}/", bundle.environment);
+                    pass.first_error.get_or_insert_with(|| error.replace(&code, "").replace(&format!("{ROOT}/"), ""));
                 }
             }
         }
@@ -121,34 +154,60 @@ async fn run(ssh: &Ssh, host: &Host, bundle: &Bundle, count: usize) -> Result<Ve
     }
 }
 
-fn without_root(text: &str) -> String {
-    text.replace(&format!("{ROOT}/environments/production/"), "").replace(&format!("{ROOT}/"), "")
+impl Pass {
+    fn note(&mut self, kind: &str, json: &str) {
+        fn read<T: DeserializeOwned>(json: &str) -> Option<T> {
+            serde_json::from_str(json).ok()
+        }
+        match kind {
+            "exit" => self.code = read(json),
+            "report" => self.resources = Some(Vec::new()),
+            "resource" => self.resources.iter_mut().for_each(|resources| resources.extend(read::<Resource>(json))),
+            "problem" => self.problem = read(json),
+            "warning" => self.warnings.extend(read::<String>(json)),
+            "facts" => self.facts = read(json),
+            "classes" => self.classes = read(json).unwrap_or_default(),
+            _ => {}
+        }
+    }
 }
 
 /// Only the exit codes 0 and 2 pass, and on a second pass only 0.
-fn judge(passes: Vec<Pass>) -> (Option<String>, Vec<Resource>) {
-    let (mut problem, mut all) = (None, Vec::new());
-    for (index, pass) in passes.into_iter().enumerate() {
+fn judge(host: &Host, mut passes: Vec<Pass>, options: &Options) -> Outcome {
+    let mut problem = None;
+    let mut all = Vec::new();
+    for (index, pass) in passes.iter_mut().enumerate() {
         let has_report = pass.resources.is_some();
-        let resource = |event: Event| Resource {
-            name: event.resource,
-            effect: if index > 0 && event.effect == Effect::Changed { Effect::ChangedAgain } else { event.effect },
-            message: without_root(&event.message).chars().take(500).collect(),
-            place: event.file.zip(event.line).map(|(file, line)| format!("{}:{line}", without_root(&file))),
-        };
-        let resources: Vec<Resource> = pass.resources.into_iter().flatten().map(resource).collect();
-        let with =
-            |effect| resources.iter().filter(move |resource| resource.effect == effect).map(|resource| &resource.name);
+        let mut resources = pass.resources.take().unwrap_or_default();
+        if index > 0 {
+            resources.retain(|resource| resource.effect != Effect::Pending);
+            let changed = resources.iter_mut().filter(|resource| resource.effect == Effect::Changed);
+            changed.for_each(|resource| resource.effect = Effect::ChangedAgain);
+        }
+        let with = |effect| names_with(&resources, effect);
         problem = match pass.code.unwrap_or(-1) {
             2 if index > 0 => {
                 Some(format!("not idempotent: a second run changed {}", listed(with(Effect::ChangedAgain))))
             }
             0 | 2 if has_report => None,
-            0 | 2 => Some("Puppet's report could not be read".into()),
-            _ if with(Effect::Failed).next().is_some() => Some(format!("{} failed", listed(with(Effect::Failed)))),
-            code => Some(pass.first_error.unwrap_or_else(|| format!("Puppet exited with code {code}"))),
+            0 | 2 => Some("Puppet made no report".into()),
+            _ if pass.problem.is_some() => pass.problem.take(),
+            _ if !with(Effect::Failed).is_empty() => Some(format!("{} failed", listed(with(Effect::Failed)))),
+            code => Some(pass.first_error.take().unwrap_or_else(|| format!("Puppet exited with code {code}"))),
         };
         all.extend(resources);
     }
-    (problem, all)
+    all.sort_by_key(|resource| resource.effect);
+
+    let Pass { mut warnings, facts, classes, .. } = passes.into_iter().next().unwrap_or_default();
+    let pending = names_with(&all, Effect::Pending);
+    if options.noop != Some(true) && !pending.is_empty() {
+        warnings.push(format!("the code sets `noop`, so Puppet did not change {}", listed(pending)));
+    }
+    let problem = problem.map(|problem| cut(&problem, 1000));
+    Outcome { report: AppliedHost { host: host.name.clone(), problem, resources: all, warnings }, facts, classes }
+}
+
+fn names_with(resources: &[Resource], effect: Effect) -> Vec<&String> {
+    resources.iter().filter(|resource| resource.effect == effect).map(|resource| &resource.name).collect()
 }

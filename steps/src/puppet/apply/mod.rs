@@ -3,50 +3,75 @@
 mod bundle;
 mod host;
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use futures_util::{StreamExt, stream};
-use pipeline_core::fleet::Host;
+use pipeline_core::fleet::{Fleet, Host};
 use pipeline_core::reports::{AppliedHost, Apply, Effect, StepReport};
-use pipeline_core::wording::counted;
+use pipeline_core::text::wording::{counted, shortened};
 use serde::Deserialize;
 
 use self::bundle::Bundle;
-use super::modules::Source;
-use super::site::Parameters;
+use self::host::Outcome;
+use super::Code;
+use super::fleet_facts::{self, HostFacts};
+use crate::archive;
+use crate::context::Context;
+use crate::error::{Error, Result};
 use crate::hosts::{self, Ssh};
-use crate::{Context, Error, Result};
 
 /// So many connections at once are plenty, and leave the runner its file descriptors.
 const AT_ONCE: usize = 50;
 
 /// For all hosts together. The log has every resource.
 const MAX_REPORTED: usize = 5000;
+const MAX_REPORTED_DIFFS: usize = 500_000;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub struct Options {
     pub fleet: String,
-    /// The team's Puppet code, laid out as a Puppet environment.
-    pub path: Option<PathBuf>,
-    /// From `path`. By default `manifests/site.pp` if it is there; `roles` insists on a generated one.
-    pub manifest: Option<String>,
+    #[serde(flatten)]
+    pub code: Code,
     /// Only hosts with one of these.
     pub roles: Vec<String>,
-    pub modules: BTreeMap<String, Source>,
-    /// By default `Puppetfile` in `path`, if it is there.
-    pub puppetfile: Option<PathBuf>,
-    pub parameters: Parameters,
     pub batch: Option<usize>,
-    pub noop: bool,
+    /// With `None`, a host that is itself set to `noop` fails.
+    pub noop: Option<bool>,
     pub idempotent: bool,
+    pub install: Install,
     /// What to ship as the inputs. In a stage the runner has laid them out.
     #[serde(skip)]
     pub inputs: Option<PathBuf>,
 }
 
+/// Which Puppet the hosts must have. What is empty is left to the host.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default)]
+pub struct Install {
+    pub package: String,
+    pub version: String,
+    /// The URL of a package that adds a package source.
+    pub repository: String,
+}
+
+impl Install {
+    fn check(&self) -> Result {
+        let is_word = |text: &str| {
+            !text.starts_with('-') && text.chars().all(|c| c.is_ascii_alphanumeric() || ".+-_~".contains(c))
+        };
+        if let Some(odd) = [&self.package, &self.version].into_iter().find(|text| !is_word(text)) {
+            return Err(Error::Refused(format!("`install`: `{}` is not a package's name or version", shortened(odd))));
+        }
+        if !self.repository.is_empty() && !archive::is_url(&self.repository) {
+            return Err(Error::Refused("`install`: `repository` must be the http or https URL of a package".into()));
+        }
+        Ok(())
+    }
+}
+
 pub async fn apply(context: &Context, options: &Options) -> Result<Apply> {
+    options.install.check()?;
     let access = hosts::ready(context, &options.fleet).await?;
     let is_wanted =
         |host: &&Host| options.roles.is_empty() || host.roles.iter().any(|role| options.roles.contains(role));
@@ -61,15 +86,12 @@ pub async fn apply(context: &Context, options: &Options) -> Result<Apply> {
     let bundle = context.unless_stopped(Bundle::make(context, options, &access, &hosts)).await?;
     let ssh = Ssh::new(context, &access)?;
 
-    let mut applied: Vec<AppliedHost> = Vec::new();
+    tell!("Puppet's environment is {}", bundle.environment);
+
+    let mut applied: Vec<Outcome> = Vec::new();
     for batch in hosts.chunks(options.batch.unwrap_or(hosts.len()).max(1)) {
-        if applied.iter().any(|host| host.problem.is_some()) {
-            let problem = Some(NOT_REACHED.to_owned());
-            applied.extend(batch.iter().map(|host| AppliedHost {
-                host: host.name.clone(),
-                problem: problem.clone(),
-                resources: Vec::new(),
-            }));
+        if applied.iter().any(|host| host.report.problem.is_some()) {
+            applied.extend(batch.iter().map(|host| Outcome::failed(host, NOT_REACHED.into())));
             continue;
         }
         let all = stream::iter(batch)
@@ -85,11 +107,44 @@ pub async fn apply(context: &Context, options: &Options) -> Result<Apply> {
         }
     }
 
-    applied.iter().for_each(show);
-    let mut reported = applied.clone();
-    reported.iter_mut().for_each(|host| host.resources.truncate(MAX_REPORTED / hosts.len()));
-    context.report(StepReport::Apply(Apply { fleet: options.fleet.clone(), hosts: reported })).await?;
-    Ok(Apply { fleet: options.fleet.clone(), hosts: applied })
+    let mut warnings = bundle.warnings.clone();
+    if applied.iter().all(|host| host.facts.is_some()) {
+        let classes = options.code.parameters.keys();
+        let unused = classes.filter(|class| applied.iter().all(|host| !host.classes.contains(class)));
+        warnings.extend(unused.map(|class| format!("`parameters`: the class `{class}` is in no host's catalog")));
+    }
+    if let Err(error) = save_facts(context, &access.fleet, &hosts, &bundle, &applied).await {
+        warnings.push(format!("the hosts' facts were not kept for `facts_from`: {error}"));
+    }
+    let hosts = applied.into_iter().map(|host| host.report).collect();
+    let report = Apply { fleet: options.fleet.clone(), environment: Some(bundle.environment), warnings, hosts };
+    report.warnings.iter().for_each(|warning| tell!("warning: {warning}"));
+    report.hosts.iter().for_each(show);
+    context.report(StepReport::Apply(shortened_report(report.clone()))).await?;
+    Ok(report)
+}
+
+async fn save_facts(context: &Context, fleet: &Fleet, hosts: &[&Host], bundle: &Bundle, applied: &[Outcome]) -> Result {
+    let recorded = |(host, outcome): (&&Host, &Outcome)| {
+        let trusted = bundle.hosts[&host.name].identity.trusted.clone();
+        Some(HostFacts { name: host.name.clone(), roles: host.roles.clone(), trusted, facts: outcome.facts.clone()? })
+    };
+    fleet_facts::save(context, fleet, hosts.iter().zip(applied).filter_map(recorded).collect()).await
+}
+
+fn shortened_report(mut report: Apply) -> Apply {
+    let count = report.hosts.len();
+    for host in &mut report.hosts {
+        host.resources.truncate(MAX_REPORTED / count);
+        let mut room = MAX_REPORTED_DIFFS / count;
+        for diff in host.resources.iter_mut().filter_map(|resource| resource.diff.as_mut()) {
+            match room.checked_sub(diff.len()) {
+                Some(left) => room = left,
+                None => *diff = "The diff is in the log.".into(),
+            }
+        }
+    }
+    report
 }
 
 const NOT_REACHED: &str = "left as it was, because an earlier batch failed";
@@ -110,6 +165,7 @@ fn show(host: &AppliedHost) {
             .collect::<Vec<_>>()
             .join("; ")
     );
+    host.warnings.iter().for_each(|warning| tell!("  {:13} {warning}", "warning"));
     host.resources.iter().for_each(|resource| tell!("  {:13} {}", resource.effect, resource.name));
 }
 

@@ -3,17 +3,22 @@
 mod data;
 mod files;
 mod lint;
+pub mod lint_settings;
 mod parser;
 
 use std::path::{Path, PathBuf};
 
 use futures_util::future::LocalBoxFuture;
 use pipeline_core::reports::{Check, Finding, Severity, StepReport};
-use pipeline_core::wording::counted;
+use pipeline_core::text::wording::counted;
 use serde::Deserialize;
 
 use self::files::Files;
-use crate::{Context, Error, Result, tool};
+use self::lint::Linter;
+use self::lint_settings::LintSettings;
+use crate::context::Context;
+use crate::error::{Error, Result};
+use crate::tool;
 
 /// The stage's page shows this many. The log has them all.
 const MAX_REPORTED: usize = 5000;
@@ -28,7 +33,8 @@ pub struct Options {
     /// Globs, from `path`.
     pub ignore: Vec<String>,
     pub lint: bool,
-    pub fail_on_warnings: bool,
+    /// With `None`, the repository's lint settings decide for puppet-lint's warnings.
+    pub fail_on_warnings: Option<bool>,
     /// No pipeline file can ask for this.
     #[serde(skip)]
     pub fix: bool,
@@ -36,7 +42,7 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { path: ".".into(), ignore: Vec::new(), lint: true, fail_on_warnings: false, fix: false }
+        Self { path: ".".into(), ignore: Vec::new(), lint: true, fail_on_warnings: None, fix: false }
     }
 }
 
@@ -47,13 +53,23 @@ pub async fn check(context: &Context, options: &Options) -> Result<Check> {
         tool::PUPPET_LINT.find()?;
     }
     let manifests = async {
-        let mut findings = parser::manifests(&files).await?;
+        let settings = LintSettings::nearest(&files.root);
+        let is_linted = options.lint && !files.manifests.is_empty();
+        let lint_options = async { if is_linted { lint::options(&settings).await } else { Ok(Vec::new()) } };
+        let (mut findings, lint_options) = tokio::try_join!(parser::manifests(&files), lint_options)?;
         // puppet-lint can crash on what does not parse.
         let parses =
             |file: &&String| !findings.iter().any(|found| found.severity == Severity::Error && found.file == **file);
         let sound: Vec<String> = files.manifests.iter().filter(parses).cloned().collect();
-        if options.lint {
-            findings.extend(lint::lint(context, &files.root, &sound, options.fix).await?);
+        if is_linted {
+            let linter = Linter { folder: &settings.folder, options: &lint_options, fix: options.fix };
+            let mut found = lint::lint(context, &files.root, &sound, &linter).await?;
+            let has_warnings = found.iter().any(|finding| finding.severity == Severity::Warning);
+            if has_warnings && settings.fail_on_warnings && options.fail_on_warnings.is_none() {
+                tell!("The lint settings say `--fail-on-warnings`, so puppet-lint's warnings count as errors");
+                found.iter_mut().for_each(|finding| finding.severity = Severity::Error);
+            }
+            findings.extend(found);
         }
         Ok(findings)
     };
@@ -82,7 +98,7 @@ pub fn verdict(options: &Options, report: &Check) -> Result {
         counted(report.files, "file")
     );
     match report.findings.first() {
-        Some(first) if report.errors > 0 || options.fail_on_warnings => {
+        Some(first) if report.errors > 0 || options.fail_on_warnings == Some(true) => {
             Err(Error::Failed(format!("{summary}; the first is at {}:{}", first.file, first.line)))
         }
         _ => {
@@ -93,7 +109,10 @@ pub fn verdict(options: &Options, report: &Check) -> Result {
 }
 
 /// What a tool makes of some files: its findings, or its complaint if it gave up on the lot.
-type Outcome = Result<Vec<Finding>, String>;
+type Outcome = Result<Vec<Finding>, GaveUp>;
+
+/// What the tool printed.
+struct GaveUp(String);
 
 /// A batch that the tool gives up on is halved until the file at fault stands alone, so that one
 /// file hides no other.
@@ -109,7 +128,7 @@ fn in_batches<'a>(
         if files.len() <= MAX_BATCH {
             match (run(files).await?, files) {
                 (Ok(findings), _) => return Ok(findings),
-                (Err(complaint), [file]) => return Ok(vec![error(file, 1, None, &complaint, check)]),
+                (Err(GaveUp(complaint)), [file]) => return Ok(vec![error(file, 1, None, &complaint, check)]),
                 (Err(_), _) => {}
             }
         }

@@ -6,9 +6,11 @@ use std::path::Path;
 use pipeline_core::reports::{Finding, Severity};
 use serde::Deserialize;
 
+use super::GaveUp;
 use super::files::Files;
 use super::{Outcome, error, in_batches, last_line};
-use crate::{Result, tool};
+use crate::error::Result;
+use crate::tool;
 
 /// What the parser says of a file that it gave up on.
 #[derive(Deserialize)]
@@ -37,7 +39,7 @@ async fn validate(files: &Files, which: &[String], face: &str, options: &[&str])
         command.args([face, "validate", "--color=false", "--max_errors=10000", "--max_warnings=10000"]).args(options);
         let ran = tool::run(command.args(batch.iter().map(|file| files.root.join(file)))).await?;
         Ok(match (read(&files.root, face, &ran), batch) {
-            (Err(complaint), [file]) => {
+            (Err(GaveUp(complaint)), [file]) => {
                 Ok(vec![error(file, line_without_a_place(&files.root.join(file), &complaint), None, &complaint, face)])
             }
             (outcome, _) => outcome,
@@ -47,7 +49,8 @@ async fn validate(files: &Files, which: &[String], face: &str, options: &[&str])
 }
 
 fn read(root: &Path, face: &str, ran: &tool::Ran) -> Outcome {
-    let (mut findings, mut unplaced) = (Vec::new(), None);
+    let mut findings = Vec::new();
+    let mut unplaced = None;
     for line in ran.stderr.lines() {
         match placed(root, face, line) {
             Some(finding) => findings.push(finding),
@@ -66,8 +69,8 @@ fn read(root: &Path, face: &str, ran: &tool::Ran) -> Outcome {
     }
     let has_errors = findings.iter().any(|finding| finding.severity == Severity::Error);
     match unplaced {
-        Some(complaint) => Err(complaint.into()),
-        None if ran.code != Some(0) && !has_errors => Err(ran.complaint()),
+        Some(complaint) => Err(GaveUp(complaint.into())),
+        None if ran.code != Some(0) && !has_errors => Err(GaveUp(ran.complaint())),
         None => Ok(findings),
     }
 }
@@ -94,7 +97,8 @@ fn placed(root: &Path, face: &str, line: &str) -> Option<Finding> {
         let (before, number) = place.rsplit_once(label)?;
         number.parse().ok().inspect(|_| place = before)
     };
-    let (column, line) = (number(", column: "), number(", line: "));
+    let column = number(", column: ");
+    let line = number(", line: ");
     let line = line.unwrap_or_else(|| line_without_a_place(Path::new(place), message));
     let file = Path::new(place).strip_prefix(root).ok()?.to_str()?;
     Some(Finding { severity, ..error(file, line, column, message, face) })

@@ -5,14 +5,16 @@ use std::time::{Duration, SystemTime};
 use aws_credential_types::Credentials;
 use aws_sigv4::http_request::{SignableBody, SignableRequest, SigningSettings, sign};
 use aws_sigv4::sign::v4;
+use backon::{ExponentialBuilder, Retryable};
 use roxmltree::{Document, Node};
 
-use crate::{Error, Result, http};
+use crate::error::{Error, Result};
+use crate::http;
 
 const VERSION: &str = "2016-11-15";
 const FORM: (&str, &str) = ("content-type", "application/x-www-form-urlencoded; charset=utf-8");
 const PAGE_SIZE: usize = 100;
-const MAX_TRIES: u32 = 10;
+const MAX_TRIES: usize = 10;
 
 /// EC2 refused these before doing anything, so any call can be sent again.
 const THROTTLED: [&str; 3] = ["RequestLimitExceeded", "Throttling", "ThrottlingException"];
@@ -105,9 +107,13 @@ pub fn variable(names: &[&str]) -> Option<String> {
     names.iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
 }
 
-/// Sleeps longer with each try, and never as long as another caller.
-pub async fn back_off(tries: u32) {
-    tokio::time::sleep(Duration::from_millis(100 << tries.min(7)).mul_f64(0.5 + fastrand::f64())).await;
+/// Pauses that double, with jitter, so that hosts that are made together do not call together.
+pub fn backoff(first: Duration, retries: usize) -> ExponentialBuilder {
+    ExponentialBuilder::new()
+        .with_min_delay(first)
+        .with_max_delay(Duration::from_secs(8))
+        .with_max_times(retries)
+        .with_jitter()
 }
 
 impl Api {
@@ -181,18 +187,10 @@ impl Api {
 
     /// Sends the call again for as long as it is throttled or `is_passing` says so, up to a minute or so.
     pub async fn call_while(&self, call: &Call, is_passing: impl Fn(&Fault) -> bool) -> Result<Element, Fault> {
-        let mut tries = 0;
-        loop {
-            match self.send(call).await {
-                Err(fault)
-                    if tries + 1 < MAX_TRIES && (THROTTLED.iter().any(|code| fault.is(code)) || is_passing(&fault)) =>
-                {
-                    back_off(tries).await
-                }
-                answer => return answer,
-            }
-            tries += 1;
-        }
+        (|| self.send(call))
+            .retry(backoff(Duration::from_millis(70), MAX_TRIES - 1))
+            .when(|fault| THROTTLED.iter().any(|code| fault.is(code)) || is_passing(fault))
+            .await
     }
 
     /// For a call that does no harm when it takes effect twice.
@@ -202,7 +200,8 @@ impl Api {
 
     /// Reads each element at `path` on every page.
     pub async fn list<T>(&self, call: Call, path: &str, read: impl Fn(&Element) -> T) -> Result<Vec<T>> {
-        let (call, mut all) = (call.with("MaxResults", PAGE_SIZE), Vec::new());
+        let call = call.with("MaxResults", PAGE_SIZE);
+        let mut all = Vec::new();
         let mut page = self.call(&call).await?;
         loop {
             all.extend(page.all(path).into_iter().map(&read));

@@ -2,12 +2,12 @@
 
 use super::api::{Api, Call, Fault};
 use super::{FLEET_TAG, ignoring, own_name, tagged};
-use crate::hosts::providers::Order;
-use crate::{Error, Result};
+use crate::error::{Error, Result};
+use crate::hosts::providers::request::FleetRequest;
 
 /// Returns, for each group of hosts, the ids of its security groups.
-pub async fn open(api: &Api, order: &Order<'_>) -> Result<Vec<Vec<String>>> {
-    let recipe = &order.record.recipe;
+pub async fn open(api: &Api, request: &FleetRequest<'_>) -> Result<Vec<Vec<String>>> {
+    let recipe = &request.record.recipe;
     // A group's name is unique only within one network.
     let network = match &recipe.subnet {
         Some(subnet) => {
@@ -30,7 +30,8 @@ pub async fn open(api: &Api, order: &Order<'_>) -> Result<Vec<Vec<String>>> {
         );
     }
 
-    let own = create(api, order, &own_name(order), network.as_deref(), &[&[22], &recipe.ports[..]].concat()).await?;
+    let own =
+        create(api, request, &own_name(request), network.as_deref(), &[&[22], &recipe.ports[..]].concat()).await?;
     let among_themselves =
         rule(&own).with("IpPermissions.1.IpProtocol", "-1").with("IpPermissions.1.Groups.1.GroupId", &own);
     authorize(api, &among_themselves).await?;
@@ -41,7 +42,8 @@ pub async fn open(api: &Api, order: &Order<'_>) -> Result<Vec<Vec<String>>> {
         let mut ids = shared.clone();
         if !group.ports.is_empty() {
             ids.push(
-                create(api, order, &format!("{}-{number}", own_name(order)), network.as_deref(), &group.ports).await?,
+                create(api, request, &format!("{}-{number}", own_name(request)), network.as_deref(), &group.ports)
+                    .await?,
             );
         }
         all.push(ids);
@@ -56,17 +58,23 @@ async fn ids(api: &Api, filters: &[(&str, &str)]) -> Result<Vec<String>> {
     Ok(found.await?.into_iter().flatten().collect())
 }
 
-async fn create(api: &Api, order: &Order<'_>, name: &str, network: Option<&str>, ports: &[u16]) -> Result<String> {
+async fn create(
+    api: &Api,
+    request: &FleetRequest<'_>,
+    name: &str,
+    network: Option<&str>,
+    ports: &[u16],
+) -> Result<String> {
     let call = Call::new("CreateSecurityGroup")
         .with("GroupName", name)
         .with("GroupDescription", "Made by pipeline")
         .with_each("VpcId", network);
-    let id = match api.call(&tagged(call, order, &["security-group"], None)).await {
+    let id = match api.call(&tagged(call, request, &["security-group"], None)).await {
         Err(fault) if fault.is(".Duplicate") => ids(api, &[("group-name", name)]).await?.pop(),
         made => made?.text("groupId"),
     };
     let id = id.ok_or_else(|| Error::Failed(format!("EC2 did not name the security group {name}")))?;
-    let (v6, v4): (Vec<_>, Vec<_>) = order.record.recipe.allow_from.iter().partition(|range| range.contains(':'));
+    let (v6, v4): (Vec<_>, Vec<_>) = request.record.recipe.allow_from.iter().partition(|range| range.contains(':'));
     for port in ports.iter().filter(|_| !v4.is_empty() || !v6.is_empty()) {
         let call = rule(&id)
             .with("IpPermissions.1.IpProtocol", "tcp")
@@ -95,10 +103,10 @@ async fn authorize(api: &Api, call: &Call) -> Result {
     )
 }
 
-pub async fn remove(api: &Api, order: &Order<'_>) -> Result {
+pub async fn remove(api: &Api, request: &FleetRequest<'_>) -> Result {
     // An instance's network interface lingers for a while after it.
     let is_passing = |fault: &Fault| fault.code.is_none() || fault.is("DependencyViolation");
-    for id in ids(api, &[(&format!("tag:{FLEET_TAG}"), &order.fleet.id)]).await? {
+    for id in ids(api, &[(&format!("tag:{FLEET_TAG}"), &request.fleet.id)]).await? {
         ignoring(".NotFound", api.call_while(&Call::new("DeleteSecurityGroup").with("GroupId", id), is_passing).await)?;
     }
     Ok(())

@@ -7,16 +7,17 @@ use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use backon::BackoffBuilder;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use pipeline_core::fleet::Host;
 use serde_json::json;
 
-use self::api::{Api, Call, Element, Fault, back_off, variable};
-use super::Order;
-use crate::hosts::recipe::{Recipe, Wanted};
+use self::api::{Api, Call, Element, Fault, backoff, variable};
+use crate::error::{Error, Result};
+use crate::hosts::providers::request::FleetRequest;
 use crate::hosts::ssh::{self, Keys};
-use crate::{Error, Result};
+use crate::recipe::{HostSpec, Recipe};
 
 const FLEET_TAG: &str = "pipeline-fleet";
 const HOST_TAG: &str = "pipeline-host";
@@ -46,16 +47,16 @@ struct Instance {
 }
 
 /// The name of the fleet's key pair, and the start of its security groups' names.
-fn own_name(order: &Order<'_>) -> String {
-    format!("pipeline-{}", order.fleet.id)
+fn own_name(request: &FleetRequest<'_>) -> String {
+    format!("pipeline-{}", request.fleet.id)
 }
 
 /// Tags are given in the call that makes the thing, so that nothing ever exists without them.
-fn tagged(call: Call, order: &Order<'_>, kinds: &[&str], host: Option<&Wanted>) -> Call {
+fn tagged(call: Call, request: &FleetRequest<'_>, kinds: &[&str], host: Option<&HostSpec>) -> Call {
     let mut tags = BTreeMap::from_iter(host.map(|host| ("Name".to_owned(), host.name.clone())));
-    tags.extend(order.record.recipe.tags.clone());
+    tags.extend(request.record.recipe.tags.clone());
     tags.extend(
-        [(FLEET_TAG.into(), order.fleet.id.clone())]
+        [(FLEET_TAG.into(), request.fleet.id.clone())]
             .into_iter()
             .chain(host.map(|host| (HOST_TAG.into(), host.name.clone()))),
     );
@@ -77,20 +78,20 @@ impl Cloud {
         Ok((Self { api, prepared: OnceCell::new() }, place))
     }
 
-    pub async fn prepare(&self, order: &Order<'_>, wanted: &[Wanted]) -> Result {
+    pub async fn prepare(&self, request: &FleetRequest<'_>, wanted: &[HostSpec]) -> Result {
         let mut images = BTreeMap::new();
         for image in wanted.iter().filter_map(|host| host.group.image.as_ref()) {
             if !images.contains_key(image) {
                 images.insert(image.clone(), self.find_image(image).await?);
             }
         }
-        if order.record.recipe.key_pair.is_none() {
+        if request.record.recipe.key_pair.is_none() {
             let call = Call::new("ImportKeyPair")
-                .with("KeyName", own_name(order))
-                .with("PublicKeyMaterial", STANDARD.encode(order.public_key));
-            ignoring(".Duplicate", self.api.call(&tagged(call, order, &["key-pair"], None)).await)?;
+                .with("KeyName", own_name(request))
+                .with("PublicKeyMaterial", STANDARD.encode(request.public_key));
+            ignoring(".Duplicate", self.api.call(&tagged(call, request, &["key-pair"], None)).await)?;
         }
-        let security_groups = firewall::open(&self.api, order).await?;
+        let security_groups = firewall::open(&self.api, request).await?;
         let _ = self.prepared.set(Prepared { images, security_groups });
         Ok(())
     }
@@ -111,9 +112,10 @@ impl Cloud {
         Ok(id)
     }
 
-    async fn instances(&self, order: &Order<'_>, only: Option<&Wanted>) -> Result<Vec<Instance>> {
-        let (fleet, host) = (format!("tag:{FLEET_TAG}"), format!("tag:{HOST_TAG}"));
-        let filters: Vec<_> = [(fleet.as_str(), order.fleet.id.as_str())]
+    async fn instances(&self, request: &FleetRequest<'_>, only: Option<&HostSpec>) -> Result<Vec<Instance>> {
+        let fleet = format!("tag:{FLEET_TAG}");
+        let host = format!("tag:{HOST_TAG}");
+        let filters: Vec<_> = [(fleet.as_str(), request.fleet.id.as_str())]
             .into_iter()
             .chain(only.map(|it| (host.as_str(), it.name.as_str())))
             .collect();
@@ -129,13 +131,14 @@ impl Cloud {
             .await
     }
 
-    pub async fn create(&self, order: &Order<'_>, wanted: &Wanted) -> Result<Host> {
-        let (user, host_keys) =
-            (wanted.group.user.as_deref().unwrap_or(DEFAULT_USER), ssh::new_keys(order.context).await?);
-        self.launch(order, wanted, &cloud_config(user, order.public_key, &host_keys)).await?;
+    pub async fn create(&self, request: &FleetRequest<'_>, wanted: &HostSpec) -> Result<Host> {
+        let user = wanted.group.user.as_deref().unwrap_or(DEFAULT_USER);
+        let host_keys = ssh::new_keys(request.context).await?;
+        let user_data = cloud_config(user, wanted.group.hostname.as_deref(), request.public_key, &host_keys);
+        self.launch(request, wanted, &user_data).await?;
         loop {
             // A new instance may not be listed at once.
-            match self.instances(order, Some(wanted)).await?.pop() {
+            match self.instances(request, Some(wanted)).await?.pop() {
                 Some(Instance { state, public_address, private_address: Some(private_address), .. })
                     if state == "running" =>
                 {
@@ -157,44 +160,41 @@ impl Cloud {
         }
     }
 
-    async fn launch(&self, order: &Order<'_>, wanted: &Wanted, user_data: &str) -> Result {
-        let (recipe, prepared) = (
-            &order.record.recipe,
-            self.prepared.get().ok_or_else(|| Error::Failed("the fleet was not prepared".into()))?,
-        );
+    async fn launch(&self, request: &FleetRequest<'_>, wanted: &HostSpec, user_data: &str) -> Result {
+        let recipe = &request.record.recipe;
+        let prepared = self.prepared.get().ok_or_else(|| Error::Failed("the fleet was not prepared".into()))?;
         let call = Call::new("RunInstances")
             .with("ImageId", &prepared.images[wanted.group.image.as_deref().unwrap_or_default()])
             .with("InstanceType", wanted.group.machine_type.as_deref().unwrap_or(DEFAULT_TYPE))
             .with("MinCount", 1)
             .with("MaxCount", 1)
-            .with("KeyName", recipe.key_pair.clone().unwrap_or_else(|| own_name(order)))
-            .with("ClientToken", format!("{}-{}", own_name(order), wanted.number))
+            .with("KeyName", recipe.key_pair.clone().unwrap_or_else(|| own_name(request)))
+            .with("ClientToken", format!("{}-{}", own_name(request), wanted.number))
             .with("UserData", STANDARD.encode(user_data))
             .with_each("SubnetId", &recipe.subnet)
             .with_each("SecurityGroupId.#", &prepared.security_groups[wanted.group_index]);
-        let call = tagged(call, order, &["instance", "volume"], Some(wanted));
+        let call = tagged(call, request, &["instance", "volume"], Some(wanted));
         // A security group or key pair that was just made may not be known everywhere yet.
         let is_too_early = |fault: &Fault| {
             fault.is("InvalidGroup.NotFound") || (fault.is("InvalidKeyPair.NotFound") && recipe.key_pair.is_none())
         };
-        let mut tries = 0;
-        loop {
+        for pause in backoff(Duration::from_millis(300), 5).build() {
             match self.api.call_while(&call, is_too_early).await {
                 // The token makes a repeat safe on EC2, but not on everything that speaks its API.
-                Err(fault) if fault.code.is_none() && tries < 5 => back_off(tries + 2).await,
+                Err(fault) if fault.code.is_none() => tokio::time::sleep(pause).await,
                 launched => return Ok(launched.map(drop)?),
             }
-            if !self.instances(order, Some(wanted)).await?.is_empty() {
+            if !self.instances(request, Some(wanted)).await?.is_empty() {
                 return Ok(());
             }
-            tries += 1;
         }
+        Ok(self.api.call_while(&call, is_too_early).await.map(drop)?)
     }
 
-    pub async fn destroy(&self, order: &Order<'_>, only: Option<&Wanted>) -> Result {
+    pub async fn destroy(&self, request: &FleetRequest<'_>, only: Option<&HostSpec>) -> Result {
         let started = tokio::time::Instant::now();
         loop {
-            let mut left = self.instances(order, only).await?;
+            let mut left = self.instances(request, only).await?;
             left.retain(|instance| instance.state != "terminated");
             let alive: Vec<&str> = left
                 .iter()
@@ -212,8 +212,8 @@ impl Cloud {
         }
         if only.is_none() {
             // EC2 refuses this while an instance that was not listed yet is in the group.
-            firewall::remove(&self.api, order).await?;
-            ignoring(".NotFound", self.api.call(&Call::new("DeleteKeyPair").with("KeyName", own_name(order))).await)?;
+            firewall::remove(&self.api, request).await?;
+            ignoring(".NotFound", self.api.call(&Call::new("DeleteKeyPair").with("KeyName", own_name(request))).await)?;
         }
         Ok(())
     }
@@ -228,13 +228,18 @@ fn ignoring(ending: &str, answer: Result<Element, Fault>) -> Result {
 }
 
 /// The host key is made here and handed over, so that the first connection can already be checked.
-fn cloud_config(user: &str, public_key: &str, host_keys: &Keys) -> String {
+fn cloud_config(user: &str, hostname: Option<&str>, public_key: &str, host_keys: &Keys) -> String {
     let own = json!({ "name": user, "sudo": "ALL=(ALL) NOPASSWD:ALL", "shell": "/bin/sh", "ssh_authorized_keys": [public_key] });
-    let config = json!({
+    let mut config = json!({
         "users": ["default", own],
         "disable_root": user != "root",
         "ssh_authorized_keys": [public_key],
         "ssh_keys": { "ed25519_private": host_keys.private, "ed25519_public": host_keys.public },
     });
+    if let Some(name) = hostname {
+        config["fqdn"] = name.into();
+        config["hostname"] = name.split('.').next().into();
+        config["manage_etc_hosts"] = "localhost".into();
+    }
     format!("#cloud-config\n{config}\n")
 }

@@ -1,0 +1,37 @@
+//! Shows the cells of a matrix as one stage.
+
+use std::borrow::Cow;
+
+use super::{Run, Stage};
+use crate::definition::matrix::group_of;
+use crate::run::Status;
+
+impl Run {
+    /// With each matrix as one stage, whose `reason` counts its cells.
+    pub fn grouped_stages(&self) -> Cow<'_, [Stage]> {
+        const BY_WEIGHT: [Status; 9] = {
+            use Status::*;
+            [Failed, Errored, Running, Queued, Blocked, Waiting, Cancelled, Passed, Skipped]
+        };
+        if self.stages.iter().all(|stage| stage.matrix.is_none()) {
+            return Cow::Borrowed(&self.stages);
+        }
+        let whole = |cells: &[Stage]| {
+            let count = |status| cells.iter().filter(|cell| cell.status == status).count();
+            let status = BY_WEIGHT.into_iter().find(|status| count(*status) > 0).unwrap_or_default();
+            let ends: Option<Vec<_>> = cells.iter().map(|cell| cell.finished_at).collect();
+            match &cells[0].matrix {
+                None => cells[0].clone(),
+                Some(matrix) => Stage {
+                    name: matrix.group.clone(),
+                    reason: Some(format!("{} of {} {status}", count(status), cells.len())),
+                    started_at: cells.iter().filter_map(|cell| cell.started_at).min(),
+                    finished_at: ends.into_iter().flatten().max(),
+                    status,
+                    ..cells[0].clone()
+                },
+            }
+        };
+        self.stages.chunk_by(|a, b| group_of(&a.name) == group_of(&b.name)).map(whole).collect()
+    }
+}

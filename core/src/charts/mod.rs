@@ -1,0 +1,3 @@
+//! The calculations behind the dashboard's drawings.
+pub mod insights;
+pub mod layout;

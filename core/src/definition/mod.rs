@@ -1,0 +1,104 @@
+//! A pipeline as declared, after it has been checked. It is plain data, and imports nothing that runs a pipeline.
+//!
+//! Runs store this form as JSON, so a field added later needs a `#[serde(default)]`.
+
+pub mod built_in;
+pub mod container;
+mod escalation;
+pub mod matrix;
+mod rollback;
+pub mod settings;
+mod source;
+mod stage;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::escalation::{Allowance, BadRecipient, Escalation, Hours, Recipient, Remedy, Rung};
+pub use self::rollback::{Approval, Rollback};
+use self::settings::Declared;
+pub use self::source::{DEFAULT_POLL, Only, Source, asks_to_be_skipped};
+pub use self::stage::{
+    Action, Budget, Cache, DEFAULT_TIMEOUT, DeclaredReports, Labels, Preset, Reuse, Stage, Step, UNTRUSTED, When,
+};
+use crate::Variables;
+use crate::formats::crontab::Schedule;
+use crate::ids::Digest;
+use crate::names::Unusable;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Definition {
+    pub name: String,
+    /// Where the dashboard lists it.
+    #[serde(default)]
+    pub group: Option<String>,
+    pub source: Option<Source>,
+    /// Each parameter with its default.
+    pub params: Variables,
+    pub env: Variables,
+    #[serde(default)]
+    pub schedules: Vec<Scheduled>,
+    /// The pipelines that feed it, by name.
+    #[serde(default)]
+    pub upstream: Vec<String>,
+    #[serde(default)]
+    pub settings: Option<Declared>,
+    #[serde(default)]
+    pub budget: Option<Budget>,
+    /// Without one, the culprits get a mail if the server can send any.
+    #[serde(default)]
+    pub escalation: Option<Escalation>,
+    #[serde(default)]
+    pub bisect: Allowance,
+    /// The pipelines whose ladders may trigger it.
+    #[serde(default)]
+    pub answers_breaks_of: Vec<String>,
+    /// Set by the server.
+    #[serde(default)]
+    pub rollback: Option<Rollback>,
+    /// In the order of the file. A stage's place here is its position.
+    pub stages: Vec<Stage>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Scheduled {
+    pub cron: String,
+    pub timezone: String,
+    pub params: Variables,
+}
+
+impl Scheduled {
+    pub fn schedule(&self) -> Result<Schedule, Unusable> {
+        Schedule::new(&self.cron, &self.timezone)
+    }
+
+    /// Stays the same while the rest of the file changes.
+    pub fn key(&self) -> Digest {
+        Digest::of(serde_json::json!([self.cron, self.timezone, self.params]).to_string())
+    }
+}
+
+impl Definition {
+    /// The only stage of a run that could not be made, named for what was wrong.
+    pub const BROKEN_STAGES: [&str; 2] = ["pipeline-file", "submodules"];
+
+    /// Whether it only stands in for a file that could not be read.
+    pub fn is_broken(&self) -> bool {
+        matches!(&self.stages[..], [only] if only.preset.is_some() && Self::BROKEN_STAGES.contains(&only.name.as_str()))
+    }
+
+    /// Whether a retry of its stage can help, which for a broken pipeline file it cannot.
+    pub fn can_be_retried(&self) -> bool {
+        !self.is_broken() || self.stages[0].name == Self::BROKEN_STAGES[1]
+    }
+
+    /// Those of a run's parameters that differ from their defaults.
+    pub fn unusual(&self, params: &crate::Variables) -> crate::Variables {
+        params.clone().into_iter().filter(|(name, value)| self.params.get(name) != Some(value)).collect()
+    }
+
+    /// What stands in for a commit that cannot be built, so that its run is red and says why.
+    pub fn broken(name: &str, stage: &str, problem: String) -> Self {
+        let stage = Stage { name: stage.into(), preset: Some(Preset::Failed(problem)), ..Stage::default() };
+        Self { name: name.into(), stages: vec![stage], ..Self::default() }
+    }
+}

@@ -1,0 +1,187 @@
+//! What must follow, elsewhere, from a change to a run.
+//!
+//! The server applies these effects in the transaction that stores the change, so that none can be lost.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::breaks::{Break, Kind, StageEnding};
+use crate::definition::{Approval, Budget, Definition};
+use crate::git::ObjectId;
+use crate::ids::RunName;
+use crate::names;
+use crate::run::{RunRecord, Status};
+use crate::time::{Timestamp, exact, rounded};
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Effect {
+    /// Opens, extends or closes the breaks of a stage. An empty name stands for the whole run.
+    UpdateBreaks {
+        stage: String,
+        results: Vec<BreakResult>,
+    },
+    /// The run is the newest of its ref; see [`close_if_stage_is_gone`].
+    CloseBreaksOfRemovedStages,
+    StartDeployment {
+        environment: String,
+        approval: Option<Approval>,
+    },
+    FinishDeployment {
+        environment: String,
+        status: Status,
+    },
+    SendCommitStatus(CommitStatus),
+    /// Pipelines that this one feeds may start now.
+    WakeDownstreamPipelines,
+    /// The run was a trial, so its bisect can go on.
+    WakeBisect,
+}
+
+/// What one result says about one kind of break.
+#[derive(Debug, Clone, PartialEq)]
+pub struct BreakResult {
+    pub kind: Kind,
+    pub is_red: bool,
+    pub stage_ending: StageEnding,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct CommitStatus {
+    pub run: RunName,
+    pub commit: ObjectId,
+    pub git_ref: Option<String>,
+    pub status: Status,
+    pub description: String,
+    /// It says whether the line is stopped, under a name of its own.
+    #[serde(default)]
+    pub is_about_line: bool,
+}
+
+pub fn of_new_run(run: &RunRecord, now: Timestamp) -> Vec<Effect> {
+    let all_stages = (0..run.state.stages.len()).collect();
+    let mut effects = of_change(run, &all_stages, true, now);
+    if run.is_watched && !run.plan.definition.is_broken() {
+        effects.push(Effect::CloseBreaksOfRemovedStages);
+    }
+    effects
+}
+
+/// `run` is the run after the change.
+pub fn of_change(
+    run: &RunRecord,
+    changed_stages: &BTreeSet<usize>,
+    has_new_status: bool,
+    now: Timestamp,
+) -> Vec<Effect> {
+    let mut effects = Vec::from_iter(changed_stages.iter().filter_map(|&position| breaks_of_stage(run, position, now)));
+    let environments = changed_stages.iter().filter_map(|&position| run.plan.stage(position).environment.as_deref());
+    effects
+        .extend(BTreeSet::from_iter(environments).into_iter().filter_map(|environment| deployment(run, environment)));
+    if has_new_status {
+        effects.extend(of_status(run, now));
+    }
+    effects
+}
+
+fn of_status(run: &RunRecord, now: Timestamp) -> Vec<Effect> {
+    let status = run.state.status();
+    let mut effects = Vec::new();
+    if run.feeds && status == Status::Passed {
+        effects.push(Effect::WakeDownstreamPipelines);
+    }
+    if run.is_watched && status == Status::Passed && run.state.target.is_none() {
+        let (_, used) = run.state.critical_path(&run.plan, now);
+        let result = budget_result(run.plan.definition.budget, used, stage_ending(run, 0, None, now));
+        effects.push(Effect::UpdateBreaks { stage: String::new(), results: vec![result] });
+    }
+    if status.is_finished() && names::is_trials(&run.identity.name.pipeline) {
+        effects.push(Effect::WakeBisect);
+    }
+    effects.extend(commit_status(run).map(Effect::SendCommitStatus));
+    effects
+}
+
+fn commit_status(run: &RunRecord) -> Option<CommitStatus> {
+    let pin = run.identity.pin.as_ref().filter(|_| run.reports_status)?;
+    let status = run.state.status();
+    let mut stages = run.plan.definition.stages.iter().zip(&run.state.stages);
+    let cause = stages.find_map(|(stage, state)| {
+        let reason = state.reason.as_ref().filter(|_| state.status == status)?;
+        Some(format!(" at {}: {reason}", stage.name))
+    });
+    Some(CommitStatus {
+        run: run.identity.name.clone(),
+        commit: pin.root.commit.clone(),
+        git_ref: pin.git_ref.clone(),
+        status,
+        description: format!("{} {status}{}", run.identity.name, cause.unwrap_or_default()).chars().take(300).collect(),
+        is_about_line: false,
+    })
+}
+
+fn deployment(run: &RunRecord, environment: &str) -> Option<Effect> {
+    if names::is_internal(&run.identity.name.pipeline) {
+        return None;
+    }
+    let status = run.state.deployment(&run.plan, environment);
+    if status.is_finished() {
+        return Some(Effect::FinishDeployment { environment: environment.into(), status });
+    }
+    let stages = || run.state.stages_in(&run.plan, environment);
+    let approval = stages().find_map(|stage| stage.gate.approval.as_ref());
+    let approval = approval.or_else(|| run.plan.definition.rollback.as_ref()?.approval.as_ref());
+    stages()
+        .any(|stage| stage.status == Status::Running)
+        .then(|| Effect::StartDeployment { environment: environment.into(), approval: approval.cloned() })
+}
+
+/// Only a stage of a watched run that has just ended has an effect on breaks.
+fn breaks_of_stage(run: &RunRecord, position: usize, now: Timestamp) -> Option<Effect> {
+    let state = &run.state.stages[position];
+    if !run.is_watched || state.finished_at != Some(now) || state.gate.is_past {
+        return None;
+    }
+    let stage = run.plan.stage(position);
+    let seen = stage_ending(run, state.attempt, state.reason.clone(), now);
+    let red = |kind| BreakResult { kind, is_red: true, stage_ending: seen.clone() };
+    let green = |kind| BreakResult { kind, is_red: false, stage_ending: seen.clone() };
+    let mut results = match state.status {
+        Status::Passed => vec![green(Kind::Failure), green(Kind::Error)],
+        Status::Failed => vec![red(Kind::Failure), green(Kind::Error)],
+        Status::Errored => vec![red(Kind::Error)],
+        _ => return None,
+    };
+    // A reused stage takes no time, which says nothing of its budget.
+    if state.status == Status::Passed && state.started_at != state.finished_at {
+        results.push(budget_result(stage.budget, run.state.work_time(position, now), seen));
+    }
+    Some(Effect::UpdateBreaks { stage: stage.name.clone(), results })
+}
+
+fn budget_result(budget: Option<Budget>, used: Duration, seen: StageEnding) -> BreakResult {
+    let exceeded = budget.filter(|budget| budget.opens_break && used > budget.limit);
+    let reason = exceeded.map(|budget| format!("it took {}, and its budget is {}", rounded(used), exact(budget.limit)));
+    BreakResult { kind: Kind::Budget, is_red: exceeded.is_some(), stage_ending: StageEnding { reason, ..seen } }
+}
+
+fn stage_ending(run: &RunRecord, attempt: u32, reason: Option<String>, at: Timestamp) -> StageEnding {
+    let commit = run.identity.pin.as_ref().map(|pin| pin.root.commit.clone());
+    let params = run.plan.definition.unusual(&run.identity.params);
+    StageEnding { run: run.identity.name.number, attempt, commit, at, reason, params }
+}
+
+/// Closes the break if the new run of its ref has no such stage. Returns whether the break has changed.
+pub fn close_if_stage_is_gone(open: &mut Break, run: &RunRecord, now: Timestamp) -> bool {
+    if open.stage.is_empty() || run.plan.dag.position(&open.stage).is_some() {
+        return false;
+    }
+    if Definition::BROKEN_STAGES.contains(&open.stage.as_str()) {
+        // The break was about an unreadable pipeline file, and this run has read its file.
+        open.take_pass(StageEnding { params: Default::default(), ..stage_ending(run, 0, None, now) }, now);
+    } else {
+        open.close(now, format!("{} has no stage `{}`", run.identity.name, open.stage));
+    }
+    true
+}

@@ -1,0 +1,77 @@
+//! A run as it is stored: what was pinned when it was made, and its state.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Artifact, Identity, RunState, Status};
+use crate::dag::Plan;
+use crate::definition::Stage;
+use crate::ids::{Digest, RunId, RunName};
+use crate::time::Timestamp;
+
+#[derive(Debug, thiserror::Error)]
+#[error("{run} has expired: retention removed its logs and artifacts on {}; trigger its commit again", at.to_the_minute())]
+pub struct Expired {
+    run: RunName,
+    at: Timestamp,
+}
+
+#[derive(Debug, Clone)]
+pub struct RunRecord {
+    pub id: RunId,
+    /// Goes up whenever a transaction locks the run.
+    pub revision: i64,
+    pub definition: Digest,
+    pub identity: Identity,
+    pub triggered_by: String,
+    pub created_at: Timestamp,
+    pub plan: Arc<Plan>,
+    pub state: RunState,
+    pub feeds: bool,
+    pub reports_status: bool,
+    pub is_watched: bool,
+    pub pinned_by: Option<String>,
+    pub expired_at: Option<Timestamp>,
+}
+
+impl RunRecord {
+    pub fn git_ref(&self) -> Option<&str> {
+        self.identity.pin.as_ref()?.git_ref.as_deref()
+    }
+
+    /// For whatever needs its artifacts.
+    pub fn check_not_expired(&self) -> Result<(), Expired> {
+        match self.expired_at {
+            Some(at) => Err(Expired { run: self.identity.name.clone(), at }),
+            None => Ok(()),
+        }
+    }
+
+    /// The build time, its share of queueing, and the time until the first result.
+    /// Only for a whole watched run that has a result.
+    pub fn charted_times(&self, now: Timestamp) -> Option<[Duration; 3]> {
+        let status = self.state.status();
+        let is_charted =
+            (status == Status::Passed || status.is_red()) && self.is_watched && self.state.target.is_none();
+        is_charted.then(|| self.state.figures(&self.plan, self.created_at, now)).flatten()
+    }
+
+    /// A stage without steps for a run of the server's own, to run where this one has, with what it had.
+    pub fn stand_in(&self, position: usize) -> Stage {
+        let stage = self.plan.stage(position);
+        Stage {
+            env: self.state.variables(&self.plan, &self.identity, position, &|_| None),
+            runs_on: self.state.runs_on(&self.plan, position),
+            settings: stage.settings.clone(),
+            secrets: stage.secrets.clone(),
+            folder: stage.folder.clone(),
+            ..Default::default()
+        }
+    }
+
+    /// An artifact that a rollback has from the run that it deploys again.
+    pub fn handed_down(&self, name: &str) -> Option<&Artifact> {
+        let is_own = name.split_once('/').is_none_or(|(first, _)| !self.identity.upstream.runs.contains_key(first));
+        self.identity.upstream.artifacts.iter().find(|artifact| artifact.name == name && is_own)
+    }
+}

@@ -1,0 +1,1 @@
+profile::base::greeting: Welcome to the corner shop.

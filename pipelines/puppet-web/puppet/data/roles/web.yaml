@@ -1,0 +1,1 @@
+profile::shop::root: /var/www/shop

@@ -1,0 +1,5 @@
+File { backup => false }
+
+node default {
+  include "role::${trusted['extensions']['pp_role']}"
+}

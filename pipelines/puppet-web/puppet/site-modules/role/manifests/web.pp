@@ -1,0 +1,5 @@
+# @summary A host that serves the shop.
+class role::web {
+  include profile::base
+  include profile::shop
+}

@@ -1,6 +1,0 @@
-//! What is told about many runs at once.
-
-pub mod glances;
-pub mod insights;
-pub mod queue;
-pub mod streams;

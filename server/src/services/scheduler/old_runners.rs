@@ -1,0 +1,83 @@
+//! Keeps runners of version 0.1.0 working, and from passing a stage that they would get wrong.
+
+use pipeline_core::definition::built_in::{BuiltIn, IDENTITY_KEYS, Kind};
+use pipeline_core::definition::{Action, Definition, Stage, Step};
+use pipeline_core::formats::shebang::Interpreter;
+use pipeline_core::protocol::{Assignment, Claim};
+use pipeline_core::text::patterns::is_exclusion;
+use pipeline_core::text::quoting::in_shell;
+use pipeline_store::Tx;
+
+use crate::error::Result;
+
+#[derive(Debug, thiserror::Error)]
+#[error("runner `{runner}` is too old to {task}; upgrade it")]
+pub struct RunnerTooOld {
+    runner: String,
+    task: String,
+}
+
+/// Whether the runner can run the stage.
+pub fn check(claim: &Claim, definition: &Definition, stage: &Stage) -> Result<(), RunnerTooOld> {
+    if claim.revision > 0 {
+        return Ok(());
+    }
+    let too_old = |task: String| Err(RunnerTooOld { runner: claim.runner.name.clone(), task });
+    let caches = stage.caches.iter().flat_map(|cache| [&cache.paths, &cache.key]);
+    let lists = stage.artifacts.values().chain(caches).chain([&stage.reports.junit, &stage.reports.access_log]);
+    if let Some(path) = lists.flatten().find(|path| is_exclusion(path)) {
+        return too_old(format!("leave out `{path}`"));
+    }
+    let makes_or_applies = |step: &BuiltIn| matches!(step.kind, Kind::Provision | Kind::PuppetApply);
+    for step in stage.steps.iter().filter_map(Step::built_in) {
+        let new_keys: &[&str] = match step.kind {
+            Kind::PuppetCompile | Kind::PuppetDiff => return too_old(format!("run `{}`", step.kind.key())),
+            Kind::Migrate => &["tool", "placeholders", "lock_timeout"],
+            Kind::PuppetApply => &["environment", "eyaml_key", "include_ignored", "install"],
+            Kind::Provision => &["init"],
+            _ => &[],
+        };
+        if let Some(key) = new_keys.iter().find(|key| step.arguments.get(key).is_some()) {
+            return too_old(format!("{} with `{key}`", step.kind.key()));
+        }
+        let provisions = definition.stages.iter().flat_map(|stage| stage.built_in_steps(Kind::Provision));
+        let provisions = provisions.filter(|provision| makes_or_applies(step) && provision.fleet() == step.fleet());
+        let mut groups = provisions.filter_map(|provision| provision.arguments["hosts"].as_array()).flatten();
+        if let Some(key) = groups.find_map(|group| IDENTITY_KEYS.into_iter().find(|key| group.get(key).is_some())) {
+            return too_old(format!("give hosts their `{key}`"));
+        }
+    }
+    Ok(())
+}
+
+pub async fn adapt(tx: &mut Tx, claim: &Claim, assignment: &mut Assignment) -> Result<()> {
+    if claim.revision > 0 {
+        return Ok(());
+    }
+    // Such a runner gives every script to `sh`.
+    for step in &mut assignment.steps {
+        if let Action::Run(script) = &step.action
+            && let Some(interpreter) = Interpreter::of(script)
+        {
+            let words = Vec::from_iter(interpreter.command_without_file(script).iter().map(|word| in_shell(word)));
+            step.name = Some(step.title());
+            step.action = Action::Run(format!("exec {}", words.join(" ")));
+        }
+    }
+    let warnings = [
+        (Kind::Migrate, "misreads the scripts of some migration tools, and may run an undo"),
+        (Kind::PuppetApply, "applies only `site.pp`, always in Puppet's environment `production`"),
+    ];
+    for (kind, warning) in warnings {
+        if assignment.steps.iter().filter_map(Step::built_in).any(|step| step.kind == kind) {
+            assignment.notes.push(format!("Warning: this runner {warning}. Upgrade it"));
+        }
+    }
+    if !assignment.caches.is_empty() {
+        let warning =
+            "Warning: this runner restores caches as newer than the sources, so `make` may skip work. Upgrade it";
+        assignment.notes.push(warning.into());
+        tx.forbid_reuse(assignment.id).await?;
+    }
+    Ok(())
+}

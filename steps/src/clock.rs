@@ -1,0 +1,3 @@
+pub fn now() -> pipeline_core::time::Timestamp {
+    std::time::SystemTime::now().into()
+}

@@ -1,0 +1,126 @@
+//! Connects to the database and brings its schema up to date.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pipeline_core::text::quoting::in_url;
+use sqlx::any::AnyPoolOptions;
+use sqlx::migrate::{MigrateError, Migrator};
+use sqlx::sqlite::SqliteConnectOptions;
+use sqlx::{AnyConnection, Connection, Executor};
+
+use super::sqlite::Pool;
+use super::{Memory, Pools, Store, migrations};
+
+/// A request that waits this long for a connection is answered with 503.
+const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A connection that has been idle for longer is tried before it is used.
+const TRUSTED_FOR: Duration = Duration::from_millis(100);
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("the database URL must start with postgres:// or sqlite://")]
+    UnknownKind,
+    #[error("cannot open the database: {0}")]
+    Connect(#[from] sqlx::Error),
+    #[error("the database was written by a newer version of pipeline; use that version")]
+    Newer,
+    #[error(
+        "the database is empty, or of an older version of pipeline; use that version, or start this server on it first"
+    )]
+    PageStart,
+    #[error(transparent)]
+    Other(#[from] crate::error::Error),
+    #[error("cannot bring the database up to date: {0}")]
+    Migrate(MigrateError),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Schema {
+    Migrate,
+    /// A server of another version may be running on it.
+    Leave,
+}
+
+pub fn url_of(file: &Path) -> String {
+    format!("sqlite://{}", Vec::from_iter(file.to_string_lossy().split('/').map(in_url)).join("/"))
+}
+
+impl Store {
+    pub async fn open(url: &str) -> Result<Self, OpenError> {
+        Self::connect(url, Schema::Migrate).await
+    }
+
+    /// Refuses a database that is not at this version.
+    pub async fn open_as_it_is(url: &str) -> Result<Self, OpenError> {
+        Self::connect(url, Schema::Leave).await
+    }
+
+    async fn connect(url: &str, schema: Schema) -> Result<Self, OpenError> {
+        sqlx::any::install_default_drivers();
+        match url.split_once(':') {
+            Some(("postgres" | "postgresql", _)) => Self::postgres(url, schema).await,
+            Some(("sqlite", _)) if url.contains('?') || schema == Schema::Leave => Self::sqlite(url, schema).await,
+            Some(("sqlite", _)) => Self::sqlite(&format!("{url}?mode=rwc"), schema).await,
+            _ => Err(OpenError::UnknownKind),
+        }
+    }
+
+    pub async fn open_file(path: &Path) -> Result<Self, OpenError> {
+        Self::open(&url_of(path)).await
+    }
+
+    fn with(pools: Pools) -> Self {
+        let id = getrandom::u64().expect("the kernel gives random bytes");
+        Self { pools, memory: Arc::new(Memory { id, ..Memory::default() }) }
+    }
+
+    async fn postgres(url: &str, schema: Schema) -> Result<Self, OpenError> {
+        // A pool would retry a refused connection until its time-out, and hide the cause.
+        migrate(&migrations::postgres(), schema, AnyConnection::connect(url).await?).await?;
+        let pool = AnyPoolOptions::new()
+            .max_connections(16)
+            .acquire_timeout(ACQUIRE_TIMEOUT)
+            .test_before_acquire(false)
+            .before_acquire(|connection, about| {
+                Box::pin(async move {
+                    if about.idle_for < TRUSTED_FOR { Ok(true) } else { connection.ping().await.map(|()| true) }
+                })
+            })
+            // A server that freezes, or is cut off, must not keep its rows locked.
+            .after_connect(|connection, _| {
+                Box::pin(async move {
+                    connection.execute("SET idle_in_transaction_session_timeout = '20s'").await.map(drop)
+                })
+            });
+        Ok(Self::with(Pools::Postgres { pool: pool.connect(url).await?, url: url.into() }))
+    }
+
+    async fn sqlite(url: &str, schema: Schema) -> Result<Self, OpenError> {
+        let file = url.parse::<SqliteConnectOptions>()?.get_filename().to_owned();
+        let mut connection = AnyConnection::connect(url).await?;
+        connection.execute("PRAGMA journal_mode = WAL").await?;
+        migrate(&migrations::sqlite(), schema, connection).await?;
+        Ok(Self::with(Pools::Sqlite { readers: Pool::of_readers(file.clone()), writer: Pool::of_writer(file) }))
+    }
+}
+
+async fn migrate(migrator: &Migrator, schema: Schema, mut connection: AnyConnection) -> Result<(), OpenError> {
+    if schema == Schema::Leave {
+        let latest = sqlx::query_scalar("SELECT MAX(version) FROM _sqlx_migrations").fetch_one(&mut connection).await;
+        let latest: Option<i64> = match latest {
+            Err(sqlx::Error::Database(error)) if error.message().contains("_sqlx_migrations") => None,
+            latest => latest?,
+        };
+        if latest < migrator.iter().map(|migration| migration.version).max() {
+            return Err(OpenError::PageStart);
+        }
+    }
+    migrator.run(&mut connection).await.map_err(|error| match error {
+        MigrateError::VersionMissing(_) => OpenError::Newer,
+        error => OpenError::Migrate(error),
+    })?;
+    Ok(connection.close().await?)
+}
