@@ -7,7 +7,7 @@ use backon::{ConstantBuilder, Retryable};
 use pipeline_core::api::{self, Run};
 use pipeline_core::ids::RunName;
 use pipeline_core::run::Artifact;
-use pipeline_runner::archive::{InTheWay, Unpacking};
+use pipeline_runner::archive::{self, InTheWay, Times, Unpacking};
 use pipeline_runner::http::{CallError, Connection};
 use pipeline_runner::transfer;
 use reqwest::{Method, RequestBuilder};
@@ -111,17 +111,18 @@ impl Client {
     pub async fn fetch_artifact(&self, run: &RunName, name: &str, out: &Path) -> Result<Artifact> {
         let cannot_write = || Failure::cannot(format!("write to {}", out.display()));
         std::fs::create_dir_all(out).map_err(cannot_write())?;
-        let mut download = self.0.download(self.request(Method::GET, &api::artifact_path(run, name))).await?;
+        let mut download = self.0.download_archive(self.request(Method::GET, &api::artifact_path(run, name))).await?;
         // A proxy may have dropped the `ETag`.
         let recorded = self.run(run).await?.artifacts().find(|artifact| artifact.name == name).map(|it| it.digest);
         download.promised = recorded.or(download.promised);
-        let options = Unpacking { under: out.into(), modified: SystemTime::now(), hard_links: Vec::new() };
-        let staged = match transfer::unpack(&mut download, options, &TaskTracker::new()).await {
+        let options = Unpacking { under: out.into(), times: Times::All(SystemTime::now()), hard_links: Vec::new() };
+        let unpack = move |content: &mut dyn std::io::Read| archive::unpack(content, &options);
+        let received = match transfer::receive(download, &TaskTracker::new(), None, unpack).await {
             Err(CallError::Local(error)) => return Err(cannot_write()(error)),
-            staged => staged?,
+            received => received?,
         };
-        staged.move_into(out, InTheWay::Refuse).map_err(cannot_write())?;
-        Ok(Artifact { name: name.into(), digest: download.digester().digest(), size: download.digester().size() })
+        received.value.move_into(out, InTheWay::Refuse).map_err(cannot_write())?;
+        Ok(Artifact { name: name.into(), digest: received.digest, size: received.size })
     }
 }
 

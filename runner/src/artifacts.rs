@@ -1,7 +1,9 @@
 //! Brings a stage's inputs into its workspace, and takes its artifacts out.
 
 use std::collections::BTreeMap;
+use std::io::{self, Read};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytesize::ByteSize;
@@ -10,15 +12,14 @@ use pipeline_core::definition::built_in::Kind;
 use pipeline_core::protocol::Assignment;
 use pipeline_core::protocol::{HardLinks, step_socket};
 use pipeline_core::run::Artifact;
-use pipeline_core::text::quoting::in_url;
 
-use crate::archive::{Archive, InTheWay, LeftOut, Links, PackError, Unpacking, Workspace};
+use crate::archive::{self, Archive, Form, InTheWay, LeftOut, PackError, Times, Unpacking, Workspace};
 use crate::attempt_files::AttemptFiles;
 use crate::halt::{Halt, blocking};
 use crate::http::CallError;
 use crate::lease_guard::LeaseGuard;
 use crate::spool::Spool;
-use crate::transfer;
+use crate::transfer::{self, LocalCopies, Sending};
 
 pub struct Uploaded {
     artifact: Artifact,
@@ -40,41 +41,54 @@ pub async fn restore(
     let are_shipped =
         built_in.any(|step| matches!(step.kind, Kind::PuppetApply | Kind::PuppetCompile | Kind::PuppetDiff));
     for input in &assignment.inputs {
-        restore_into(assignment, files, lease, input, files.folder.workspace()).await?;
+        let is_own_copy = restore_into(assignment, files, lease, input, files.folder.workspace()).await?;
         if are_shipped {
             restore_into(assignment, files, lease, input, files.folder.0.join(step_socket::INPUTS)).await?;
         }
-        log.note(&format!("Restored {}", described(input)))?;
+        log.note(&format!(
+            "Restored {}{}",
+            described(input),
+            if is_own_copy { " from this runner's copy" } else { "" }
+        ))?;
     }
     Ok(())
 }
 
 /// Nothing reaches the folder before the whole archive has proved to have its digest.
+/// Returns whether the runner had a copy of it.
 async fn restore_into(
     assignment: &Assignment,
     files: &AttemptFiles,
     lease: &LeaseGuard<'_>,
     input: &Artifact,
     folder: PathBuf,
-) -> Result<(), Halt> {
+) -> Result<bool, Halt> {
     let options = Unpacking {
         under: files.folder.0.clone(),
-        modified: SystemTime::now(),
+        times: Times::All(SystemTime::now()),
         hard_links: assignment.hard_links.get(&input.name).cloned().unwrap_or_default(),
     };
+    let unpack = move |content: &mut dyn Read| archive::unpack(content, &options);
     let fetch = || async {
+        if let Some(staged) = files.unpack_copy(input.digest, input.size, unpack.clone()).await {
+            return Ok((staged, true));
+        }
         let mut download = lease.calls.download_input(lease.attempt, &input.name).await?;
         download.promised = Some(input.digest);
-        transfer::unpack(&mut download, options.clone(), &files.writers).await
+        Ok((
+            transfer::receive(download, &files.writers, files.copies.draft(input.size), unpack.clone()).await?.value,
+            false,
+        ))
     };
-    let staged = lease.retry(fetch).await.map_err(|error| match error {
+    let (staged, is_own_copy) = lease.retry(fetch).await.map_err(|error| match error {
         CallError::Damaged { digest, promised } => {
             Halt::Errored(format!("artifact `{}` is damaged: its digest is {digest}, not {promised}", input.name))
         }
         error => Halt::call_failed(format!("fetch the input `{}`", input.name))(error),
     })?;
     let place = move || std::fs::create_dir_all(&folder).and_then(|()| staged.move_into(&folder, InTheWay::Replace));
-    files.write(place).await.map_err(Halt::cannot(format!("restore the input `{}`", input.name)))
+    files.write(place).await.map_err(Halt::cannot(format!("restore the input `{}`", input.name)))?;
+    Ok(is_own_copy)
 }
 
 /// Returns the hard links of those that have any.
@@ -87,7 +101,7 @@ pub async fn save(
     let mut all_links = BTreeMap::new();
     for (name, patterns) in &assignment.artifacts {
         let Uploaded { artifact, hard_links, left_out } =
-            upload(assignment, lease, name, files.workspace(), patterns.clone()).await?;
+            upload(assignment, lease, name, files.workspace(), patterns.clone(), files.copies.clone()).await?;
         LeftOut::notes(&left_out, &format!("the artifact `{name}`")).iter().try_for_each(|note| log.note(note))?;
         if artifact.size > lease.calls.max_body() {
             log.note(&format!("A proxy refuses large requests with HTTP 413, so `{name}` was sent in parts"))?;
@@ -105,22 +119,27 @@ pub async fn upload(
     name: &str,
     from: Workspace,
     patterns: Vec<String>,
+    copies: LocalCopies,
 ) -> Result<Uploaded, Halt> {
     let limit = assignment.max_artifact_size;
-    let pack = move || {
+    let wants_digest_first = assignment.wants_digest_first;
+    let select = move || {
         let selection = from.select(&patterns)?;
-        let archive = Archive::of(&selection, Links::AsCopies);
-        Ok((archive.inspect(limit, None)?, archive, selection.left_out))
+        let archive = Archive::of(&selection, Form::Artifact);
+        archive.check_size(limit)?;
+        let first_pass = wants_digest_first.then(|| archive.write(io::sink(), limit, None)).transpose()?;
+        Ok((archive, first_pass.map(|packed| packed.digest), selection.left_out))
     };
-    let (packed, archive, left_out) = blocking(move || Ok(pack())).await?.map_err(|error| match error {
+    let cannot_pack = |error| match error {
         PackError::Io(error) => Halt::cannot(format!("pack the artifact `{name}`"))(error),
         error => Halt::failed(format!("artifact `{name}` {error}")),
-    })?;
+    };
+    let (archive, digest, left_out) = blocking(move || Ok(select())).await?.map_err(cannot_pack)?;
     let hard_links = archive.hard_links();
-    let content = transfer::content_of(archive, packed.size);
-    let path = format!("artifacts/{}", in_url(name));
-    let sent = lease.retry(|| lease.calls.upload(lease.attempt, &path, packed.digest, &content)).await;
-    sent.map_err(Halt::call_failed(format!("deliver the artifact `{name}`")))?;
+    let sending = Arc::new(Sending { archive, limit, path: None, copies });
+    let sent =
+        lease.retry(|| sending.send(|content| lease.calls.upload_artifact(lease.attempt, name, digest, content))).await;
+    let packed = sent.map_err(Halt::call_failed(format!("deliver the artifact `{name}`")))?.map_err(cannot_pack)?;
     Ok(Uploaded {
         artifact: Artifact { name: name.into(), digest: packed.digest, size: packed.size },
         hard_links,

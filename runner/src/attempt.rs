@@ -11,21 +11,23 @@ use pipeline_core::protocol::lease::Lease;
 use pipeline_core::protocol::{Assignment, HardLinks, Report, Verdict};
 use pipeline_core::time::{exact, rounded};
 use pipeline_core::{Variables, names, settings};
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{Mutex, OwnedSemaphorePermit};
 use tokio::time::{Instant, timeout};
 
 use crate::attempt_files::AttemptFiles;
 use crate::calls::Calls;
-use crate::checkout::Repositories;
+use crate::checkout::{Checkouts, Sources};
 use crate::containers::Containers;
-use crate::halt::{Halt, blocking};
+use crate::halt::Halt;
 use crate::http::CallError;
+use crate::kept::Kept;
 use crate::lease_guard::LeaseGuard;
 use crate::signals::Signals;
 use crate::spool::{SharedMasker, Spool};
 use crate::step_socket::StepSocket;
 use crate::supervisor::{Exit, Supervisor, Supervisors};
-use crate::work_folder::{AttemptFolder, WorkFolder, remove_tree};
+use crate::transfer::LocalCopies;
+use crate::work_folder::{AttemptFolder, WorkFolder};
 use crate::{artifacts, caches, invocation, reports};
 
 /// What all of a runner's attempts share.
@@ -34,7 +36,9 @@ pub struct RunnerContext {
     pub is_for_containers_only: bool,
     pub calls: Calls,
     pub work: WorkFolder,
-    pub repositories: Repositories,
+    pub checkouts: Checkouts,
+    pub kept: Arc<Kept>,
+    pub copies: LocalCopies,
     pub supervisors: Supervisors,
     pub grace: Duration,
     pub signals: Signals,
@@ -45,6 +49,8 @@ struct Attempt<'a> {
     assignment: &'a Assignment,
     files: AttemptFiles,
     lease: &'a LeaseGuard<'a>,
+    /// Empty while the sources are not checked out, and if they must not be kept.
+    sources: Mutex<Sources>,
     started: Instant,
     /// When the steps began, and ended.
     work_times: [OnceLock<Duration>; 2],
@@ -86,10 +92,8 @@ pub async fn run(
     };
     // The next stage need not wait for this one's files to go.
     drop(slot);
-    let Some(files) = files else { return };
-    let remove = move || remove_tree(&files).map_err(Halt::cannot(format!("remove all of {}", files.display())));
-    if let Err(halt) = blocking(remove).await {
-        tracing::warn!("{title}: {}", halt.note());
+    if let Some(files) = files {
+        runner.kept.trash.remove(files);
     }
 }
 
@@ -119,9 +123,10 @@ impl<'a> Attempt<'a> {
     ) -> Self {
         Self {
             assignment,
-            files: AttemptFiles::new(folder.clone(), assignment.pin.as_ref()),
+            files: AttemptFiles::new(folder.clone(), assignment.pin.as_ref(), runner.copies.clone()),
             lease,
             runner,
+            sources: Mutex::default(),
             started: Instant::now(),
             work_times: Default::default(),
         }
@@ -152,12 +157,20 @@ impl<'a> Attempt<'a> {
         let ((result, log_size), shipped) = tokio::join!(execute, ship);
         let log_tail = shipped.clone().unwrap_or_default();
         self.files.wait_for_writers().await;
+        let sources = self.take_sources().await;
+        if !sources.is_empty() {
+            self.runner.checkouts.keep(sources).await;
+        }
         let (verdict, hard_links) = match result.and_then(|products| shipped.map(|_| products)) {
             Ok(Products { outputs, hard_links }) => (Verdict::Passed { outputs }, hard_links),
             Err(halt) => (halt.verdict(), BTreeMap::new()),
         };
         let [began, ended] = self.work_times.each_ref().map(|time| time.get().map(|time| time.as_millis() as u64));
         Report { verdict, log_size, log_tail, work: began.zip(ended), hard_links }
+    }
+
+    async fn take_sources(&self) -> Sources {
+        std::mem::take(&mut *self.sources.lock().await)
     }
 
     async fn execute(&self, log: &mut Spool) -> Result<Products, Halt> {
@@ -184,11 +197,11 @@ impl<'a> Attempt<'a> {
             uploaded = reports::upload_reports(self.assignment, &self.files, self.lease, &socket, log) => uploaded,
             halt = self.lease.halted() => Err(halt),
         };
-        let missing = ran.and_then(|missing| uploaded.map(|()| missing))?;
+        let unsaved = ran.and_then(|unsaved| uploaded.map(|()| unsaved))?;
         let outputs = self.outputs(log)?;
         let save = async {
             let hard_links = artifacts::save(self.assignment, &self.files, self.lease, log).await?;
-            caches::save(self.assignment, &self.files, self.lease, missing, log).await?;
+            caches::save(self.assignment, &self.files, self.lease, unsaved, log).await?;
             Ok(Products { outputs, hard_links })
         };
         tokio::select! {
@@ -199,7 +212,7 @@ impl<'a> Attempt<'a> {
     }
 
     /// Returns once no process of the steps is left.
-    async fn supervise(&self, socket: &StepSocket<'_>, log: &mut Spool) -> Result<Vec<caches::Missing<'a>>, Halt> {
+    async fn supervise(&self, socket: &StepSocket<'_>, log: &mut Spool) -> Result<caches::ToSave, Halt> {
         let mut supervisor = self.runner.supervisors.acquire(&self.files.folder, self.lease.watch())?;
         let containers = Containers::of(self.assignment, &self.files.folder, &self.runner.work);
         let ran = tokio::select! {
@@ -216,7 +229,11 @@ impl<'a> Attempt<'a> {
         let grace = self.runner.grace.min(lease_left + state.lease.stop_grace());
         let stopped = supervisor.stop(grace, log, &self.runner.supervisors).await;
         let removed = if let Some(containers) = containers { containers.remove().await } else { Ok(()) };
-        ran.and_then(|missing| stopped.and(removed).and(log.end_output()).map(|()| missing))
+        if !matches!((&stopped, &removed), (Ok(true), Ok(()))) {
+            // A process that is left could write to the files during another attempt.
+            self.take_sources().await;
+        }
+        ran.and_then(|unsaved| stopped.and(removed).and(log.end_output()).map(|()| unsaved))
     }
 
     async fn prepare_and_run(
@@ -225,29 +242,39 @@ impl<'a> Attempt<'a> {
         containers: Option<&Containers<'_>>,
         socket: &StepSocket<'_>,
         log: &mut Spool,
-    ) -> Result<Vec<caches::Missing<'a>>, Halt> {
+    ) -> Result<caches::ToSave, Halt> {
         let limit = self.assignment.timeout;
         let timed_out = format!("timed out after {}", exact(limit));
         let began = Instant::now();
         // No step has run, so the commit is not to blame.
         let too_slow = |_| Halt::Errored(format!("{timed_out}, while it fetched the checkout and the inputs"));
-        timeout(limit, self.fetch_files(log)).await.map_err(too_slow)??;
+        let sources = timeout(limit, self.fetch_files(log)).await.map_err(too_slow)??;
         let left = limit.saturating_sub(began.elapsed());
         // Caches have time limits of their own, since they must fail no stage.
-        let missing = caches::restore(self.assignment, &self.files, self.lease, log).await?;
+        let (unsaved, sources) = caches::restore(self.assignment, &self.files, self.lease, sources, log).await?;
+        // A step must not be able to change a file within the tick of the clock in which the file was recorded.
+        let kept = self.runner.kept.clone();
+        if !sources.is_empty()
+            && kept.has_room_for(0)
+            && self.files.write(move || Ok(kept.wait_for_tick())).await.unwrap_or(false)
+        {
+            *self.sources.lock().await = sources;
+        }
         timeout(left, self.run_steps(supervisor, containers, socket, log))
             .await
             .map_err(|_| Halt::failed(timed_out))??;
-        Ok(missing)
+        Ok(unsaved)
     }
 
-    async fn fetch_files(&self, log: &mut Spool) -> Result<(), Halt> {
+    async fn fetch_files(&self, log: &mut Spool) -> Result<Sources, Halt> {
+        self.runner.kept.make_room();
+        let mut sources = Sources::default();
         if let Some(pin) = &self.assignment.pin {
-            self.runner.repositories.check_out(pin, &self.files, self.lease, log).await?;
+            sources = self.runner.checkouts.check_out(self.assignment, pin, &self.files, self.lease, log).await?;
             let name = pin.git_ref.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
             log.note(&format!("Checked out {}{name}", pin.root.commit))?;
         }
-        artifacts::restore(self.assignment, &self.files, self.lease, log).await
+        artifacts::restore(self.assignment, &self.files, self.lease, log).await.map(|()| sources)
     }
 
     async fn run_steps(
@@ -269,7 +296,8 @@ impl<'a> Attempt<'a> {
         for (position, step) in self.assignment.steps.iter().enumerate() {
             log.step(&step.title())?;
             let invocation = invocation::of(self.assignment, &self.files.folder, position, step)?;
-            let began = self.clock_for_reports();
+            let began =
+                if self.assignment.quarantined.is_empty() { SystemTime::now() } else { self.files.folder.clock() };
             let exit = match containers {
                 Some(containers) => containers.run(invocation, supervisor, log).await?,
                 None => supervisor.run(invocation, log).await?,
@@ -293,13 +321,6 @@ impl<'a> Attempt<'a> {
             });
         }
         Ok(())
-    }
-
-    /// The time that a file written now would have. The system's own clock runs a little ahead of that.
-    fn clock_for_reports(&self) -> SystemTime {
-        let mark = self.files.folder.0.join("clock");
-        let written = || std::fs::write(&mark, "now").and_then(|()| mark.metadata()?.modified()).ok();
-        (!self.assignment.quarantined.is_empty()).then(written).flatten().unwrap_or_else(SystemTime::now)
     }
 
     fn outputs(&self, log: &mut Spool) -> Result<Variables, Halt> {

@@ -2,26 +2,27 @@
 
 use std::io;
 use std::path::PathBuf;
-use std::time::SystemTime;
 
 use pipeline_core::git::Pin;
+use pipeline_core::ids::Digest;
 use tokio_util::task::TaskTracker;
 
 use crate::archive::Workspace;
+use crate::transfer::LocalCopies;
 use crate::work_folder::AttemptFolder;
 
 pub struct AttemptFiles {
     pub folder: AttemptFolder,
     /// The threads that write in the folder. They may outlast a cancel, and must end before the path is used again.
     pub writers: TaskTracker,
-    pub created_at: SystemTime,
+    pub copies: LocalCopies,
     submodules: Vec<PathBuf>,
 }
 
 impl AttemptFiles {
-    pub fn new(folder: AttemptFolder, pin: Option<&Pin>) -> Self {
+    pub fn new(folder: AttemptFolder, pin: Option<&Pin>, copies: LocalCopies) -> Self {
         let submodules = pin.iter().flat_map(|pin| &pin.submodules).map(|submodule| PathBuf::from(&submodule.path));
-        Self { folder, writers: TaskTracker::new(), created_at: SystemTime::now(), submodules: submodules.collect() }
+        Self { folder, writers: TaskTracker::new(), copies, submodules: submodules.collect() }
     }
 
     pub fn workspace(&self) -> Workspace {
@@ -34,6 +35,17 @@ impl AttemptFiles {
         work: impl FnOnce() -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         self.writers.spawn_blocking(work).await?
+    }
+
+    /// Unpacks the runner's own copy of an archive, if it has a sound one.
+    pub async fn unpack_copy<T: Send + 'static>(
+        &self,
+        digest: Digest,
+        size: u64,
+        unpack: impl FnOnce(&mut dyn io::Read) -> io::Result<T> + Send + 'static,
+    ) -> Option<T> {
+        let copies = Some(self.copies.clone()).filter(|copies| copies.has(digest))?;
+        self.write(move || Ok(copies.read(digest, size, unpack))).await.ok()?
     }
 
     pub async fn wait_for_writers(&self) {

@@ -1,7 +1,7 @@
 //! The calls of the runner protocol, one try each.
 
 use std::path::Path;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,7 +10,7 @@ use pipeline_core::formats::junit::Case;
 use pipeline_core::ids::{AttemptId, Digest};
 use pipeline_core::protocol::lease::Lease;
 use pipeline_core::protocol::{
-    self, Claim, Claimed, Heartbeat, PackRequest, Renewed, Report, Runner, SharedBy, Welcome,
+    self, CacheQuery, Claim, Claimed, Heartbeat, LfsRequest, PackRequest, Renewed, Report, Runner, SharedBy, Welcome,
 };
 use pipeline_core::secret::Secret;
 use pipeline_core::text::quoting::in_url;
@@ -31,6 +31,8 @@ pub struct Calls {
     session: Secret,
     /// A larger body is sent in parts. It goes down each time that a proxy refuses a body as too large.
     max_body: AtomicU64,
+    /// A proxy has refused a body whose length was not given ahead.
+    needs_length: AtomicBool,
 }
 
 /// How long to wait for an answer that the server may hold back for a heartbeat's time.
@@ -43,9 +45,14 @@ fn time_to_send(bytes: u64) -> Duration {
     TIMEOUT + Duration::from_secs(bytes / 50_000)
 }
 
+fn cache_path(family: Digest, CacheQuery { key, steps, path, fallback }: &CacheQuery) -> String {
+    let path = path.map(|path| format!("&path={path}")).unwrap_or_default();
+    format!("cache-families/{family}?key={key}&steps={steps}&fallback={fallback}{path}")
+}
+
 impl Calls {
     pub fn new(connection: Connection, session: Secret) -> Self {
-        Self { connection, session, max_body: AtomicU64::new(u64::MAX) }
+        Self { connection, session, max_body: AtomicU64::new(u64::MAX), needs_length: AtomicBool::new(false) }
     }
 
     fn request(&self, method: Method, path: &str) -> RequestBuilder {
@@ -70,13 +77,17 @@ impl Calls {
             || self.request(method.clone(), &format!("/attempts/{attempt}/{path}")).timeout(time_to_send(size));
         loop {
             let largest = self.max_body().min(size);
-            let error = if largest == size {
-                match self.connection.send(request().header("content-length", size).body(content.body())).await {
+            let is_whole =
+                largest == size && (content.exact_size().is_some() || !self.needs_length.load(Ordering::Relaxed));
+            let error = if is_whole {
+                let request =
+                    content.exact_size().into_iter().fold(request(), |it, size| it.header("content-length", size));
+                match self.connection.send(request.body(content.body())).await {
                     Ok(response) => return Ok(response),
                     Err(error) => error,
                 }
             } else {
-                match self.send_parts(attempt, content, largest).await {
+                match self.send_parts(attempt, content, largest.min(protocol::MAX_PART as u64)).await {
                     Ok(parts) => {
                         let request = request().header("content-length", 0).header(protocol::PARTS_HEADER, parts);
                         return self.connection.send(request).await;
@@ -84,6 +95,11 @@ impl Calls {
                     Err(error) => error,
                 }
             };
+            if matches!(error, CallError::Rejected { status: StatusCode::LENGTH_REQUIRED, .. })
+                && !self.needs_length.swap(true, Ordering::Relaxed)
+            {
+                continue;
+            }
             if !matches!(error, CallError::Rejected { status: StatusCode::PAYLOAD_TOO_LARGE, .. })
                 || largest <= MIN_PART
             {
@@ -98,19 +114,21 @@ impl Calls {
     /// Returns the value for [`protocol::PARTS_HEADER`].
     async fn send_parts(&self, attempt: AttemptId, content: &Content, part_size: u64) -> Result<String, CallError> {
         let upload = fastrand::u64(..);
-        let count = content.size().div_ceil(part_size);
         let mut rest = StreamReader::new(content.chunks());
-        for index in 0..count {
+        let mut count = 0;
+        loop {
             let mut part = Vec::with_capacity(part_size as usize);
-            (&mut rest).take(part_size).read_to_end(&mut part).await?;
-            let request = self.request(Method::PUT, &format!("/attempts/{attempt}/parts/{upload}/{index}"));
+            if (&mut rest).take(part_size).read_to_end(&mut part).await? == 0 {
+                return Ok(format!("{upload}/{count}"));
+            }
+            let request = self.request(Method::PUT, &format!("/attempts/{attempt}/parts/{upload}/{count}"));
             self.connection.send(request.body(part).timeout(time_to_send(part_size))).await?;
+            count += 1;
         }
-        Ok(format!("{upload}/{count}"))
     }
 
-    async fn download(&self, attempt: AttemptId, path: &str) -> Result<Download, CallError> {
-        self.connection.download(self.request(Method::GET, &format!("/attempts/{attempt}/{path}"))).await
+    async fn download_archive(&self, attempt: AttemptId, path: &str) -> Result<Download, CallError> {
+        self.connection.download_archive(self.request(Method::GET, &format!("/attempts/{attempt}/{path}"))).await
     }
 
     pub async fn hello(&self, runner: &Runner) -> Result<Welcome, CallError> {
@@ -143,15 +161,53 @@ impl Calls {
         self.connection.download(request).await?.save(to).await
     }
 
+    pub async fn download_lfs(
+        &self,
+        attempt: AttemptId,
+        index: usize,
+        wanted: &LfsRequest,
+    ) -> Result<Download, CallError> {
+        let request = self.request(Method::POST, &format!("/attempts/{attempt}/checkouts/{index}/lfs"));
+        self.connection.download(request.json(wanted)).await
+    }
+
     pub async fn download_input(&self, attempt: AttemptId, name: &str) -> Result<Download, CallError> {
-        self.download(attempt, &format!("inputs/{}", in_url(name))).await
+        self.download_archive(attempt, &format!("inputs/{}", in_url(name))).await
     }
 
-    pub async fn download_cache(&self, attempt: AttemptId, key: Digest) -> Result<Download, CallError> {
-        self.download(attempt, &format!("caches/{key}")).await
+    pub async fn download_cache(
+        &self,
+        attempt: AttemptId,
+        family: Digest,
+        query: &CacheQuery,
+    ) -> Result<Download, CallError> {
+        self.download_archive(attempt, &cache_path(family, query)).await
     }
 
-    /// `path` is `artifacts/NAME`, `caches/KEY` or `shared/KEY`.
+    pub async fn upload_cache(
+        &self,
+        attempt: AttemptId,
+        family: Digest,
+        query: &CacheQuery,
+        content: Content,
+    ) -> Result<(), CallError> {
+        self.send(attempt, Method::PUT, &cache_path(family, query), &content).await.map(drop)
+    }
+
+    pub async fn upload_artifact(
+        &self,
+        attempt: AttemptId,
+        name: &str,
+        digest: Option<Digest>,
+        content: Content,
+    ) -> Result<(), CallError> {
+        let digest = digest.map(|digest| format!("&digest={digest}")).unwrap_or_default();
+        self.send(attempt, Method::PUT, &format!("artifacts/{}?compressed=true{digest}", in_url(name)), &content)
+            .await
+            .map(drop)
+    }
+
+    /// `path` is `shared/KEY`.
     pub async fn upload(
         &self,
         attempt: AttemptId,

@@ -1,12 +1,12 @@
 //! The runner's life: say hello, ask for work whenever a slot is free, drain.
 
-use futures_util::future::BoxFuture;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use backon::Retryable;
+use futures_util::future::BoxFuture;
 use pipeline_core::definition::Labels;
 use pipeline_core::protocol::lease::Lease;
 use pipeline_core::protocol::{Claim, Claimed, REVISION, Runner};
@@ -17,10 +17,12 @@ use tokio_util::task::TaskTracker;
 use crate::attempt::{self, RunnerContext};
 use crate::backoff;
 use crate::calls::Calls;
-use crate::checkout::Repositories;
+use crate::checkout::Checkouts;
 use crate::http::{CallError, Connection};
+use crate::kept::Kept;
 use crate::signals::Signals;
 use crate::supervisor::Supervisors;
+use crate::transfer::LocalCopies;
 use crate::work_folder::{self, WorkFolder};
 
 pub struct Options {
@@ -32,6 +34,10 @@ pub struct Options {
     pub work: Vec<PathBuf>,
     /// Take one stage, then drain.
     pub once: bool,
+    /// How many bytes of checkouts and artifacts to keep for later stages.
+    pub keep_size: u64,
+    /// It has the server's disk, so a copy of an archive would save nothing.
+    pub is_built_in: bool,
     /// The time from TERM to KILL.
     pub grace: Duration,
     /// Variables of this process that steps must not inherit, besides its token.
@@ -61,11 +67,15 @@ async fn claim_until_stopped(options: Options, signals: Signals) -> Result<(), R
     let runner =
         Runner { id: work.runner_id(&options.name), name: options.name, labels: options.labels, slots: options.slots };
     let url = options.connection.url().to_owned();
+    let kept = Arc::new(Kept::new(work.kept(), if options.once { 0 } else { options.keep_size }));
+    let keeps_artifacts = !options.is_built_in && kept.has_room_for(0);
     let context = Arc::new(RunnerContext {
         name: runner.name.clone(),
         is_for_containers_only: runner.labels.contains(pipeline_core::definition::container::CONTAINERS_ONLY),
         calls: Calls::new(options.connection, work_folder::random_text().into()),
-        repositories: Repositories::new(work.repositories()),
+        checkouts: Checkouts::new(work.repositories(), kept.clone()),
+        copies: LocalCopies(keeps_artifacts.then(|| kept.clone())),
+        kept,
         supervisors: Supervisors::new(options.withheld),
         grace: options.grace,
         signals,
@@ -78,7 +88,7 @@ async fn claim_until_stopped(options: Options, signals: Signals) -> Result<(), R
     tracing::info!("runner `{}` takes work from {url}, {} at a time", runner.name, runner.slots);
 
     let slots = Arc::new(Semaphore::new(runner.slots as usize));
-    let claim = Claim { runner, number: 0, resent: false, free: 0, revision: REVISION };
+    let claim = Claim { runner, number: 0, resent: false, free: 0, revision: REVISION, keeps_artifacts };
     let mut claims = Claims { context, claim, lease, slots, attempts: TaskTracker::new() };
     let drain = claims.context.signals.drain.clone();
     let ended = drain.run_until_cancelled(claims.take_work(options.once)).await.unwrap_or(Ok(()));
@@ -87,6 +97,8 @@ async fn claim_until_stopped(options: Options, signals: Signals) -> Result<(), R
     }
     claims.attempts.close();
     claims.attempts.wait().await;
+    claims.context.checkouts.close().await;
+    claims.context.kept.close().await;
     ended.map_err(RunnerError::Refused)
 }
 

@@ -13,7 +13,12 @@ type Chunks = BoxStream<'static, io::Result<Bytes>>;
 
 pub enum Content {
     Bytes(Bytes),
-    Stream { size: u64, open: Box<dyn Fn() -> Chunks + Send + Sync> },
+    /// The size of a stream that is compressed on the way is only an estimate.
+    Stream {
+        size: u64,
+        is_exact: bool,
+        open: Box<dyn Fn() -> Chunks + Send + Sync>,
+    },
 }
 
 impl Content {
@@ -21,15 +26,16 @@ impl Content {
         Ok(Self::Bytes(serde_json::to_vec(value)?.into()))
     }
 
-    pub fn stream(size: u64, open: impl Fn() -> Chunks + Send + Sync + 'static) -> Self {
-        Self::Stream { size, open: Box::new(open) }
-    }
-
     pub fn file(path: PathBuf, size: u64) -> Self {
-        Self::stream(size, move || {
+        let open = move || {
             let file = tokio::fs::File::open(path.clone());
             file.map_ok(|file| ReaderStream::with_capacity(file, 1 << 20)).try_flatten_stream().boxed()
-        })
+        };
+        Self::Stream { size, is_exact: true, open: Box::new(open) }
+    }
+
+    pub fn exact_size(&self) -> Option<u64> {
+        (!matches!(self, Self::Stream { is_exact: false, .. })).then(|| self.size())
     }
 
     pub fn size(&self) -> u64 {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use pipeline_core::api::ErrorBody;
+use pipeline_core::formats::seekable_zstd;
 use pipeline_core::git::without_credentials;
 use pipeline_core::ids::{Digest, Digester};
 use pipeline_core::secret::Secret;
@@ -63,33 +64,37 @@ pub struct Download {
     connection: Connection,
     response: Response,
     digester: Digester,
+    has_begun: bool,
     /// The digest that the body must have; at first the one in the answer's `ETag`.
     pub promised: Option<Digest>,
 }
 
 impl Download {
-    /// How much of it is left, if the server has said.
-    pub fn length(&self) -> Option<u64> {
-        self.response.content_length()
+    pub fn header(&self, name: &str) -> Option<&[u8]> {
+        self.response.headers().get(name).map(HeaderValue::as_bytes)
     }
 
-    /// Of what has arrived.
-    pub fn digester(&self) -> &Digester {
-        &self.digester
+    pub fn is_compressed(&self) -> bool {
+        self.header("content-type") == Some(seekable_zstd::MEDIA_TYPE.as_bytes())
+    }
+
+    /// For a caller that checks the digest itself.
+    pub async fn unchecked_chunk(&mut self) -> Result<Option<Bytes>, CallError> {
+        // Git can think for long before the first byte of a large pack.
+        let max_wait = if std::mem::replace(&mut self.has_begun, true) { STALL } else { 10 * STALL };
+        let chunk = tokio::time::timeout(max_wait, self.response.chunk()).await;
+        chunk.map_err(|_| self.connection.stalled())?.map_err(|error| self.connection.broken(&error))
     }
 
     /// `None` at the end, once the digest has been checked.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, CallError> {
-        // Git can think for long before the first byte of a large pack.
-        let max_wait = if self.digester.size() == 0 { 10 * STALL } else { STALL };
-        let chunk = tokio::time::timeout(max_wait, self.response.chunk()).await;
-        let chunk = chunk.map_err(|_| self.connection.stalled())?.map_err(|error| self.connection.broken(&error))?;
+        let chunk = self.unchecked_chunk().await?;
         match (&chunk, self.promised) {
-            (Some(bytes), _) => self.digester.update(bytes),
+            (Some(bytes), Some(_)) => self.digester.update(bytes),
             (None, Some(promised)) if self.digester.digest() != promised => {
                 return Err(CallError::Damaged { digest: self.digester.digest(), promised });
             }
-            (None, _) => {}
+            _ => {}
         }
         Ok(chunk)
     }
@@ -190,7 +195,12 @@ impl Connection {
         let etag = response.headers().get(ETAG).and_then(|etag| etag.to_str().ok());
         let promised =
             etag.and_then(|etag| Digest::try_from(etag.trim_start_matches("W/").trim_matches('"').to_owned()).ok());
-        Ok(Download { connection: self.clone(), response, digester: Digester::default(), promised })
+        Ok(Download { connection: self.clone(), response, digester: Digester::default(), has_begun: false, promised })
+    }
+
+    /// For an archive, which may come compressed.
+    pub async fn download_archive(&self, request: RequestBuilder) -> Result<Download, CallError> {
+        self.download(request.header("accept", format!("{}, application/x-tar", seekable_zstd::MEDIA_TYPE))).await
     }
 
     fn stalled(&self) -> CallError {

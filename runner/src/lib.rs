@@ -15,7 +15,9 @@ mod content;
 mod halt;
 pub mod http;
 mod invocation;
+mod kept;
 mod lease_guard;
+mod parallel;
 mod process_tree;
 mod report_files;
 mod reports;
@@ -24,6 +26,7 @@ mod spool;
 mod step_socket;
 pub mod supervisor;
 pub mod transfer;
+mod trash;
 mod work_folder;
 
 pub use claims::{Options, RunnerError, run};

@@ -202,7 +202,16 @@ impl<'a> StepSocket<'a> {
         let to = masked.clone();
         let copied = self.files.write(move || copy_masked(&from, &to, masker)).await;
         copied.map_err(Halt::cannot("read the JUnit files"))?;
-        artifacts::upload(self.assignment, self.lease, name, Workspace::plain(masked), vec![".".into()]).await.map(drop)
+        artifacts::upload(
+            self.assignment,
+            self.lease,
+            name,
+            Workspace::plain(masked),
+            vec![".".into()],
+            Default::default(),
+        )
+        .await
+        .map(drop)
     }
 }
 

@@ -1,9 +1,10 @@
-//! The runner's folder: its identity, its copies of repositories, and one folder for each attempt.
+//! The runner's folder: its identity, its copies of repositories, what it keeps, and one folder for each attempt.
 
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use pipeline_core::ids::Digest;
 use rustix::fs::Mode;
@@ -13,6 +14,8 @@ use crate::process_tree;
 
 /// Starts the name of an attempt's folder that is only waiting to be removed.
 const ENDED: &str = "ended-";
+
+const KEPT: &str = "kept";
 
 pub struct WorkFolder {
     path: PathBuf,
@@ -62,6 +65,12 @@ impl AttemptFolder {
         if fs::rename(&self.0, &aside).is_ok() { aside } else { self.0.clone() }
     }
 
+    /// The time that a file written now would have. The system's own clock runs a little ahead of that.
+    pub fn clock(&self) -> SystemTime {
+        let mark = self.0.join("clock");
+        fs::write(&mark, "now").and_then(|()| mark.metadata()?.modified()).unwrap_or_else(|_| SystemTime::now())
+    }
+
     pub fn fill(&self) -> io::Result<()> {
         fs::create_dir(self.workspace())?;
         rustix::fs::mkfifoat(rustix::fs::CWD, self.pipe(), Mode::RUSR | Mode::WUSR)?;
@@ -88,8 +97,8 @@ impl WorkFolder {
         let path = path.canonicalize()?;
         let attempts = path.join("attempts");
         let identity_file = path.join("runner-id");
-        if attempts.exists() && !identity_file.exists() {
-            return Err(io::Error::other("it holds a folder `attempts` that no runner made"));
+        if let Some(name) = ["attempts", KEPT].iter().find(|name| path.join(name).exists() && !identity_file.exists()) {
+            return Err(io::Error::other(format!("it holds a folder `{name}` that no runner made")));
         }
         let lock = File::create(path.join("runner-lock"))?;
         lock.try_lock().map_err(|error| match error {
@@ -107,6 +116,9 @@ impl WorkFolder {
             }
         }
         fs::create_dir_all(&attempts)?;
+        // Only the runner that kept these knew how to check them.
+        let _ = remove_tree(&path.join(KEPT));
+        fs::create_dir_all(path.join(KEPT))?;
         Ok(Self { identity: fs::read_to_string(identity_file)?, path, _lock: lock })
     }
 
@@ -127,6 +139,10 @@ impl WorkFolder {
 
     pub fn repositories(&self) -> PathBuf {
         self.path.join("repositories")
+    }
+
+    pub fn kept(&self) -> PathBuf {
+        self.path.join(KEPT)
     }
 
     /// Makes an empty folder. A stage gets the same path each time, unless another attempt of it has that path now.

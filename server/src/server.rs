@@ -1,11 +1,11 @@
 //! Starts the server and stops it.
 
-use futures_util::future::LocalBoxFuture;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::LocalBoxFuture;
 use pipeline_core::definition::Definition;
 use pipeline_core::secret::Secret;
 use pipeline_store::Store;
@@ -19,7 +19,7 @@ use crate::adapters::mirrors::{Mirrors, PackStore};
 use crate::config::Config;
 use crate::services::access::{self, Actor, Authenticator};
 use crate::services::context::Context;
-use crate::services::{breaks, environments, installation, outbox, registration, retention, scheduler, triggers};
+use crate::services::{breaks, environments, installation, logs, outbox, registration, retention, scheduler, triggers};
 use crate::start_error::StartError;
 use crate::{http, random};
 
@@ -43,6 +43,7 @@ pub struct LocalListener {
     pub url: String,
     pub token: Secret,
     pub work: PathBuf,
+    pub keep_size: u64,
 }
 
 /// Of several servers one at a time runs these loops. Each goes by the database alone, so any can take over.
@@ -52,6 +53,7 @@ async fn work_in_background(context: Arc<Context>) {
         loops.spawn(triggers::watch(context.clone()));
         loops.spawn(environments::run_loop(context.clone()));
         loops.spawn(breaks::run_loop(context.clone()));
+        loops.spawn(logs::compaction::run_loop(context.clone()));
         loops.spawn(outbox::deliver(context.clone()));
         loops.spawn(retention::run_loop(context.clone()));
         while loops.join_next().await.is_some() {}
@@ -167,7 +169,12 @@ impl Server {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.map_err(cannot_listen)?;
         let url = format!("http://{}", listener.local_addr().map_err(cannot_listen)?);
         self.tasks.spawn(http::serve(self.state.clone(), listener, None));
-        Ok(LocalListener { url, token: self.runner_token.clone(), work: self.folder.join("runner") })
+        Ok(LocalListener {
+            url,
+            token: self.runner_token.clone(),
+            work: self.folder.join("runner"),
+            keep_size: self.state.config.local_keep_size.0,
+        })
     }
 
     /// Stages on remote runners go on, and report to the next server that starts.

@@ -62,6 +62,9 @@ pub struct Runner {
     /// Run one stage, then exit
     #[arg(long)]
     pub once: bool,
+    /// How much disk space to use for checkouts and artifacts that later stages may need; 0 keeps none
+    #[arg(long, value_name = "SIZE", default_value = "10GiB")]
+    pub keep_size: bytesize::ByteSize,
     /// How long a stage's processes get between TERM and KILL
     #[arg(long, value_name = "TIME", default_value = "5s", value_parser = humantime::parse_duration)]
     pub grace: Duration,

@@ -1,7 +1,6 @@
 //! The two commands that keep running: `server` and `runner`.
 
 use std::time::Duration;
-use tokio_util::task::AbortOnDropHandle;
 
 use pipeline_core::definition::Labels;
 use pipeline_core::names;
@@ -12,6 +11,7 @@ use pipeline_runner::{Options, RunnerError, Signals};
 use pipeline_server::Server;
 use pipeline_server::config::{self, Config};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::failure::Result;
 use crate::saved_login::{self, variable};
@@ -142,6 +142,8 @@ pub async fn built_in_runner(
         slots,
         work: vec![listener.work],
         once: false,
+        keep_size: listener.keep_size,
+        is_built_in: true,
         grace,
         withheld,
     };
@@ -173,6 +175,8 @@ pub async fn runner(arguments: arguments::Runner) -> Result {
         slots: if arguments.once { 1 } else { arguments.slots.unwrap_or_else(cores) },
         work,
         once: arguments.once,
+        keep_size: arguments.keep_size.0,
+        is_built_in: false,
         grace: arguments.grace,
         withheld: Vec::new(),
     };

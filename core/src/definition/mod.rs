@@ -3,6 +3,7 @@
 //! Runs store this form as JSON, so a field added later needs a `#[serde(default)]`.
 
 pub mod built_in;
+pub mod checkout;
 pub mod container;
 mod escalation;
 pub mod matrix;
@@ -52,6 +53,9 @@ pub struct Definition {
     /// The pipelines whose ladders may trigger it.
     #[serde(default)]
     pub answers_breaks_of: Vec<String>,
+    /// Whether the file has `include`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_fragments: bool,
     /// Set by the server.
     #[serde(default)]
     pub rollback: Option<Rollback>,
@@ -78,6 +82,13 @@ impl Scheduled {
 }
 
 impl Definition {
+    /// Fragments and settings may lie in a submodule, and would be passed over in silence without it.
+    pub fn needs_submodules(&self) -> bool {
+        self.has_fragments
+            || self.settings.is_some()
+            || self.stages.iter().any(|stage| stage.checkout.wants_submodules())
+    }
+
     /// The only stage of a run that could not be made, named for what was wrong.
     pub const BROKEN_STAGES: [&str; 2] = ["pipeline-file", "submodules"];
 

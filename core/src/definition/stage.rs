@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::built_in::{BuiltIn, Kind};
+use super::checkout::CheckoutOptions;
 use super::container::Container;
 use super::matrix::Cell;
 use super::settings::Settings;
@@ -56,6 +57,8 @@ pub struct Stage {
     /// Where its steps start, from the top of the workspace. Its other paths are from the top.
     #[serde(default)]
     pub folder: String,
+    #[serde(default, skip_serializing_if = "CheckoutOptions::is_default")]
+    pub checkout: CheckoutOptions,
     #[serde(default)]
     pub cell: Option<Cell>,
     #[serde(default)]
@@ -210,6 +213,9 @@ pub struct Cache {
     pub paths: Vec<String>,
     /// The files whose contents name it.
     pub key: Vec<String>,
+    /// If nothing is saved under the key, the stage starts from the nearest cache of the same paths.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub fallback: bool,
 }
 
 /// The files that a stage uploads as reports, as paths and patterns.

@@ -1,9 +1,13 @@
 //! Formats that other programs write or read, and the format of our logs. Each module knows one.
 pub mod access_log;
 pub mod crontab;
+pub mod git_index;
+pub mod git_refs;
 pub mod junit;
+pub mod lfs_pointer;
 pub mod log;
 pub mod outputs;
 pub mod properties;
+pub mod seekable_zstd;
 pub mod shebang;
 pub mod webhooks;

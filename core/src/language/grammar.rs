@@ -228,6 +228,7 @@ keys! { STAGE, StageKey =>
         Either(&[FLAG, Keys(REUSE)]),
         "Passes it with an earlier result while nothing that it reads has changed.",
     ),
+    Checkout: Key("checkout", Either(&[FLAG, Keys(CHECKOUT)]), "What it gets of the source. `false` means nothing."),
     Cache: Key("cache", List(&Keys(CACHE)), "Folders to keep from one run to the next."),
     Image: Key("image", Either(&[TEXT, Keys(IMAGE)]), "The container that its steps run in."),
     Services: Key("services", Map(&Either(&[TEXT, Keys(SERVICE)])), "Containers beside that one, by host name."),
@@ -264,9 +265,16 @@ keys! { REUSE, ReuseKey =>
     Paths: Key("paths", TEXTS, "The sources that it reads."),
 }
 
+keys! { CHECKOUT, CheckoutKey =>
+    Paths: Key("paths", TEXTS, "Only these are checked out. A leading `!` excludes."),
+    Submodules: Key("submodules", FLAG, "Whether submodules are checked out. By default they are."),
+    Lfs: Key("lfs", FLAG, "Whether Git LFS files are fetched, through the server."),
+}
+
 keys! { CACHE, CacheKey =>
     Paths: Key("paths", TEXTS, "What is kept."),
     Key: Key("key", TEXTS, "The files whose content chooses the cache."),
+    Fallback: Key("fallback", FLAG, "Whether a changed key starts from the nearest cache of the same paths."),
 }
 
 keys! { IMAGE, ImageKey =>

@@ -45,6 +45,7 @@ pub fn read(reader: &mut Reader, sources: &mut Sources<'_>, root: &Node, default
         escalation: fields.get(PipelineKey::Escalation).map(|node| breaks::escalation(reader, node)),
         bisect: breaks::bisect(reader, fields.get(PipelineKey::Bisect)),
         answers_breaks_of,
+        has_fragments: fields.get(PipelineKey::Include).is_some(),
         rollback: None,
         stages,
     }

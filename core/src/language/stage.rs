@@ -3,11 +3,14 @@
 use std::collections::BTreeMap;
 
 use super::arguments;
-use super::grammar::{self, CacheKey, KeyName, MAX_RETRIES, OnlyKey, ReportsKey, ReuseKey, StageKey, StepKey};
+use super::grammar::{
+    self, CacheKey, CheckoutKey, KeyName, MAX_RETRIES, OnlyKey, ReportsKey, ReuseKey, StageKey, StepKey,
+};
 use super::reader::{Fields, Reader, SpannedText, items};
 use super::triggers::patterns;
 use super::yaml::{Entry, Node, Value};
 use crate::definition::built_in::Kind;
+use crate::definition::checkout::CheckoutOptions;
 use crate::definition::{Action, Cache, DEFAULT_TIMEOUT, Only, Reuse, Stage, Step, When};
 use crate::diagnostic::Span;
 use crate::formats::shebang::Interpreter;
@@ -48,19 +51,19 @@ pub fn read(reader: &mut Reader, entry: &Entry, folder: &str) -> (Stage, StageRe
 
     let mut stage = Stage {
         name: entry.key.to_string(),
-        needs: texts(&needs),
+        needs: without_spans(&needs),
         steps: steps(reader, entry, &fields),
         env: reader.variables(fields.get(StageKey::Env)),
-        runs_on: texts(&runs_on),
+        runs_on: without_spans(&runs_on),
         timeout: reader.duration(fields.get(StageKey::Timeout)).unwrap_or(DEFAULT_TIMEOUT),
         retries: reader.parsed(fields.get(StageKey::Retries), "a number of retries", &retries_help, |text| {
             text.parse().ok().filter(|retries| *retries <= MAX_RETRIES)
         }),
         when: when(reader, &fields),
         artifacts,
-        inputs: texts(&inputs),
-        secrets: texts(&secrets),
-        fleets: texts(&fleets),
+        inputs: without_spans(&inputs),
+        secrets: without_spans(&secrets),
+        fleets: without_spans(&fleets),
         only: fields.get(StageKey::Only).map(|node| only(reader, node)),
         environment: reader.name(fields.get(StageKey::Environment), "an environment"),
         needs_approval: reader
@@ -76,6 +79,7 @@ pub fn read(reader: &mut Reader, entry: &Entry, folder: &str) -> (Stage, StageRe
         reports: fields.get(StageKey::Reports).map(|node| reports(reader, node, folder)).unwrap_or_default(),
         budget: super::breaks::budget(reader, fields.get(StageKey::Budget)),
         reuse: fields.get(StageKey::Reuse).and_then(|node| reuse(reader, node, folder)),
+        checkout: fields.get(StageKey::Checkout).map(|node| checkout(reader, node, folder)).unwrap_or_default(),
         caches: items(fields.get(StageKey::Cache)).iter().map(|node| cache(reader, node, folder)).collect(),
         folder: folder.into(),
         ..Stage::default()
@@ -84,7 +88,7 @@ pub fn read(reader: &mut Reader, entry: &Entry, folder: &str) -> (Stage, StageRe
     (stage, StageReferences { place: entry.key_span.clone(), needs, inputs, artifacts: artifact_names })
 }
 
-fn texts<T: FromIterator<String>>(words: &[SpannedText]) -> T {
+fn without_spans<T: FromIterator<String>>(words: &[SpannedText]) -> T {
     words.iter().map(|word| word.text.clone()).collect()
 }
 
@@ -113,7 +117,7 @@ fn paths(reader: &mut Reader, node: Option<&Node>, folder: &str) -> Vec<String> 
         words.into_iter().map(|word| SpannedText { span: word.span.clone(), text: from_top(word) }).collect();
     words.iter().for_each(|word| check_path_pattern(reader, word));
     check_includes_something(reader, &words);
-    texts(&words)
+    without_spans(&words)
 }
 
 /// An item of a list of paths, which may be an exclusion.
@@ -159,6 +163,30 @@ fn reuse(reader: &mut Reader, node: &Node, folder: &str) -> Option<Reuse> {
     Some(Reuse { paths, ..Reuse::default() })
 }
 
+fn checkout(reader: &mut Reader, node: &Node, folder: &str) -> CheckoutOptions {
+    if node.text().is_some() {
+        return CheckoutOptions { is_wanted: reader.flag(Some(node)), ..CheckoutOptions::default() };
+    }
+    let problems = reader.problems.len();
+    let fields = reader.fields::<CheckoutKey>(node, "checkout: { paths: [web/] }");
+    let paths = paths(reader, fields.get(CheckoutKey::Paths), folder);
+    if let Some(list) = fields.get(CheckoutKey::Paths) {
+        if paths.is_empty() && reader.problems.len() == problems {
+            reader.report(&list.span, "`paths` is empty", "list what the stage needs, or write `checkout: false`");
+        }
+        if let Some(path) = paths.iter().find(|path| path.contains('{') || path.contains(char::is_control)) {
+            let message = format!("git cannot select `{}` for a sparse checkout", shortened(path));
+            reader.report(&list.span, message, "list each path or pattern by itself, on one line and without `{…}`");
+        }
+    }
+    CheckoutOptions {
+        is_wanted: true,
+        paths,
+        submodules: fields.get(CheckoutKey::Submodules).is_none_or(|node| reader.flag(Some(node))),
+        lfs: reader.flag(fields.get(CheckoutKey::Lfs)),
+    }
+}
+
 fn cache(reader: &mut Reader, node: &Node, folder: &str) -> Cache {
     let example = "cache: { paths: node_modules/, key: package-lock.json }";
     let problems = reader.problems.len();
@@ -167,7 +195,7 @@ fn cache(reader: &mut Reader, node: &Node, folder: &str) -> Cache {
     if (paths.is_empty() || key.is_empty()) && reader.problems.len() == problems {
         reader.report(&node.span, "a cache needs `paths` and `key`", format!("write it like `{example}`"));
     }
-    Cache { paths, key }
+    Cache { paths, key, fallback: reader.flag(fields.get(CacheKey::Fallback)) }
 }
 
 fn when(reader: &mut Reader, fields: &Fields<'_, StageKey>) -> When {

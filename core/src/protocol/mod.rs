@@ -93,6 +93,9 @@ pub struct Claim {
     /// The runner's [`REVISION`]. Version 0.1.0 sends none.
     #[serde(default)]
     pub revision: u32,
+    /// It keeps the artifacts that it has built or fetched, so stages that need them do best there.
+    #[serde(default)]
+    pub keeps_artifacts: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -112,6 +115,8 @@ pub struct Assignment {
     pub stage: String,
     pub attempt: u32,
     pub pin: Option<Pin>,
+    #[serde(default)]
+    pub checkout: crate::definition::checkout::CheckoutOptions,
     pub steps: Vec<Step>,
     pub variables: Variables,
     /// Further variables, whose values the runner masks in all that it sends.
@@ -151,6 +156,9 @@ pub struct Assignment {
     pub notes: Vec<String>,
     pub max_log_size: u64,
     pub max_artifact_size: u64,
+    /// The server's blob store cannot rename, so it must know an artifact's digest before the upload.
+    #[serde(default)]
+    pub wants_digest_first: bool,
 }
 
 /// `POST /attempts/{id}/heartbeat` renews the lease, then is held until there is news.
@@ -175,6 +183,59 @@ pub struct PackRequest {
     /// Lists of refs that the runner has with all that they name. Without this field it gets no such list.
     #[serde(default)]
     pub ref_lists: Option<Vec<ObjectId>>,
+}
+
+/// `POST /attempts/{id}/checkouts/{index}/lfs` answers with the contents of Git LFS files, one after the other.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LfsRequest {
+    /// The blobs that hold the files' pointers. There are at most [`MAX_LFS_BATCH`].
+    pub pointers: Vec<ObjectId>,
+}
+
+pub const MAX_LFS_BATCH: usize = 100;
+
+/// The query of an upload of an artifact or a cache.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Upload {
+    /// Of the content. Only a compressed upload can do without.
+    pub digest: Option<Digest>,
+    /// The body is zstd frames, and the last one is a note with a [`Trailer`] in JSON.
+    pub compressed: bool,
+}
+
+/// What the runner knows only once it has packed all of an archive.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Trailer {
+    pub digest: Digest,
+    /// The path of the workspace is in one of the files.
+    pub mentions_path: bool,
+}
+
+/// `GET` and `PUT /attempts/{id}/cache-families/{family}`. A family is the caches of the same paths and key files.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct CacheQuery {
+    /// A short digest for each item of the cache's `key`, with dots between them.
+    pub key: String,
+    /// Of the stage's steps. Stages with other steps share a cache until they save their own.
+    pub steps: Digest,
+    /// Of the workspace's path. `None` in a container, where the path is always the same.
+    pub path: Option<Digest>,
+    /// A cache with another key will do.
+    pub fallback: bool,
+}
+
+/// Holds a [`FoundCache`] in JSON.
+pub const CACHE_HEADER: &str = "pipeline-cache";
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct FoundCache {
+    pub digest: Digest,
+    /// Of the content.
+    pub size: u64,
+    pub has_same_key: bool,
+    /// The commit at which it was saved.
+    pub commit: Option<ObjectId>,
 }
 
 /// Whose file `GET /attempts/{id}/shared/{key}` answers with. Other runs are those of the same pipeline.

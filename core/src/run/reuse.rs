@@ -101,6 +101,9 @@ impl RunState {
                 parts.add(format!("variable `{name}`"), value);
             }
         }
+        if !stage.checkout.is_default() {
+            parts.add("the key `checkout`".into(), &stage.checkout);
+        }
         // Version 0.1.0 could pass these wrongly, so its results must not be reused.
         let has_shebang =
             |step: &Step| matches!(&step.action, Action::Run(script) if Interpreter::of(script).is_some());

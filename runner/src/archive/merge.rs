@@ -23,9 +23,8 @@ pub enum InTheWay {
 /// An unpacked tree in a folder of its own, which is removed when this is dropped.
 pub struct Staged {
     pub(super) folder: PathBuf,
-    /// Each with its mode, if the archive names it. Modes are set last, since a folder may be read-only.
-    pub(super) folders: BTreeMap<PathBuf, Option<u32>>,
-    pub(super) modified: SystemTime,
+    /// Each with its mode and time, if the archive names it. Modes are set last, since a folder may be read-only.
+    pub(super) folders: BTreeMap<PathBuf, Option<(u32, SystemTime)>>,
 }
 
 impl Drop for Staged {
@@ -35,7 +34,7 @@ impl Drop for Staged {
 }
 
 /// Of a link itself, not of what it leads to.
-pub(super) fn set_time(path: &Path, time: SystemTime) -> io::Result<()> {
+pub fn set_time(path: &Path, time: SystemTime) -> io::Result<()> {
     let since_epoch = time.duration_since(UNIX_EPOCH).unwrap_or_default();
     let time = Timespec::try_from(since_epoch).map_err(io::Error::other)?;
     let times = Timestamps { last_access: time, last_modification: time };
@@ -47,9 +46,9 @@ fn remove(path: &Path) -> io::Result<()> {
 }
 
 impl Staged {
-    pub(super) fn create(folder: PathBuf, modified: SystemTime) -> io::Result<Self> {
+    pub(super) fn create(folder: PathBuf) -> io::Result<Self> {
         fs::create_dir(&folder)?;
-        Ok(Self { folder, folders: BTreeMap::new(), modified })
+        Ok(Self { folder, folders: BTreeMap::new() })
     }
 
     /// Writes nowhere else, whatever the folder holds: a link that stands in the way is never followed.
@@ -96,7 +95,7 @@ impl Merge<'_> {
                     self.modes.insert(path.into(), own_mode);
                 }
                 let mode = self.staged.folders.remove(path).flatten().filter(|_| self.in_the_way != InTheWay::Keep);
-                self.modes.extend(mode.map(|mode| (path.into(), mode)));
+                self.modes.extend(mode.map(|(mode, _)| (path.into(), mode)));
                 return self.folder(path);
             }
             Ok(_) if self.in_the_way == InTheWay::Keep => {
@@ -126,9 +125,9 @@ impl Merge<'_> {
 
     /// Innermost first.
     fn finish_folders(&mut self) -> io::Result<()> {
-        for (path, mode) in &self.staged.folders {
-            set_time(&self.to.join(path), self.staged.modified)?;
-            self.modes.extend(mode.map(|mode| (path.clone(), mode)));
+        for (path, (mode, time)) in self.staged.folders.iter().filter_map(|(path, about)| Some((path, (*about)?))) {
+            set_time(&self.to.join(path), time)?;
+            self.modes.insert(path.clone(), mode);
         }
         let mut modes = self.modes.iter().rev();
         modes.try_for_each(|(path, mode)| fs::set_permissions(self.to.join(path), Permissions::from_mode(*mode)))

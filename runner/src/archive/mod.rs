@@ -2,7 +2,7 @@
 //! the same tree always has the same digest. It keeps permissions, symbolic links and empty folders.
 //!
 //! Hard links and the holes of sparse files are written out in full, since they depend on the file system.
-//! An archive never lies on the runner's disk, and unpacking brings both back.
+//! Unpacking brings both back. A cache has the same form, with times and hard links.
 
 mod merge;
 mod pack;
@@ -11,11 +11,20 @@ mod unpack;
 
 use std::io;
 use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
 
-pub use self::merge::{InTheWay, Staged};
-pub use self::pack::{Archive, Links, Packed};
+pub use self::merge::{InTheWay, Staged, set_time};
+pub use self::pack::{Archive, Form, Packed};
 pub use self::select::{LeftOut, Selection, Workspace};
-pub use self::unpack::{Unpacking, unpack};
+pub use self::unpack::{Times, Unpacking, unpack};
+
+pub fn to_nanoseconds(time: SystemTime) -> u64 {
+    time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, |since| since.as_nanos() as u64)
+}
+
+pub fn from_nanoseconds(nanoseconds: u64) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_nanos(nanoseconds)
+}
 
 #[derive(Debug)]
 pub enum PackError {

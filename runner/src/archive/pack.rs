@@ -1,10 +1,11 @@
-//! Writes the archive of a selection. It is written twice: once for its digest, and once to be sent.
+//! Writes the archive of a selection, and digests it on the way.
 
 use std::collections::HashMap;
 use std::fs::{self, File, Metadata};
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
+use std::time::SystemTime;
 
 use memchr::memmem;
 use pipeline_core::ids::{Digest, Digester};
@@ -15,12 +16,12 @@ use super::{PackError, Selection};
 
 const BUFFER: usize = 256 * 1024;
 
-/// How the further names of a hard-linked file are written.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Links {
-    /// For artifacts, whose digest must not depend on them.
-    AsCopies,
-    AsLinks,
+pub enum Form {
+    /// Without times, and with each name of a hard-linked file as a copy, since the digest must depend on neither.
+    Artifact,
+    /// With hard links, and with each entry's time in nanoseconds. No time is later than this one.
+    Cache { latest: SystemTime },
 }
 
 struct Entry {
@@ -33,7 +34,9 @@ struct Entry {
 pub struct Archive {
     folder: PathBuf,
     entries: Vec<Entry>,
-    links: Links,
+    form: Form,
+    /// Comes before the tar archive, and counts towards the digest.
+    pub preamble: Vec<u8>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -45,7 +48,9 @@ pub struct Packed {
 }
 
 /// Digests what is written, and looks for a text in it.
-struct Inspector<'a> {
+struct Inspector<'a, W> {
+    to: W,
+    limit: u64,
     digester: Digester,
     /// `None` once it is found.
     wanted: Option<&'a [u8]>,
@@ -53,7 +58,7 @@ struct Inspector<'a> {
     window: Vec<u8>,
 }
 
-impl Write for Inspector<'_> {
+impl<W: Write> Write for Inspector<'_, W> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.digester.update(bytes);
         if let Some(text) = self.wanted {
@@ -61,7 +66,10 @@ impl Write for Inspector<'_> {
             self.wanted = memmem::find(&self.window, text).is_none().then_some(text);
             self.window.drain(..self.window.len().saturating_sub(text.len()));
         }
-        Ok(bytes.len())
+        if self.digester.size() > self.limit {
+            return Err(io::ErrorKind::FileTooLarge.into());
+        }
+        self.to.write_all(bytes).map(|()| bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -70,7 +78,7 @@ impl Write for Inspector<'_> {
 }
 
 impl Archive {
-    pub fn of(selection: &Selection, links: Links) -> Self {
+    pub fn of(selection: &Selection, form: Form) -> Self {
         let mut entries: Vec<Entry> = Vec::new();
         let mut first_names = HashMap::new();
         let mut selected = selection.entries.iter().peekable();
@@ -83,7 +91,7 @@ impl Archive {
             let first = is_linked.then(|| *first_names.entry((about.dev(), about.ino())).or_insert(entries.len()));
             entries.push(Entry { path: path.clone(), about, first: first.filter(|first| *first < entries.len()) });
         }
-        Self { folder: selection.folder.clone(), entries, links }
+        Self { folder: selection.folder.clone(), entries, form, preamble: Vec::new() }
     }
 
     pub fn hard_links(&self) -> HardLinks {
@@ -95,25 +103,38 @@ impl Archive {
     }
 
     fn link_target(&self, entry: &Entry) -> Option<&PathBuf> {
-        entry.first.filter(|_| self.links == Links::AsLinks).map(|first| &self.entries[first].path)
+        entry.first.filter(|_| self.form != Form::Artifact).map(|first| &self.entries[first].path)
     }
 
-    /// Reads all the files, and writes nothing. `text` is looked for on the way.
-    pub fn inspect(&self, limit: u64, text: Option<&[u8]>) -> Result<Packed, PackError> {
+    fn file_sizes(&self) -> impl Iterator<Item = u64> {
         let files = self.entries.iter().filter(|entry| entry.about.is_file() && self.link_target(entry).is_none());
-        if files.fold(0, |size: u64, entry| size.saturating_add(entry.about.len())) > limit {
-            return Err(PackError::TooLarge(limit));
-        }
-        let mut inspector = Inspector { digester: Digester::default(), wanted: text, window: Vec::new() };
-        self.write(&mut inspector)?;
+        files.map(|entry| entry.about.len())
+    }
+
+    /// Close to the size of the archive, and seldom less.
+    pub fn estimated_size(&self) -> u64 {
+        self.file_sizes().fold(self.preamble.len() as u64 + 1024 * (self.entries.len() as u64 + 1), u64::saturating_add)
+    }
+
+    /// Refuses at once what cannot fit.
+    pub fn check_size(&self, limit: u64) -> Result<(), PackError> {
+        if self.file_sizes().fold(0, u64::saturating_add) > limit { Err(PackError::TooLarge(limit)) } else { Ok(()) }
+    }
+
+    /// `text` is looked for on the way.
+    pub fn write(&self, to: impl Write, limit: u64, text: Option<&[u8]>) -> Result<Packed, PackError> {
+        self.check_size(limit)?;
+        let mut inspector = Inspector { to, limit, digester: Digester::default(), wanted: text, window: Vec::new() };
+        let written = self.write_entries(&mut inspector);
         let Inspector { digester, wanted, .. } = inspector;
         if digester.size() > limit {
             return Err(PackError::TooLarge(limit));
         }
-        Ok(Packed { digest: digester.digest(), size: digester.size(), has_text: wanted != text })
+        written.map(|()| Packed { digest: digester.digest(), size: digester.size(), has_text: wanted != text })
     }
 
-    pub fn write(&self, to: impl Write) -> Result<(), PackError> {
+    fn write_entries(&self, mut to: impl Write) -> Result<(), PackError> {
+        to.write_all(&self.preamble)?;
         let mut archive = Builder::new(BufWriter::with_capacity(BUFFER, to));
         for entry in &self.entries {
             let Entry { path, about, .. } = entry;
@@ -124,6 +145,9 @@ impl Archive {
             header.set_uid(0);
             header.set_gid(0);
             header.set_size(0);
+            if let Form::Cache { latest } = self.form {
+                header.set_mtime(super::to_nanoseconds(about.modified()?.min(latest)));
+            }
             if about.is_dir() {
                 header.set_entry_type(EntryType::Directory);
                 archive.append_data(&mut header, path, io::empty())?;

@@ -3,14 +3,16 @@
 use std::collections::HashMap;
 use std::fs::{self, File, Permissions};
 use std::io::{self, Read};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, PermissionsExt, symlink};
 use std::path::{Component, Path, PathBuf};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use pipeline_core::protocol::HardLinks;
 use tar::{Entry, EntryType};
 
 use super::merge::{Staged, set_time};
+use crate::parallel;
 use crate::work_folder::random_text;
 
 const BUFFER: usize = 256 * 1024;
@@ -19,19 +21,37 @@ const BUFFER: usize = 256 * 1024;
 const BLOCK: usize = 4096;
 const ZEROS: [u8; BLOCK] = [0; BLOCK];
 
+/// Small files are gathered up to these limits, and then written by several threads.
+const SMALL_FILE: u64 = 64 * 1024;
+const BATCH_SIZE: usize = 2 << 20;
+const BATCH_FILES: usize = 1024;
+
+#[derive(Clone, Copy)]
+pub enum Times {
+    /// All files get the same time, so that `make` finds none older than another.
+    All(SystemTime),
+    /// Those of a cache's entries, made earlier by this much.
+    Saved { earlier_by: Duration },
+}
+
 #[derive(Clone)]
 pub struct Unpacking {
     /// Where to make the new folder. It should be on the file system of the place that the files are for.
     pub under: PathBuf,
-    /// All files get the same time, so that `make` finds none older than another.
-    pub modified: SystemTime,
+    pub times: Times,
     pub hard_links: HardLinks,
 }
 
 /// Writes nothing outside its new folder, whatever the archive holds. The folder is removed if that fails.
 pub fn unpack(archive: impl Read, options: &Unpacking) -> io::Result<Staged> {
-    let staged = Staged::create(options.under.join(format!(".unpacking-{}", &random_text()[..8])), options.modified)?;
-    let mut unpacker = Unpacker { staged, buffer: Vec::with_capacity(BUFFER) };
+    let staged = Staged::create(options.under.join(format!(".unpacking-{}", &random_text()[..8])))?;
+    let mut unpacker = Unpacker {
+        staged,
+        times: options.times,
+        buffer: Vec::with_capacity(BUFFER),
+        small_files: Vec::new(),
+        small_contents: Vec::new(),
+    };
     let first_of: HashMap<usize, usize> = options.hard_links.iter().copied().collect();
     let mut first_paths: HashMap<usize, Option<PathBuf>> = first_of.values().map(|first| (*first, None)).collect();
     for (position, entry) in tar::Archive::new(archive).entries()?.enumerate() {
@@ -39,15 +59,64 @@ pub fn unpack(archive: impl Read, options: &Unpacking) -> io::Result<Staged> {
         let path: PathBuf = entry.path()?.components().collect();
         let twin = first_of.get(&position).and_then(|first| first_paths[first].clone());
         let placed = unpacker.place(&path, &mut entry, twin);
-        placed.map_err(|error| io::Error::new(error.kind(), format!("{}: {error}", path.display())))?;
+        placed.map_err(about(&path))?;
+        if unpacker.small_contents.len() >= BATCH_SIZE || unpacker.small_files.len() >= BATCH_FILES {
+            unpacker.write_small_files()?;
+        }
         first_paths.entry(position).and_modify(|first| *first = Some(path));
     }
-    Ok(unpacker.staged)
+    unpacker.write_small_files().map(|()| unpacker.staged)
 }
+
+fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
+    move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}
+
+/// A file's mode and time.
+type Properties = (u32, SystemTime);
 
 struct Unpacker {
     staged: Staged,
+    times: Times,
     buffer: Vec<u8>,
+    /// Those that are not written yet, each with its part of `small_contents`.
+    small_files: Vec<(PathBuf, Properties, Range<usize>)>,
+    small_contents: Vec<u8>,
+}
+
+/// A file that is being written. Runs of zeros become holes.
+struct NewFile {
+    file: File,
+    size: u64,
+    ends_in_hole: bool,
+}
+
+impl NewFile {
+    fn create(path: &Path) -> io::Result<Self> {
+        Ok(Self { file: File::create_new(path)?, size: 0, ends_in_hole: false })
+    }
+
+    fn append(&mut self, mut rest: &[u8]) -> io::Result<()> {
+        let holes: Vec<bool> = rest.chunks(BLOCK).map(|block| block == ZEROS).collect();
+        for run in holes.chunk_by(bool::eq) {
+            let (bytes, later) = rest.split_at(rest.len().min(run.len() * BLOCK));
+            self.ends_in_hole = run[0];
+            if !self.ends_in_hole {
+                self.file.write_all_at(bytes, self.size)?;
+            }
+            self.size += bytes.len() as u64;
+            rest = later;
+        }
+        Ok(())
+    }
+
+    fn finish(self, (mode, time): Properties) -> io::Result<()> {
+        if self.ends_in_hole {
+            self.file.set_len(self.size)?;
+        }
+        self.file.set_modified(time)?;
+        self.file.set_permissions(Permissions::from_mode(mode))
+    }
 }
 
 impl Unpacker {
@@ -56,17 +125,24 @@ impl Unpacker {
         let parent = path.parent().filter(|_| path.components().all(|part| matches!(part, Component::Normal(_))));
         self.make_folder(parent.ok_or_else(|| io::Error::other("the path leads outside the folder"))?)?;
         let target = self.staged.folder.join(path);
-        let mode = entry.header().mode()? & 0o777;
+        let time = match self.times {
+            Times::All(time) => time,
+            Times::Saved { earlier_by } => super::from_nanoseconds(entry.header().mtime()?) - earlier_by,
+        };
+        let properties = (entry.header().mode()? & 0o777, time);
+        if twin.is_some() || entry.header().entry_type() == EntryType::Link {
+            self.write_small_files()?;
+        }
         let link_name = entry.link_name()?.map(PathBuf::from).ok_or_else(|| io::Error::other("the link has no target"));
         match entry.header().entry_type() {
             EntryType::Directory => {
                 self.make_folder(path)?;
-                self.staged.folders.insert(path.into(), Some(mode));
+                self.staged.folders.insert(path.into(), Some(properties));
                 Ok(())
             }
             EntryType::Symlink => {
                 symlink(link_name?, &target)?;
-                set_time(&target, self.staged.modified)
+                set_time(&target, time)
             }
             EntryType::Link => {
                 let first =
@@ -74,8 +150,14 @@ impl Unpacker {
                 fs::hard_link(first, target)
             }
             EntryType::Regular => match twin.and_then(|twin| self.own_file(&twin)) {
-                Some(twin) => self.link_or_write(&target, mode, entry, &twin),
-                None => self.write(&target, mode, entry),
+                Some(twin) => self.link_or_write(&target, properties, entry, &twin),
+                None if entry.size() <= SMALL_FILE => {
+                    let start = self.small_contents.len();
+                    entry.read_to_end(&mut self.small_contents)?;
+                    self.small_files.push((path.into(), properties, start..self.small_contents.len()));
+                    Ok(())
+                }
+                None => self.write(&target, properties, entry),
             },
             _ => Err(io::Error::other("an artifact holds only files, folders and links")),
         }
@@ -101,13 +183,14 @@ impl Unpacker {
     fn link_or_write(
         &mut self,
         target: &Path,
-        mode: u32,
+        properties: Properties,
         entry: &mut Entry<'_, impl Read>,
         twin: &Path,
     ) -> io::Result<()> {
-        let is_alike = |about: fs::Metadata| (about.len(), about.permissions().mode() & 0o777) == (entry.size(), mode);
+        let is_alike =
+            |about: fs::Metadata| (about.len(), about.permissions().mode() & 0o777) == (entry.size(), properties.0);
         let Some(earlier) = File::open(twin).ok().filter(|file| file.metadata().is_ok_and(is_alike)) else {
-            return self.write(target, mode, entry);
+            return self.write(target, properties, entry);
         };
         let mut theirs = Vec::new();
         let mut same = 0;
@@ -116,12 +199,12 @@ impl Unpacker {
             earlier.read_exact_at(&mut theirs, same)?;
             if theirs != self.buffer {
                 let chunk = self.buffer.clone();
-                return self.write(target, mode, &mut earlier.take(same).chain(&chunk[..]).chain(entry));
+                return self.write(target, properties, &mut earlier.take(same).chain(&chunk[..]).chain(entry));
             }
             same += theirs.len() as u64;
         }
         // A file system may have no hard links, or allow no more of them.
-        fs::hard_link(twin, target).or_else(|_| self.write(target, mode, &mut &earlier))
+        fs::hard_link(twin, target).or_else(|_| self.write(target, properties, &mut &earlier))
     }
 
     /// Returns whether there was any more.
@@ -130,27 +213,25 @@ impl Unpacker {
         Ok(from.take(BUFFER as u64).read_to_end(&mut self.buffer)? > 0)
     }
 
-    fn write(&mut self, target: &Path, mode: u32, content: &mut impl Read) -> io::Result<()> {
-        let file = File::create_new(target)?;
-        let mut size = 0;
-        let mut ends_in_hole = false;
+    fn write(&mut self, target: &Path, properties: Properties, content: &mut impl Read) -> io::Result<()> {
+        let mut file = NewFile::create(target)?;
         while self.read_chunk(content)? {
-            let holes: Vec<bool> = self.buffer.chunks(BLOCK).map(|block| block == ZEROS).collect();
-            let mut rest = &self.buffer[..];
-            for run in holes.chunk_by(bool::eq) {
-                let (bytes, later) = rest.split_at(rest.len().min(run.len() * BLOCK));
-                ends_in_hole = run[0];
-                if !ends_in_hole {
-                    file.write_all_at(bytes, size)?;
-                }
-                size += bytes.len() as u64;
-                rest = later;
-            }
+            file.append(&self.buffer)?;
         }
-        if ends_in_hole {
-            file.set_len(size)?;
-        }
-        file.set_modified(self.staged.modified)?;
-        file.set_permissions(Permissions::from_mode(mode))
+        file.finish(properties)
+    }
+
+    fn write_small_files(&mut self) -> io::Result<()> {
+        let write = |(path, properties, content): &(PathBuf, Properties, Range<usize>)| {
+            let file = NewFile::create(&self.staged.folder.join(path));
+            let written = file.and_then(|mut file| file.append(&self.small_contents[content.clone()]).map(|()| file));
+            written.and_then(|file| file.finish(*properties)).map_err(about(path))
+        };
+        // Two threads that create files in one folder wait for each other.
+        let folders = Vec::from_iter(self.small_files.chunk_by(|a, b| a.0.parent() == b.0.parent()));
+        parallel::map(&folders, self.small_files.len(), |files| files.iter().try_for_each(write))?;
+        self.small_files.clear();
+        self.small_contents.clear();
+        Ok(())
     }
 }

@@ -102,7 +102,8 @@ impl Supervisor {
     }
 
     /// Ends every process that is left: TERM, then KILL after `grace`. Their last words are logged.
-    pub async fn stop(mut self, grace: Duration, log: &mut Spool, supervisors: &Supervisors) -> Result<(), Halt> {
+    /// Returns whether all have ended.
+    pub async fn stop(mut self, grace: Duration, log: &mut Spool, supervisors: &Supervisors) -> Result<bool, Halt> {
         self.is_stopping = true;
         let _ = send(&mut self.socket.orders, &Order::Stop { grace }).await;
         // A log that takes no more must not end the wait.
@@ -127,7 +128,7 @@ impl Supervisor {
         if survivors > 0 {
             log.note(&format!("{survivors} processes could not be ended; they may belong to another user"))?;
         }
-        logged
+        logged.map(|()| survivors == 0)
     }
 
     async fn pass_on_deadline(&mut self) {

@@ -24,6 +24,7 @@ impl HttpClient {
             // A redirect would take the token along.
             .redirect(reqwest::redirect::Policy::none())
             .timeout(Duration::from_secs(30))
+            .pool_max_idle_per_host(8)
             .user_agent(concat!("pipeline/", env!("CARGO_PKG_VERSION")))
             .build()?;
         Ok(self.0.get_or_init(|| client).clone())
@@ -34,6 +35,18 @@ impl HttpClient {
 pub fn choose_tls_provider() {
     #[expect(deprecated, reason = "the other provider is a large C library that is slow to build")]
     let _ = tokio_rustls::rustls::crypto::ring::default_provider().install_default();
+}
+
+/// `None` if the body breaks off or is larger.
+pub async fn read_limited(mut response: Response, limit: usize) -> Option<Vec<u8>> {
+    let mut body = Vec::new();
+    while let Some(part) = response.chunk().await.ok()? {
+        if body.len() + part.len() > limit {
+            return None;
+        }
+        body.extend_from_slice(&part);
+    }
+    Some(body)
 }
 
 /// At most `limit` characters. GitHub refuses those beyond the basic plane.

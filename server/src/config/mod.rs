@@ -42,6 +42,9 @@ pub struct Config {
     pub pipelines: Option<PathBuf>,
     pub local_slots: Option<u32>,
     pub local_labels: Labels,
+    /// How much disk space the built-in runner uses for checkouts that later stages may need.
+    #[schemars(with = "String")]
+    pub local_keep_size: ByteSize,
     pub lease: Lease,
     #[serde(with = "time::as_text")]
     #[schemars(with = "String")]
@@ -138,6 +141,7 @@ impl Default for Config {
             blobs: None,
             pipelines: None,
             local_slots: None,
+            local_keep_size: ByteSize::gib(10),
             local_labels: ["linux".into(), "local".into()].into(),
             lease: Lease::default(),
             queue_timeout: Duration::from_secs(3600),

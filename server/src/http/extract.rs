@@ -225,3 +225,8 @@ pub struct OnRef {
     #[serde(rename = "ref")]
     pub git_ref: Option<String>,
 }
+
+pub fn accepts_zstd(headers: &axum::http::HeaderMap) -> bool {
+    let accepted = headers.get(axum::http::header::ACCEPT).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    accepted.split(',').any(|kind| kind.trim() == pipeline_core::formats::seekable_zstd::MEDIA_TYPE)
+}

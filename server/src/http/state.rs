@@ -17,6 +17,7 @@ const LARGE_HOOKS: usize = 2;
 pub struct AppState {
     pub context: Arc<Context>,
     pub authenticator: Authenticator,
+    pub log_writer: Arc<crate::services::logs::LogWriter>,
     pub claim_waiters: Arc<ClaimWaiters>,
     pub summaries: summaries::Cache,
     pub deployments: view::Cache,
@@ -28,6 +29,7 @@ impl AppState {
         Self {
             context,
             authenticator,
+            log_writer: Arc::default(),
             claim_waiters: Arc::default(),
             summaries: Default::default(),
             deployments: Default::default(),

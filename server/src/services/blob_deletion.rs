@@ -45,7 +45,13 @@ pub async fn chunks(context: &Context, of: Option<AttemptId>) -> Result<()> {
             return Ok(());
         }
         for (attempt, chunk) in &loose {
-            context.blobs.delete(&blobs::log_chunk(*attempt, chunk)).await?;
+            let path = blobs::log_chunk(*attempt, chunk);
+            context.blobs.delete(&path).await?;
+            // A log of one chunk is compressed under the same range.
+            let live = context.store.read().await?.log_chunks(*attempt, chunk.start, 1).await?.pop();
+            if live.is_none_or(|live| live.range != *chunk || live.compressed_size.is_none()) {
+                context.blobs.delete(&blobs::compressed(&path)).await?;
+            }
         }
         let mut tx = context.store.write().await?;
         for (attempt, chunk) in &loose {
@@ -78,9 +84,10 @@ async fn artifacts(context: &Context, loose: &[(i64, Digest)]) -> Result<()> {
         if tokio::time::Instant::now() >= deadline {
             return Err(too_slow());
         }
-        tokio::time::timeout_at(deadline, context.blobs.delete(&blobs::artifact(digest)))
-            .await
-            .map_err(|_| too_slow())??;
+        let path = blobs::artifact(digest);
+        for path in [blobs::compressed(&path), path] {
+            tokio::time::timeout_at(deadline, context.blobs.delete(&path)).await.map_err(|_| too_slow())??;
+        }
     }
 
     let mut tx = context.store.write().await?;

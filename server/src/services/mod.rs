@@ -26,6 +26,7 @@ pub mod runners;
 pub mod runs;
 pub mod scheduler;
 pub mod secrets;
+pub mod sources;
 pub mod test_results;
 pub mod topologies;
 pub mod triggers;

@@ -181,7 +181,12 @@ pub async fn keep_remote(context: &Context, tx: &mut Tx, actor: &Actor, pipeline
 /// How to fetch a pipeline's source.
 pub async fn remote(context: &Context, pipeline: &str, url: &GitUrl) -> Result<Remote> {
     let scope = Scope::Source(pipeline.into()).to_string();
-    let kept = context.store.read().await?.secrets(&scope).await?;
+    let mut db = context.store.read().await?;
+    let kept = db.secrets(&scope).await?;
+    let needs_submodules = match db.pipeline(pipeline).await? {
+        Some(record) => db.plan(record.definition).await?.definition.needs_submodules(),
+        None => true,
+    };
     let open = |name: &str| {
         let lost = || {
             Error::Unreachable(format!(
@@ -196,5 +201,5 @@ pub async fn remote(context: &Context, pipeline: &str, url: &GitUrl) -> Result<R
     let [whole, ssh_key, known_hosts] = REMOTE.map(open);
     // The pipeline may have been replaced since `url` was read.
     let whole = whole?.map(|whole| GitUrl::new(whole.expose())).filter(|whole| whole.key() == url.key());
-    Ok(Remote { url: whole.unwrap_or(url.clone()), ssh_key: ssh_key?, known_hosts: known_hosts? })
+    Ok(Remote { url: whole.unwrap_or(url.clone()), ssh_key: ssh_key?, known_hosts: known_hosts?, needs_submodules })
 }

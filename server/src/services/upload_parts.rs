@@ -17,6 +17,11 @@ use crate::error::{Error, Result};
 
 const FOLDER: &str = "parts";
 
+/// A place for an upload whose digest is not known yet. Like a part, it is removed if it is abandoned.
+pub fn draft(attempt: AttemptId) -> Path {
+    format!("{FOLDER}/{attempt}-{}", hex::encode(crate::random::random::<8>())).into()
+}
+
 /// One body. The runner chooses its number.
 #[derive(Clone, Copy)]
 pub struct Upload {

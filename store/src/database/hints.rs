@@ -13,8 +13,10 @@ pub enum Topic {
     Queue,
     /// Some run or pipeline changed.
     Anything,
-    /// A delivery came, a pipeline changed, or a run that feeds others passed.
+    /// A delivery came, or a run that feeds others passed.
     Triggers,
+    /// A pipeline was added, redefined, paused, resumed or removed.
+    Pipelines,
     Outbox,
     /// A runner was drained, or no longer is.
     Runners,
@@ -22,6 +24,8 @@ pub enum Topic {
     Breaks,
     /// An environment changed, or a stage that deploys to one.
     Environments,
+    /// A log has chunks to join.
+    LogCompactions,
     Run(RunId),
     /// A running stage of the run is to be stopped.
     Cancel(RunId),
@@ -60,6 +64,11 @@ impl Subscription {
     pub async fn next(&mut self) {
         // The sender stays in the map for as long as this receiver lives.
         let _ = self.receiver.changed().await;
+    }
+
+    /// The same without waiting: whether there has been a hint.
+    pub fn take(&mut self) -> bool {
+        self.receiver.borrow_and_update().has_changed()
     }
 }
 

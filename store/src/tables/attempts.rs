@@ -220,7 +220,10 @@ impl Tx {
         let at = |offset: u64| (attempt.started_at + std::time::Duration::from_millis(offset)).min(now);
         if !log_tail.is_empty() {
             let range = attempt.log_size..attempt.log_size + log_tail.len() as u64;
-            self.insert_log_chunk(attempt.id, &range, Some(log_tail)).await?;
+            self.insert_log_chunk(attempt.id, &range, Some(log_tail), None).await?;
+        }
+        if attempt.log_size >= super::logs::WORTH_COMPACTING {
+            self.request_log_compaction(attempt.id).await?;
         }
         statement!(
             "UPDATE attempts SET status = $1, reason = $2, exit_code = $3, finished_at = $4,

@@ -32,7 +32,7 @@ mod topologies;
 mod users;
 
 pub use self::attempts::{AttemptRecord, Ending, Holder};
-pub use self::caches::CacheRecord;
+pub use self::caches::{CacheDetails, CacheRecord};
 pub use self::deployments::DeploymentRecord;
 pub use self::environments::EnvironmentRecord;
 pub use self::fleets::{FleetRecord, StageId};

@@ -105,13 +105,13 @@ impl Tx {
 
     async fn redefined(&mut self, pipeline: &PipelineRecord, definition: &Definition, now: Timestamp) -> Result<()> {
         self.announce(Topic::Anything);
-        self.announce(Topic::Triggers);
+        self.announce(Topic::Pipelines);
         self.keep_schedules(pipeline, &definition.schedules.iter().map(Scheduled::key).collect::<Vec<_>>(), now).await
     }
 
     pub async fn set_paused(&mut self, pipeline: &PipelineRecord, by: Option<&str>) -> Result<()> {
         self.announce(Topic::Anything);
-        self.announce(Topic::Triggers);
+        self.announce(Topic::Pipelines);
         statement!("UPDATE pipelines SET paused_by = $1 WHERE id = $2", by, pipeline.id).execute(self).await
     }
 
@@ -139,6 +139,7 @@ impl Tx {
     /// With all its runs.
     pub async fn remove_pipeline(&mut self, pipeline: &PipelineRecord) -> Result<()> {
         self.announce(Topic::Anything);
+        self.announce(Topic::Pipelines);
         statement!("DELETE FROM outbox WHERE pipeline = $1", pipeline.name).long_running().execute(self).await?;
         self.release_blobs(pipeline.id, 0..=i64::MAX).await?;
         statement!("DELETE FROM runs WHERE pipeline_id = $1", pipeline.id).long_running().execute(self).await?;

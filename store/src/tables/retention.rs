@@ -34,6 +34,16 @@ struct StoredRunRow {
 
 row!(StoredRunRow { id, number, revision, status, pinned_by, later_runs, ended_at, log_size });
 
+struct ChunkRow {
+    attempt_id: AttemptId,
+    start: u64,
+    stop: u64,
+    compressed_size: Option<u64>,
+    run_id: RunId,
+}
+
+row!(ChunkRow { attempt_id, start, stop, compressed_size, run_id });
+
 impl Db {
     /// Those of a pipeline's runs with these numbers that have not expired. A pinned one is needed.
     pub async fn stored_runs(
@@ -106,22 +116,26 @@ impl Db {
         query.long_running().all(self).await
     }
 
-    /// A page of the log chunks that have a blob. `after` is an attempt and the end of a chunk.
+    /// A page of the log chunks that have a blob, each with whether it is compressed. `after` is an attempt and the end of a chunk.
     pub async fn wanted_chunks(
         &mut self,
         after: (AttemptId, u64),
         limit: usize,
-    ) -> Result<Vec<(AttemptId, Range<u64>, RunId)>> {
+    ) -> Result<Vec<(AttemptId, Range<u64>, bool, RunId)>> {
         let query = query!(
-            (AttemptId, u64, u64, RunId),
-            "SELECT attempt_id, start, stop, run_id FROM log_chunks JOIN attempts ON attempts.id = attempt_id
+            ChunkRow,
+            "SELECT attempt_id, start, stop, compressed_size, run_id FROM log_chunks
+             JOIN attempts ON attempts.id = attempt_id
              WHERE (attempt_id, stop) > ($1, $2) AND tail IS NULL ORDER BY attempt_id, stop LIMIT $3",
             after.0,
             after.1,
             limit
         );
         let rows = query.all(self).await?;
-        Ok(rows.into_iter().map(|(attempt, start, stop, run)| (attempt, start..stop, run)).collect())
+        Ok(rows
+            .into_iter()
+            .map(|row| (row.attempt_id, row.start..row.stop, row.compressed_size.is_some(), row.run_id))
+            .collect())
     }
 }
 

@@ -95,7 +95,7 @@ impl Tx {
             to_json(&earlier.run())?
         );
         let copy = insert.one(self).await?;
-        self.insert_log_chunk(copy, &(0..log.len() as u64), Some(log)).await?;
+        self.insert_log_chunk(copy, &(0..log.len() as u64), Some(log), None).await?;
         let statements = [
             statement!(
                 "INSERT INTO uploads (attempt_id, name, digest, size, hard_links)

@@ -117,6 +117,22 @@ impl Git {
         command.spawn().map_err(|error| Error::Mirror(format!("the server cannot run git: {error}; install git on it")))
     }
 
+    /// Runs a command on an SSH server, with the key and the options that git would use.
+    pub async fn ssh(&self, destination: &str, remote_command: &str) -> Result<Output> {
+        let configured = self.text_or_no(&["config", "--get", "core.sshCommand"]).await?;
+        let usual = std::env::var("GIT_SSH_COMMAND").ok().or(configured).unwrap_or("ssh -o BatchMode=yes".into());
+        let program = self.ssh.as_ref().map_or(usual.trim(), |ssh| &ssh.command);
+        let mut command = Command::new("/bin/sh");
+        command.args(["-c", &format!(r#"{program} -- "$@""#), "ssh", destination, remote_command]);
+        command.envs(self.ssh.iter().map(|ssh| ("SOURCE_SSH", ssh.folder.path())));
+        let output =
+            tokio::time::timeout(Duration::from_secs(60), command.stdin(Stdio::null()).kill_on_drop(true).output());
+        output
+            .await
+            .map_err(|_| Error::Unreachable(self.cannot_read("it did not answer in a minute")))?
+            .map_err(Error::internal)
+    }
+
     /// Whatever git exits with.
     pub async fn output(&self, arguments: &[&str], input: &str) -> Result<Output> {
         let mut child = self.spawn(arguments)?;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use pipeline_core::formats::git_refs::Advertisement;
 use pipeline_core::formats::webhooks::is_pull_request;
 use pipeline_core::git::{Change, Checkout, ObjectId, Pin};
 use pipeline_core::people::{Commit, Person};
@@ -44,21 +45,20 @@ impl Git {
         let listing = tokio::time::timeout(LIST_TIMEOUT, self.ask_source(&arguments))
             .await
             .map_err(|_| Error::Unreachable(self.cannot_read("it did not answer in a minute")))??;
+        Ok(self.listing_from(Advertisement::parse_listing(&listing), with_pull_requests))
+    }
+
+    fn listing_from(&self, Advertisement { refs: all, head }: Advertisement, with_pull_requests: bool) -> Listing {
+        let has_head = all.iter().any(|(name, _)| name == "HEAD");
+        let is_wanted = |name: &str| {
+            name.starts_with("refs/heads/")
+                || name.starts_with("refs/tags/")
+                || (with_pull_requests && is_pull_request(name))
+        };
         let mut refs = BTreeMap::new();
-        let mut head = None;
-        let mut has_head = false;
-        for (target, name) in listing.lines().filter_map(|line| line.split_once('\t')) {
-            match (target.strip_prefix("ref: "), name) {
-                (Some(branch), "HEAD") => head = Some(branch.to_owned()),
-                (None, "HEAD") => has_head = true,
-                // An annotated tag is followed by its commit, which replaces it here.
-                (None, _)
-                    if name.starts_with("refs/heads/") || name.starts_with("refs/tags/") || is_pull_request(name) =>
-                {
-                    refs.insert(name.trim_end_matches("^{}").to_owned(), target.to_owned());
-                }
-                _ => {}
-            }
+        for (name, id) in all.iter().filter(|(name, _)| is_wanted(name)) {
+            // An annotated tag is followed by its commit, which replaces it here.
+            refs.insert(name.trim_end_matches("^{}").to_owned(), id.to_string());
         }
         // A bare repository's HEAD often names `master` while people push `main`.
         let branches: Vec<&str> =
@@ -69,7 +69,7 @@ impl Git {
         };
         let default_branch = if has_head { head } else { likely.map(String::from) };
         fetch::remember_default_branch(self, default_branch.as_deref());
-        Ok(Listing { refs, default_branch, has_head })
+        Listing { refs, default_branch, has_head }
     }
 
     /// At most `limit` commits that `commit` has and `base` lacks, newest first.
@@ -117,7 +117,11 @@ impl Git {
 impl Mirrors {
     pub async fn list(&self, remote: &Remote, with_pull_requests: bool) -> Result<Listing> {
         remote.url.check()?;
-        self.reaching(remote)?.list(with_pull_requests).await
+        let git = self.reaching(remote)?;
+        if let Some(advertised) = self.http_listing.list(&self.http, &git).await {
+            return Ok(git.listing_from(advertised, with_pull_requests));
+        }
+        git.list(with_pull_requests).await.inspect(|_| self.http_listing.leave_to_git(&git.url))
     }
 
     /// The commits that `base` lacks, newest first. Without a base that the mirror has, the commit alone.

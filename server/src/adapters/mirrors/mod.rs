@@ -6,6 +6,8 @@ mod fetch;
 mod files;
 mod git;
 mod history;
+mod http_listing;
+mod lfs;
 mod pack_store;
 mod submodules;
 
@@ -29,6 +31,7 @@ use self::git::{Git, SshFiles};
 pub use self::history::Listing;
 use self::history::one_line;
 pub use self::pack_store::PackStore;
+use super::http_client::HttpClient;
 use crate::error::{Error, Result};
 
 /// How many of the newest tags in a commit's history a runner of version 0.1.0 gets.
@@ -44,6 +47,8 @@ pub struct Remote {
     pub url: GitUrl,
     pub ssh_key: Option<Secret>,
     pub known_hosts: Option<Secret>,
+    /// If no stage needs them, a submodule whose host is away is a flaw of the pin rather than an error.
+    pub needs_submodules: bool,
 }
 
 pub struct Mirrors {
@@ -52,13 +57,21 @@ pub struct Mirrors {
     locks: Mutex<HashMap<Digest, Arc<Mutex<()>>>>,
     /// If there may be other servers.
     pack_store: Option<PackStore>,
+    http: HttpClient,
+    http_listing: http_listing::HttpListing,
 }
 
 impl Mirrors {
     pub fn new(folder: PathBuf, pack_store: Option<PackStore>) -> Self {
         // What a crash has left.
         let _ = std::fs::remove_dir_all(folder.join(SCRATCH));
-        Self { folder, locks: Mutex::default(), pack_store }
+        Self {
+            folder,
+            locks: Mutex::default(),
+            pack_store,
+            http: HttpClient::default(),
+            http_listing: Default::default(),
+        }
     }
 
     fn git(&self, url: &GitUrl) -> Git {
@@ -95,7 +108,11 @@ impl Mirrors {
     }
 
     async fn lock(&self, url: &GitUrl) -> OwnedMutexGuard<()> {
-        let lock = self.locks.lock().await.entry(url.key()).or_default().clone();
+        self.lock_key(url.key()).await
+    }
+
+    async fn lock_key(&self, key: Digest) -> OwnedMutexGuard<()> {
+        let lock = self.locks.lock().await.entry(key).or_default().clone();
         lock.lock_owned().await
     }
 
@@ -132,6 +149,7 @@ impl Mirrors {
             tokio::join!(git.text(&describe), submodules::pin(self, remote, &root.commit, allowed.as_deref()));
         let (about, (submodules, flaw)) = match submodules {
             Err(Error::Source(flaw)) => (about?, (Vec::new(), Some(flaw))),
+            Err(Error::Unreachable(flaw)) if !remote.needs_submodules => (about?, (Vec::new(), Some(flaw))),
             pinned => (about?, (pinned?, None)),
         };
         let mut lines = about.lines().map(one_line);

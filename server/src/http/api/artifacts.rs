@@ -3,7 +3,7 @@ use std::sync::Arc;
 use axum::Json;
 use axum::body::Body;
 use axum::extract::{Path, Query, State};
-use axum::http::header;
+use axum::http::{HeaderMap, header};
 use axum::response::{AppendHeaders, IntoResponse};
 use pipeline_core::api::ArtifactFiles;
 use pipeline_core::provenance::{Envelope, PublicKey, Trace};
@@ -13,7 +13,7 @@ use serde::Deserialize;
 
 use crate::error::Result;
 use crate::http::answers::Download;
-use crate::http::extract::InRun;
+use crate::http::extract::{self, InRun};
 use crate::http::state::AppState;
 use crate::services::access::Actor;
 use crate::services::artifacts::{self, files};
@@ -34,6 +34,7 @@ pub async fn download(
     actor: Actor,
     Path(place): Path<InRun>,
     Query(wanted): Query<Wanted>,
+    headers: HeaderMap,
 ) -> Result<Download> {
     let artifact = artifacts::find(&app.store, &actor, &place.run(), &place.name, wanted.attempt).await?;
     let (kind, name, (size, bytes)) = match &wanted.path {
@@ -42,16 +43,17 @@ pub async fn download(
             path.rsplit('/').next().unwrap_or(path).into(),
             files::open(&app, &artifact, path).await?,
         ),
-        None => (
-            "application/x-tar",
-            format!("{}.tar", artifact.name),
-            (artifact.size, artifacts::open(&app, &artifact).await?),
-        ),
+        None => {
+            let opened = artifacts::open(&app, &artifact, extract::accepts_zstd(&headers)).await?;
+            let ending = if opened.is_compressed { "tar.zst" } else { "tar" };
+            (opened.media_type(), format!("{}.{ending}", artifact.name), (opened.length, opened.bytes))
+        }
     };
     let headers = [
         (header::CONTENT_TYPE, kind.into()),
         (header::CONTENT_LENGTH, size.to_string()),
         (header::CONTENT_DISPOSITION, format!("attachment; filename*=UTF-8''{}", in_url(&name))),
+        (header::VARY, "accept".into()),
         (header::CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'".into()),
     ];
     let digest = wanted.path.is_none().then(|| (header::ETAG, format!("\"{}\"", artifact.digest)));

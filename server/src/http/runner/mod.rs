@@ -1,20 +1,22 @@
 //! The routes of the runner protocol. A runner reads only what belongs to an attempt that it holds.
 
+mod archives;
 pub mod parts;
 mod steps;
 
 use std::sync::Arc;
 
 use axum::Json;
-use axum::body::{Body, HttpBody};
+use axum::body::Body;
 use axum::extract::{FromRequestParts, Path, Query, State};
+use axum::http::StatusCode;
 use axum::http::request::Parts;
-use axum::http::{StatusCode, header};
-use axum::response::IntoResponse;
 use bytesize::ByteSize;
 use pipeline_core::access::Role;
 use pipeline_core::ids::{AttemptId, Digest};
-use pipeline_core::protocol::{self, Claim, Claimed, Heartbeat, PackRequest, Renewed, Report, Runner, Welcome};
+use pipeline_core::protocol::{
+    self, Claim, Claimed, Heartbeat, LfsRequest, PackRequest, Renewed, Report, Runner, Welcome,
+};
 use pipeline_core::run::RunRecord;
 use pipeline_store::{AttemptRecord, Holder};
 use serde::Deserialize;
@@ -25,7 +27,7 @@ use super::table::Table;
 use crate::error::{Error, Result};
 use crate::http::state::AppState;
 use crate::services::access::Actor;
-use crate::services::{artifacts, caches, logs, scheduler};
+use crate::services::{logs, scheduler, sources};
 
 pub fn add_routes(table: &mut Table) {
     const RUNNER: Access = Access::Server(Role::Runner);
@@ -34,12 +36,15 @@ pub fn add_routes(table: &mut Table) {
         table.post("/claim", RUNNER, claim);
         table.post("/attempts/{attempt}/heartbeat", RUNNER, heartbeat);
         table.post("/attempts/{attempt}/checkouts/{index}", RUNNER, pack);
+        table.post("/attempts/{attempt}/checkouts/{index}/lfs", RUNNER, lfs_files);
         // A proxy may turn the `%2F` in a name into a slash.
-        table.get("/attempts/{attempt}/inputs/{*name}", RUNNER, input);
-        table.put("/attempts/{attempt}/artifacts/{*name}", RUNNER, upload);
+        table.get("/attempts/{attempt}/inputs/{*name}", RUNNER, archives::input);
+        table.put("/attempts/{attempt}/artifacts/{*name}", RUNNER, archives::put_artifact);
         table.put("/attempts/{attempt}/parts/{upload}/{index}", RUNNER, parts::put);
-        table.get("/attempts/{attempt}/caches/{key}", RUNNER, cache);
-        table.put("/attempts/{attempt}/caches/{key}", RUNNER, put_cache);
+        table.get("/attempts/{attempt}/caches/{key}", RUNNER, archives::plain_cache);
+        table.put("/attempts/{attempt}/caches/{key}", RUNNER, archives::put_plain_cache);
+        table.get("/attempts/{attempt}/cache-families/{family}", RUNNER, archives::cache);
+        table.put("/attempts/{attempt}/cache-families/{family}", RUNNER, archives::put_cache);
         table.put("/attempts/{attempt}/log", RUNNER, append_log);
         table.post("/attempts/{attempt}/finish", RUNNER, finish);
         table.get("/attempts/{attempt}/fleets/{name}", RUNNER, steps::get_fleet);
@@ -117,37 +122,17 @@ async fn pack(
     Payload(request): Payload<PackRequest>,
 ) -> Result<Body> {
     let (_, run) = session.held(&app, attempt).await?;
-    let checkout = run.identity.pin.as_ref().and_then(|pin| pin.checkouts().nth(index));
-    let checkout = checkout.ok_or_else(|| Error::NotFound("this attempt has no such checkout".into()))?;
-    Ok(Body::from_stream(app.mirrors.pack(checkout, &request).await?))
+    Ok(Body::from_stream(app.mirrors.pack(sources::checkout(&run, index)?, &request).await?))
 }
 
-async fn input(
+async fn lfs_files(
     State(app): State<Arc<AppState>>,
     session: Session,
-    Path((attempt, name)): Path<(AttemptId, String)>,
-) -> Result<impl IntoResponse> {
-    let (attempt, run) = session.held(&app, attempt).await?;
-    let input = run.state.inputs(&run.plan, &run.identity, attempt.stage).into_iter().find(|input| input.name == name);
-    let input = input.ok_or_else(|| Error::Forbidden("that is not an input of this stage".into()))?;
-    Ok(([(header::CONTENT_LENGTH, input.size)], Body::from_stream(artifacts::open(&app, &input).await?)))
-}
-
-#[derive(Deserialize)]
-struct Upload {
-    digest: Digest,
-}
-
-async fn upload(
-    State(app): State<Arc<AppState>>,
-    session: Session,
-    Path((attempt, name)): Path<(AttemptId, String)>,
-    Query(Upload { digest }): Query<Upload>,
-    body: Body,
-) -> Result<StatusCode> {
-    artifacts::check_size(&app.config, body.size_hint().lower())?;
-    artifacts::receive(&app, session.holding(attempt), name, digest, extract::stream(body)).await?;
-    Ok(StatusCode::NO_CONTENT)
+    Path((attempt, index)): Path<(AttemptId, usize)>,
+    Payload(request): Payload<LfsRequest>,
+) -> Result<Body> {
+    let (_, run) = session.held(&app, attempt).await?;
+    sources::lfs_files(app.context.clone(), run, index, request).await.map(Body::from_stream)
 }
 
 #[derive(Deserialize)]
@@ -163,7 +148,7 @@ async fn append_log(
     body: Body,
 ) -> Result<StatusCode> {
     let bytes = extract::read_body(body, ByteSize(protocol::MAX_LOG_CHUNK as u64), "one log chunk").await?;
-    logs::append(&app, session.holding(attempt), offset, bytes).await?;
+    logs::append(&app.context, &app.log_writer, session.holding(attempt), offset, bytes).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -173,28 +158,6 @@ async fn finish(
     Path(attempt): Path<AttemptId>,
     Payload(report): Payload<Report>,
 ) -> Result<StatusCode> {
-    scheduler::finish(&app.context, session.holding(attempt), report).await?;
+    scheduler::finish(&app, &app.claim_waiters, session.holding(attempt), report).await?;
     Ok(StatusCode::NO_CONTENT)
-}
-
-async fn cache(
-    State(app): State<Arc<AppState>>,
-    session: Session,
-    Path((attempt, key)): Path<(AttemptId, Digest)>,
-) -> Result<impl IntoResponse> {
-    let (cache, bytes) = caches::open(&app, session.holding(attempt), key).await?;
-    let headers = [(header::ETAG, format!("\"{}\"", cache.digest)), (header::CONTENT_LENGTH, cache.size.to_string())];
-    Ok((headers, Body::from_stream(bytes)))
-}
-
-async fn put_cache(
-    State(app): State<Arc<AppState>>,
-    session: Session,
-    Path((attempt, key)): Path<(AttemptId, Digest)>,
-    Query(Upload { digest }): Query<Upload>,
-    body: Body,
-) -> Result<StatusCode> {
-    caches::receive(&app, session.holding(attempt), key, digest, extract::stream(body))
-        .await
-        .map(|()| StatusCode::NO_CONTENT)
 }

@@ -10,13 +10,13 @@ use axum::response::IntoResponse;
 use pipeline_core::fleet::{FleetAccess, FoundFleet};
 use pipeline_core::formats::junit::Case;
 use pipeline_core::ids::{AttemptId, Digest};
-use pipeline_core::protocol::{Baseline, BaselineRequest, SharedBy};
+use pipeline_core::protocol::{Baseline, BaselineRequest, SharedBy, Upload};
 use pipeline_core::reports::StepReport;
 use pipeline_core::text::paths::folder_name;
 use pipeline_topology::commands::Mail;
 use pipeline_topology::{Found, Topology, Wanted};
 
-use super::{Session, Upload};
+use super::Session;
 use crate::clock::now;
 use crate::error::{Error, Result};
 use crate::http::extract::{self, Payload};
@@ -84,7 +84,10 @@ pub async fn recall(
     let (_, run) = session.held(&app, attempt).await?;
     let file = earlier_runs::shared_file(&app.store, &run, key, of).await?;
     let file = file.ok_or_else(|| Error::NotFound("the run has nothing under this key".into()))?;
-    Ok(([(header::ETAG, format!("\"{}\"", file.digest))], Body::from_stream(artifacts::open(&app, &file).await?)))
+    Ok((
+        [(header::ETAG, format!("\"{}\"", file.digest))],
+        Body::from_stream(artifacts::open(&app, &file, false).await?.bytes),
+    ))
 }
 
 pub async fn baseline(
@@ -101,11 +104,11 @@ pub async fn offer(
     State(app): State<Arc<AppState>>,
     session: Session,
     Path((attempt, key)): Path<(AttemptId, Digest)>,
-    Query(Upload { digest }): Query<Upload>,
+    Query(upload): Query<Upload>,
     body: Body,
 ) -> Result<StatusCode> {
     let (_, run) = session.held(&app, attempt).await?;
-    let size = artifacts::store(&app, session.holding(attempt), digest, extract::stream(body)).await?;
+    let (digest, size) = artifacts::store(&app, session.holding(attempt), upload, extract::stream(body)).await?;
     let mut tx = app.store.write().await?;
     tx.hold(session.holding(attempt), now() + app.config.lease.0).await?;
     tx.offer_shared_file(run.id, key, digest, size).await?;

@@ -11,7 +11,7 @@ use pipeline_store::Store;
 use serde::Serialize;
 
 use super::inventory::{self, AT_ONCE};
-use crate::adapters::blobs::Blobs;
+use crate::adapters::blobs::{self, Blobs};
 use crate::adapters::data_folder::{BLOBS, DATABASE, DATABASE_ELSEWHERE, DataFolder, KEY, MIRRORS};
 use crate::adapters::mirrors::PackStore;
 use crate::error::{Error, Result};
@@ -96,6 +96,8 @@ pub async fn transfer(data: &Path, database: &str, blobs: &str) -> Result<Transf
 async fn copy(from: &Blobs, to: &Blobs, blob: ObjectMeta) -> Result<(ObjectMeta, bool)> {
     let path = &blob.location;
     let read = inventory::read(from, path, Some(to)).await?.ok_or_else(|| Error::Damaged(path.to_string()))?;
-    let is_sound = !path.as_ref().starts_with("artifacts/") || *path == crate::adapters::blobs::artifact(read.digest());
+    let name = path.as_ref().trim_end_matches(blobs::COMPRESSED);
+    let is_sound = !name.starts_with("artifacts/")
+        || (read.is_decodable && name == blobs::artifact(read.content.digest()).as_ref());
     Ok((blob, is_sound))
 }

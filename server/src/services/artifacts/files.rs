@@ -2,25 +2,24 @@
 
 use std::io::{self, Read, Seek, SeekFrom};
 use std::ops::Range;
-use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::stream::BoxStream;
-use object_store::{GetOptions, ObjectStore, ObjectStoreExt};
+use futures_util::TryStreamExt;
 use pipeline_core::api::{ArtifactFile, ArtifactFiles};
+use pipeline_core::formats::seekable_zstd::FRAME_SIZE;
 use pipeline_core::run::Artifact;
 use pipeline_core::text::wording::shortened;
 
-use crate::adapters::blobs;
+use super::damaged;
+use crate::adapters::blobs::{ByteStream, Content};
 use crate::error::{Error, Result};
-use crate::services::artifacts;
 use crate::services::context::Context;
 
 const MAX_LISTED: usize = 2000;
-const READ_AHEAD: u64 = 256 * 1024;
+const READ_AHEAD: u64 = FRAME_SIZE as u64;
 
 struct Blob {
-    store: Arc<dyn ObjectStore>,
+    content: Content,
     artifact: Artifact,
     at: u64,
     /// What follows `at`.
@@ -30,10 +29,12 @@ struct Blob {
 impl Read for Blob {
     fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
         if self.ahead.is_empty() && self.at < self.artifact.size {
-            let path = blobs::artifact(self.artifact.digest);
-            let range = self.at..self.artifact.size.min(self.at + READ_AHEAD);
-            let read = tokio::runtime::Handle::current().block_on(self.store.get_range(&path, range));
-            self.ahead = read.map_err(io::Error::other)?;
+            let range = self.at..self.artifact.size.min((self.at + 1).next_multiple_of(READ_AHEAD));
+            let read = async {
+                let pieces = self.content.read(range).await?.ok_or_else(|| damaged(&self.artifact))?;
+                pieces.try_collect::<Vec<_>>().await.map_err(Error::unreadable)
+            };
+            self.ahead = tokio::runtime::Handle::current().block_on(read).map_err(io::Error::other)?.concat().into();
         }
         let part = self.ahead.split_to(into.len().min(self.ahead.len()));
         into[..part.len()].copy_from_slice(&part);
@@ -58,9 +59,8 @@ async fn scan(
     limit: usize,
     is_wanted: impl Fn(&str) -> bool + Send + 'static,
 ) -> Result<Vec<(ArtifactFile, Range<u64>)>> {
-    // A blob that is cut short would otherwise read as a store that fails.
-    drop(artifacts::open(context, artifact).await?);
-    let blob = Blob { store: context.blobs.store.clone(), artifact: artifact.clone(), at: 0, ahead: Bytes::new() };
+    let content = super::content(context, artifact).await?;
+    let blob = Blob { content, artifact: artifact.clone(), at: 0, ahead: Bytes::new() };
     let scan = move || {
         let mut archive = tar::Archive::new(blob);
         let mut found = Vec::new();
@@ -79,13 +79,9 @@ async fn scan(
         }
         io::Result::Ok(found)
     };
-    tokio::task::spawn_blocking(scan).await.map_err(Error::internal)?.map_err(|error| {
-        match error.downcast::<object_store::Error>() {
-            Ok(object_store::Error::NotFound { .. }) | Err(_) => {
-                Error::Damaged(format!("artifact `{}`", artifact.name))
-            }
-            Ok(error) => Error::unreadable(error),
-        }
+    let scanned = tokio::task::spawn_blocking(scan).await.map_err(Error::internal)?;
+    scanned.map_err(|error| {
+        error.downcast::<Error>().ok().filter(Error::is_transient).unwrap_or_else(|| damaged(artifact))
     })
 }
 
@@ -99,28 +95,12 @@ pub async fn list(context: &Context, artifact: &Artifact, search: &str) -> Resul
 }
 
 /// Its size and bytes.
-pub async fn open(
-    context: &Context,
-    artifact: &Artifact,
-    path: &str,
-) -> Result<(u64, BoxStream<'static, object_store::Result<Bytes>>)> {
+pub async fn open(context: &Context, artifact: &Artifact, path: &str) -> Result<(u64, ByteStream)> {
     let wanted = path.to_owned();
     let found =
         scan(context, artifact, 1, move |path| path == wanted).await?.pop().filter(|(file, _)| file.link.is_none());
     let (file, range) =
         found.ok_or_else(|| Error::NotFound(format!("`{}` has no file `{}`", artifact.name, shortened(path))))?;
-    if range.is_empty() {
-        return Ok((0, Box::pin(futures_util::stream::empty())));
-    }
-    let options = GetOptions { range: Some(range.into()), ..GetOptions::default() };
-    Ok((
-        file.size,
-        context
-            .blobs
-            .store
-            .get_opts(&blobs::artifact(artifact.digest), options)
-            .await
-            .map_err(Error::unreadable)?
-            .into_stream(),
-    ))
+    let bytes = super::content(context, artifact).await?.read(range).await?;
+    Ok((file.size, bytes.ok_or_else(|| damaged(artifact))?))
 }

@@ -1,11 +1,13 @@
 //! Takes artifacts in and hands them out, as streams.
 
 pub mod files;
+pub mod upload;
 
 use bytes::Bytes;
-use futures_util::stream::BoxStream;
-use futures_util::{Stream, StreamExt};
-use pipeline_core::ids::{Digest, Digester, RunName};
+use futures_util::Stream;
+use object_store::ObjectStoreExt;
+use pipeline_core::ids::{Digest, RunName};
+use pipeline_core::protocol::Upload;
 use pipeline_core::reports::junit_stage;
 use pipeline_core::run::{Artifact, RunRecord};
 use pipeline_core::text::wording::{shortened, suggest};
@@ -13,8 +15,8 @@ use pipeline_store::{Holder, Store};
 
 use super::access::Actor;
 use super::context::Context;
-use super::{blob_deletion, runs};
-use crate::adapters::blobs;
+use super::{blob_deletion, runs, upload_parts};
+use crate::adapters::blobs::{self, ByteStream, Content};
 use crate::clock::now;
 use crate::config::Config;
 use crate::error::{Error, Result};
@@ -34,7 +36,7 @@ pub async fn receive(
     context: &Context,
     holder: Holder,
     name: String,
-    digest: Digest,
+    upload: Upload,
     body: impl Stream<Item = Result<Bytes>> + Unpin,
 ) -> Result<()> {
     {
@@ -46,47 +48,68 @@ pub async fn receive(
             return Err(Error::Forbidden(format!("this stage declares no artifact `{}`", shortened(&name))));
         }
     }
-    let size = store(context, holder, digest, body).await?;
+    let (digest, size) = store(context, holder, upload, body).await?;
     let mut tx = context.store.write().await?;
     tx.hold(holder, now() + context.config.lease.0).await?;
     tx.record_upload(holder.attempt, &Artifact { name, digest, size }).await?;
     Ok(tx.commit().await?)
 }
 
-/// Stores the bytes if they have the digest that the runner gave, and returns their size.
+/// Stores the content if it has the digest that the runner gives, and returns its digest and size.
 pub async fn store(
     context: &Context,
     holder: Holder,
-    digest: Digest,
+    upload: Upload,
     body: impl Stream<Item = Result<Bytes>> + Unpin,
-) -> Result<u64> {
-    blob_deletion::reserve_upload(&context.store, holder, digest).await?;
-    store_at(context, &blobs::artifact(digest), digest, body).await
+) -> Result<(Digest, u64)> {
+    let reserve = async |digest| {
+        blob_deletion::reserve_upload(&context.store, holder, digest).await?;
+        let path = blobs::artifact(digest);
+        Ok::<_, Error>(if upload.compressed { blobs::compressed(&path) } else { path })
+    };
+    if let Some(digest) = upload.digest {
+        return Ok((digest, upload::write(context, &reserve(digest).await?, upload, body).await?.size));
+    }
+    let draft = upload_parts::draft(holder.attempt);
+    let received = upload::write(context, &draft, upload, body).await?;
+    let moved =
+        async { context.blobs.store.rename(&draft, &reserve(received.digest).await?).await.map_err(Error::storage) };
+    if let Err(error) = moved.await {
+        let _ = context.blobs.delete(&draft).await;
+        return Err(error);
+    }
+    Ok((received.digest, received.size))
 }
 
-pub async fn store_at(
-    context: &Context,
-    path: &object_store::path::Path,
-    digest: Digest,
-    body: impl Stream<Item = Result<Bytes>> + Unpin,
-) -> Result<u64> {
-    let mut digester = Digester::default();
-    // The end comes as an item too, so that a wrong digest is an error of the stream.
-    let checked = body.map(Some).chain(futures_util::stream::iter([None])).map(|item| match item.transpose()? {
-        Some(bytes) => {
-            digester.update(&bytes);
-            check_size(&context.config, digester.size()).map(|()| bytes)
-        }
-        None if digester.digest() == digest => Ok(Bytes::new()),
-        None => Err(Error::Invalid(format!("the upload has the digest {}, not {digest}", digester.digest()))),
-    });
-    context.blobs.write(path, checked).await
+fn damaged(artifact: &Artifact) -> Error {
+    Error::Damaged(format!("artifact `{}`", artifact.name))
+}
+
+async fn content(context: &Context, artifact: &Artifact) -> Result<Content> {
+    context.blobs.content(&blobs::artifact(artifact.digest), artifact.size).await?.ok_or_else(|| damaged(artifact))
+}
+
+pub struct Opened {
+    pub bytes: ByteStream,
+    pub length: u64,
+    pub is_compressed: bool,
+}
+
+impl Opened {
+    pub fn media_type(&self) -> &'static str {
+        if self.is_compressed { pipeline_core::formats::seekable_zstd::MEDIA_TYPE } else { "application/x-tar" }
+    }
 }
 
 /// The receiver checks the digest, which also covers the way there.
-pub async fn open(context: &Context, artifact: &Artifact) -> Result<BoxStream<'static, object_store::Result<Bytes>>> {
-    let found = context.blobs.read(&blobs::artifact(artifact.digest)).await?.filter(|(size, _)| *size == artifact.size);
-    found.map(|(_, bytes)| bytes).ok_or_else(|| Error::Damaged(format!("artifact `{}`", artifact.name)))
+pub async fn open(context: &Context, artifact: &Artifact, accepts_compressed: bool) -> Result<Opened> {
+    let content = content(context, artifact).await?;
+    let is_compressed = accepts_compressed && content.is_compressed();
+    let (bytes, length) = match is_compressed {
+        true => (content.as_stored().await?, content.stored_size),
+        false => (content.read(0..artifact.size).await?, artifact.size),
+    };
+    Ok(Opened { bytes: bytes.ok_or_else(|| damaged(artifact))?, length, is_compressed })
 }
 
 /// For reading its bytes.

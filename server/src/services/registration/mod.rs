@@ -52,8 +52,7 @@ pub async fn add(context: &Context, actor: &Actor, request: AddPipeline) -> Resu
                     shortened(file)
                 )));
             }
-            let pin = context.mirrors.pin(&credentials.remote(&repo)?, None).await?;
-            let definition = from_repository(context, &repo, file, &pin).await?;
+            let definition = from_default_branch(context, credentials.remote(&repo)?, &repo, file).await?;
             if !replace {
                 check_name_is_its_own(&context.store, &definition.name, &repo).await?;
             }
@@ -62,6 +61,21 @@ pub async fn add(context: &Context, actor: &Actor, request: AddPipeline) -> Resu
         _ => return Err(Error::Invalid("give either `text`, the content of a pipeline file, or `repo`".into())),
     };
     put(context, actor, definition, file.as_deref(), credentials).await
+}
+
+async fn from_default_branch(context: &Context, remote: Remote, repo: &GitUrl, file: &str) -> Result<Definition> {
+    let mut pin =
+        context.mirrors.pin_even_if_flawed(&Remote { needs_submodules: false, ..remote.clone() }, None).await?;
+    if pin.flaw.is_some() {
+        if let Some(definition) =
+            from_repository(context, repo, file, &pin).await.ok().filter(|it| !it.needs_submodules())
+        {
+            return Ok(definition);
+        }
+        // Only this call tells a submodule whose host is away from one that is wrong.
+        pin = context.mirrors.pin(&remote, None).await?;
+    }
+    from_repository(context, repo, file, &pin).await
 }
 
 /// For a private source, besides any in its URL.
@@ -76,7 +90,12 @@ impl Credentials {
     fn remote(&self, url: &GitUrl) -> Result<Remote> {
         let not_http = || Error::Invalid("a token goes with an http or https address; for SSH give a key".into());
         let url = self.token.as_ref().map_or(Some(url.clone()), |token| url.with_token(token)).ok_or_else(not_http)?;
-        Ok(Remote { url, ssh_key: self.ssh_key.clone(), known_hosts: self.known_hosts.clone().map(Secret::from) })
+        Ok(Remote {
+            url,
+            ssh_key: self.ssh_key.clone(),
+            known_hosts: self.known_hosts.clone().map(Secret::from),
+            needs_submodules: true,
+        })
     }
 }
 

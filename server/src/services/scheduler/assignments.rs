@@ -12,8 +12,8 @@ use pipeline_store::{AttemptRecord, Tx};
 
 use super::old_runners;
 use crate::clock::now;
-use crate::config::Limits;
 use crate::error::Result;
+use crate::services::context::Context;
 
 /// An assignment as far as the run's own record gives it.
 pub struct Draft {
@@ -23,8 +23,8 @@ pub struct Draft {
 }
 
 impl Draft {
-    pub fn new(limits: &Limits, run: &RunRecord, attempt: &AttemptRecord, secrets: BTreeMap<String, Secret>) -> Self {
-        let assignment = from_record(limits, run, attempt, secrets);
+    pub fn new(context: &Context, run: &RunRecord, attempt: &AttemptRecord, secrets: BTreeMap<String, Secret>) -> Self {
+        let assignment = from_record(context, run, attempt, secrets);
         Self { builders: builders(run, &assignment), has_tests: run.plan.stage(attempt.stage).has_tests(), assignment }
     }
 
@@ -61,11 +61,12 @@ fn builders(run: &RunRecord, assignment: &Assignment) -> Vec<(RunName, String)> 
 }
 
 fn from_record(
-    limits: &Limits,
+    context: &Context,
     run: &RunRecord,
     attempt: &AttemptRecord,
     secrets: BTreeMap<String, Secret>,
 ) -> Assignment {
+    let limits = &context.config.limits;
     let stage = run.plan.stage(attempt.stage);
     let inputs = run.state.inputs(&run.plan, &run.identity, attempt.stage);
     let unbuilt = stage.inputs.iter().filter(|name| inputs.iter().all(|input| input.name != **name));
@@ -81,7 +82,12 @@ fn from_record(
         run: run.identity.name.clone(),
         stage: stage.name.clone(),
         attempt: attempt.number,
-        pin: run.identity.pin.clone().map(|pin| Pin { changes: Vec::new(), ..pin }),
+        pin: run.identity.pin.clone().filter(|_| stage.checkout.is_wanted).map(|pin| Pin {
+            changes: Vec::new(),
+            submodules: if stage.checkout.submodules { pin.submodules } else { Vec::new() },
+            ..pin
+        }),
+        checkout: stage.checkout.clone(),
         steps: stage.template_checks().chain(stage.steps.clone()).collect(),
         variables: run
             .state
@@ -105,5 +111,6 @@ fn from_record(
         notes,
         max_log_size: limits.log_size.0,
         max_artifact_size: limits.artifact_size.0,
+        wants_digest_first: !context.blobs.can_rename(),
     }
 }

@@ -10,12 +10,14 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use pipeline_core::definition::Labels;
 use pipeline_core::ids::Digest;
-use pipeline_core::run::can_take;
+use pipeline_core::protocol::Runner;
+use pipeline_core::run::{Artifact, can_take};
 use pipeline_core::time::Timestamp;
 use pipeline_store::{Store, Topic};
 use tokio::sync::{Notify, Semaphore};
 use tokio_util::sync::CancellationToken;
 
+use super::affinity::Affinity;
 use crate::clock::now;
 use crate::error::{Error, Result};
 
@@ -25,6 +27,7 @@ const RECORDED_AT_ONCE: usize = 100;
 
 pub struct ClaimWaiters {
     pub(super) transactions: Semaphore,
+    pub(super) affinity: Affinity,
     waiting: Mutex<Waiting>,
     /// Notified when a claim that was woken leaves, since work may be left for another.
     dispatch_again: Notify,
@@ -40,6 +43,7 @@ struct Waiting {
 }
 
 struct Waiter {
+    runner: Digest,
     labels: Labels,
     wake: Arc<Notify>,
     /// Since it last looked at the queues.
@@ -58,6 +62,7 @@ impl Default for ClaimWaiters {
     fn default() -> Self {
         Self {
             transactions: Semaphore::new(MAX_TRANSACTIONS),
+            affinity: Affinity::default(),
             waiting: Mutex::default(),
             dispatch_again: Notify::new(),
             idle: Mutex::default(),
@@ -67,12 +72,15 @@ impl Default for ClaimWaiters {
 
 impl ClaimWaiters {
     /// Register first and look for work afterwards, so that no news falls between the two.
-    pub(super) fn register(&self, labels: &Labels) -> Registration<'_> {
+    pub(super) fn register(&self, runner: &Runner) -> Registration<'_> {
         let wake = Arc::new(Notify::new());
         let mut waiting = self.waiting.lock();
         waiting.last_number += 1;
         let number = waiting.last_number;
-        waiting.by_number.insert(number, Waiter { labels: labels.clone(), wake: wake.clone(), is_woken: false });
+        waiting.by_number.insert(
+            number,
+            Waiter { runner: runner.id, labels: runner.labels.clone(), wake: wake.clone(), is_woken: false },
+        );
         Registration { waiters: self, number, wake, has_been_woken: false }
     }
 
@@ -101,6 +109,19 @@ impl ClaimWaiters {
             waiter.is_woken = true;
             waiter.wake.notify_one();
         }
+    }
+
+    /// Returns whether a free runner has more of the stage's inputs than `asker`, and wakes that runner's claim.
+    pub(super) fn offer_to_holder(&self, asker: Digest, inputs: &[Artifact], runs_on: &Labels) -> bool {
+        self.affinity.better_than(asker, inputs, runs_on).into_iter().any(|(runner, is_on_its_way)| {
+            let mut waiting = self.waiting.lock();
+            let Some(waiter) = waiting.by_number.values_mut().find(|waiter| waiter.runner == runner) else {
+                return is_on_its_way;
+            };
+            waiter.is_woken = true;
+            waiter.wake.notify_one();
+            true
+        })
     }
 
     /// Wakes claims whenever there is work for them, until the server stops.

@@ -1,6 +1,6 @@
 //! Hands queued stages to the runners that ask for them.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use pipeline_core::definition::container::CONTAINERS_ONLY;
 use pipeline_core::ids::Digest;
@@ -22,6 +22,10 @@ use crate::services::secrets;
 
 /// The most stages that one claim is given, which bounds its transaction.
 const MAX_BATCH: u32 = 32;
+
+/// How long a stage is left for a free runner that has its inputs, and how often the others look whether it has gone.
+const AFFINITY_WAIT: Duration = Duration::from_millis(200);
+const AFFINITY_PAUSE: Duration = Duration::from_millis(10);
 
 fn admit(actor: &Actor, runner: &Runner) -> Result<()> {
     names::check_identity("a runner", &runner.name)?;
@@ -65,7 +69,7 @@ pub async fn claim(
     admit(actor, &claim.runner)?;
     let lease = context.config.lease;
     let arrived = Instant::now();
-    let mut registration = waiters.register(&claim.runner.labels);
+    let mut registration = waiters.register(&claim.runner);
     let mut resumed = context.store.subscribe(Topic::Runners);
     // A claim that is sent again may have been given attempts already, in an answer that was lost.
     let mut answer_now = claim.free == 0 || claim.resent;
@@ -103,31 +107,37 @@ pub async fn claim(
         if let Some(first) = work.first().filter(|_| has_missed) {
             tx.lock_run(first.run).await?;
         }
-        let assignments = assign(context, &mut tx, session, claim, work).await?;
+        let (assignments, is_left_for_another) = assign(context, waiters, &mut tx, session, claim, work).await?;
         tx.commit().await?;
         drop(permit);
         if answer_now || !asking || !assignments.is_empty() {
             return Ok(Claimed { lease, held, assignments });
         }
-        has_missed = true;
+        has_missed = !is_left_for_another;
+        if is_left_for_another {
+            registration.wait(&context.stopping, AFFINITY_PAUSE).await?;
+        }
         if drained_by.is_some() {
             drop(registration);
             answer_now = !context.wait(&mut resumed, lease.heartbeat().saturating_sub(held)).await?;
-            registration = waiters.register(&claim.runner.labels);
+            registration = waiters.register(&claim.runner);
             has_waited = true;
         }
     }
 }
 
+/// Also returns whether a stage was left for a runner that has its inputs.
 async fn assign(
     context: &Context,
+    waiters: &ClaimWaiters,
     tx: &mut Tx,
     session: Digest,
     claim: &Claim,
     mut work: Vec<Queued>,
-) -> Result<Vec<Assignment>> {
+) -> Result<(Vec<Assignment>, bool)> {
     work.sort_by(|a, b| a.pipeline.cmp(&b.pipeline));
     let mut assignments = Vec::new();
+    let mut is_left_for_another = false;
     let now = now();
     for queued in &work {
         if !tx.try_lock_run(queued.run).await? {
@@ -136,7 +146,14 @@ async fn assign(
         let run = tx.lock_run(queued.run).await?;
         // Its environment may have asked for other labels since the queue was read.
         let plan = run.plan.clone();
-        let fits = can_take(&claim.runner.labels, &run.state.runs_on(&run.plan, queued.stage));
+        let runs_on = run.state.runs_on(&run.plan, queued.stage);
+        let fits = can_take(&claim.runner.labels, &runs_on);
+        let inputs = run.state.inputs(&run.plan, &run.identity, queued.stage);
+        let is_new = (queued.since..queued.since + AFFINITY_WAIT).contains(&now);
+        if is_new && waiters.offer_to_holder(claim.runner.id, &inputs, &runs_on) {
+            is_left_for_another = true;
+            continue;
+        }
         if !fits || !queue::take_turn(tx, &queued.pipeline, now).await? {
             continue;
         }
@@ -147,15 +164,16 @@ async fn assign(
                 if let Some(attempt) =
                     attempts::start(tx, queued, session, claim, now, now + context.config.lease.0).await?
                 {
-                    let draft = Draft::new(&context.config.limits, tx.lock_run(attempt.run).await?, &attempt, secrets);
+                    let draft = Draft::new(context, tx.lock_run(attempt.run).await?, &attempt, secrets);
                     assignments.push(draft.complete(tx, claim).await?);
+                    waiters.affinity.note_assigned(claim, &inputs);
                 }
             }
             (Err(reason), _) => attempts::cannot_start(tx, queued, reason.to_string(), now).await?,
             (_, Err(reason)) => attempts::cannot_start(tx, queued, reason.to_string(), now).await?,
         }
     }
-    Ok(assignments)
+    Ok((assignments, is_left_for_another))
 }
 
 async fn assign_again(
@@ -175,7 +193,7 @@ async fn assign_again(
         let run = tx.run_by_id(attempt.run).await?;
         match secrets::for_stage(context, &mut tx, &run.identity.name.pipeline, run.plan.stage(attempt.stage)).await? {
             Ok(secrets) => {
-                let draft = Draft::new(&context.config.limits, &run, &attempt, secrets);
+                let draft = Draft::new(context, &run, &attempt, secrets);
                 assignments.push(draft.complete(&mut tx, claim).await?);
             }
             Err(reason) => attempts::end(&mut tx, &attempt, Outcome::Errored(reason.to_string()).into(), now()).await?,

@@ -1,21 +1,16 @@
 //! What a runner says about an attempt that it holds: that it goes on, and how it ended.
 
-use std::sync::Arc;
-
 use pipeline_core::Variables;
 use pipeline_core::formats::outputs;
 use pipeline_core::protocol::{Heartbeat, MAX_HARD_LINKS, Renewed, Report, Verdict, can_be_log_tail};
 use pipeline_core::run::{Outcome, Products};
 use pipeline_store::{AttemptRecord, Ending, Holder, Topic, Tx};
 
+use super::claim_waiters::ClaimWaiters;
 use crate::clock::now;
 use crate::error::Result;
 use crate::services::context::Context;
-use crate::services::logs;
 use crate::services::runs::attempts;
-
-/// A log smaller than this has too few chunks to be worth a look.
-const WORTH_COMPACTING: u64 = 512;
 
 /// Renews the lease, then holds the answer back, so that a cancel reaches the runner at once.
 pub async fn heartbeat(context: &Context, holder: Holder, heartbeat: Heartbeat) -> Result<Renewed> {
@@ -35,7 +30,7 @@ pub async fn heartbeat(context: &Context, holder: Holder, heartbeat: Heartbeat) 
     Ok(Renewed { lease, cancelled_by })
 }
 
-pub async fn finish(context: &Arc<Context>, holder: Holder, report: Report) -> Result<()> {
+pub async fn finish(context: &Context, waiters: &ClaimWaiters, holder: Holder, report: Report) -> Result<()> {
     let mut tx = context.store.write().await?;
     let attempt = match tx.hold(holder, now()).await {
         // An attempt that has ended and is still this session's was ended by this very report.
@@ -64,20 +59,11 @@ pub async fn finish(context: &Arc<Context>, holder: Holder, report: Report) -> R
         tx.record_hard_links(attempt.id, name, &links[..links.len().min(MAX_HARD_LINKS)]).await?;
     }
     let status = outcome.status();
+    let built = if let Outcome::Passed(products) = &outcome { &products.artifacts[..] } else { &[] };
+    waiters.affinity.note_finished(attempt.runner_id, built);
     attempts::end(&mut tx, &attempt, Ending { outcome, exit_code, log_tail, work: report.work }, now()).await?;
     tx.commit().await?;
     context.metrics.note_attempt(status.as_str());
-
-    if attempt.log_size >= WORTH_COMPACTING {
-        let context = context.clone();
-        tokio::spawn(async move {
-            if let Err(error) = logs::compact(&context, attempt.id).await
-                && !context.stopping.is_cancelled()
-            {
-                tracing::warn!("the log of attempt {} stays in small pieces: {}", attempt.id, error.detail());
-            }
-        });
-    }
     Ok(())
 }
 

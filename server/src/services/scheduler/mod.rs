@@ -1,5 +1,6 @@
 //! Hands queued stages to runners and watches their leases. Also cancels runs and retries stages.
 
+mod affinity;
 mod assignments;
 pub mod claim_waiters;
 mod claims;
@@ -35,7 +36,9 @@ pub async fn cancel(store: &Store, actor: &Actor, name: &RunName, force: bool) -
 pub async fn retry(context: &Context, actor: &Actor, name: &RunName, stage: &str) -> Result<RunRecord> {
     let run = find_run(&mut context.store.read().await?, actor, name).await?;
     let event = Event::Retry { stage: run.plan.position(stage)? };
-    if let Some(pin) = run.identity.pin.as_ref().filter(|pin| pin.flaw.is_some()) {
+    if let Some(pin) =
+        run.identity.pin.as_ref().filter(|pin| pin.flaw.is_some() && run.plan.definition.needs_submodules())
+    {
         return triggers::retry::with_submodules(context, actor, &run, pin).await;
     }
     let mut tx = context.store.write().await?;

@@ -23,6 +23,9 @@ pub fn check(claim: &Claim, definition: &Definition, stage: &Stage) -> Result<()
         return Ok(());
     }
     let too_old = |task: String| Err(RunnerTooOld { runner: claim.runner.name.clone(), task });
+    if !stage.checkout.paths.is_empty() || stage.checkout.lfs {
+        return too_old("check out with `paths` or `lfs`".into());
+    }
     let caches = stage.caches.iter().flat_map(|cache| [&cache.paths, &cache.key]);
     let lists = stage.artifacts.values().chain(caches).chain([&stage.reports.junit, &stage.reports.access_log]);
     if let Some(path) = lists.flatten().find(|path| is_exclusion(path)) {

@@ -177,10 +177,12 @@ pub async fn prepare(
         let definition = Definition { escalation, ..Definition::broken(&pipeline.name, stage, problem) };
         Prepared { definition, params: Variables::new(), current: None, is_broken: true }
     };
-    let mut prepared = match pin.and_then(|pin| pin.flaw.clone()) {
+    let read: Result<Prepared> = read.await;
+    let can_do_without_submodules = read.as_ref().is_ok_and(|read| !read.definition.needs_submodules());
+    let mut prepared = match pin.and_then(|pin| pin.flaw.clone()).filter(|_| !can_do_without_submodules) {
         Some(flaw) if is_asked_for => return Err(Error::Source(flaw)),
         Some(flaw) => broken(Definition::BROKEN_STAGES[1], flaw),
-        None => match read.await {
+        None => match read {
             Err(error @ (Error::InvalidPipeline(_) | Error::Invalid(_) | Error::TooLarge(_))) if !is_asked_for => {
                 broken(Definition::BROKEN_STAGES[0], error.detail())
             }
@@ -281,7 +283,7 @@ pub async fn launch(context: &Context, launch: Launch<'_>) -> Result<RunRecord> 
     let Prepared { mut definition, params, current, is_broken } =
         prepare(context, pipeline, (pin.as_ref(), &upstream), &request.params, is_asked_for).await?;
     let target = request.to.as_ref().map(|stage| definition.aim_at(stage)).transpose();
-    let target = target.map_err(|error| Error::Invalid(error.to_string()))?;
+    let target = target.map_err(Error::invalid)?;
     if let Some(pin) = pin.as_ref().filter(|_| definition.has_reuse()) {
         definition.pin_sources(&context.mirrors.tree(pin).await?.entries().await?);
     }

@@ -1,5 +1,7 @@
 //! Where the bytes of logs and artifacts lie: a folder, or a bucket. A write returns once it is durable.
 
+mod content;
+
 use std::collections::VecDeque;
 use std::io;
 use std::ops::Range;
@@ -13,16 +15,20 @@ use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{ClientConfigKey, GetResultPayload, ObjectStore, ObjectStoreExt, RetryConfig};
+use object_store::{ClientConfigKey, GetOptions, GetResultPayload, ObjectStore, ObjectStoreExt, RetryConfig};
 use parking_lot::Mutex;
 use pipeline_core::ids::{AttemptId, Digest};
 use tokio::sync::OnceCell;
 
+pub use self::content::Content;
 use crate::error::{Error, Result};
 
 /// S3 takes parts from 5 MiB, and 10,000 of them.
 const PART_SIZE: usize = 6 << 20;
-const READ_SIZE: u64 = 1 << 20;
+const PART_SIZE_IN_FOLDER: usize = 1 << 20;
+const READ_SIZE: u64 = 512 << 10;
+
+pub type ByteStream = BoxStream<'static, object_store::Result<Bytes>>;
 
 /// So many of the small blobs that were last read from a bucket are kept, for all who follow one log.
 const RECENT: usize = 64;
@@ -72,6 +78,7 @@ impl Blobs {
     /// Nothing appears under the path unless `body` ends without an error. Returns the size.
     pub async fn write(&self, path: &Path, mut body: impl Stream<Item = Result<Bytes>> + Unpin) -> Result<u64> {
         let mut upload = self.store.put_multipart(path).await.map_err(Error::storage)?;
+        let part_size = if self.can_rename() { PART_SIZE_IN_FOLDER } else { PART_SIZE };
         let copy = async {
             let mut part = Vec::new();
             let mut size = 0;
@@ -83,7 +90,7 @@ impl Blobs {
                 size += bytes.as_ref().map_or(0, Bytes::len);
                 part.extend(bytes);
                 // One part is written while the next arrives.
-                if size - sent >= PART_SIZE || (is_last && size > sent) {
+                if size - sent >= part_size || (is_last && size > sent) {
                     finished(writing.take()).await?;
                     sent = size;
                     writing = Some(tokio::spawn(upload.put_part(part.drain(..).collect())));
@@ -106,6 +113,11 @@ impl Blobs {
         }
     }
 
+    /// A bucket would have to copy the blob.
+    pub fn can_rename(&self) -> bool {
+        self.folder.is_some()
+    }
+
     /// A read would only say that a blob is not there.
     pub async fn check_folder(&self) -> Result<()> {
         let Some(folder) = &self.folder else { return Ok(()) };
@@ -124,23 +136,30 @@ impl Blobs {
     }
 
     /// Its size and its bytes, or `None` if it is not there.
-    pub async fn read(&self, path: &Path) -> Result<Option<(u64, BoxStream<'static, object_store::Result<Bytes>>)>> {
-        let blob = match self.store.get(path).await {
+    pub async fn read(&self, path: &Path) -> Result<Option<(u64, ByteStream)>> {
+        self.read_range(path, None).await
+    }
+
+    /// The size is that of the whole blob.
+    async fn read_range(&self, path: &Path, range: Option<Range<u64>>) -> Result<Option<(u64, ByteStream)>> {
+        let blob = match self.store.get_opts(path, GetOptions::default().with_range(range)).await {
             Err(object_store::Error::NotFound { .. }) => return Ok(None),
             blob => blob.map_err(Error::unreadable)?,
         };
         let size = blob.meta.size;
+        let Range { start, end } = blob.range;
         let GetResultPayload::File(file, _) = blob.payload else { return Ok(Some((size, blob.into_stream()))) };
         // The store's own stream would go to another thread for every 8 KiB.
         let file = Arc::new(file);
         let piece = move |start: u64| {
             let file = file.clone();
             tokio::task::spawn_blocking(move || {
-                let mut bytes = vec![0; READ_SIZE.min(size - start) as usize];
+                let mut bytes = vec![0; READ_SIZE.min(end - start) as usize];
                 std::os::unix::fs::FileExt::read_exact_at(&*file, &mut bytes, start).map(|()| Bytes::from(bytes))
             })
         };
-        let pieces = stream::iter((0..size).step_by(READ_SIZE as usize)).map(piece).buffered(2).map(|joined| joined?);
+        let pieces =
+            stream::iter((start..end).step_by(READ_SIZE as usize)).map(piece).buffered(2).map(|joined| joined?);
         Ok(Some((
             size,
             pieces.map_err(|error| object_store::Error::Generic { store: "folder", source: error.into() }).boxed(),
@@ -180,6 +199,14 @@ pub fn log_chunk(attempt: AttemptId, chunk: &Range<u64>) -> Path {
     format!("logs/{}/{attempt}-{}-{}", attempt.0 / 1000, chunk.start, chunk.end).into()
 }
 
+/// For a runner of version 0.1.0.
 pub fn cache(key: Digest, digest: Digest) -> Path {
     format!("caches/{key}-{digest}").into()
 }
+
+/// Where the compressed form of a blob lies.
+pub fn compressed(path: &Path) -> Path {
+    format!("{path}{COMPRESSED}").into()
+}
+
+pub const COMPRESSED: &str = ".zst";

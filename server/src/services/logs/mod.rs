@@ -1,54 +1,24 @@
 //! Takes logs in, chunk by chunk, and hands them out, page by page.
 
+mod append;
+pub mod compaction;
+
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-use futures_util::{Stream, stream};
-use object_store::ObjectStoreExt;
+use futures_util::{Stream, TryStreamExt, stream};
 use pipeline_core::formats::log;
 use pipeline_core::ids::AttemptId;
-use pipeline_core::protocol::{LOG_LIMIT_SLACK, MAX_LOG_CHUNK};
-use pipeline_store::{Holder, LogChunk, Topic};
+use pipeline_store::{LogChunk, Topic};
 
-use super::blob_deletion;
+pub use self::append::{LogWriter, append};
 use super::context::Context;
 use crate::adapters::blobs;
 use crate::error::{Error, Result};
 
 const PAGE_SIZE: u64 = 1024 * 1024;
 const CHUNKS_PER_PAGE: usize = 256;
-
-/// Adds the bytes that stand at `offset` of the log. Those that it already holds are passed over.
-pub async fn append(context: &Context, holder: Holder, offset: u64, bytes: Bytes) -> Result<()> {
-    let end = offset.saturating_add(bytes.len() as u64);
-    let limit = context.config.limits.log_size;
-    if end > limit.0.saturating_add(LOG_LIMIT_SLACK) {
-        return Err(Error::TooLarge(format!("the log is larger than the server's limit of {limit} (limits.log_size)")));
-    }
-    loop {
-        let stored = context.store.read().await?.held(holder).await?.log_size;
-        if offset > stored {
-            return Err(Error::Invalid(format!("the log ends at {stored}, so a chunk cannot start at {offset}")));
-        }
-        if end <= stored {
-            return Ok(());
-        }
-        let chunk = stored..end;
-        let fresh = bytes.slice((stored - offset) as usize..);
-        context
-            .blobs
-            .store
-            .put(&blobs::log_chunk(holder.attempt, &chunk), fresh.into())
-            .await
-            .map_err(Error::storage)?;
-        let mut tx = context.store.write().await?;
-        if tx.append_log_chunk(holder, &chunk).await? {
-            return Ok(tx.commit().await?);
-        }
-    }
-}
 
 /// Whole records, and where to go on.
 pub struct Page {
@@ -167,11 +137,16 @@ async fn read_chunks(
     wanted: &Range<u64>,
 ) -> Result<Option<Vec<u8>>> {
     let mut bytes = Vec::new();
-    for LogChunk { range, tail } in chunks.iter().take_while(|chunk| chunk.range.start < wanted.end) {
+    for LogChunk { range, text, compressed_size } in chunks.iter().take_while(|chunk| chunk.range.start < wanted.end) {
         let within = wanted.start.max(range.start) - range.start..wanted.end.min(range.end) - range.start;
-        let part = match tail {
-            Some(tail) => Ok(tail.bytes().take(within.end as usize).skip(within.start as usize).collect()),
-            None => context.blobs.read_part(blobs::log_chunk(id, range), range.end - range.start, within.clone()).await,
+        let part = match (text, compressed_size) {
+            (Some(text), _) => Ok(text.bytes().take(within.end as usize).skip(within.start as usize).collect()),
+            (None, Some(_)) => {
+                Ok(read_compressed(context, id, range, within.clone()).await?.unwrap_or_default().into())
+            }
+            (None, None) => {
+                context.blobs.read_part(blobs::log_chunk(id, range), range.end - range.start, within.clone()).await
+            }
         };
         match part {
             Ok(part) if part.len() as u64 == within.end - within.start => bytes.extend_from_slice(&part),
@@ -182,21 +157,20 @@ async fn read_chunks(
     Ok(Some(bytes).filter(|bytes| !bytes.is_empty()))
 }
 
-/// Joins the small chunks of a finished log, of which a talkative stage leaves several a second.
-pub async fn compact(context: &Context, id: AttemptId) -> Result<()> {
-    const WORTH_MERGING: usize = 8;
-    let chunks = context.store.read().await?.log_chunks(id, 0, usize::MAX).await?;
-    for group in chunks.chunk_by(|a, b| a.range.start / MAX_LOG_CHUNK as u64 == b.range.end / MAX_LOG_CHUNK as u64) {
-        if group.len() < WORTH_MERGING {
-            continue;
-        }
-        let merged = group[0].range.start..group[group.len() - 1].range.end;
-        let bytes =
-            read_chunks(context, id, group, &merged).await?.ok_or_else(|| Error::Damaged("part of a log".into()))?;
-        context.blobs.store.put(&blobs::log_chunk(id, &merged), bytes.into()).await.map_err(Error::storage)?;
-        let mut tx = context.store.write().await?;
-        tx.merge_log_chunks(id, &merged).await?;
-        tx.commit().await?;
+/// `None` if the blob is gone or damaged.
+async fn read_compressed(
+    context: &Context,
+    id: AttemptId,
+    chunk: &Range<u64>,
+    part: Range<u64>,
+) -> Result<Option<Vec<u8>>> {
+    let path = blobs::compressed(&blobs::log_chunk(id, chunk));
+    let Some(content) = context.blobs.compressed_content(&path, chunk.end - chunk.start).await? else {
+        return Ok(None);
+    };
+    let Some(pieces) = content.read(part).await? else { return Ok(None) };
+    match pieces.try_collect::<Vec<_>>().await.map_err(Error::unreadable) {
+        Err(error) if error.is_transient() => Err(error),
+        read => Ok(read.ok().map(|pieces| pieces.concat())),
     }
-    blob_deletion::chunks(context, Some(id)).await
 }
