@@ -2,7 +2,6 @@
 
 import argparse
 import http.client
-import os
 import resource
 import statistics
 import time
@@ -14,7 +13,7 @@ import ours
 import pages
 import simulated
 from installation import TOKEN, Installation, install, release_binary
-from workloads import CHAIN, SLOTS, Stamps, chain
+from workloads import CHAIN, SLOTS, Stamps, chain, cpu_seconds
 
 RUNNERS, STAGES, FOLLOWERS, LINES, IDLE_SECONDS = 1000, 1000, 100, 200, 60
 
@@ -57,15 +56,11 @@ def delay_ms(here: Installation, followers: int) -> float:
 
 def idle_percent(here: Installation) -> float:
     """Of one core, with the server's children."""
-
-    def ticks() -> int:
-        return sum(map(int, Path(f"/proc/{here.server_pid}/stat").read_text().rpartition(")")[2].split()[11:15]))
-
     time.sleep(5)
-    before = ticks()
+    before = cpu_seconds(here.server_pid)
     time.sleep(IDLE_SECONDS)
     here.api.connection.close()
-    return (ticks() - before) / os.sysconf("SC_CLK_TCK") / IDLE_SECONDS * 100
+    return (cpu_seconds(here.server_pid) - before) / IDLE_SECONDS * 100
 
 
 def main() -> None:
@@ -87,12 +82,6 @@ def main() -> None:
         pages.fill(here)
         row("Hand-off: on a new server, and after 100,000 runs", best, ours.hand_off(here))
         print(f"\nIdle with 500 pipelines that wait for webhooks: {idle_percent(here):.2f}% of a core.", flush=True)
-    with install(binary, SLOTS, None) as here:
-        for number in range(pages.PIPELINES):
-            here.commit(f"source-{number}", {}, "Start")
-            here.api.add(name=f"p{number}", source=str(here.folder / f"source-{number}"), stages=chain("true", 1))
-        time.sleep(IDLE_SECONDS)
-        print(f"With 500 that each poll a repository of their own every minute: {idle_percent(here):.2f}%.")
 
 
 if __name__ == "__main__":

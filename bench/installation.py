@@ -6,7 +6,7 @@ import os
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -61,6 +61,7 @@ class Installation:
     folder: Path
     server_pid: int
     runner_pid: int
+    add_runner: Callable[[str], int]
 
     def commit(self, repository: str, files: dict[str, str], subject: str, author: str = "Web team") -> str:
         """Makes the repository if need be, and returns the commit."""
@@ -98,9 +99,13 @@ def install(binary: Path, slots: int, database: str | None) -> Iterator[Installa
         api = Api(address)
 
         token = api.call("POST", "/tokens", {"name": "runner", "role": "runner"})["token"]
-        work: list[str | Path] = [binary, "runner", "--slots", str(slots), "--work", folder / "work"]
-        work += ["--name", "builder-1", "--label", "real"]
-        runner = stack.enter_context(running(work, PIPELINE_URL=f"http://{address}", PIPELINE_TOKEN=token))
+
+        def add_runner(label: str) -> int:
+            work: list[str | Path] = [binary, "runner", "--slots", str(slots), "--work", folder / f"work-{label}"]
+            work += ["--name", "builder-1" if label == "real" else label, "--label", label]
+            return stack.enter_context(running(work, PIPELINE_URL=f"http://{address}", PIPELINE_TOKEN=token)).pid
+
+        runner_pid = add_runner("real")
         api.add(name="warm-up", stages={"first": {"run": "true"}})
         api.run("warm-up")
-        yield Installation(api, folder, server.pid, runner.pid)
+        yield Installation(api, folder, server.pid, runner_pid, add_runner)

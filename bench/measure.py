@@ -18,12 +18,23 @@ from workloads import make_data
 
 # The key, the title, and how many times less than Buildbot's the figure is to be.
 TIMES = [
+    ("checkout", "Hand-off with a checkout of 20,000 files", 8),
+    ("hand-off", "Hand-off without a source", 50),
     ("trigger", "Trigger to first command", 30),
-    ("hand-off", "Hand-off, in a chain of 20", 50),
-    ("checkout", "The same, with a checkout of 100 files", None),
     ("no-ops", "200 no-op stages on 8 slots", 100),
     ("log", "A log of 100 MB, until stored", 40),
-    ("artifact", "An artifact of 256 MiB, stage to stage", 5),
+    ("artifact", "An artifact of 256 MiB, to a stage on the same runner", 6),
+    ("artifact elsewhere", "The same, to another runner", 6),
+]
+CLEANING, SPAWNING, TAR = "`git clean -ffdx` and `git checkout -f`", "Spawning `sh -c true`", "`tar c \\| tar x`"
+# The key, the title, the floor, and how many floors the figure may be.
+AGAINST_FLOORS = [
+    ("checkout", "Hand-off with a checkout of 20,000 files", CLEANING, 1.5),
+    ("edited checkout", "The same, after a stage that edits a file and adds some", CLEANING, None),
+    ("small checkout", "Hand-off with a checkout of 100 files", SPAWNING, None),
+    ("hand-off", "Hand-off without a source", SPAWNING, 6),
+    ("files", "An artifact of 20,000 files, to a stage on the same runner", TAR, 1.5),
+    ("files elsewhere", "The same, to another runner", TAR, 1.5),
 ]
 SIZES = [
     ("server", "Idle server", 3),
@@ -48,9 +59,18 @@ def floors(data: Path) -> dict[str, float]:
         with open(data / "floor") as file:
             os.fsync(file.fileno())
 
+    def shell(script: str) -> None:
+        subprocess.run(["/bin/sh", "-ec", script], cwd=data, check=True)
+
+    def copy_with_tar() -> float:
+        shell("rm -rf copy; mkdir copy; sync")
+        return median_ms(lambda: shell("tar -C large -c src | tar -C copy -x"), 1)
+
     artifact = (data / "artifact").read_bytes()
     return {
-        "spawning `sh -c true`": median_ms(lambda: subprocess.run(["/bin/sh", "-c", "true"], check=True), 200),
+        CLEANING: median_ms(lambda: shell("cd large; git clean -qffdx; git checkout -qf"), 21),
+        TAR: statistics.median(copy_with_tar() for _ in range(ours.ROUNDS)),
+        SPAWNING: median_ms(lambda: subprocess.run(["/bin/sh", "-c", "true"], check=True), 200),
         "writing 4 KiB durably": median_ms(lambda: durably(lambda: (data / "floor").write_bytes(bytes(4096))), 200),
         "copying the artifact durably": median_ms(
             lambda: durably(lambda: shutil.copy(data / "artifact", data / "floor")), 3
@@ -78,7 +98,12 @@ def main() -> None:
         for key, title, goal in rows:
             theirs = [f"{it[key]:,.0f} {unit} | {it[key] / own[key]:.1f}" if key in it else " | " for it in others]
             print(f"| {title} | {own[key]:,.1f} {unit} | {theirs[0]} | {goal or ''} | {theirs[1]} |")
-    print("\nFloors: " + "; ".join(f"{name}, {taken:.1f} ms" for name, taken in lowest.items()) + ".")
+    print("\n| Measure | pipeline | Floor | Its time | Ratio | Goal |\n|---|---|---|---|---|---|")
+    for key, title, floor, most in AGAINST_FLOORS:
+        ratio = own[key] / lowest[floor]
+        print(f"| {title} | {own[key]:,.1f} ms | {floor} | {lowest[floor]:,.1f} ms | {ratio:.2f} | {most or ''} |")
+    rest = [f"{name}, {taken:.1f} ms" for name, taken in lowest.items() if name not in (CLEANING, SPAWNING, TAR)]
+    print("\nOther floors: " + "; ".join(rest) + ".")
 
 
 if __name__ == "__main__":

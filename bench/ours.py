@@ -4,7 +4,7 @@ from functools import partial
 from pathlib import Path
 
 from installation import Installation, install
-from workloads import LOG_LINES, NO_OPS, SECRET, SLOTS, TRIGGERS, Figures, Stamps, chain, mebibytes
+from workloads import EDIT, LOG_LINES, NO_OPS, SECRET, SLOTS, TRIGGERS, Figures, Stamps, chain, mebibytes
 
 ROUNDS = 5
 
@@ -31,13 +31,29 @@ def log(here: Installation, data: Path, copies: int, rounds: int) -> float:
     return taken
 
 
-def artifact(here: Installation, data: Path, copies: int, rounds: int) -> float:
-    """Each run's has another digest, so that none is stored already."""
-    stamp, each = Stamps(here.folder).command, f"for n in $(seq {copies}); do"
-    make = f"mkdir app; date +%N > app/new; {each} ln '{data}/artifact' app/$n; done; {stamp}"
-    use = f"{stamp}; {each} cmp '{data}/artifact' app/$n; done"
-    stages = {"make": {"run": make, "artifacts": {"app": "app"}}, "use": {"needs": "make", "inputs": "app", "run": use}}
-    return timed(here, "artifact", rounds, 1, stages=stages)
+def passing_on(here: Installation, make: str, check: str, rounds: int, to: str) -> float:
+    """Each run's artifact has another digest, so that none is stored already."""
+    stamp = Stamps(here.folder).command
+    first = {"run": f"mkdir app; date +%N > app/new; {make}; sync; {stamp}", "artifacts": {"app": "app"}}
+    second = {"needs": "make", "inputs": "app", "run": f"{stamp}; {check}", "runs_on": to}
+    here.api.add(name="artifact", stages={"make": first | {"runs_on": "real"}, "use": second})
+    return Stamps(here.folder).median(partial(here.api.run, "artifact"), rounds, 1)
+
+
+def artifact(here: Installation, data: Path, copies: int, rounds: int, to: str) -> float:
+    each = f"for n in $(seq {copies}); do"
+    return passing_on(
+        here, f"{each} ln '{data}/artifact' app/$n; done", f"{each} cmp '{data}/artifact' app/$n; done", rounds, to
+    )
+
+
+def many_files(here: Installation, data: Path, to: str) -> float:
+    return passing_on(here, f"cp -r '{data}/large/src' app", f"diff -r '{data}/large/src' app/src", ROUNDS, to)
+
+
+def with_source(here: Installation, repository: Path, litter: str = "true") -> float:
+    stages = chain(f"{Stamps(here.folder).command}; {litter}")
+    return timed(here, "source", ROUNDS, 1, stages=stages, source={"git": str(repository), "poll": "never"})
 
 
 def measure(binary: Path, data: Path, database: str | None) -> Figures:
@@ -46,14 +62,20 @@ def measure(binary: Path, data: Path, database: str | None) -> Figures:
         found = {"server": mebibytes(here.server_pid), "runner": mebibytes(here.runner_pid)}
         found["trigger"] = timed(here, "one", TRIGGERS, stages={"only": {"run": stamp}})
         found["hand-off"] = hand_off(here)
-        here.commit("source", {f"file-{n}": f"line {n}\n" * 100 for n in range(100)}, "Files")
-        found["checkout"] = hand_off(here, source={"git": str(here.folder / "source"), "poll": "never"})
         wide = {f"s{n}": {"run": "true"} for n in range(NO_OPS)}
         found["no-ops"] = timed(here, "wide", ROUNDS, stages=wide | {"last": {"run": stamp, "needs": list(wide)}})
         found["log"] = log(here, data, 1, 3)
         found["peak"] = mebibytes(here.server_pid, "VmHWM")
-        found["artifact"] = artifact(here, data, 1, 3)
+        here.add_runner("other")
+        found["artifact"] = artifact(here, data, 1, ROUNDS, "real")
+        found["artifact elsewhere"] = artifact(here, data, 1, ROUNDS, "other")
         log(here, data, 10, 1)
-        artifact(here, data, 10, 1)
+        artifact(here, data, 10, 1, "other")
         found["tenfold peak"] = mebibytes(here.server_pid, "VmHWM")
-        return found
+        found["files"] = many_files(here, data, "real")
+        found["files elsewhere"] = many_files(here, data, "other")
+    with install(binary, SLOTS, None) as here:
+        found["small checkout"] = with_source(here, data / "small")
+        found["checkout"] = with_source(here, data / "large")
+        found["edited checkout"] = with_source(here, data / "large", EDIT)
+    return found

@@ -14,23 +14,36 @@ from installation import DEADLINE_SECONDS, Installation
 LABEL = "simulated"
 
 
-async def runner(address: str, token: str, number: int, news: "Queue[float]") -> None:
-    host, port = address.split(":")
-    reader, writer = await asyncio.open_connection(host, int(port))
-    headers = f"Host: {address}\r\nAuthorization: Bearer {token}\r\nPipeline-Session: {os.urandom(32).hex()}"
+class Link:
+    """One connection of a runner."""
 
-    async def post(path: str, body: object) -> Any:
-        text = json.dumps(body)
-        writer.write(
-            f"POST /runner/v1{path} HTTP/1.1\r\n{headers}\r\nContent-Length: {len(text)}\r\n\r\n{text}".encode()
-        )
+    def __init__(self, address: str, token: str, session: str) -> None:
+        self.address = address
+        self.headers = f"Host: {address}\r\nAuthorization: Bearer {token}\r\nPipeline-Session: {session}"
+        self.streams: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
+
+    async def send(self, method: str, path: str, text: str) -> Any:
+        host, port = self.address.split(":")
+        reader, writer = self.streams = self.streams or await asyncio.open_connection(host, int(port))
+        start = f"{method} /runner/v1{path} HTTP/1.1\r\n{self.headers}"
+        writer.write(f"{start}\r\nContent-Length: {len(text)}\r\n\r\n{text}".encode())
         head = (await reader.readuntil(b"\r\n\r\n")).decode().lower()
         answer = await reader.readexactly(int((head.partition("content-length:")[2] or "0").split()[0]))
         if not head.startswith("http/1.1 2"):
             raise RuntimeError(f"{path}: {answer!r}")
         return json.loads(answer or "null")
 
-    me = {"id": f"{number:064x}", "name": f"simulated-{number}", "labels": [LABEL], "slots": 1}
+    async def post(self, path: str, body: object) -> Any:
+        return await self.send("POST", path, json.dumps(body))
+
+
+def identity(number: int) -> dict[str, object]:
+    return {"id": f"{number:064x}", "name": f"simulated-{number}", "labels": [LABEL], "slots": 1}
+
+
+async def runner(address: str, token: str, number: int, news: "Queue[float]") -> None:
+    post = Link(address, token, os.urandom(32).hex()).post
+    me = identity(number)
     await post("/hello", me)
     news.put(0)
     for claim in range(1, 2**31):

@@ -7,6 +7,10 @@ use pipeline_core::dag::Plan;
 use pipeline_core::definition::Definition;
 use pipeline_core::definition::settings::Declared;
 use pipeline_core::formats::crontab::Schedule;
+use pipeline_core::formats::git_index::Index;
+use pipeline_core::formats::git_refs::Advertisement;
+use pipeline_core::formats::lfs_pointer::Pointer;
+use pipeline_core::formats::seekable_zstd::{Compressor, Decompressor, FRAME_SIZE, SeekTable};
 use pipeline_core::formats::shebang::Interpreter;
 use pipeline_core::formats::webhooks::{Delivery, Forge};
 use pipeline_core::formats::{access_log, junit, log, outputs};
@@ -28,7 +32,7 @@ use pipeline_topology::{Model, Reading};
 
 pub type Target = fn(&[u8]);
 
-pub const TARGETS: [(&str, Target); 16] = [
+pub const TARGETS: [(&str, Target); 19] = [
     ("language", pipeline_file),
     ("settings", layers),
     ("model", model),
@@ -45,6 +49,9 @@ pub const TARGETS: [(&str, Target); 16] = [
     ("hooks", hooks),
     ("lines", lines),
     ("masker", masker),
+    ("git-index", git_index),
+    ("git-refs", git_refs),
+    ("zstd", zstd),
 ];
 
 fn parts<const N: usize>(bytes: &[u8]) -> [&[u8]; N] {
@@ -272,6 +279,55 @@ fn masker(bytes: &[u8]) {
             assert!(!whole.windows(secret.len()).any(|window| window == secret), "{}", text(&whole));
         }
     }
+}
+
+/// Setting the `stat` data changes nothing else.
+fn git_index(bytes: &[u8]) {
+    let listed = |index: &Index| Vec::from_iter(index.entries().map(|it| (it.path.to_vec(), it.id.to_vec(), it.mode)));
+    for id_size in [20, 32] {
+        let Ok(mut index) = Index::parse(bytes.into(), id_size) else { continue };
+        let before = listed(&index);
+        (0..before.len()).for_each(|position| index.set_stat(position, [7; 9]));
+        let again = Index::parse(index.encode().into(), id_size).unwrap();
+        assert_eq!(listed(&again), before);
+        assert!((0..before.len()).all(|position| again.stat(position) == [7; 9]));
+    }
+}
+
+/// Lists of refs and Git LFS pointers. A list that is cut short is not taken for a whole one.
+fn git_refs(bytes: &[u8]) {
+    if Advertisement::parse_smart(bytes).is_some() {
+        assert!((0..bytes.len()).rev().take(200).all(|end| Advertisement::parse_smart(&bytes[..end]).is_none()));
+    }
+    let [refs, head] = parts(bytes);
+    Advertisement::parse_dumb(refs, head);
+    Advertisement::parse_listing(&text(bytes));
+    let _ = Pointer::parse(bytes);
+}
+
+/// Any stream ends or is refused, and what is compressed comes back in whatever pieces it arrives.
+fn zstd(bytes: &[u8]) {
+    let decompress = |stream: &[u8], piece_size| {
+        let mut decompressor = Decompressor::new().unwrap();
+        let mut content = Vec::new();
+        for mut piece in stream.chunks(piece_size) {
+            while let part @ [_, ..] = decompressor.read(&mut piece).ok()? {
+                content.extend_from_slice(part);
+            }
+        }
+        Some((content, decompressor.table().clone()))
+    };
+    decompress(&bytes[..bytes.len().min(1000)], 100);
+    if let Some(table) = SeekTable::parse(bytes) {
+        let (stored, start) = table.locate(&(1..2));
+        assert!(stored.start <= stored.end && stored.end <= table.sizes().0 && start <= 1);
+    }
+    let content = &bytes[..bytes.len().min(FRAME_SIZE)];
+    let frame = Compressor::new().unwrap().frame(content).unwrap();
+    let (twice, table) = decompress(&frame.repeat(2), 1 + bytes.len() % 9).unwrap();
+    assert_eq!(twice, content.repeat(2));
+    assert_eq!(table.sizes(), (2 * frame.len() as u64, twice.len() as u64));
+    assert_eq!(SeekTable::parse(&table.encode()), Some(table));
 }
 
 #[test]

@@ -75,6 +75,7 @@ const RULES: [(&str, &str); 10] = [
          GET ATTEMPT/inputs/{*name}, PUT ATTEMPT/artifacts/{*name}, PUT ATTEMPT/parts/{upload}/{index}, PUT ATTEMPT/log, POST ATTEMPT/finish,
          GET ATTEMPT/fleets/{name}, PUT ATTEMPT/fleets, DELETE ATTEMPT/fleets/{name}/{id}, POST ATTEMPT/baseline,
          GET ATTEMPT/shared/{key}, PUT ATTEMPT/shared/{key}, PUT ATTEMPT/reports/{position}, PUT ATTEMPT/tests/{batch},
+         GET ATTEMPT/cache-families/{family}, PUT ATTEMPT/cache-families/{family}, POST ATTEMPT/checkouts/{index}/lfs,
          GET ATTEMPT/caches/{key}, PUT ATTEMPT/caches/{key}, POST ATTEMPT/topology, PUT ATTEMPT/topology, PUT ATTEMPT/mails/{*key}",
     ),
 ];

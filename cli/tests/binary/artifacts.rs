@@ -26,7 +26,7 @@ stages:
     let fetched = server.cli("artifact get shop/1 app --out here/deep --json").json();
     assert_eq!(server.shell("cd here/deep; sh $T/list.sh"), server.read("made").trim_end());
     assert_eq!(server.shell("ls -A here/deep; chmod -R u+w here"), "dist");
-    assert_eq!(server.shell("cat data/blobs/artifacts/*/* | sha256sum | cut -c-64"), fetched["digest"]);
+    assert_eq!(server.shell("zstd -dc data/blobs/artifacts/*/*.zst | sha256sum | cut -c-64"), fetched["digest"]);
     server.cli("artifact get shop/1 ap --out x").refused("did you mean `app`?");
 }
 
@@ -64,4 +64,34 @@ stages:
     );
     server.cli("trigger shop --wait").success();
     assert_eq!(server.shell("ls outside"), "kept");
+}
+
+#[test]
+fn an_artifact_is_compressed_where_that_pays_and_keeps_the_digest_of_its_plain_archive() {
+    let server = Server::start();
+    let _runners = (server.runner("one", &["--label", "one"]), server.runner("two", &["--label", "two"]));
+    server.add(
+        "stages:
+  build:
+    runs_on: one
+    run: mkdir app; seq 900000 > app/text; head -c 2M /dev/urandom > app/noise; seq 3000 | split -l 1 -a 3 - app/small-; cp -r app $T/made
+    artifacts: { app: app }
+  use: { runs_on: two, needs: build, inputs: app, run: diff -r app $T/made }",
+    );
+    server.cli("trigger shop --wait").success();
+    let fetched = server.cli("artifact get shop/1 app --out here --json").json();
+    let stored: u64 = server.shell("diff -r here/app made; cat data/blobs/artifacts/*/* | wc -c").parse().unwrap();
+    assert!((2 << 20..fetched["size"].as_u64().unwrap() / 2).contains(&stored), "{stored}");
+
+    let url = format!(
+        "-H 'Authorization: Bearer {}' {}/api/v1/pipelines/shop/runs/1/artifacts/app",
+        crate::harness::ADMIN_TOKEN,
+        server.url
+    );
+    for command in [format!("curl -sf {url}"), format!("curl -sf -H 'Accept: application/zstd' {url} | zstd -dc")] {
+        assert_eq!(server.shell(&format!("{command} | sha256sum | cut -c-64")), fetched["digest"]);
+    }
+    for file in ["text", "noise", "small-eaa"] {
+        server.shell(&format!("curl -sf {url}?path=app/{file} | cmp - made/{file}"));
+    }
 }

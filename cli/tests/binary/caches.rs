@@ -141,7 +141,7 @@ stages: { a: { cache: { paths: vendor/, key: lock }, run: 'echo found $(ls vendo
 fn a_cache_that_does_not_arrive_uses_up_none_of_the_stages_time() {
     let server = Server::start();
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let rule = format!("location ~ /caches/ {{ proxy_pass http://{}; }}", silent.local_addr().unwrap());
+    let rule = format!("location ~ /cache-families/ {{ proxy_pass http://{}; }}", silent.local_addr().unwrap());
     let nginx = Nginx::before(&server, &rule);
     let _runner = server.start_runner(server.runner_command("far", &[]).env("PIPELINE_URL", &nginx.url));
     Repository::new(&server, "shop").push(&[("lock", "")]);

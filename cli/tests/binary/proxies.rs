@@ -52,7 +52,7 @@ fn a_refusal_that_would_be_repeated_ends_the_stage_at_once() {
         let nginx = Nginx::before(&server, rule);
         let _runner = runner_behind(&server, &nginx);
         server.add(
-            "stages: { a: { retries: 3, run: 'echo >> $T/ran; head -c 2M /dev/zero > app', artifacts: { app: app } } }",
+            "stages: { a: { retries: 3, run: 'echo >> $T/ran; head -c 2M /dev/urandom > app', artifacts: { app: app } } }",
         );
         server.cli("trigger shop --wait").exits(1);
         assert_eq!(server.outcome("shop/1"), "errored = errored");

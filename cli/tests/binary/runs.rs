@@ -209,18 +209,28 @@ fn a_log_can_be_followed_while_it_is_written() {
 }
 
 #[test]
-fn the_small_chunks_of_a_finished_log_are_joined() {
+fn a_finished_log_becomes_one_compressed_blob_that_can_be_paged_and_searched() {
     let server = Server::start();
     let _runner = server.runner("one", &[]);
     server
-        .add(r#"stages: { talk: { run: 'n=0; until [ -e "$T/enough" ]; do n=$((n+1)); echo $n; sleep 0.02; done' } }"#);
+        .add(r#"stages: { talk: { run: 'seq 200000; n=200000; until [ -e "$T/enough" ]; do n=$((n+1)); echo $n; sleep 0.02; done' } }"#);
     server.cli("trigger shop").success();
-    let chunks = || server.path("data/blobs/logs/0").read_dir().map_or(0, Iterator::count);
-    wait_until("many chunks", || chunks() > 12);
+    let count = |rows: &str| {
+        server.sql(&format!("SELECT COUNT(*) FROM log_chunks WHERE {rows}")).trim().parse::<u32>().unwrap()
+    };
+    wait_until("short chunks in the database", || count("tail IS NOT NULL") > 5);
+    wait_until("the start of the live log to be compressed", || count("compressed_size > 0") > 0);
     server.write("enough", "");
-    wait_until("one chunk", || chunks() == 1);
+    let blobs = || server.shell("ls data/blobs/logs/0");
+    wait_until("one blob", || count("stop > 0") == 1 && blobs().lines().count() == 1);
+
     let numbers: Vec<usize> = server.log("shop/1", "talk").lines().filter_map(|line| line.parse().ok()).collect();
-    assert!(numbers.len() >= 12 && numbers.iter().copied().eq(1..=numbers.len()), "{numbers:?}");
+    assert!(numbers.len() > 200_005 && numbers.iter().copied().eq(1..=numbers.len()));
+    let sizes = server.shell("cd data/blobs/logs/0; zstd -dc *.zst | wc -c; cat *.zst | wc -c");
+    let sizes = Vec::from_iter(sizes.lines().map(|size| size.parse::<u64>().unwrap()));
+    assert!(blobs() == format!("1-0-{}.zst", sizes[0]) && sizes[1] < sizes[0] / 4, "{sizes:?}");
+    let found = server.page("/pipelines/shop/runs/1/stages/talk?find=199998");
+    assert!(found.contains("199998") && !found.contains("199997"), "{found}");
 }
 
 #[test]

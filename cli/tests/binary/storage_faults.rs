@@ -8,10 +8,10 @@ use crate::harness::{Link, Proxy, Sandbox, Server, assert_has, assert_lacks, pos
 #[test]
 fn a_damaged_blob_errors_the_stage_that_needs_it() {
     for (damage, message) in
-        [("printf X | dd of=$f bs=1 seek=512 conv=notrunc", "is damaged"), ("rm $f", "missing or damaged")]
+        [("printf X | dd of=$f bs=1 seek=30 conv=notrunc", "is damaged"), ("rm $f", "missing or damaged")]
     {
         let server = Server::start();
-        let _runner = server.runner("one", &[]);
+        let _runner = server.runner("one", &["--keep-size", "0"]);
         server.add(
             r#"
 stages:
@@ -37,7 +37,7 @@ fn a_full_disk_on_the_server_gives_an_errored_stage_or_a_503() {
     let server = Server::on_sqlite(sandbox, &program);
     let _runner = server.runner("one", &[]);
     server.add(
-        "params: { SIZE: 20M }\nstages: { build: { run: head -c $SIZE /dev/zero > app, artifacts: { app: app } } }",
+        "params: { SIZE: 20M }\nstages: { build: { run: head -c $SIZE /dev/urandom > app, artifacts: { app: app } } }",
     );
     server.cli("trigger shop --wait").exits(1);
     assert_eq!(server.outcome("shop/1"), "errored = errored");

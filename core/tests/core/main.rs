@@ -2,6 +2,7 @@ mod breaks;
 mod environments;
 mod expansion;
 mod formats;
+mod git_formats;
 mod language;
 mod masking;
 mod migration_layouts;

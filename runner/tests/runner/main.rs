@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Command;
 
 use pipeline_runner::archive::InTheWay::{self, Refuse, Replace};
-use pipeline_runner::archive::{Archive, Links, PackError, Packed, Unpacking, Workspace};
+use pipeline_runner::archive::{Archive, Form, PackError, Packed, Times, Unpacking, Workspace};
 use tar::{Builder, EntryType, Header};
 use tempfile::TempDir;
 
@@ -16,9 +16,7 @@ fn shell(folder: &Path, script: &str) -> String {
 }
 
 fn pack(from: &Path, patterns: &[String], to: &Path, limit: u64) -> Result<Packed, PackError> {
-    let archive = Archive::of(&Workspace::plain(from.into()).select(patterns)?, Links::AsCopies);
-    let packed = archive.inspect(limit, None)?;
-    archive.write(File::create(to)?).map(|()| packed)
+    Archive::of(&Workspace::plain(from.into()).select(patterns)?, Form::Artifact).write(File::create(to)?, limit, None)
 }
 
 fn unpack_linking(
@@ -27,7 +25,8 @@ fn unpack_linking(
     in_the_way: InTheWay,
     hard_links: &[(usize, usize)],
 ) -> std::io::Result<()> {
-    let options = Unpacking { under: to.into(), modified: std::time::SystemTime::now(), hard_links: hard_links.into() };
+    let options =
+        Unpacking { under: to.into(), times: Times::All(std::time::SystemTime::now()), hard_links: hard_links.into() };
     pipeline_runner::archive::unpack(File::open(archive)?, &options)?.move_into(to, in_the_way)
 }
 

@@ -66,7 +66,7 @@ fn runner(name: &str) -> Runner {
 /// The runner's name also stands for its session.
 async fn claim(store: &Store, name: &str) -> Option<(AttemptRecord, Holder)> {
     let queued = work_for(&mut store.read().await.unwrap(), &Labels::new(), 1).await.unwrap().pop()?;
-    let claim = Claim { runner: runner(name), number: 0, resent: false, free: 1, revision: 1 };
+    let claim = Claim { runner: runner(name), number: 0, resent: false, free: 1, keeps_artifacts: false, revision: 1 };
     let mut tx = store.write().await.unwrap();
     let attempt = attempts::start(&mut tx, &queued, Digest::of(name), &claim, NOW, NOW).await.unwrap();
     tx.commit().await.unwrap();
@@ -171,7 +171,7 @@ async fn a_lost_lease_can_write_nothing(database: &Database) {
     );
     assert!(attempts::give_up(&mut tx, &renewed, "silent".into(), NOW).await.unwrap());
     assert!(matches!(tx.hold(holder, NOW).await, Err(Error::LeaseLost)));
-    assert!(!tx.append_log_chunk(holder, &(0..5)).await.unwrap());
+    assert!(!tx.append_log_chunk(holder, &(0..5), None).await.unwrap());
     tx.commit().await.unwrap();
     assert_eq!(statuses(&store, &run).await, [Status::Queued, Status::Waiting]);
     assert_eq!(claim(&store, "two").await.unwrap().0.number, 2);
@@ -183,12 +183,13 @@ async fn log_chunks_join_only_end_to_end(database: &Database) {
     let (attempt, holder) = claim(&store, "one").await.unwrap();
     let mut tx = store.write().await.unwrap();
     for (chunk, fits) in [(0..5, true), (0..5, false), (6..9, false), (5..9, true), (9..1 << 33, true)] {
-        assert_eq!(tx.append_log_chunk(holder, &chunk).await.unwrap(), fits, "{chunk:?}");
+        assert_eq!(tx.append_log_chunk(holder, &chunk, None).await.unwrap(), fits, "{chunk:?}");
     }
-    let blobs = |ranges: [_; 2]| ranges.map(|range| LogChunk { range, tail: None });
-    assert_eq!(tx.log_chunks(attempt.id, 5, 9).await.unwrap(), blobs([5..9, 9..1 << 33]));
-    tx.merge_log_chunks(attempt.id, &(0..9)).await.unwrap();
-    assert_eq!(tx.log_chunks(attempt.id, 5, 9).await.unwrap(), blobs([0..9, 9..1 << 33]));
+    let blob = |range, compressed_size| LogChunk { range, text: None, compressed_size };
+    assert_eq!(tx.log_chunks(attempt.id, 5, 9).await.unwrap(), [blob(5..9, None), blob(9..1 << 33, None)]);
+    assert!(tx.merge_log_chunks(attempt.id, &(0..9), 4).await.unwrap());
+    assert_eq!(tx.log_chunks(attempt.id, 5, 9).await.unwrap(), [blob(0..9, Some(4)), blob(9..1 << 33, None)]);
+    assert!(!tx.merge_log_chunks(attempt.id, &(0..20), 4).await.unwrap());
 }
 
 async fn a_runner_that_has_left_stays_gone_until_its_next_session(database: &Database) {

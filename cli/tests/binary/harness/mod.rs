@@ -60,7 +60,12 @@ pub struct Sandbox(tempfile::TempDir);
 
 impl Sandbox {
     pub fn new() -> Self {
-        let sandbox = Self(tempfile::Builder::new().prefix("pipeline-test-").tempdir().unwrap());
+        /// A runner keeps no checkouts on this file system.
+        const TMPFS: i64 = 0x0102_1994;
+        let usual = Some(std::env::temp_dir()).filter(|folder| rustix::fs::statfs(folder).unwrap().f_type != TMPFS);
+        let sandbox = Self(
+            tempfile::Builder::new().prefix("pipeline-test-").tempdir_in(usual.unwrap_or("/var/tmp".into())).unwrap(),
+        );
         sandbox.write_program("bin/hold", HOLD);
         sandbox.write_program("bin/await-read", AWAIT_READ);
         sandbox

@@ -18,7 +18,8 @@ impl ScriptedRunner {
         let labels = labels.iter().map(|label| label.to_string()).collect();
         let runner = Runner { id: Digest::of(name), name: name.into(), labels, slots: 8 };
         // A claim that counts as resent is answered at once.
-        let claim = Claim { runner, number: 0, resent: true, free: 1, revision: protocol::REVISION };
+        let claim =
+            Claim { runner, number: 0, resent: true, free: 1, keeps_artifacts: false, revision: protocol::REVISION };
         Self { url: url.into(), token: token.into(), claim }
     }
 
