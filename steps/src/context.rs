@@ -114,11 +114,7 @@ impl Context {
             stream.read_to_end(&mut answer).await?;
             std::io::Result::Ok(serde_json::from_slice::<Result<T, RequestFailed>>(&answer)?)
         };
-        converse
-            .await
-            .map_err(Error::cannot("reach the runner"))?
-            .map(Some)
-            .map_err(|error| Error::Failed(error.to_string()))
+        converse.await.map_err(Error::cannot("reach the runner"))?.map(Some).map_err(Error::failed)
     }
 
     pub(crate) async fn notify(&self, request: Request) -> Result {

@@ -1,6 +1,5 @@
 //! `init`: a first pipeline file, with a stage for each thing that the project has.
 
-use pipeline_server::fragments::working_tree;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -9,6 +8,7 @@ use pipeline_core::names::name_from;
 use pipeline_core::text::placeholders;
 use pipeline_core::text::quoting::in_shell;
 use pipeline_core::text::wording::{counted, listed};
+use pipeline_server::fragments::working_tree;
 use serde_json::Value;
 
 use crate::arguments::Init;

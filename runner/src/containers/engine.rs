@@ -1,6 +1,5 @@
 //! The calls to the Docker engine that make and remove a stage's containers.
 
-use pipeline_core::definition::container::implied_tag;
 use std::collections::{HashMap, VecDeque};
 use std::convert::Infallible;
 use std::time::Duration;
@@ -14,7 +13,7 @@ use bollard::query_parameters::{
     AttachContainerOptions, CreateContainerOptions, CreateImageOptions, ListContainersOptions, RemoveContainerOptions,
 };
 use futures_util::{StreamExt, TryStreamExt};
-use pipeline_core::definition::container::{Image, Service};
+use pipeline_core::definition::container::{Image, Service, implied_tag};
 use pipeline_core::formats::shebang::Interpreter;
 use pipeline_core::time::exact;
 use tokio::time::{Instant, sleep};

@@ -17,7 +17,6 @@ use super::{ARGUMENT, HelperError, Launch, Order, inside};
 use crate::supervisor::Invocation;
 use crate::work_folder::AttemptFolder;
 
-/// The third argument of the helper that stays behind to hold the container.
 /// Starts the helper that stays for the whole attempt and holds the container's standard input.
 const HOLDER: &str = "hold";
 

@@ -40,7 +40,7 @@ pub async fn receive(
         receiver.note_refusal(&app.store, forge).await?;
         return Err(REFUSED);
     };
-    let hints = hints.map_err(|error| Error::Invalid(error.to_string()));
+    let hints = hints.map_err(Error::invalid);
     let id = receiver.store(&app.store, forge, forge_id, hints.as_deref()).await?;
     hints.map(|_| (StatusCode::ACCEPTED, Json(json!({ "delivery": id }))))
 }

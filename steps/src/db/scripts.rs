@@ -33,7 +33,7 @@ pub fn read(folder: &Path, reading: &Reading) -> Result<Folder> {
         }
         std::fs::read(path).map_err(cannot)
     };
-    let mut read = migrations::read(listing, reading, &mut source).map_err(|error| Error::Failed(error.to_string()))?;
+    let mut read = migrations::read(listing, reading, &mut source).map_err(Error::failed)?;
     if read.scripts.is_empty() && read.baselines.is_empty() {
         read.warnings.push(format!("there are no scripts in {}", folder.display()));
     }

@@ -101,7 +101,7 @@ fn unpack(archive: &Path, scratch: &Path) -> Result<PathBuf> {
 }
 
 async fn clone(url: &GitUrl, revision: Option<&str>, to: &Path) -> Result<PathBuf> {
-    url.check().map_err(|error| Error::Refused(error.to_string()))?;
+    url.check().map_err(Error::refused)?;
     let git = async |arguments: &[&str]| {
         let mut git = tool::GIT.command()?;
         git.current_dir(to).env("GIT_TERMINAL_PROMPT", "0").env("GIT_ALLOW_PROTOCOL", PROTOCOLS.join(":"));

@@ -41,7 +41,7 @@ pub fn work(rollout: &Rollout<'_>, topology: &Topology, task: &Task) -> Result<O
         );
     }
     for (name, value) in &variables {
-        names::check_variable_name(name).map_err(|unusable| Error::Refused(unusable.to_string()))?;
+        names::check_variable_name(name).map_err(Error::refused)?;
         work.script += &format!("export {name}={}\n", in_shell(value));
     }
     if recipe.installer == Installer::Puppet {

@@ -41,7 +41,7 @@ impl Pom {
         // Older projects declare ISO-8859-1.
         let text = pipeline_core::text::decode(&pipeline_core::formats::properties::readable(bytes));
         let text = text.map_err(|bad| Error::Refused(format!("line {}: {}", bad.line(), bad.problem)))?;
-        let document = Document::parse(text.trim_start()).map_err(|error| Error::Refused(error.to_string()))?;
+        let document = Document::parse(text.trim_start()).map_err(Error::refused)?;
         let mut values = Variables::new();
         add_elements(document.root_element(), "project.", 1, &mut values);
         for key in ["groupId", "version"] {

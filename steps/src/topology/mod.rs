@@ -167,7 +167,7 @@ impl<'a> Rollout<'a> {
         let of_stage = std::env::var("PIPELINE_ENVIRONMENT").ok().filter(|_| context.is_in_stage());
         let environment = options.environment.clone().or(of_stage).unwrap_or("local".into());
         let named = names::check_name("a topology", &name).and(names::check_name("an environment", &environment));
-        named.map_err(|unusable| Error::Refused(unusable.to_string()))?;
+        named.map_err(Error::refused)?;
         let variables = Digest::of_secret(&serde_json::to_vec(&options.variables)?, &format!("{environment} {name}"));
         Ok(Self { context, options, project, model, variables, name, environment })
     }

@@ -38,7 +38,7 @@ impl Fields {
     fn grant(&self) -> Result<Grant> {
         let role = (self.role != "none").then(|| self.role.parse::<Role>()).transpose();
         let pipelines = self.pipelines.split([',', ' ']).filter(|name| !name.is_empty()).map(String::from).collect();
-        Ok(Grant { role: role.map_err(|error| Error::Invalid(error.to_string()))?, pipelines })
+        Ok(Grant { role: role.map_err(Error::invalid)?, pipelines })
     }
 
     fn rights(&self) -> Result<Rights> {

@@ -87,7 +87,7 @@ pub async fn override_stop(store: &Store, actor: &Actor, id: i64, request: Overr
     let reason =
         reasons::checked(Some(request.reason))?.ok_or_else(|| Error::Invalid("an override needs a reason".into()))?;
     let run = request.run.filter(|run| !run.trim().is_empty()).map(|run| run.trim().parse::<RunName>()).transpose();
-    let run = run.map_err(|error| Error::Invalid(error.to_string()))?;
+    let run = run.map_err(Error::invalid)?;
     let mut tx = store.write().await?;
     let mut it = lock(&mut tx, actor, id).await?;
     if !it.stops_line {

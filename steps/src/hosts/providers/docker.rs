@@ -1,6 +1,5 @@
 //! The `docker` provider: containers that run sshd, made through the engine's API.
 
-use pipeline_core::definition::container::implied_tag;
 use std::collections::{BTreeSet, HashMap};
 
 use bollard::Docker;
@@ -11,6 +10,7 @@ use bollard::query_parameters::{
 };
 use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt};
+use pipeline_core::definition::container::implied_tag;
 use pipeline_core::fleet::Host;
 
 use super::request::FleetRequest;

@@ -35,8 +35,8 @@ fn text_of(file: &Path) -> String {
 impl LintSettings {
     /// From the nearest folder of the repository that has any.
     pub fn nearest(root: &Path) -> Self {
-        let depth = root.ancestors().position(|folder| folder.join(".git").exists()).map_or(1, |top| top + 1);
-        for folder in root.ancestors().take(depth) {
+        let top = crate::puppet::git::top_of(root).unwrap_or(root);
+        for folder in root.ancestors().take_while(|folder| folder.starts_with(top)) {
             let options = folder.join(".puppet-lint.rc");
             let rakefile = text_of(&folder.join("Rakefile"));
             let mentions_lint = RAKE_LIBRARIES.iter().chain(&["PuppetLint"]).any(|word| rakefile.contains(word));
