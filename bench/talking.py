@@ -44,7 +44,7 @@ async def talk(address: str, token: str, number: int, start: float, delays: list
     began = time.monotonic()
     for second in range(RAMP_SECONDS + SECONDS):
         await asyncio.sleep(began + second - time.monotonic())
-        record = f"{time.time_ns() // 10**6} o {line(second)}\n"
+        record = f"{time.time_ns() // 10**6} {line(second)}\n"
         await link.send("PUT", f"{attempt}/log?offset={offset}", record)
         offset += len(record)
         if RAMP_SECONDS <= second < SECONDS:

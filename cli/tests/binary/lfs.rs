@@ -88,3 +88,40 @@ fn files_come_from_a_batch_api_and_the_credentials_stay_with_the_source() {
     server.cli("trigger shop --wait").exits(1);
     assert_has(&server.reason("shop/2", "with"), "is damaged");
 }
+
+#[test]
+fn over_ssh_the_address_and_a_ticket_come_from_git_lfs_authenticate() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    let shop = shop(&server);
+    let objects = server.path("shop.git/lfs/objects");
+    let api = serve_http(move |head, body| {
+        if !head.contains(&"authorization: Ticket 1".into()) {
+            return ("403 Forbidden".into(), br#"{"message": "No ticket"}"#.into());
+        }
+        let Ok(mut answer) = serde_json::from_str::<Value>(&body) else {
+            let oid = &head[0][5..69];
+            return ("200 OK".into(), std::fs::read(objects.join(&oid[..2]).join(&oid[2..4]).join(oid)).unwrap());
+        };
+        let host = head.iter().find_map(|line| line.strip_prefix("host: ")).unwrap();
+        for object in answer["objects"].as_array_mut().unwrap() {
+            let href = format!("http://{host}/{}", object["oid"].as_str().unwrap());
+            object["actions"] = json!({ "download": { "href": href, "header": { "Authorization": "Ticket 1" } } });
+        }
+        ("200 OK".into(), answer.to_string().into())
+    });
+    // In place of ssh: it runs the command here.
+    server.write_program("bin/ssh", "#!/bin/sh\nfor last; do :; done\ncd \"$T\"; exec sh -c \"$last\"\n");
+    let answer = format!(r#"{{"href": "http://{api}", "header": {{"Authorization": "Ticket $(cat ticket)"}}}}"#);
+    let script = format!("#!/bin/sh\ntest \"$*\" = 'shop.git download' && cat <<END\n{answer}\nEND\n");
+    server.write_program("bin/git-lfs-authenticate", &script);
+    server.write("ticket", "1");
+    server.add(&format!("source: {{ git: 'git@localhost:shop.git', poll: never }}\n{STAGES}"));
+    server.cli("trigger shop --wait").success();
+    assert_has(&server.log("shop/1", "with"), "\nfound first first b 755 .\n");
+
+    shop.push(&[("a.bin", "second")]);
+    server.write("ticket", "2");
+    server.cli("trigger shop --wait").exits(1);
+    assert_has(&server.reason("shop/2", "with"), "its Git LFS server answered 403 Forbidden: No ticket");
+}

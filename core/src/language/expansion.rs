@@ -222,6 +222,9 @@ fn expand(
         stage.artifacts = stage.artifacts.into_iter().map(|(name, paths)| (whole(&name), paths)).collect();
         mentions.artifacts.iter_mut().for_each(|word| word.text = whole(&word.text));
         stage.reuse.iter_mut().for_each(|reuse| reuse.paths.extend(flat.library.as_deref().map(libraries::folder_of)));
+        if !stage.checkout.paths.is_empty() {
+            stage.checkout.paths.extend(flat.library.as_deref().map(libraries::folder_of));
+        }
         stage.env = env.clone().into_iter().chain(stage.env).chain(values).collect();
         all.push((Stage { cell, ..stage }, mentions));
     }
