@@ -55,7 +55,7 @@ impl Kept {
                 "workspaces are not kept, because the work folder's file system may not record every change"
             );
         }
-        Self { folder, limit: if is_reliable { limit } else { 0 }, items: Mutex::default(), trash: Trash::default() }
+        Self { folder, limit: if is_reliable { limit } else { 0 }, items: Mutex::default(), trash: Trash::new() }
     }
 
     fn items(&self) -> MutexGuard<'_, VecDeque<Item>> {

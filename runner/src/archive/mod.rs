@@ -8,6 +8,7 @@ mod merge;
 mod pack;
 mod select;
 mod unpack;
+mod write_files;
 
 use std::io;
 use std::path::PathBuf;

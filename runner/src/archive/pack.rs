@@ -3,13 +3,15 @@
 use std::collections::HashMap;
 use std::fs::{self, File, Metadata};
 use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use memchr::memmem;
 use pipeline_core::ids::{Digest, Digester};
 use pipeline_core::protocol::{HardLinks, MAX_HARD_LINKS};
+use rustix::fs::{CWD, Mode, OFlags, openat};
 use tar::{Builder, EntryType, Header};
 
 use super::{PackError, Selection};
@@ -133,12 +135,26 @@ impl Archive {
         written.map(|()| Packed { digest: digester.digest(), size: digester.size(), has_text: wanted != text })
     }
 
+    /// `parent` is the folder of the file before. Opening a file from there saves looking up the whole path.
+    fn open<'a>(&self, path: &'a Path, parent: &mut Option<(&'a Path, File)>) -> io::Result<File> {
+        let wanted = path.parent().unwrap_or(Path::new(""));
+        let open =
+            |folder: BorrowedFd<'_>, path: &Path, flags| openat(folder, path, flags | OFlags::CLOEXEC, Mode::empty());
+        let folder = match parent.take().filter(|(known, _)| known.as_os_str() == wanted.as_os_str()) {
+            Some((_, folder)) => folder,
+            None => open(CWD, &self.folder.join(wanted), OFlags::PATH)?.into(),
+        };
+        let file = open(folder.as_fd(), path.file_name().unwrap_or_default().as_ref(), OFlags::RDONLY)?;
+        *parent = Some((wanted, folder));
+        Ok(file.into())
+    }
+
     fn write_entries(&self, mut to: impl Write) -> Result<(), PackError> {
         to.write_all(&self.preamble)?;
         let mut archive = Builder::new(BufWriter::with_capacity(BUFFER, to));
+        let mut parent: Option<(&Path, File)> = None;
         for entry in &self.entries {
             let Entry { path, about, .. } = entry;
-            let real = self.folder.join(path);
             let unreadable = |cause| PackError::Unreadable { path: path.clone(), cause };
             let mut header = Header::new_gnu();
             header.set_mode(about.mode() & 0o777);
@@ -153,7 +169,7 @@ impl Archive {
                 archive.append_data(&mut header, path, io::empty())?;
             } else if about.is_symlink() {
                 header.set_entry_type(EntryType::Symlink);
-                let target = fs::read_link(&real).map_err(unreadable)?;
+                let target = fs::read_link(self.folder.join(path)).map_err(unreadable)?;
                 // `append_link` tidies a short target, and `dir/` is not the same link as `dir`.
                 match header.set_link_name_literal(target.as_os_str().as_encoded_bytes()) {
                     Ok(()) => archive.append_data(&mut header, path, io::empty())?,
@@ -165,7 +181,7 @@ impl Archive {
             } else {
                 header.set_entry_type(EntryType::Regular);
                 header.set_size(about.len());
-                let file = File::open(&real).map_err(unreadable)?;
+                let file = self.open(path, &mut parent).map_err(unreadable)?;
                 let mut content = BufReader::with_capacity(BUFFER.min(about.len() as usize), file).take(about.len());
                 archive.append_data(&mut header, path, &mut content)?;
                 if content.limit() > 0 {

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::fs::Metadata;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
+use std::sync::LazyLock;
 
 use pipeline_core::text::patterns::{Patterns, glob, inclusions, is_pattern};
 use pipeline_core::text::wording::shortened;
@@ -12,6 +13,7 @@ use rustix::fs::Access;
 use walkdir::WalkDir;
 
 use super::PackError;
+use crate::parallel;
 
 /// A folder to select files from.
 #[derive(Clone)]
@@ -82,6 +84,16 @@ impl Workspace {
     }
 }
 
+/// Fails for a file that cannot be read.
+fn look_at(path: &Path, follows_link: bool) -> io::Result<Metadata> {
+    static USER: LazyLock<u32> = LazyLock::new(|| rustix::process::geteuid().as_raw());
+    let about = if follows_link { path.metadata() } else { path.symlink_metadata() }?;
+    if about.is_file() && (about.uid() != *USER || about.mode() & 0o400 == 0) {
+        rustix::fs::access(path, Access::READ_OK)?;
+    }
+    Ok(about)
+}
+
 struct Selector {
     repositories: Vec<PathBuf>,
     filter: Patterns,
@@ -102,8 +114,13 @@ impl Selector {
             // `dist/` means what is in the folder, also where `dist` is a link to it.
             let is_entered = pattern.ends_with('/');
             if self.selection.entries.get(found).is_none_or(|about| about.is_symlink() && is_entered) {
-                for inner in self.walk(found, is_entered, usize::MAX)? {
-                    self.take(&inner, is_entered && inner == *found)?;
+                let mut paths = self.walk(found, is_entered, usize::MAX)?;
+                paths.retain(|path| !self.filter.excludes(path) && !self.selection.left_out.contains_key(path));
+                let look = |path: &PathBuf| Ok(look_at(&self.selection.folder.join(path), is_entered && path == found));
+                let looks = parallel::map(&paths, paths.len(), look)?;
+                for (path, about) in paths.into_iter().zip(looks) {
+                    let follows_link = is_entered && path == *found;
+                    self.take(path, about, follows_link)?;
                 }
             }
             has_matched |= self.selection.entries.contains_key(found);
@@ -118,27 +135,17 @@ impl Selector {
         }
     }
 
-    fn take(&mut self, path: &Path, follows_link: bool) -> Result<(), PackError> {
-        if self.filter.excludes(path) || self.selection.left_out.contains_key(path) {
-            return Ok(());
-        }
-        let real = self.selection.folder.join(path);
-        let about = if follows_link { real.metadata() } else { real.symlink_metadata() };
-        let readable = about.and_then(|about| {
-            if about.is_file() {
-                rustix::fs::access(&real, Access::READ_OK)?;
-            }
-            Ok(about)
-        });
-        let about = match readable {
+    fn take(&mut self, path: PathBuf, about: io::Result<Metadata>, follows_link: bool) -> Result<(), PackError> {
+        let about = match about {
             Ok(about) => about,
-            Err(error) => return self.pass_over(path, error),
+            Err(error) => return self.pass_over(&path, error),
         };
         let special = match about.file_type() {
             kind if kind.is_file() || kind.is_dir() || kind.is_symlink() => {
                 // A link that another pattern has entered stays a folder.
-                if follows_link || !self.selection.entries.contains_key(path) {
-                    self.selection.entries.insert(path.into(), about);
+                match follows_link {
+                    true => drop(self.selection.entries.insert(path, about)),
+                    false => drop(self.selection.entries.entry(path).or_insert(about)),
                 }
                 return Ok(());
             }
@@ -146,7 +153,7 @@ impl Selector {
             kind if kind.is_fifo() => "a FIFO",
             _ => "a device",
         };
-        self.selection.left_out.insert(path.into(), LeftOut::Special(special));
+        self.selection.left_out.insert(path, LeftOut::Special(special));
         Ok(())
     }
 

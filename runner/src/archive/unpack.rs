@@ -1,9 +1,8 @@
 //! Unpacks an archive into a new folder of its own, from where it is moved into place once it has proved sound.
 
 use std::collections::HashMap;
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File};
 use std::io::{self, Read};
-use std::ops::Range;
 use std::os::unix::fs::{FileExt, PermissionsExt, symlink};
 use std::path::{Component, Path, PathBuf};
 use std::time::{Duration, SystemTime};
@@ -12,19 +11,10 @@ use pipeline_core::protocol::HardLinks;
 use tar::{Entry, EntryType};
 
 use super::merge::{Staged, set_time};
-use crate::parallel;
+use super::write_files::{NewFile, Properties, SMALL_FILE, SmallFiles, about};
 use crate::work_folder::random_text;
 
 const BUFFER: usize = 256 * 1024;
-
-/// A run of zeros of this length becomes a hole.
-const BLOCK: usize = 4096;
-const ZEROS: [u8; BLOCK] = [0; BLOCK];
-
-/// Small files are gathered up to these limits, and then written by several threads.
-const SMALL_FILE: u64 = 64 * 1024;
-const BATCH_SIZE: usize = 2 << 20;
-const BATCH_FILES: usize = 1024;
 
 #[derive(Clone, Copy)]
 pub enum Times {
@@ -45,13 +35,8 @@ pub struct Unpacking {
 /// Writes nothing outside its new folder, whatever the archive holds. The folder is removed if that fails.
 pub fn unpack(archive: impl Read, options: &Unpacking) -> io::Result<Staged> {
     let staged = Staged::create(options.under.join(format!(".unpacking-{}", &random_text()[..8])))?;
-    let mut unpacker = Unpacker {
-        staged,
-        times: options.times,
-        buffer: Vec::with_capacity(BUFFER),
-        small_files: Vec::new(),
-        small_contents: Vec::new(),
-    };
+    let small_files = SmallFiles::new(staged.folder.clone());
+    let mut unpacker = Unpacker { small_files, staged, times: options.times, buffer: Vec::with_capacity(BUFFER) };
     let first_of: HashMap<usize, usize> = options.hard_links.iter().copied().collect();
     let mut first_paths: HashMap<usize, Option<PathBuf>> = first_of.values().map(|first| (*first, None)).collect();
     for (position, entry) in tar::Archive::new(archive).entries()?.enumerate() {
@@ -60,63 +45,17 @@ pub fn unpack(archive: impl Read, options: &Unpacking) -> io::Result<Staged> {
         let twin = first_of.get(&position).and_then(|first| first_paths[first].clone());
         let placed = unpacker.place(&path, &mut entry, twin);
         placed.map_err(about(&path))?;
-        if unpacker.small_contents.len() >= BATCH_SIZE || unpacker.small_files.len() >= BATCH_FILES {
-            unpacker.write_small_files()?;
-        }
         first_paths.entry(position).and_modify(|first| *first = Some(path));
     }
-    unpacker.write_small_files().map(|()| unpacker.staged)
+    unpacker.small_files.flush().map(|()| unpacker.staged)
 }
-
-fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
-    move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
-}
-
-/// A file's mode and time.
-type Properties = (u32, SystemTime);
 
 struct Unpacker {
+    /// It comes first, so that its threads have ended before the staged folder is removed.
+    small_files: SmallFiles,
     staged: Staged,
     times: Times,
     buffer: Vec<u8>,
-    /// Those that are not written yet, each with its part of `small_contents`.
-    small_files: Vec<(PathBuf, Properties, Range<usize>)>,
-    small_contents: Vec<u8>,
-}
-
-/// A file that is being written. Runs of zeros become holes.
-struct NewFile {
-    file: File,
-    size: u64,
-    ends_in_hole: bool,
-}
-
-impl NewFile {
-    fn create(path: &Path) -> io::Result<Self> {
-        Ok(Self { file: File::create_new(path)?, size: 0, ends_in_hole: false })
-    }
-
-    fn append(&mut self, mut rest: &[u8]) -> io::Result<()> {
-        let holes: Vec<bool> = rest.chunks(BLOCK).map(|block| block == ZEROS).collect();
-        for run in holes.chunk_by(bool::eq) {
-            let (bytes, later) = rest.split_at(rest.len().min(run.len() * BLOCK));
-            self.ends_in_hole = run[0];
-            if !self.ends_in_hole {
-                self.file.write_all_at(bytes, self.size)?;
-            }
-            self.size += bytes.len() as u64;
-            rest = later;
-        }
-        Ok(())
-    }
-
-    fn finish(self, (mode, time): Properties) -> io::Result<()> {
-        if self.ends_in_hole {
-            self.file.set_len(self.size)?;
-        }
-        self.file.set_modified(time)?;
-        self.file.set_permissions(Permissions::from_mode(mode))
-    }
 }
 
 impl Unpacker {
@@ -131,7 +70,7 @@ impl Unpacker {
         };
         let properties = (entry.header().mode()? & 0o777, time);
         if twin.is_some() || entry.header().entry_type() == EntryType::Link {
-            self.write_small_files()?;
+            self.small_files.flush()?;
         }
         let link_name = entry.link_name()?.map(PathBuf::from).ok_or_else(|| io::Error::other("the link has no target"));
         match entry.header().entry_type() {
@@ -151,12 +90,7 @@ impl Unpacker {
             }
             EntryType::Regular => match twin.and_then(|twin| self.own_file(&twin)) {
                 Some(twin) => self.link_or_write(&target, properties, entry, &twin),
-                None if entry.size() <= SMALL_FILE => {
-                    let start = self.small_contents.len();
-                    entry.read_to_end(&mut self.small_contents)?;
-                    self.small_files.push((path.into(), properties, start..self.small_contents.len()));
-                    Ok(())
-                }
+                None if entry.size() <= SMALL_FILE => self.small_files.add(path, properties, entry),
                 None => self.write(&target, properties, entry),
             },
             _ => Err(io::Error::other("an artifact holds only files, folders and links")),
@@ -214,24 +148,10 @@ impl Unpacker {
     }
 
     fn write(&mut self, target: &Path, properties: Properties, content: &mut impl Read) -> io::Result<()> {
-        let mut file = NewFile::create(target)?;
+        let mut file = NewFile::create(rustix::fs::CWD, target, properties.0)?;
         while self.read_chunk(content)? {
             file.append(&self.buffer)?;
         }
         file.finish(properties)
-    }
-
-    fn write_small_files(&mut self) -> io::Result<()> {
-        let write = |(path, properties, content): &(PathBuf, Properties, Range<usize>)| {
-            let file = NewFile::create(&self.staged.folder.join(path));
-            let written = file.and_then(|mut file| file.append(&self.small_contents[content.clone()]).map(|()| file));
-            written.and_then(|file| file.finish(*properties)).map_err(about(path))
-        };
-        // Two threads that create files in one folder wait for each other.
-        let folders = Vec::from_iter(self.small_files.chunk_by(|a, b| a.0.parent() == b.0.parent()));
-        parallel::map(&folders, self.small_files.len(), |files| files.iter().try_for_each(write))?;
-        self.small_files.clear();
-        self.small_contents.clear();
-        Ok(())
     }
 }

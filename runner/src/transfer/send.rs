@@ -1,6 +1,7 @@
 //! Packs, digests, compresses and sends an archive, all at once.
 
 use std::io::{self, ErrorKind, Write};
+use std::sync::mpsc::{SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use bytes::Bytes;
@@ -9,26 +10,21 @@ use pipeline_core::formats::seekable_zstd::{Compressor, FRAME_SIZE, note_frame};
 use pipeline_core::protocol::Trailer;
 use tokio::sync::mpsc;
 
-use super::local_copies::Draft;
 use super::{IN_FLIGHT, LocalCopies};
 use crate::archive::{Archive, PackError, Packed};
 use crate::content::Content;
 use crate::http::CallError;
 
-/// Cuts what is written into frames.
+/// Cuts what is written into the contents of frames.
 struct Frames {
-    compressor: Compressor,
     content: Vec<u8>,
-    sender: mpsc::Sender<io::Result<Bytes>>,
-    copy: Option<Draft>,
+    sender: SyncSender<Vec<u8>>,
 }
 
 impl Frames {
     fn send_frame(&mut self) -> io::Result<()> {
-        let frame = self.compressor.frame(&self.content)?;
-        self.content.clear();
-        self.copy.iter_mut().for_each(|copy| copy.append(&frame));
-        self.sender.blocking_send(Ok(frame.into())).map_err(|_| ErrorKind::BrokenPipe.into())
+        let content = std::mem::replace(&mut self.content, Vec::with_capacity(FRAME_SIZE));
+        self.sender.send(content).map_err(|_| ErrorKind::BrokenPipe.into())
     }
 }
 
@@ -58,11 +54,26 @@ pub struct Sending {
 
 impl Sending {
     fn pack(&self, sender: mpsc::Sender<io::Result<Bytes>>) -> Result<Packed, PackError> {
-        let copy = self.copies.draft(self.archive.estimated_size());
-        let mut frames = Frames { compressor: Compressor::new()?, content: Vec::new(), sender, copy };
-        let packed = self.archive.write(&mut frames, self.limit, self.path.as_deref())?;
-        frames.send_frame()?;
-        if let Some(copy) = frames.copy {
+        let mut copy = self.copies.draft(self.archive.estimated_size());
+        let (contents, to_compress) = sync_channel::<Vec<u8>>(1);
+        let mut compressor = Compressor::new()?;
+        let compress = || {
+            to_compress.into_iter().try_for_each(|content| {
+                let frame = compressor.frame(&content)?;
+                copy.iter_mut().for_each(|copy| copy.append(&frame));
+                sender.blocking_send(Ok(frame.into())).map_err(|_| io::Error::from(ErrorKind::BrokenPipe))
+            })
+        };
+        let packed = std::thread::scope(|scope| {
+            let compressing = std::thread::Builder::new().spawn_scoped(scope, compress)?;
+            let mut frames = Frames { content: Vec::new(), sender: contents };
+            let packed = self.archive.write(&mut frames, self.limit, self.path.as_deref())?;
+            frames.send_frame()?;
+            drop(frames);
+            compressing.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+            Ok::<_, PackError>(packed)
+        })?;
+        if let Some(copy) = copy {
             copy.finish(packed.digest, packed.size);
         }
         Ok(packed)
