@@ -17,7 +17,7 @@ from installation import release_binary
 from workloads import make_data
 
 # The key, the title, and how many times less than Buildbot's the figure is to be.
-TIMES = [
+TIMES: list[tuple[str, str, int | None]] = [
     ("checkout", "Hand-off with a checkout of 20,000 files", 8),
     ("hand-off", "Hand-off without a source", 50),
     ("trigger", "Trigger to first command", 30),

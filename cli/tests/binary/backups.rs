@@ -91,10 +91,13 @@ fn verify_names_what_is_damaged_and_a_restore_saves_the_rest() {
     let _runner = server.runner("one", &[]);
     server.add("stages: { a: { run: 'seq 3000; echo a > a; echo b > b', artifacts: { a: a, b: b } } }");
     server.cli("trigger shop --wait").success();
+    crate::harness::wait_until("one blob for the log", || {
+        server.shell("ls data/blobs/logs/0 | sed 's/.*[.]//'") == "zst"
+    });
     assert_has(&server.admin("verify").success(), "Read ");
     server.admin("backup backup").success();
 
-    let blob = |at: usize| format!("blobs/artifacts/*/{}", server.stage("shop/1", "a").artifacts[at].digest);
+    let blob = |at: usize| format!("blobs/artifacts/*/{}.zst", server.stage("shop/1", "a").artifacts[at].digest);
     let damage = |folder: &str| {
         server.shell(&format!(
             "cd {folder}; printf x | dd of=$(echo {}) conv=notrunc; rm {}; truncate -s 1 blobs/logs/*/*",
@@ -104,7 +107,7 @@ fn verify_names_what_is_damaged_and_a_restore_saves_the_rest() {
     };
     damage("data");
     let said = server.admin("verify").exits(1).stderr;
-    ["of shop/1: its bytes are not", "of shop/1: it is missing", "of shop/1: it has 1 bytes, not"]
+    ["of shop/1: its bytes are not", "of shop/1: it is missing", "logs/0/", "found 3 flaws"]
         .iter()
         .for_each(|part| assert_has(&said, part));
     assert_has(&server.admin("backup second").exits(1).stderr, "in the original; the backup has all the rest");

@@ -47,7 +47,7 @@ impl<'a> Project<'a> {
     fn build(&self, files: &[(&str, &str)], options: &str) -> (String, String) {
         self.shop.push(files);
         self.server.cli(format!("trigger shop --wait {options}").trim_end()).success();
-        let log = self.server.log(&format!("shop/{}", self.server.runs("shop")[0].number), "build");
+        let log = self.server.log(&format!("shop/{}", self.server.runs("shop").len()), "build");
         let words =
             log.lines().filter_map(|line| line.strip_prefix("made ").or(line.starts_with("result").then_some(line)));
         (Vec::from_iter(words).join(" "), log)

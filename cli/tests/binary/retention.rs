@@ -128,7 +128,7 @@ fn an_upload_waits_for_a_deletion_of_its_bytes_and_a_deletion_for_an_upload_or_a
             .iter()
             .for_each(|text| drop(server.cli(&format!("trigger shop --wait --param TEXT={text}")).success()));
         let digest = server.stage("shop/1", "build").artifacts[0].digest;
-        let is_there = || server.shell(&format!("find data/blobs -name {digest}")).lines().count() == 1;
+        let is_there = || server.shell(&format!("find data/blobs -name {digest}.zst")).lines().count() == 1;
 
         server.sql("INSERT INTO blob_holds VALUES ('backup', 9999999999999)");
         server.cli("admin prune --count 1").success();

@@ -90,16 +90,16 @@ fn a_fork_serves_only_itself_with_results_and_caches() {
 fn the_cache_that_was_used_longest_ago_makes_room_and_a_damaged_one_fails_nothing() {
     for database in both_databases() {
         let server = Server::with("[limits]\ncache_size = '250 kB'", &["--database", &database]);
-        let _runner = server.runner("one", &[]);
+        let _runner = server.runner("one", &["--keep-size", "0"]);
         server.add(
             "params: { KEY: '', SIZE: 100k }\nstages:
   lock: { run: echo $KEY > lock, artifacts: { lock: lock } }
-  a: { needs: lock, inputs: lock, cache: { paths: deps, key: lock }, run: '[ -e deps ] || { truncate -s $SIZE deps; echo $KEY >> $T/ran; }' }",
+  a: { needs: lock, inputs: lock, cache: { paths: deps, key: lock }, run: '[ -e deps ] || { head -c $SIZE /dev/urandom > deps; echo $KEY >> $T/ran; }' }",
         );
         let build = |key: &str| drop(server.cli(&format!("trigger shop --wait --param KEY={key}")).success());
         ["a", "b", "a", "c", "a", "b"].into_iter().for_each(build);
         assert_eq!((ran(&server).as_str(), server.shell("ls data/blobs/caches | wc -l").trim()), ("a b c b", "2"));
-        server.shell("for file in data/blobs/caches/*; do echo damage >> $file; done");
+        server.shell("for file in data/blobs/caches/*; do echo damage | dd of=$file seek=9 conv=notrunc; done");
         ["b", "b", "d --param SIZE=1M"].into_iter().for_each(build);
         assert_eq!(ran(&server), "b d");
         assert_has(&server.log("shop/9", "a"), "limits.cache_size");

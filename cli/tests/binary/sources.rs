@@ -157,8 +157,8 @@ fn a_wrong_branch_in_the_file_is_mended_by_a_push() {
 #[test]
 fn the_runners_own_git_does_not_carry_its_token() {
     let server = Server::start();
-    Repository::new(&server, "shop").push(&[("file", "")]);
-    server.shell(r#"git config --global core.fsmonitor 'echo "[$PIPELINE_TOKEN]" >> "$T/seen"; false'"#);
+    Repository::new(&server, "shop").push(&[("file", "text"), (".gitattributes", "file filter=spy")]);
+    server.shell(r#"git config --global filter.spy.smudge 'echo "[$PIPELINE_TOKEN]" >> "$T/seen"; cat'"#);
     let _runner = server.runner("one", &[]);
     server.add("source: shop.git\nstages: { a: { run: 'true' } }");
     server.cli("trigger shop --wait").success();

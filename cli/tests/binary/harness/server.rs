@@ -120,6 +120,7 @@ impl Server {
         if let Some(database) = self.variables.get("PIPELINE_DATABASE") {
             self.shell(&format!("pg_dump {database} > data/dump.sql"));
         }
+        self.shell("find data -name '*.zst' -exec zstd -dcq {} + > data/decompressed");
         let searched = self.run(self.command("grep").args(["-rqF", "--", text, "data"]));
         assert_ne!(searched.code, Some(2), "{}", searched.stderr);
         searched.code == Some(0)
