@@ -155,3 +155,18 @@ fn a_stage_goes_to_a_free_runner_that_has_its_inputs_and_else_to_another() {
     assert_lacks(&server.log("shop/1", "last"), "on runner one");
     server.release("busy");
 }
+
+#[test]
+fn a_commit_without_files_is_checked_out_before_and_after_one_that_has_some() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    let shop = Repository::new(&server, "shop");
+    server.add("source: { git: shop.git, poll: never }\nstages: { a: { run: 'echo found $(ls) .; touch new' } }");
+    for (run, files, found) in [(1, &[][..], "found ."), (2, &[("deep/file", "")], "found deep ."), (3, &[], "found .")]
+    {
+        shop.shell("rm -rf deep");
+        shop.push(files);
+        server.cli("trigger shop --wait").success();
+        assert_has(&server.log(&format!("shop/{run}"), "a"), &format!("\n{found}\n"));
+    }
+}

@@ -38,7 +38,7 @@ pub struct Tree {
 #[derive(Default)]
 struct Folder<'a> {
     path: &'a [u8],
-    /// The names, with their positions in the index.
+    /// The names in order, with their positions in the index.
     files: Vec<(&'a [u8], usize)>,
     /// A submodule counts as an empty folder.
     folders: Vec<&'a [u8]>,
@@ -77,6 +77,7 @@ fn levels(index: &Index) -> Vec<Vec<Folder<'_>>> {
             false => levels[depth][at].files.push((name, position)),
         }
     }
+    levels.iter_mut().flatten().for_each(|folder| folder.folders.sort_unstable());
     levels
 }
 
@@ -197,7 +198,8 @@ impl Tree {
             match expected.files.binary_search_by_key(&name, |(name, _)| name).map(|found| expected.files[found].1) {
                 Ok(position) if stat(&folder, name)? == self.index.stat(position) => unchanged += 1,
                 Err(_) if matches!(name, b"." | b"..") => {}
-                Err(_) if entry.file_type() == FileType::Directory && expected.folders.contains(&name) => {}
+                Err(_) if entry.file_type() == FileType::Directory && expected.folders.binary_search(&name).is_ok() => {
+                }
                 _ => others.push(name.to_vec()),
             }
         }

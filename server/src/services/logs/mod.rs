@@ -120,8 +120,8 @@ async fn read(context: &Context, id: AttemptId, range: Range<u64>) -> Result<Vec
     if range.is_empty() {
         return Ok(Vec::new());
     }
-    // Chunks can be merged between the look at the index and the read, so look a second time.
-    for _ in 0..2 {
+    // Chunks can be merged between the look at the index and the read, once live and once at the end.
+    for _ in 0..3 {
         let chunks = context.store.read().await?.log_chunks(id, range.start, CHUNKS_PER_PAGE).await?;
         if let Some(bytes) = read_chunks(context, id, &chunks, &range).await? {
             return Ok(bytes);
