@@ -20,7 +20,12 @@ def release_binary(given: Path | None) -> Path:
     root = Path(__file__).resolve().parent.parent
     if not given:
         subprocess.run(["cargo", "build", "--release", "--locked"], cwd=root, check=True)
-    return (given or root / "target/release/pipeline").resolve()
+    binary = (given or root / "target/release/pipeline").resolve()
+    # A file that has just been linked lies in memory in large pieces, and a process is charged for each whole piece.
+    with binary.open("rb") as file:
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    return binary
 
 
 class Api:

@@ -38,7 +38,9 @@ AGAINST_FLOORS = [
 ]
 SIZES = [
     ("server", "Idle server", 3),
+    ("server heap", "Of that, not pages of files", None),
     ("runner", "Idle runner", 3),
+    ("runner heap", "Of that, not pages of files", None),
     ("peak", "Server's peak, with the log", None),
     ("tenfold peak", "The same, with 10 times the log and the artifact", None),
 ]

@@ -60,6 +60,8 @@ def measure(binary: Path, data: Path, database: str | None) -> Figures:
     with install(binary, SLOTS, database) as here:
         stamp = Stamps(here.folder).command
         found = {"server": mebibytes(here.server_pid), "runner": mebibytes(here.runner_pid)}
+        found["server heap"] = mebibytes(here.server_pid, "RssAnon")
+        found["runner heap"] = mebibytes(here.runner_pid, "RssAnon")
         found["trigger"] = timed(here, "one", TRIGGERS, stages={"only": {"run": stamp}})
         found["hand-off"] = hand_off(here)
         wide = {f"s{n}": {"run": "true"} for n in range(NO_OPS)}
