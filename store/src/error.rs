@@ -1,5 +1,9 @@
 //! Why a statement was not carried out.
 
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 type Cause = Box<dyn std::error::Error + Send + Sync>;
@@ -33,6 +37,13 @@ impl Error {
 /// another, a lack of resources, a lock that is held, a shutdown, a failing disk, and a standby.
 const POSTGRES_OUTAGES: [&str; 11] = ["08", "28", "3D000", "40", "53", "55", "57", "58", "25006", "25P03", "25P04"];
 
+static LAST_OUTAGE: Mutex<Option<Instant>> = Mutex::new(None);
+
+/// What has ended one connection to PostgreSQL has probably ended the idle ones too.
+pub(crate) fn has_had_outage_within(time: Duration) -> bool {
+    LAST_OUTAGE.lock().is_some_and(|at| at.elapsed() <= time)
+}
+
 impl From<sqlx::Error> for Error {
     fn from(error: sqlx::Error) -> Self {
         use sqlx::Error::{Database, Io, PoolClosed, PoolTimedOut, Protocol, Tls, WorkerCrashed};
@@ -42,7 +53,11 @@ impl From<sqlx::Error> for Error {
             }
             other => matches!(other, Io(_) | Tls(_) | Protocol(_) | PoolTimedOut | PoolClosed | WorkerCrashed),
         };
-        if is_outage { Self::unavailable(error) } else { Self::internal(error) }
+        if !is_outage {
+            return Self::internal(error);
+        }
+        *LAST_OUTAGE.lock() = Some(Instant::now());
+        Self::unavailable(error)
     }
 }
 

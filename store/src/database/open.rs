@@ -86,7 +86,9 @@ impl Store {
             .test_before_acquire(false)
             .before_acquire(|connection, about| {
                 Box::pin(async move {
-                    if about.idle_for < TRUSTED_FOR { Ok(true) } else { connection.ping().await.map(|()| true) }
+                    let is_trusted =
+                        about.idle_for < TRUSTED_FOR && !crate::error::has_had_outage_within(about.idle_for);
+                    if is_trusted { Ok(true) } else { connection.ping().await.map(|()| true) }
                 })
             })
             // A server that freezes, or is cut off, must not keep its rows locked.
