@@ -31,6 +31,12 @@ fn is_http(url: &GitUrl) -> bool {
     url.to_string().split_once("://").is_some_and(|(scheme, _)| matches!(scheme, "http" | "https"))
 }
 
+/// Whether a variable tells git how to treat the certificate of this repository's server.
+fn has_tls_variable(url: &GitUrl) -> bool {
+    url.to_string().starts_with("https://")
+        && std::env::vars_os().any(|(name, _)| name.as_encoded_bytes().starts_with(b"GIT_SSL_"))
+}
+
 impl HttpListing {
     /// Git may be told to rewrite addresses, add headers, use a proxy or trust other certificates.
     async fn is_git_unconfigured(&self, git: &Git) -> bool {
@@ -40,8 +46,7 @@ impl HttpListing {
             let matters = |name: &str| {
                 name.starts_with("url.") || (name.starts_with("http.") && !name.starts_with("http.lowspeed"))
             };
-            let has_variable = std::env::vars_os().any(|(name, _)| name.as_encoded_bytes().starts_with(b"GIT_SSL_"));
-            *known = Some((Instant::now(), !has_variable && names.is_ok_and(|names| !names.lines().any(matters))));
+            *known = Some((Instant::now(), names.is_ok_and(|names| !names.lines().any(matters))));
         }
         known.is_some_and(|(_, is_unconfigured)| is_unconfigured)
     }
@@ -49,7 +54,7 @@ impl HttpListing {
     /// `None` if git must be asked.
     pub async fn list(&self, http: &HttpClient, git: &Git) -> Option<Advertisement> {
         let is_left_to_git = self.left_to_git.lock().get(&git.url.key()).is_some_and(|at| at.elapsed() < REMEMBER_FOR);
-        if !is_http(&git.url) || is_left_to_git || !self.is_git_unconfigured(git).await {
+        if !is_http(&git.url) || is_left_to_git || has_tls_variable(&git.url) || !self.is_git_unconfigured(git).await {
             return None;
         }
         let client = http.get().ok()?;
