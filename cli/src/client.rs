@@ -108,12 +108,22 @@ impl Client {
     }
 
     /// No file reaches the folder unless the digest is right.
-    pub async fn fetch_artifact(&self, run: &RunName, name: &str, out: &Path) -> Result<Artifact> {
+    pub async fn fetch_artifact(
+        &self,
+        run: &RunName,
+        name: &str,
+        attempt: Option<u32>,
+        out: &Path,
+    ) -> Result<Artifact> {
         let cannot_write = || Failure::cannot(format!("write to {}", out.display()));
         std::fs::create_dir_all(out).map_err(cannot_write())?;
-        let mut download = self.0.download_archive(self.request(Method::GET, &api::artifact_path(run, name))).await?;
+        let path = api::artifact_path(run, name) + &attempt_query(attempt);
+        let mut download = self.0.download_archive(self.request(Method::GET, &path)).await?;
         // A proxy may have dropped the `ETag`.
-        let recorded = self.run(run).await?.artifacts().find(|artifact| artifact.name == name).map(|it| it.digest);
+        let view = self.run(run).await?;
+        let attempts = view.stages.iter().flat_map(|stage| &stage.attempts).filter(|it| Some(it.number) == attempt);
+        let mut candidates = attempts.flat_map(|attempt| &attempt.artifacts).chain(view.artifacts());
+        let recorded = candidates.find(|artifact| artifact.name == name).map(|it| it.digest);
         download.promised = recorded.or(download.promised);
         let options = Unpacking { under: out.into(), times: Times::All(SystemTime::now()), hard_links: Vec::new() };
         let unpack = move |content: &mut dyn std::io::Read| archive::unpack(content, &options);
@@ -124,6 +134,10 @@ impl Client {
         received.value.move_into(out, InTheWay::Refuse).map_err(cannot_write())?;
         Ok(Artifact { name: name.into(), digest: received.digest, size: received.size })
     }
+}
+
+pub fn attempt_query(attempt: Option<u32>) -> String {
+    attempt.map(|number| format!("?attempt={number}")).unwrap_or_default()
 }
 
 /// Repeats a call to a server that has answered before, so that its restart does not end the command.

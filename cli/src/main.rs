@@ -15,6 +15,7 @@ mod progress;
 mod prompt;
 mod saved_login;
 mod signals;
+mod simulation;
 mod snapshot;
 
 use std::process::ExitCode;

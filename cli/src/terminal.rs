@@ -3,6 +3,7 @@
 use std::io::{ErrorKind, Write};
 
 use console::{AnsiCodeIterator, Style, measure_text_width};
+use pipeline_core::api::Appearance;
 use pipeline_core::run::Status;
 use pipeline_core::text::wording::printable;
 use pipeline_core::time::Timestamp;
@@ -74,18 +75,20 @@ pub fn padded(text: &str, width: usize) -> String {
     console::pad_str(text, width, console::Alignment::Left, None).into_owned()
 }
 
-pub fn colour(status: Status) -> Style {
-    match status {
-        Status::Passed => Style::new().green(),
-        Status::Failed => Style::new().red().bold(),
-        Status::Errored => Style::new().yellow().bold(),
-        Status::Running => Style::new().cyan(),
+pub fn colour(status: impl Into<Appearance>) -> Style {
+    match status.into() {
+        Appearance::Plain(Status::Passed) => Style::new().green(),
+        Appearance::Plain(Status::Failed) => Style::new().red().bold(),
+        Appearance::Plain(Status::Errored) => Style::new().yellow().bold(),
+        Appearance::Plain(Status::Running) => Style::new().cyan(),
+        Appearance::AllowedFailure | Appearance::PassedWithWarning => Style::new().yellow(),
         _ => Style::new().dim(),
     }
 }
 
 /// `✓ passed`, for standard output.
-pub fn status(status: Status) -> String {
+pub fn status(status: impl Into<Appearance>) -> String {
+    let status = status.into();
     colour(status).apply_to(format!("{} {status}", status.mark())).to_string()
 }
 

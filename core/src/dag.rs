@@ -109,6 +109,15 @@ impl Plan {
         &self.definition.stages[position]
     }
 
+    /// Whether an attempt that fails can leave an artifact.
+    pub fn saves_on_failure(&self) -> bool {
+        self.definition.stages.iter().flat_map(|stage| stage.artifact_options.values()).any(|it| it.when.admits(true))
+    }
+
+    pub fn builder_of(&self, artifact: &str) -> Option<usize> {
+        self.definition.stages.iter().position(|stage| stage.artifacts.contains_key(artifact))
+    }
+
     pub fn position(&self, name: &str) -> Result<usize, UnknownStage> {
         self.dag.position(name).map_or_else(|| self.definition.position(name), Ok)
     }

@@ -22,6 +22,12 @@ pub struct Problem {
     pub help: String,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Severity {
+    Error,
+    Warning,
+}
+
 /// The one problem that stops the reading of a text. The caller knows the file.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[error("{line}: {problem}")]
@@ -48,11 +54,15 @@ pub struct Diagnostic {
 }
 
 /// Every problem of one file, in the order of its lines.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Diagnostics(pub Vec<Diagnostic>);
 
 impl Diagnostics {
-    pub fn locate(file: &str, text: &str, mut problems: Vec<Problem>) -> Self {
+    pub fn locate(file: &str, text: &str, problems: Vec<Problem>) -> Self {
+        Self::locate_as(Severity::Error, file, text, problems)
+    }
+
+    pub fn locate_as(severity: Severity, file: &str, text: &str, mut problems: Vec<Problem>) -> Self {
         problems.sort_by(|a, b| (a.span.start, &a.message).cmp(&(b.span.start, &b.message)));
         // What an anchor holds is checked at each use, and should be reported once.
         problems.dedup_by(|a, b| a.span == b.span && a.message == b.message);
@@ -61,7 +71,7 @@ impl Diagnostics {
             first_left_out.help = "mend those above, then validate again".into();
             problems.truncate(MAX_PROBLEMS + 1);
         }
-        Self(problems.iter().map(|problem| locate(file, text, problem)).collect())
+        Self(problems.iter().map(|problem| locate(severity, file, text, problem)).collect())
     }
 }
 
@@ -74,7 +84,7 @@ impl fmt::Display for Diagnostics {
 
 impl std::error::Error for Diagnostics {}
 
-fn locate(file: &str, text: &str, problem: &Problem) -> Diagnostic {
+fn locate(severity: Severity, file: &str, text: &str, problem: &Problem) -> Diagnostic {
     let start = text.floor_char_boundary(problem.span.start.min(text.trim_end_matches('\n').len()));
     let line_start = text[..start].rfind('\n').map_or(0, |newline| newline + 1);
     let line_end = text[start..].find('\n').map_or(text.len(), |newline| start + newline);
@@ -89,7 +99,8 @@ fn locate(file: &str, text: &str, problem: &Problem) -> Diagnostic {
         .path(file)
         .line_start(line)
         .annotation(AnnotationKind::Primary.span(start - line_start..end - line_start));
-    let report = [Level::ERROR.primary_title(&message).element(snippet).element(Level::HELP.message(&help))];
+    let level = if severity == Severity::Error { Level::ERROR } else { Level::WARNING };
+    let report = [level.primary_title(&message).element(snippet).element(Level::HELP.message(&help))];
     let rendered = Renderer::plain().render(&report);
     Diagnostic { file: file.into(), line, column, message, help, rendered }
 }

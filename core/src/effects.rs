@@ -108,9 +108,11 @@ fn commit_status(run: &RunRecord) -> Option<CommitStatus> {
     let status = run.state.status();
     let mut stages = run.plan.definition.stages.iter().zip(&run.state.stages);
     let cause = stages.find_map(|(stage, state)| {
-        let reason = state.reason.as_ref().filter(|_| state.status == status)?;
+        let reason = state.reason.as_ref().filter(|_| state.status == status && !state.details.is_allowed_failure)?;
         Some(format!(" at {}: {reason}", stage.name))
     });
+    let allowed = Some(run.allowed_failures()).filter(|names| status == Status::Passed && !names.is_empty());
+    let cause = allowed.map(|names| format!(" with a warning: allowed failure of {}", names.join(", "))).or(cause);
     Some(CommitStatus {
         run: run.identity.name.clone(),
         commit: pin.root.commit.clone(),
@@ -149,6 +151,7 @@ fn breaks_of_stage(run: &RunRecord, position: usize, now: Timestamp) -> Option<E
     let green = |kind| BreakResult { kind, is_red: false, stage_ending: seen.clone() };
     let mut results = match state.status {
         Status::Passed => vec![green(Kind::Failure), green(Kind::Error)],
+        Status::Failed if state.details.is_allowed_failure => vec![green(Kind::Error)],
         Status::Failed => vec![red(Kind::Failure), green(Kind::Error)],
         Status::Errored => vec![red(Kind::Error)],
         _ => return None,
@@ -172,12 +175,16 @@ fn stage_ending(run: &RunRecord, attempt: u32, reason: Option<String>, at: Times
     StageEnding { run: run.identity.name.number, attempt, commit, at, reason, params }
 }
 
-/// Closes the break if the new run of its ref has no such stage. Returns whether the break has changed.
+/// Closes the break if the new run of its ref has no such stage, or allows it to fail.
+/// Returns whether the break has changed.
 pub fn close_if_stage_is_gone(open: &mut Break, run: &RunRecord, now: Timestamp) -> bool {
-    if open.stage.is_empty() || run.plan.dag.position(&open.stage).is_some() {
+    let stage = run.plan.dag.position(&open.stage).map(|position| run.plan.stage(position));
+    if open.stage.is_empty() || stage.is_some_and(|stage| !stage.allows_failure || open.kind != Kind::Failure) {
         return false;
     }
-    if Definition::BROKEN_STAGES.contains(&open.stage.as_str()) {
+    if stage.is_some() {
+        open.close(now, format!("{} allows `{}` to fail", run.identity.name, open.stage));
+    } else if Definition::BROKEN_STAGES.contains(&open.stage.as_str()) {
         // The break was about an unreadable pipeline file, and this run has read its file.
         open.take_pass(StageEnding { params: Default::default(), ..stage_ending(run, 0, None, now) }, now);
     } else {

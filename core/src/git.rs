@@ -307,6 +307,19 @@ pub struct Pin {
     /// Since the run before on this ref, newest first.
     #[serde(default)]
     pub changes: Vec<Change>,
+    /// The pipeline's further sources.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub repositories: Vec<PinnedRepository>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct PinnedRepository {
+    pub name: String,
+    /// From the top of the workspace. The paths of its submodules start here.
+    pub path: String,
+    /// Its `ref`, as the pipeline file has it.
+    pub wanted: Option<String>,
+    pub pin: Pin,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -316,12 +329,28 @@ pub struct Change {
     pub subject: String,
     #[serde(default)]
     pub committed_at: Option<crate::time::Timestamp>,
+    /// Set for a commit of one of the pipeline's further repositories.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub repository: Option<String>,
 }
 
 impl Pin {
     /// The root, then the submodules. The runner protocol numbers them in this order.
     pub fn checkouts(&self) -> impl Iterator<Item = &Checkout> {
         std::iter::once(&self.root).chain(self.submodules.iter().map(|submodule| &submodule.checkout))
+    }
+
+    /// Each further repository with the number of its root. The numbers go on from those of [`Self::checkouts`].
+    pub fn numbered_repositories(&self) -> impl Iterator<Item = (usize, &PinnedRepository)> {
+        self.repositories.iter().scan(self.checkouts().count(), |next, repository| {
+            Some((std::mem::replace(next, *next + repository.pin.checkouts().count()), repository))
+        })
+    }
+
+    /// The further repository of this name, or without a name the source itself.
+    pub fn of_repository(&self, name: Option<&str>) -> Option<&Self> {
+        let Some(name) = name else { return Some(self) };
+        self.repositories.iter().find(|repository| repository.name == name).map(|repository| &repository.pin)
     }
 }
 

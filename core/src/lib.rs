@@ -32,6 +32,7 @@ pub mod settings;
 mod status;
 pub mod text;
 pub mod time;
+pub mod variables;
 
 /// Names and values that reach a step as environment variables.
 pub type Variables = std::collections::BTreeMap<String, String>;

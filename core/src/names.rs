@@ -23,6 +23,24 @@ pub const BUILT_IN_VARIABLES: [&str; 9] = [
     "PIPELINE_ROLLBACK",
 ];
 
+pub const RUN_URL_VARIABLE: &str = "PIPELINE_RUN_URL";
+pub const WORKSPACE_VARIABLE: &str = "PIPELINE_WORKSPACE";
+
+/// Further variables that steps are given. A pipeline may set these itself, since version 0.1.0 allowed that.
+pub const RUN_VARIABLES: [&str; 11] = [
+    "PIPELINE_EVENT",
+    "PIPELINE_BRANCH",
+    "PIPELINE_TAG",
+    "PIPELINE_COMMIT_SHORT",
+    "PIPELINE_PULL_REQUEST",
+    "PIPELINE_BASE_BRANCH",
+    "PIPELINE_BASE_COMMIT",
+    RUN_URL_VARIABLE,
+    WORKSPACE_VARIABLE,
+    "PIPELINE_SHARD",
+    "PIPELINE_SHARDS",
+];
+
 /// A name or value that cannot be used, and what to do about it.
 #[derive(Debug, thiserror::Error)]
 #[error("{problem}; {help}")]
@@ -145,4 +163,8 @@ pub fn check_value(what: &str, value: &str) -> Result<(), Unusable> {
         return unusable(format!("{what} is longer than {} KiB", MAX_VALUE / 1024), "put it in a file");
     }
     Ok(())
+}
+
+pub fn is_image_name(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-/:@".contains(&byte))
 }

@@ -50,9 +50,18 @@ pub struct Commit {
     pub subject: String,
     pub author: Person,
     pub co_authors: Vec<Person>,
+    /// Set for a commit of one of the pipeline's further repositories.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub repository: Option<String>,
 }
 
 impl Commit {
+    /// `1a2b3c4d Fix the cart (Ann)`, with the repository unless that is the source itself.
+    pub fn in_one_line(&self) -> String {
+        let place = self.repository.as_ref().map(|name| format!(" in {name}")).unwrap_or_default();
+        format!("{}{place} {} ({})", self.commit.short(), self.subject, self.author.name)
+    }
+
     pub fn people(&self) -> impl Iterator<Item = &Person> {
         [&self.author].into_iter().chain(&self.co_authors)
     }

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::Variables;
+use crate::api::{Appearance, RunRepository};
 use crate::git::ObjectId;
 use crate::ids::{Digest, RunName};
 use crate::run::{Artifact, Status};
@@ -36,6 +37,8 @@ pub struct Trace {
     #[serde(rename = "ref")]
     pub git_ref: Option<String>,
     pub untrusted: bool,
+    #[serde(default)]
+    pub repositories: Vec<RunRepository>,
     /// The SHA-256 of the run's expanded definition, as the server keeps it.
     pub definition: Digest,
     pub params: Variables,
@@ -50,23 +53,37 @@ pub struct StageUse {
     pub run: RunName,
     pub stage: String,
     pub status: Status,
+    #[serde(default)]
+    pub allowed_failure: bool,
     pub environment: Option<String>,
     /// Whether that deployment is the one in place.
     pub deployed: bool,
+}
+
+impl StageUse {
+    pub fn appearance(&self) -> Appearance {
+        Appearance::of_stage(self.status, self.allowed_failure)
+    }
 }
 
 impl Trace {
     /// `server` is the URL of the server that vouches for it.
     pub fn statement(&self, server: &str) -> Value {
         let described = |it: &Artifact| json!({ "name": it.name, "digest": { "sha256": it.digest } });
-        let commit = self.source.as_ref().zip(self.commit.as_ref()).map(|(source, commit)| {
+        let pinned = |source: &str, git_ref: &Option<String>, commit: &ObjectId| {
             let scheme = if source.starts_with('/') { "file://" } else { "" };
-            let at = self.git_ref.as_ref().map(|name| format!("@{name}")).unwrap_or_default();
+            let at = git_ref.as_ref().map(|name| format!("@{name}")).unwrap_or_default();
             json!({ "uri": format!("git+{scheme}{source}{at}"), "digest": { "gitCommit": commit } })
-        });
+        };
+        let commit = self
+            .source
+            .as_ref()
+            .zip(self.commit.as_ref())
+            .map(|(source, commit)| pinned(source, &self.git_ref, commit));
+        let further = self.repositories.iter().map(|it| pinned(&it.source, &it.git_ref, &it.commit));
         let definition = json!({ "name": "definition", "digest": { "sha256": self.definition } });
         let dependencies: Vec<Value> =
-            commit.into_iter().chain([definition]).chain(self.inputs.iter().map(described)).collect();
+            commit.into_iter().chain(further).chain([definition]).chain(self.inputs.iter().map(described)).collect();
         json!({
             "_type": STATEMENT_TYPE,
             "subject": [described(&self.artifact)],

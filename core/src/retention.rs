@@ -68,6 +68,10 @@ pub struct Stored {
     /// `None` while it is open.
     pub ended_at: Option<Timestamp>,
     pub is_needed: bool,
+    /// Set if its pipeline has a policy of its own: whether that policy lets it expire.
+    pub own_verdict: Option<bool>,
+    /// The `keep` of one of its artifacts is not over, so only a limit on size lets it expire.
+    pub has_kept_artifact: bool,
     pub log_size: u64,
     /// All that it has made or was handed, with their sizes. Several runs may have the same.
     pub artifacts: Vec<(Digest, u64)>,
@@ -121,11 +125,13 @@ impl Policy {
             *count += 1;
         }
         let is_past = |run: &Stored| {
-            self.age.zip(run.ended_at).is_some_and(|(age, ended_at)| now.since(ended_at) > age.0)
-                || self.count.is_some_and(|count| run.later_runs >= count.into())
+            let is_old = self.age.zip(run.ended_at).is_some_and(|(age, ended_at)| now.since(ended_at) > age.0)
+                || self.count.is_some_and(|count| run.later_runs >= count.into());
+            run.own_verdict.unwrap_or(is_old && !run.has_kept_artifact)
         };
         let free_to_go = runs.iter().enumerate().filter(|(_, run)| !run.is_needed && run.ended_at.is_some());
-        let (past, rest): (Vec<_>, Vec<_>) = free_to_go.partition(|(_, run)| is_past(run));
+        let (past, mut rest): (Vec<_>, Vec<_>) = free_to_go.partition(|(_, run)| is_past(run));
+        rest.sort_by_key(|(_, run)| run.has_kept_artifact);
         for (place, run) in past.into_iter().chain(rest) {
             if !is_past(run) && self.size.is_none_or(|size| verdict.kept <= size.0) {
                 break;

@@ -13,7 +13,7 @@ use pipeline_core::formats::lfs_pointer::Pointer;
 use pipeline_core::formats::seekable_zstd::{Compressor, Decompressor, FRAME_SIZE, SeekTable};
 use pipeline_core::formats::shebang::Interpreter;
 use pipeline_core::formats::webhooks::{Delivery, Forge};
-use pipeline_core::formats::{access_log, junit, log, outputs};
+use pipeline_core::formats::{access_log, bash_syntax, junit, log, outputs};
 use pipeline_core::git::{GitUrl, RefList};
 use pipeline_core::ids::Digest;
 use pipeline_core::language;
@@ -25,6 +25,7 @@ use pipeline_core::settings::{self, Subject};
 use pipeline_core::text::patterns::Patterns;
 use pipeline_core::text::wording::printable;
 use pipeline_core::time::Timestamp;
+use pipeline_core::variables::Scope;
 use pipeline_steps::puppet::check::lint_settings::LintSettings;
 use pipeline_steps::topology::maven::Pom;
 use pipeline_steps::whirr::Cluster;
@@ -240,6 +241,11 @@ fn lines(bytes: &[u8]) {
         assert!(origin(&shared).is_some_and(|it| ["https://example.org", "https://example.org:443"].contains(&&*it)));
     }
     Interpreter::of(&first);
+    Interpreter::named(&first);
+    bash_syntax::first_in(&first);
+    let expansions = [("A".into(), vec![first.clone(), second.clone()]), ("B".into(), vec![second.clone()])].into();
+    let scope = Scope { plain: [("C".into(), first.clone())].into(), expansions };
+    let _ = (scope.used_names(), scope.known_values(), scope.resolver(&|_| None).path(&second));
     let refs = RefList::parse(bytes);
     assert_eq!(RefList::parse(refs.to_string().as_bytes()), refs);
     Patterns::of_paths(&Vec::from_iter(first.lines().take(8).map(String::from))).matches(&second);

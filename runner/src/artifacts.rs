@@ -7,11 +7,13 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytesize::ByteSize;
-use pipeline_core::definition::Step;
+use pipeline_core::Variables;
 use pipeline_core::definition::built_in::Kind;
+use pipeline_core::definition::{ArtifactOptions, Step};
 use pipeline_core::protocol::Assignment;
 use pipeline_core::protocol::{HardLinks, step_socket};
 use pipeline_core::run::Artifact;
+use pipeline_core::text::patterns::inclusions;
 
 use crate::archive::{self, Archive, Form, InTheWay, LeftOut, PackError, Times, Unpacking, Workspace};
 use crate::attempt_files::AttemptFiles;
@@ -20,6 +22,7 @@ use crate::http::CallError;
 use crate::lease_guard::LeaseGuard;
 use crate::spool::Spool;
 use crate::transfer::{self, LocalCopies, Sending};
+use crate::variables;
 
 pub struct Uploaded {
     artifact: Artifact,
@@ -91,25 +94,69 @@ async fn restore_into(
     Ok(is_own_copy)
 }
 
-/// Returns the hard links of those that have any.
+/// For an attempt whose steps have passed. Returns the hard links of the artifacts that have any.
 pub async fn save(
     assignment: &Assignment,
     files: &AttemptFiles,
     lease: &LeaseGuard<'_>,
+    outputs: &Variables,
     log: &mut Spool,
 ) -> Result<BTreeMap<String, HardLinks>, Halt> {
     let mut all_links = BTreeMap::new();
-    for (name, patterns) in &assignment.artifacts {
-        let Uploaded { artifact, hard_links, left_out } =
-            upload(assignment, lease, name, files.workspace(), patterns.clone(), files.copies.clone()).await?;
-        LeftOut::notes(&left_out, &format!("the artifact `{name}`")).iter().try_for_each(|note| log.note(note))?;
-        if artifact.size > lease.calls.max_body() {
-            log.note(&format!("A proxy refuses large requests with HTTP 413, so `{name}` was sent in parts"))?;
-        }
-        log.note(&format!("Saved {}", described(&artifact)))?;
+    for (name, options) in declared(assignment, false) {
+        let hard_links = save_one(assignment, files, lease, (name, options.is_optional), outputs, log).await?;
         all_links.extend((!hard_links.is_empty()).then(|| (name.clone(), hard_links)));
     }
     Ok(all_links)
+}
+
+/// Saves what there is of the artifacts with `when: always` or `when: failed`. A problem changes no verdict.
+pub async fn save_after_failure(
+    assignment: &Assignment,
+    files: &AttemptFiles,
+    lease: &LeaseGuard<'_>,
+    log: &mut Spool,
+) -> Result<(), Halt> {
+    for (name, _) in declared(assignment, true) {
+        let outputs = variables::own_outputs(&files.folder).unwrap_or_default();
+        if let Err(halt) = save_one(assignment, files, lease, (name, true), &outputs, log).await {
+            log.note(&format!("Warning: `{name}` was not saved. {}", halt.note()))?;
+        }
+    }
+    Ok(())
+}
+
+fn declared(assignment: &Assignment, has_failed: bool) -> Vec<(&String, ArtifactOptions)> {
+    let with_options = |name| (name, assignment.artifact_options.get(name).copied().unwrap_or_default());
+    assignment.artifacts.keys().map(with_options).filter(|(_, options)| options.when.admits(has_failed)).collect()
+}
+
+async fn save_one(
+    assignment: &Assignment,
+    files: &AttemptFiles,
+    lease: &LeaseGuard<'_>,
+    (name, is_optional): (&String, bool),
+    outputs: &Variables,
+    log: &mut Spool,
+) -> Result<HardLinks, Halt> {
+    let scope = variables::of_stage(assignment, &files.folder, outputs);
+    let filled = scope.resolver(&|_| None).patterns(&assignment.artifacts[name]);
+    let mut patterns = filled.map_err(|error| Halt::failed(format!("artifact `{name}`: {error}")))?;
+    if is_optional {
+        let workspace = files.workspace();
+        patterns = blocking(move || Ok(workspace.without_unmatched(patterns))).await?;
+        if inclusions(&patterns).next().is_none() {
+            log.note(&format!("Nothing matches the paths of `{name}`, so there is no such artifact"))?;
+            return Ok(HardLinks::new());
+        }
+    }
+    let Uploaded { artifact, hard_links, left_out } =
+        upload(assignment, lease, name, files.workspace(), patterns, files.copies.clone()).await?;
+    LeftOut::notes(&left_out, &format!("the artifact `{name}`")).iter().try_for_each(|note| log.note(note))?;
+    if artifact.size > lease.calls.max_body() {
+        log.note(&format!("A proxy refuses large requests with HTTP 413, so `{name}` was sent in parts"))?;
+    }
+    log.note(&format!("Saved {}", described(&artifact))).map(|()| hard_links)
 }
 
 /// Packs what the patterns match, and uploads it.

@@ -1,18 +1,17 @@
 //! One attempt, from a fresh workspace to the report.
 
 use std::collections::BTreeMap;
-use std::io::{self, Read};
+use std::io;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use pipeline_core::formats::outputs;
 use pipeline_core::mask::Masker;
 use pipeline_core::protocol::lease::Lease;
 use pipeline_core::protocol::{Assignment, HardLinks, Report, Verdict};
 use pipeline_core::time::{exact, rounded};
 use pipeline_core::{Variables, names, settings};
 use tokio::sync::{Mutex, OwnedSemaphorePermit};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::attempt_files::AttemptFiles;
 use crate::calls::Calls;
@@ -25,10 +24,11 @@ use crate::lease_guard::LeaseGuard;
 use crate::signals::Signals;
 use crate::spool::{SharedMasker, Spool};
 use crate::step_socket::StepSocket;
-use crate::supervisor::{Exit, Supervisor, Supervisors};
+use crate::steps::{CLEAN_UP_TIME, Steps};
+use crate::supervisor::{Supervisor, Supervisors};
 use crate::transfer::LocalCopies;
 use crate::work_folder::{AttemptFolder, WorkFolder};
-use crate::{artifacts, caches, invocation, reports};
+use crate::{artifacts, caches, reports, variables};
 
 /// What all of a runner's attempts share.
 pub struct RunnerContext {
@@ -123,7 +123,7 @@ impl<'a> Attempt<'a> {
     ) -> Self {
         Self {
             assignment,
-            files: AttemptFiles::new(folder.clone(), assignment.pin.as_ref(), runner.copies.clone()),
+            files: AttemptFiles::new(folder.clone(), assignment, runner.copies.clone()),
             lease,
             runner,
             sources: Mutex::default(),
@@ -177,7 +177,9 @@ impl<'a> Attempt<'a> {
         let Assignment { attempt, notes, .. } = self.assignment;
         log.note(&format!("Attempt {attempt} on runner {}", self.runner.name))?;
         notes.iter().try_for_each(|note| log.note(note))?;
-        if self.runner.is_for_containers_only && self.assignment.container.is_none() {
+        let runs_on_runner = self.assignment.container.is_none()
+            && self.assignment.steps.iter().any(|it| it.options.container.is_none());
+        if self.runner.is_for_containers_only && runs_on_runner {
             return Err(Halt::Errored("this runner runs only containers, and the stage has no `image`".into()));
         }
 
@@ -188,19 +190,42 @@ impl<'a> Attempt<'a> {
             never = socket.serve() => match never {},
         };
         self.work_times[1].get_or_init(|| self.started.elapsed());
+        let _ = std::fs::remove_dir_all(self.files.folder.secret_files());
+        let concluded = self.conclude(ran, &socket, log).await;
+        if matches!(concluded, Err(Halt::Failed { .. } | Halt::Cancelled { .. })) && self.work_times[0].get().is_some()
+        {
+            let save = artifacts::save_after_failure(self.assignment, &self.files, self.lease, log);
+            let saved = tokio::select! {
+                biased;
+                _ = self.lease.aborted() => Ok(()),
+                _ = async { self.lease.halted().await; sleep(CLEAN_UP_TIME).await } => Ok(()),
+                saved = save => saved,
+            };
+            saved?;
+        }
+        concluded
+    }
+
+    /// Uploads the reports, and if the steps have passed all that they made.
+    async fn conclude(
+        &self,
+        ran: Result<caches::ToSave, Halt>,
+        socket: &StepSocket<'_>,
+        log: &mut Spool,
+    ) -> Result<Products, Halt> {
         let ran = match ran {
             Ok(_) | Err(Halt::Failed { .. }) => ran,
             Err(halt) => return Err(halt),
         };
         let uploaded = tokio::select! {
             biased;
-            uploaded = reports::upload_reports(self.assignment, &self.files, self.lease, &socket, log) => uploaded,
+            uploaded = reports::upload_reports(self.assignment, &self.files, self.lease, socket, log) => uploaded,
             halt = self.lease.halted() => Err(halt),
         };
         let unsaved = ran.and_then(|unsaved| uploaded.map(|()| unsaved))?;
-        let outputs = self.outputs(log)?;
+        let outputs = variables::masked_outputs(&self.files.folder, log)?;
         let save = async {
-            let hard_links = artifacts::save(self.assignment, &self.files, self.lease, log).await?;
+            let hard_links = artifacts::save(self.assignment, &self.files, self.lease, &outputs, log).await?;
             caches::save(self.assignment, &self.files, self.lease, unsaved, log).await?;
             Ok(Products { outputs, hard_links })
         };
@@ -217,7 +242,7 @@ impl<'a> Attempt<'a> {
         let containers = Containers::of(self.assignment, &self.files.folder, &self.runner.work);
         let ran = tokio::select! {
             biased;
-            halt = self.lease.halted() => Err(halt),
+            halt = self.lease.aborted() => Err(halt),
             halt = self.lease.lapsed() => Err(halt),
             ran = self.prepare_and_run(&mut supervisor, containers.as_ref(), socket, log) => ran,
         };
@@ -243,6 +268,34 @@ impl<'a> Attempt<'a> {
         socket: &StepSocket<'_>,
         log: &mut Spool,
     ) -> Result<caches::ToSave, Halt> {
+        let (unsaved, time_left) = tokio::select! {
+            biased;
+            halt = self.lease.halted() => return Err(halt),
+            prepared = self.prepare(log) => prepared?,
+        };
+        let steps = Steps {
+            assignment: self.assignment,
+            files: &self.files,
+            lease: self.lease,
+            socket,
+            containers,
+            supervisors: &self.runner.supervisors,
+            grace: self.runner.grace,
+            deadline: Instant::now() + time_left,
+        };
+        if let Some(containers) = containers {
+            tokio::select! {
+                biased;
+                halt = steps.stopped() => return Err(halt),
+                started = containers.start(supervisor, log) => started?,
+            }
+        }
+        self.work_times[0].get_or_init(|| self.started.elapsed());
+        steps.run(supervisor, log).await.map(|()| unsaved)
+    }
+
+    /// Fills the workspace. Also returns how much of the stage's time is left.
+    async fn prepare(&self, log: &mut Spool) -> Result<(caches::ToSave, Duration), Halt> {
         let limit = self.assignment.timeout;
         let timed_out = format!("timed out after {}", exact(limit));
         let began = Instant::now();
@@ -260,10 +313,12 @@ impl<'a> Attempt<'a> {
         {
             *self.sources.lock().await = sources;
         }
-        timeout(left, self.run_steps(supervisor, containers, socket, log))
-            .await
-            .map_err(|_| Halt::failed(timed_out))??;
-        Ok(unsaved)
+        // A pipeline without a source has no folders of its own.
+        let folder = &self.assignment.folder;
+        std::fs::create_dir_all(self.files.folder.within_workspace(folder))
+            .map_err(|error| Halt::failed(format!("`{folder}` is no folder: {error}")))?;
+        variables::write_secret_files(self.assignment, &self.files.folder)?;
+        Ok((unsaved, left))
     }
 
     async fn fetch_files(&self, log: &mut Spool) -> Result<Sources, Halt> {
@@ -271,73 +326,7 @@ impl<'a> Attempt<'a> {
         let mut sources = Sources::default();
         if let Some(pin) = &self.assignment.pin {
             sources = self.runner.checkouts.check_out(self.assignment, pin, &self.files, self.lease, log).await?;
-            let name = pin.git_ref.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
-            log.note(&format!("Checked out {}{name}", pin.root.commit))?;
         }
         artifacts::restore(self.assignment, &self.files, self.lease, log).await.map(|()| sources)
-    }
-
-    async fn run_steps(
-        &self,
-        supervisor: &mut Supervisor,
-        containers: Option<&Containers<'_>>,
-        socket: &StepSocket<'_>,
-        log: &mut Spool,
-    ) -> Result<(), Halt> {
-        // A pipeline without a source has no folders of its own.
-        let folder = &self.assignment.folder;
-        std::fs::create_dir_all(self.files.folder.within_workspace(folder))
-            .map_err(|error| Halt::failed(format!("`{folder}` is no folder: {error}")))?;
-        if let Some(containers) = containers {
-            containers.start(supervisor, log).await?;
-        }
-
-        self.work_times[0].get_or_init(|| self.started.elapsed());
-        for (position, step) in self.assignment.steps.iter().enumerate() {
-            log.step(&step.title())?;
-            let invocation = invocation::of(self.assignment, &self.files.folder, position, step)?;
-            let began =
-                if self.assignment.quarantined.is_empty() { SystemTime::now() } else { self.files.folder.clock() };
-            let exit = match containers {
-                Some(containers) => containers.run(invocation, supervisor, log).await?,
-                None => supervisor.run(invocation, log).await?,
-            };
-            log.end_output()?;
-            let (how, exit_code) = match exit {
-                Exit::Code(0) => continue,
-                Exit::Code(1..=125)
-                    if step.built_in().is_none()
-                        && reports::is_excused(self.assignment, &self.files, began, log).await? =>
-                {
-                    log.note("Only quarantined tests failed, so the stage goes on")?;
-                    continue;
-                }
-                Exit::Code(code) => (format!("exited with code {code}"), Some(code)),
-                Exit::Signal(signal) => (format!("was killed by signal {signal}"), None),
-            };
-            return Err(Halt::Failed {
-                reason: socket.take_reason().unwrap_or_else(|| format!("`{}` {how}", step.title())),
-                exit_code,
-            });
-        }
-        Ok(())
-    }
-
-    fn outputs(&self, log: &mut Spool) -> Result<Variables, Halt> {
-        let path = self.files.folder.output();
-        let mut bytes = Vec::new();
-        // A step may have removed the file, or put something there that would block a reader.
-        if path.is_file() {
-            let read = std::fs::File::open(path)
-                .and_then(|file| file.take(outputs::MAX_OUTPUT_SIZE as u64 + 1).read_to_end(&mut bytes));
-            read.map_err(Halt::cannot("read $PIPELINE_OUTPUT"))?;
-        }
-        // Masked before it is split into lines, or a secret of several lines would be found in part only.
-        let text = pipeline_core::text::decode(&bytes).ok().filter(|_| bytes.len() <= outputs::MAX_OUTPUT_SIZE);
-        if let Some(masked) = text.and_then(|text| Some(log.mask(&text)).filter(|masked| *masked != text)) {
-            log.note("An output held a secret, and later stages get it masked; they must name the secret themselves")?;
-            bytes = masked.into_bytes();
-        }
-        outputs::parse(&bytes).map_err(Halt::failed)
     }
 }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use pipeline_core::git::Pin;
 use pipeline_core::ids::Digest;
+use pipeline_core::protocol::Assignment;
 use tokio_util::task::TaskTracker;
 
 use crate::archive::Workspace;
@@ -20,9 +21,15 @@ pub struct AttemptFiles {
 }
 
 impl AttemptFiles {
-    pub fn new(folder: AttemptFolder, pin: Option<&Pin>, copies: LocalCopies) -> Self {
-        let submodules = pin.iter().flat_map(|pin| &pin.submodules).map(|submodule| PathBuf::from(&submodule.path));
-        Self { folder, writers: TaskTracker::new(), copies, submodules: submodules.collect() }
+    pub fn new(folder: AttemptFolder, assignment: &Assignment, copies: LocalCopies) -> Self {
+        let paths_in = |pin: &Pin| Vec::from_iter(pin.submodules.iter().map(|it| PathBuf::from(&it.path)));
+        let mut submodules = assignment.pin.as_ref().map(paths_in).unwrap_or_default();
+        for (_, repository) in &assignment.repositories {
+            let top = PathBuf::from(&repository.path);
+            submodules.extend(paths_in(&repository.pin).iter().map(|path| top.join(path)));
+            submodules.push(top);
+        }
+        Self { folder, writers: TaskTracker::new(), copies, submodules }
     }
 
     pub fn workspace(&self) -> Workspace {

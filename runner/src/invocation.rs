@@ -3,15 +3,17 @@
 use std::fs;
 
 use bytesize::ByteSize;
+use pipeline_core::Variables;
+use pipeline_core::definition::container::Container;
 use pipeline_core::definition::{Action, Step};
-use pipeline_core::formats::shebang::Interpreter;
 use pipeline_core::protocol::{Assignment, step_socket};
-use pipeline_core::text::wording::listed;
+use pipeline_core::text::wording::{listed, shortened};
+use pipeline_core::variables::{Base, Expansions, Scope};
 use rustix::process::{Resource, getrlimit};
 
-use crate::containers;
 use crate::halt::Halt;
 use crate::supervisor::Invocation;
+use crate::variables;
 use crate::work_folder::AttemptFolder;
 
 /// The kernel's limit for one argument or variable.
@@ -23,34 +25,75 @@ const USUAL_STACK: u64 = 8 << 20;
 /// Left for the arguments of the commands that the step starts, which get its variables too.
 const HEADROOM: usize = 16 * 1024;
 
-pub fn of(assignment: &Assignment, folder: &AttemptFolder, position: usize, step: &Step) -> Result<Invocation, Halt> {
-    let mut variables = assignment.variables.clone();
-    variables.extend(step.env.clone());
-    variables.extend(assignment.secrets.iter().map(|(name, value)| (name.clone(), value.expose().into())));
-    if assignment.has_step_socket {
-        variables.insert(step_socket::FOLDER_VARIABLE.into(), folder.0.to_string_lossy().into());
+/// A step with all its variables filled in, apart from those that need its image.
+pub struct Prepared {
+    pub invocation: Invocation,
+    /// For a step in a container: the `expand` values, which may use the image's own variables.
+    pub expansions: Expansions,
+    pub own_container: Option<Container>,
+}
+
+/// `inherited` gives the runner's own variables, as far as steps get them.
+pub fn prepare(
+    assignment: &Assignment,
+    folder: &AttemptFolder,
+    position: usize,
+    own_outputs: &Variables,
+    inherited: Base<'_>,
+) -> Result<Prepared, Halt> {
+    let step = &assignment.steps[position];
+    let is_in_container = assignment.container.is_some() || step.options.container.is_some();
+    let seen = if is_in_container { AttemptFolder::in_container() } else { folder.clone() };
+    let mut scope = variables::of_stage(assignment, &seen, own_outputs);
+    scope.add_layer(&step.env, &step.options.expansions);
+
+    // These two are shown in logs and on pages, so they are filled in without the secrets.
+    let mut resolver = scope.resolver(&|_| None);
+    let dir = step.options.dir.as_ref().or(assignment.dir.as_ref());
+    let dir = dir.map(|dir| resolver.path(dir)).transpose().map_err(Halt::failed)?;
+    if let Some(dir) = dir.as_ref().filter(|dir| !folder.within_workspace(dir).is_dir()) {
+        return Err(Halt::failed(format!("`dir` is `{}`, and the workspace has no such folder", shortened(dir))));
     }
-    let is_in_container = assignment.container.is_some();
-    let (program, arguments) = match &step.action {
-        Action::Run(script) => match Interpreter::of(script) {
-            Some(interpreter) => {
-                let name = format!("step-{}", position + 1);
-                let written = fs::create_dir_all(folder.scripts())
-                    .and_then(|()| fs::write(folder.scripts().join(&name), format!("{}\n", script.trim_start())));
-                written.map_err(Halt::cannot("write the step's script"))?;
-                let scripts = if is_in_container { containers::inside().scripts() } else { folder.scripts() };
-                ("/bin/sh", interpreter.arguments_for_sh(scripts.join(name).to_string_lossy().into()))
-            }
-            None => ("/bin/sh", vec!["-e".into(), "-c".into(), script.clone()]),
-        },
-        Action::BuiltIn(step) => {
+    let mut own_container = step.options.container.clone();
+    if let Some(container) = &mut own_container {
+        container.image.name = resolver.image(&container.image.name).map_err(Halt::failed)?;
+    }
+
+    scope.set(variables::secrets(assignment, &seen));
+    if assignment.has_step_socket {
+        scope.set([(step_socket::FOLDER_VARIABLE.into(), folder.0.to_string_lossy().into())].into());
+    }
+    if !is_in_container && !scope.expansions.is_empty() {
+        scope = Scope { plain: scope.resolver(inherited).all().map_err(Halt::failed)?, ..Scope::default() };
+    }
+    let (program, arguments) = command(step, position, folder, &seen)?;
+    let start = dir.unwrap_or(assignment.folder.clone());
+    let invocation = Invocation { program: program.into(), arguments, variables: scope.plain, folder: start };
+    check_size(&invocation, is_in_container)?;
+    Ok(Prepared { invocation, expansions: scope.expansions, own_container })
+}
+
+/// `seen` is the attempt's folder as the step has it.
+fn command(
+    step: &Step,
+    position: usize,
+    folder: &AttemptFolder,
+    seen: &AttemptFolder,
+) -> Result<(&'static str, Vec<String>), Halt> {
+    Ok(match (&step.action, step.interpreter()) {
+        (Action::Run(script), Some(interpreter)) => {
+            let name = format!("step-{}{}", position + 1, interpreter.file_ending());
+            let written = fs::create_dir_all(folder.scripts())
+                .and_then(|()| fs::write(folder.scripts().join(&name), format!("{}\n", script.trim_start())));
+            written.map_err(Halt::cannot("write the step's script"))?;
+            ("/bin/sh", interpreter.arguments_for_sh(seen.scripts().join(name).to_string_lossy().into()))
+        }
+        (Action::Run(script), None) => ("/bin/sh", vec!["-e".into(), "-c".into(), script.clone()]),
+        (Action::BuiltIn(step), _) => {
             let step = serde_json::to_string(step).map_err(Halt::cannot("start the step"))?;
             ("/proc/self/exe", vec![step_socket::STEP_ARGUMENT.into(), step])
         }
-    };
-    let invocation = Invocation { program: program.into(), arguments, variables, folder: assignment.folder.clone() };
-    check_size(&invocation, is_in_container)?;
-    Ok(invocation)
+    })
 }
 
 /// The kernel would only say "Argument list too long".

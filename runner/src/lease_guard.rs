@@ -32,6 +32,8 @@ pub struct LeaseState {
     pub renewed: Instant,
     /// The first reason to stop.
     halt: Option<Halt>,
+    /// Not even the steps that clean up may go on.
+    is_aborted: bool,
     /// The server takes nothing more from this attempt.
     lost: bool,
 }
@@ -52,7 +54,8 @@ pub struct LeaseGuard<'a> {
 
 impl<'a> LeaseGuard<'a> {
     pub fn new(calls: &'a Calls, signals: &'a Signals, attempt: AttemptId, lease: Lease, since: Instant) -> Self {
-        let state = watch::Sender::new(LeaseState { lease, renewed: since, halt: None, lost: false });
+        let state =
+            watch::Sender::new(LeaseState { lease, renewed: since, halt: None, is_aborted: false, lost: false });
         Self { calls, attempt, signals, state }
     }
 
@@ -66,6 +69,7 @@ impl<'a> LeaseGuard<'a> {
 
     pub fn halt(&self, halt: Halt) {
         self.state.send_modify(|state| {
+            state.is_aborted |= !matches!(halt, Halt::Cancelled { .. });
             state.halt.get_or_insert(halt);
         });
     }
@@ -75,15 +79,17 @@ impl<'a> LeaseGuard<'a> {
         tokio::time::sleep(FIRST_HEARTBEAT).await;
         let mut pauses = None;
         loop {
-            let LeaseState { lease, halt, .. } = self.state();
+            let LeaseState { lease, halt, is_aborted, .. } = self.state();
             let sent = Instant::now();
-            let heartbeat = Heartbeat { urgent: pauses.is_some(), stopping: halt.is_some() };
+            let stopping = halt.is_some();
+            let heartbeat = Heartbeat { urgent: pauses.is_some(), stopping, cleaning_up: stopping && !is_aborted };
             match self.calls.heartbeat(self.attempt, &heartbeat, lease).await {
                 Ok(renewed) => {
                     pauses = None;
                     self.state.send_modify(|state| {
                         state.lease = renewed.lease;
                         state.renewed = sent;
+                        state.is_aborted |= renewed.is_forced;
                     });
                     if let Some(by) = renewed.cancelled_by {
                         self.halt(Halt::Cancelled { by });
@@ -109,9 +115,18 @@ impl<'a> LeaseGuard<'a> {
 
     /// Resolves when the attempt has been told to stop.
     pub async fn halted(&self) -> Halt {
+        self.halt_when(|_| true).await
+    }
+
+    /// The same, but not for a cancel that lets the attempt clean up.
+    pub async fn aborted(&self) -> Halt {
+        self.halt_when(|state| state.is_aborted).await
+    }
+
+    async fn halt_when(&self, holds: fn(&LeaseState) -> bool) -> Halt {
         let mut state = self.watch();
         tokio::select! {
-            Ok(told) = state.wait_for(|state| state.halt.is_some()) => told.halt.clone(),
+            Ok(told) = state.wait_for(|state| state.halt.is_some() && holds(state)) => told.halt.clone(),
             () = self.signals.abort.cancelled() => None,
         }
         .unwrap_or_else(|| Halt::Errored("the runner was stopped".into()))

@@ -24,9 +24,11 @@ mod reports;
 mod signals;
 mod spool;
 mod step_socket;
+mod steps;
 pub mod supervisor;
 pub mod transfer;
 mod trash;
+mod variables;
 mod work_folder;
 
 pub use claims::{Options, RunnerError, run};

@@ -5,7 +5,7 @@ use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, getpid, kill_process};
+use rustix::process::{Pid, Signal, getpgid, getpid, kill_process, kill_process_group};
 
 /// Every process of an attempt inherits this, so it also marks those that have lost their supervisor.
 pub const MARKING_VARIABLE: &str = pipeline_core::names::OUTPUT_VARIABLE;
@@ -53,6 +53,16 @@ fn signal_all(processes: &[Pid], signals: &[Signal]) -> usize {
 /// Returns how many there were.
 pub fn signal_descendants(signals: &[Signal]) -> usize {
     signal_all(&with_descendants(vec![getpid()])[1..], signals)
+}
+
+/// Signals a step's process group, and the descendants of its own process that have left the group.
+pub fn signal_step(leader: Pid, is_leader_alive: bool, signals: &[Signal]) {
+    let mut others = if is_leader_alive { with_descendants(vec![leader]) } else { Vec::new() };
+    others.retain(|&process| getpgid(Some(process)) != Ok(leader));
+    for &signal in signals {
+        let _ = kill_process_group(leader, signal);
+    }
+    signal_all(&others, signals);
 }
 
 /// Kills what attempts under `folder` have left running with no supervisor to end it, and returns

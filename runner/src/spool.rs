@@ -50,6 +50,7 @@ pub struct Spool {
     /// Why nothing more can be written. Half a record may lie past `size`, and is never shipped.
     broken: Option<Halt>,
     is_cut: bool,
+    fails_at_limit: bool,
     progress: watch::Sender<Progress>,
 }
 
@@ -71,6 +72,7 @@ impl Spool {
             limit,
             broken: None,
             is_cut: false,
+            fails_at_limit: true,
             progress,
         };
         Ok((spool, Shipper { file: File::open(path)?, progress: watched }))
@@ -93,7 +95,15 @@ impl Spool {
             self.is_cut = true;
             self.note("The log is cut here: it has reached its limit")?;
         }
+        if !self.fails_at_limit {
+            return Ok(());
+        }
         Err(Halt::failed(format!("the log passed the limit of {} (limits.log_size)", bytesize::ByteSize(self.limit))))
+    }
+
+    /// For an attempt that has failed already, so that a full log does not stop the steps that clean up.
+    pub fn stop_failing_at_limit(&mut self) {
+        self.fails_at_limit = false;
     }
 
     pub fn step(&mut self, title: &str) -> Result<(), Halt> {

@@ -28,6 +28,11 @@ pub struct WorkFolder {
 pub struct AttemptFolder(pub PathBuf);
 
 impl AttemptFolder {
+    /// The folder as a container has it. It is the same on every runner, so any cache fits.
+    pub(crate) fn in_container() -> Self {
+        Self("/mnt/pipeline".into())
+    }
+
     pub fn workspace(&self) -> PathBuf {
         self.0.join("workspace")
     }
@@ -49,9 +54,14 @@ impl AttemptFolder {
         self.0.join("pipe")
     }
 
-    /// For the scripts that have a `#!` line.
+    /// For the scripts that are not for `sh -e`.
     pub fn scripts(&self) -> PathBuf {
         self.0.join("scripts")
+    }
+
+    /// For the secrets that steps get as files. It lies among the scripts, which containers have too.
+    pub fn secret_files(&self) -> PathBuf {
+        self.scripts().join("secrets")
     }
 
     /// For one git pack at a time, on its way in.

@@ -1,10 +1,10 @@
-//! The arguments of `admin`.
+//! The arguments of `admin` and `retention`.
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use clap::Subcommand;
+use clap::{Args, Subcommand};
 
 use super::{Format, Installation};
 
@@ -75,4 +75,27 @@ pub enum Admin {
         #[command(flatten)]
         format: Format,
     },
+}
+
+#[derive(Args)]
+pub struct Retention {
+    /// The pipeline
+    pub name: String,
+    /// Runs that ended longer ago expire, such as 90d or 6months
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    pub age: Option<Duration>,
+    /// The pipeline keeps its latest N runs
+    #[arg(long, value_name = "N")]
+    pub count: Option<u32>,
+    /// The oldest runs expire until the pipeline's logs and artifacts fit, such as 20GiB
+    #[arg(long, value_name = "SIZE")]
+    pub size: Option<ByteSize>,
+    /// Set no limit but the server's limit on size
+    #[arg(long, conflicts_with_all = ["age", "count", "size"])]
+    pub forever: bool,
+    /// Follow the server's policy again
+    #[arg(long, conflicts_with_all = ["age", "count", "size", "forever"])]
+    pub reset: bool,
+    #[command(flatten)]
+    pub format: Format,
 }

@@ -16,6 +16,9 @@ pub enum Artifact {
         run: RunName,
         /// The artifact's name
         artifact: String,
+        /// What this attempt saved, such as one that failed
+        #[arg(long, value_name = "N")]
+        attempt: Option<u32>,
         #[command(flatten)]
         format: Format,
     },
@@ -29,6 +32,9 @@ pub enum Artifact {
         /// Where to unpack it; files keep the paths that they were saved from
         #[arg(long, value_name = "DIR")]
         out: PathBuf,
+        /// What this attempt saved, such as one that failed
+        #[arg(long, value_name = "N")]
+        attempt: Option<u32>,
         #[command(flatten)]
         format: Format,
     },

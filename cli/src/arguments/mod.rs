@@ -23,13 +23,13 @@ use pipeline_core::ids::RunName;
 use pipeline_core::language::DEFAULT_FILE;
 
 pub use self::access::{Grant, Login, Scope, Secret, Token, User};
-pub use self::admin::Admin;
+pub use self::admin::{Admin, Retention};
 pub use self::artifacts::Artifact;
 pub use self::breaks::{Break, Notify, Report, Tests};
 pub use self::config::{Config, SettingsPlace};
 pub use self::db::{Database, Db, MigrationTarget};
 pub use self::environments::{Decision, Env, EnvRules, Rollback};
-pub use self::language::{Graph, Notation, Vendor};
+pub use self::language::{Graph, Notation, Simulation, Vendor};
 pub use self::overview::{Radiator, RunnerAction, Share};
 pub use self::processes::{Installation, Runner, Server};
 pub use self::runs::{Add, Logs, Run, RunOptions, Trigger};
@@ -120,6 +120,19 @@ pub enum Command {
         #[arg(long)]
         wait: bool,
     },
+    /// Start a manual stage of a run
+    Start {
+        /// The run, such as shop/42
+        #[arg(value_name = "NAME/N")]
+        run: RunName,
+        /// The stage
+        stage: String,
+        /// Show progress until the run ends, and exit with 1 unless it passes
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Show or set how long a pipeline's logs and artifacts are kept
+    Retention(Retention),
     /// Keep a run's logs and artifacts, whatever retention says
     Pin {
         /// The run, such as shop/42

@@ -17,7 +17,7 @@ pub struct RunOptions {
     /// Run only this stage and what it needs
     #[arg(long, value_name = "STAGE")]
     pub to: Option<String>,
-    /// Run also the stages that could be reused
+    /// Run also the stages that could be reused, or that `paths` would skip
     #[arg(long)]
     pub no_reuse: bool,
     /// Show the stages' logs as they are written
@@ -41,6 +41,8 @@ pub struct Run {
     /// Run this stage although it needs an approval; may be repeated
     #[arg(long, value_name = "STAGE")]
     pub approve: Vec<String>,
+    #[command(flatten)]
+    pub simulation: super::Simulation,
     #[command(flatten)]
     pub choices: RunOptions,
 }

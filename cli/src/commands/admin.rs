@@ -3,14 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
-use pipeline_core::api::{Prune, Pruned};
+use pipeline_core::api::{PipelineRetention, Prune, Pruned, pipeline_path};
 use pipeline_core::retention::{Age, Policy};
 use pipeline_core::text::wording::counted;
 use pipeline_server::admin::{self, Checked};
 
 use super::processes::settings;
 use super::status::show;
-use crate::arguments::{Admin, Format, Installation};
+use crate::arguments::{Admin, Format, Installation, Retention};
 use crate::client::Client;
 use crate::failure::{Failure, NOT_PASSED, Result};
 
@@ -35,6 +35,24 @@ pub async fn run(command: Admin) -> Result {
         }
         Admin::Transfer { data, database, blobs, format } => transfer(&data, &database, &blobs, format).await,
     }
+}
+
+/// The limits that are given replace the pipeline's whole policy.
+pub async fn retention(Retention { name, age, count, size, forever, reset, format }: Retention) -> Result {
+    let client = Client::from_environment()?;
+    let path = format!("{}/retention", pipeline_path(&name));
+    let policy = Policy { age: age.map(Age), count, size };
+    let answer: PipelineRetention = if reset {
+        client.delete(&path).await?
+    } else if forever || !policy.is_none() {
+        client.put(&path, &policy).await?
+    } else {
+        client.get(&path).await?
+    };
+    show(answer, format, |PipelineRetention { retention, is_own }| {
+        let whose = if is_own { "its own" } else { "the server's" };
+        say!("The logs and artifacts of {name} are kept {retention}, by {whose} policy.");
+    })
 }
 
 fn amount(checked: &Checked) -> String {
@@ -98,8 +116,12 @@ fn say_pruned(pruned: &Pruned, is_dry_run: bool, is_by_settings: bool) {
     let runs = counted(pruned.expired, "run");
     let verb = if is_dry_run { "would expire" } else { "expired" };
     say!("{runs} {verb}, with {}; {} stay.", ByteSize(pruned.freed_bytes), ByteSize(pruned.kept_bytes));
+    if pruned.expired_artifacts > 0 {
+        say!("{} past `keep` {verb} too.", counted(pruned.expired_artifacts, "artifact"));
+    }
     if is_by_settings {
         say!("Logs and artifacts are kept {}.", pruned.retention);
+        pruned.pipelines.iter().for_each(|(name, policy)| say!("Those of {name} are kept {policy}."));
     }
 }
 

@@ -11,15 +11,15 @@ use serde_json::Value;
 use super::pipelines::PipelineFile;
 use super::status::show;
 use crate::arguments::{Artifact, Format};
-use crate::client::Client;
+use crate::client::{Client, attempt_query};
 use crate::failure::{Failure, NOT_PASSED, Result};
 use crate::saved_login::SavedLogin;
 use crate::terminal::{self, say_json, say_table};
 
 pub async fn run(command: Artifact) -> Result {
     match command {
-        Artifact::Get { run, artifact, out, format } => get(&run, &artifact, &out, format).await,
-        Artifact::List { run, artifact, format } => list(&run, &artifact, format).await,
+        Artifact::Get { run, artifact, out, attempt, format } => get(&run, &artifact, attempt, &out, format).await,
+        Artifact::List { run, artifact, attempt, format } => list(&run, &artifact, attempt, format).await,
         Artifact::Trace { run, artifact, export, format } => {
             let client = Client::from_environment()?;
             let path = api::artifact_path(&run, &artifact);
@@ -37,8 +37,8 @@ pub async fn run(command: Artifact) -> Result {
     }
 }
 
-async fn get(name: &RunName, wanted: &str, out: &Path, format: Format) -> Result {
-    let artifact = &Client::from_environment()?.fetch_artifact(name, wanted, out).await?;
+async fn get(name: &RunName, wanted: &str, attempt: Option<u32>, out: &Path, format: Format) -> Result {
+    let artifact = &Client::from_environment()?.fetch_artifact(name, wanted, attempt, out).await?;
     if format.json {
         return say_json(artifact);
     }
@@ -46,8 +46,9 @@ async fn get(name: &RunName, wanted: &str, out: &Path, format: Format) -> Result
     Ok(())
 }
 
-async fn list(name: &RunName, wanted: &str, format: Format) -> Result {
-    let listing = Client::from_environment()?.get(&format!("{}/files", api::artifact_path(name, wanted))).await?;
+async fn list(name: &RunName, wanted: &str, attempt: Option<u32>, format: Format) -> Result {
+    let path = format!("{}/files{}", api::artifact_path(name, wanted), attempt_query(attempt));
+    let listing = Client::from_environment()?.get(&path).await?;
     show(listing, format, |api::ArtifactFiles { files, is_cut }| {
         let path = |file: &api::ArtifactFile| {
             format!("{}{}", file.path, file.link.as_ref().map(|it| format!(" -> {it}")).unwrap_or_default())
@@ -77,12 +78,16 @@ fn in_words(it: Trace) {
         let at = it.git_ref.map(|name| format!(" ({name})")).unwrap_or_default();
         say!("Commit {commit}{at} of {source}{}", if it.untrusted { ", from a fork" } else { "" });
     }
+    it.repositories
+        .iter()
+        .for_each(|further| say!("Commit {} of {}, in {}", further.commit, further.source, further.path));
     say!("Definition {}", it.definition);
     it.params.iter().for_each(|(name, value)| say!("Parameter {name}={value}"));
     it.inputs.iter().for_each(|input| say!("Input {} {}", input.name, input.digest));
     let row = |it: StageUse| {
+        let status = terminal::status(it.appearance());
         let place = it.environment.map(|name| if it.deployed { format!("{name}, in place") } else { name });
-        [it.run.to_string(), it.stage, terminal::status(it.status), place.unwrap_or_default()]
+        [it.run.to_string(), it.stage, status, place.unwrap_or_default()]
     };
     if !it.stages.is_empty() {
         say!("");

@@ -84,8 +84,7 @@ fn one(it: Break) {
             say!("\n{}\n  {}", console::style(title).bold(), lines.join("\n  "));
         }
     };
-    let commit =
-        |it: &pipeline_core::people::Commit| format!("{} {} ({})", it.commit.short(), it.subject, it.author.name);
+    let commit = pipeline_core::people::Commit::in_one_line;
     section("Culprit", it.culprit_commit().map(commit).into_iter().chain(it.revert.clone()).collect());
     section("Suspects", it.suspects.iter().filter(|_| it.culprit.is_none()).map(commit).collect());
     section("Bisect", it.bisect.summary().into_iter().collect());

@@ -76,7 +76,7 @@ pub async fn run(Doctor { file, format }: Doctor) -> Result {
     let mut tree = PathBuf::new();
     if let Some(file) = file.as_deref().map(PipelineFile::read).transpose()? {
         match file.check()? {
-            Ok(parsed) => {
+            Ok((parsed, _)) => {
                 checks.push(Check::passed("pipeline", format!("{} is valid", file.shown)));
                 definition = parsed;
             }
@@ -187,8 +187,10 @@ async fn tools(definition: &Definition, tree: &Path) -> Vec<Check> {
             .flat_map(|stage| stage.steps.iter().filter_map(move |step| Some((stage, step.built_in()?))))
     };
     let needed: Vec<Tool> = steps().flat_map(|(stage, step)| needed_by(stage, step, tree)).chain([tool::GIT]).collect();
-    let needs_engine = definition.stages.iter().any(|stage| stage.container.is_some())
-        || steps().any(|(_, step)| step.text("provider").and_then(ProviderKind::named) == Some(ProviderKind::Docker));
+    let needs_engine =
+        definition.stages.iter().any(|stage| stage.container.is_some() || stage.step_images().next().is_some())
+            || steps()
+                .any(|(_, step)| step.text("provider").and_then(ProviderKind::named) == Some(ProviderKind::Docker));
     let all = [tool::GIT, tool::SSH, tool::PUPPET, tool::PUPPET_LINT, tool::R10K, tool::CUCUMBER, tool::BEHAVE];
     let checks = join_all(all.map(|tool| check_tool(tool, needed.contains(&tool))));
     let (checks, engine) = tokio::join!(checks, in_time(engine_version()));

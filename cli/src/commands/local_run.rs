@@ -5,12 +5,14 @@ use std::path::Path;
 
 use pipeline_core::Variables;
 use pipeline_core::api::{self, EnvironmentState, Run, SecretInfo, SetEnvironment, SetSecret};
-use pipeline_core::dag::Dag;
+use pipeline_core::dag::Plan;
 use pipeline_core::definition::built_in::Kind;
 use pipeline_core::definition::matrix::group_of;
-use pipeline_core::definition::{Definition, Preset, Source, Step, When};
+use pipeline_core::definition::{Definition, Preset, Source, Step, TriggerEvent, When};
 use pipeline_core::git::GitUrl;
+use pipeline_core::run::{RunFacts, RunState, Status};
 use pipeline_core::secret::Secret;
+use pipeline_core::variables::Scope;
 use pipeline_runner::Signals;
 use pipeline_runner::http::Connection;
 use pipeline_server::Server;
@@ -22,13 +24,14 @@ use super::{processes, runs, steps};
 use crate::client::Client;
 use crate::failure::{Failure, NOT_PASSED, Result};
 use crate::signals::Interrupts;
+use crate::simulation::{self, Simulated};
 use crate::{arguments, local_data, local_settings, logging, progress, snapshot};
 
 pub async fn run(arguments: arguments::Run) -> Result {
     // The server's background work is about breaks of earlier local runs, whose commits are gone.
     logging::start_as_variables_say("error,pipeline=warn,pipeline_server::services::keyed_tasks=error")?;
     let file = PipelineFile::read(&arguments.file)?;
-    let definition = file.parse()?;
+    let definition = file.parse_and_warn()?;
     let interrupts = Interrupts::listen()?;
     let scratch =
         tempfile::Builder::new().prefix("pipeline-run-").tempdir().map_err(Failure::cannot("make a scratch folder"))?;
@@ -49,14 +52,19 @@ async fn destroy_fleets(definition: &Definition, params: Variables) -> Result {
         let makes_it = |step: &&Step| {
             step.built_in().is_some_and(|it| it.kind == Kind::Provision && it.fleet() == Some(&local.access.fleet.name))
         };
-        let maker =
-            definition.stages.iter().find_map(|stage| Some([&stage.env, &stage.steps.iter().find(makes_it)?.env]));
+        let mut scope = Scope::default();
+        scope.add_layer(&definition.env, &definition.expansions);
+        scope.set(params.clone());
+        if let Some((stage, step)) = definition.stages.iter().find_map(|it| Some((it, it.steps.iter().find(makes_it)?)))
+        {
+            scope.add_layer(&stage.env, &stage.expansions);
+            scope.add_layer(&step.env, &step.options.expansions);
+            let renamed = stage.secret_variables.iter().filter(|(_, variable)| !variable.is_file);
+            scope.set(renamed.filter_map(|(name, it)| Some((name.clone(), std::env::var(&it.from).ok()?))).collect());
+        }
+        let variables = scope.resolver(&|name| std::env::var(name).ok()).all().unwrap_or_else(|_| scope.known_values());
         let mut destroy = tokio::process::Command::new("/proc/self/exe");
-        destroy
-            .args(["hosts", "destroy", &local.label])
-            .envs(&definition.env)
-            .envs(&params)
-            .envs(maker.into_iter().flatten().flatten());
+        destroy.args(["hosts", "destroy", &local.label]).envs(variables);
         if !destroy.status().await?.success() {
             ended = Err(Failure::Say(
                 NOT_PASSED,
@@ -84,11 +92,19 @@ async fn run_in(
         }
         None => {}
     }
-    let secrets = secrets(&definition, &tree, &arguments.choices)?;
+    let simulated = simulation::of(&arguments.simulation, &definition, &tree)?;
+    let secrets = secrets(&definition, &tree, &arguments.choices, &simulated)?;
     // The scratch folder may lie inside the tree that is about to be copied.
     std::fs::write(scratch.join(".gitignore"), "*\n")?;
     let copy = scratch.join("source.git");
     snapshot::take(&tree, &copy)?;
+    let is_given = arguments.simulation.git_ref.is_some() || simulated.cause.event == TriggerEvent::PullRequest;
+    let git_ref = simulated.git_ref.filter(|_| is_given);
+    git_ref.iter().try_for_each(|name| snapshot::name_commit(&copy, name))?;
+    definition.simulated_cause = Some(simulated.cause);
+    for repository in &mut definition.repositories {
+        repository.git = repository.git.starting_from(file.path.parent().unwrap_or(&tree));
+    }
     let kept = local_data::open(&tree, &definition);
     let local_run = LocalRun { pipeline: definition.name.clone(), process: std::process::id(), tree };
     definition.env.insert(LocalRun::VARIABLE.into(), serde_json::to_string(&local_run)?);
@@ -125,7 +141,7 @@ async fn run_in(
     let runner =
         processes::built_in_runner(&server, labels, processes::default_local_slots(), withheld, signals.clone());
     let follow = async {
-        let ended = follow(&client, &definition.name, arguments, interrupts).await;
+        let ended = follow(&client, &definition.name, git_ref, arguments, interrupts).await;
         signals.drain.cancel();
         signals.abort.cancel();
         Ok(ended)
@@ -150,28 +166,41 @@ fn pass_gates(definition: &mut Definition, approved: &[String]) -> Result {
 }
 
 /// With no server to hold them, secrets come from variables of the same names.
-fn secrets(definition: &Definition, tree: &Path, choices: &arguments::RunOptions) -> Result<BTreeMap<String, Secret>> {
-    let dag = Dag::new(&definition.stages);
-    let mut wanted: Vec<usize> = match &choices.to {
-        Some(target) => {
-            let is_meant = |at: &usize| {
-                [definition.stages[*at].name.as_str(), group_of(&definition.stages[*at].name)]
-                    .contains(&target.as_str())
-            };
-            (0..definition.stages.len())
-                .filter(is_meant)
-                .flat_map(|stage| dag.ancestors(stage).chain([stage]))
-                .collect()
-        }
-        None => (0..definition.stages.len()).collect(),
-    };
-    let is_skipped = |stage: usize| definition.stages[stage].preset.is_some();
-    wanted.retain(|&it| {
-        !is_skipped(it) && (definition.stages[it].when != When::Passed || !dag.ancestors(it).any(is_skipped))
-    });
+fn secrets(
+    definition: &Definition,
+    tree: &Path,
+    choices: &arguments::RunOptions,
+    simulated: &Simulated,
+) -> Result<BTreeMap<String, Secret>> {
+    let mut settled = definition.clone();
+    let mut params = definition.params.clone();
+    params.extend(choices.params.iter().cloned());
+    let facts =
+        RunFacts { cause: &simulated.cause, git_ref: simulated.git_ref.as_deref(), commit: None, params: &params };
+    settled.apply_conditions(facts, &Default::default());
+    let target = choices.to.as_ref().map(|name| settled.aim_at(name)).transpose().map_err(Failure::new)?;
+    let plan = Plan::new(settled).map_err(Failure::new)?;
+    let forecast = RunState::forecast(&plan, target);
+    let wanted = target.map(|target| pipeline_core::run::wanted(&plan, target));
+
+    let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.trim().is_empty()).map(Secret::from);
     let mut secrets = BTreeMap::new();
-    for stage in wanted.into_iter().map(|stage| &definition.stages[stage]) {
+    for (repository, name) in definition.repositories.iter().filter_map(|it| Some((&it.name, it.token.as_ref()?))) {
+        let missing = || {
+            Failure::new(format!("repository `{repository}` needs the secret `{name}`; set a variable of that name"))
+        };
+        secrets.insert(name.clone(), variable(name).ok_or_else(missing)?);
+    }
+    for (position, stage) in plan.definition.stages.iter().enumerate() {
+        if stage.preset.is_some() || wanted.as_ref().is_some_and(|wanted| !wanted.contains(&position)) {
+            continue;
+        }
         let mut names = stage.secrets.clone();
+        if forecast.stages[position].status != Status::Passed && stage.when != When::Failed {
+            // An output may still let it run.
+            secrets.extend(names.into_iter().filter_map(|name| variable(&name).map(|value| (name, value))));
+            continue;
+        }
         if let (Some(declared), Some(_)) = (&definition.settings, &stage.environment) {
             let settings = local_settings::settings(tree, declared, definition.subject(stage))?;
             names.extend(settings.with_params(&choices.params.iter().cloned().collect()).secrets());
@@ -183,10 +212,7 @@ fn secrets(definition: &Definition, tree: &Path, choices: &arguments::RunOptions
                     stage.name
                 ))
             };
-            secrets.insert(
-                name.clone(),
-                std::env::var(name).ok().filter(|value| !value.trim().is_empty()).ok_or_else(missing)?.into(),
-            );
+            secrets.insert(name.clone(), variable(name).ok_or_else(missing)?);
         }
     }
     Ok(secrets)
@@ -195,10 +221,11 @@ fn secrets(definition: &Definition, tree: &Path, choices: &arguments::RunOptions
 async fn follow(
     client: &Client,
     pipeline: &str,
+    git_ref: Option<String>,
     arguments: &arguments::Run,
     mut interrupts: Interrupts,
 ) -> Result<Run> {
-    let run = runs::start(client, pipeline, None, None, &arguments.choices).await?;
+    let run = runs::start(client, pipeline, git_ref, None, &arguments.choices).await?;
     let name = run.name();
     // The first Ctrl-C lets `when: always` stages clean up. The second does not.
     let cancel = async {
@@ -212,8 +239,11 @@ async fn follow(
         ended = progress::follow(client, run, arguments.choices.verbose) => ended?,
         never = cancel => never,
     };
-    for (out, artifact) in arguments.out.iter().flat_map(|out| run.artifacts().map(move |artifact| (out, artifact))) {
-        client.fetch_artifact(&name, &artifact.name, &out.join(&artifact.name)).await?;
+    if let Some(out) = &arguments.out {
+        let after_failures = run.stages.iter().filter_map(|stage| stage.attempts.last()).flat_map(|it| &it.artifacts);
+        for artifact in run.artifacts().chain(after_failures) {
+            client.fetch_artifact(&name, &artifact.name, None, &out.join(&artifact.name)).await?;
+        }
     }
     Ok(run)
 }

@@ -52,6 +52,8 @@ pub async fn run(command: Command) -> Result {
         Command::Vendor(arguments) => vendor::run(arguments).await,
         Command::Cancel { run, force, wait } => runs::cancel(&run, force, wait).await,
         Command::Retry { run, stage, wait } => runs::retry(&run, &stage, wait).await,
+        Command::Start { run, stage, wait } => runs::start_stage(&run, &stage, wait).await,
+        Command::Retention(arguments) => admin::retention(arguments).await,
         Command::Pin { run } => runs::pin(&run, "pin").await,
         Command::Unpin { run } => runs::pin(&run, "unpin").await,
         Command::Review { run, stage, wait, format } => gates::review(&run, stage, wait, format).await,

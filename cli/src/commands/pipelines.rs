@@ -52,12 +52,20 @@ impl PipelineFile {
             .map_err(Failure::cannot(format!("read what {} includes", self.shown)))
     }
 
-    pub fn check(&self) -> Result<Result<Definition, Diagnostics>> {
-        Ok(language::parse_with(&self.shown, &language::default_name(&self.path), &self.bytes, &self.fragments()?))
+    /// With the definition come its warnings.
+    pub fn check(&self) -> Result<Result<(Definition, Diagnostics), Diagnostics>> {
+        Ok(language::check(&self.shown, &language::default_name(&self.path), &self.bytes, &self.fragments()?))
     }
 
     pub fn parse(&self) -> Result<Definition> {
-        Ok(self.check()??)
+        Ok(self.check()??.0)
+    }
+
+    /// Also tells of each warning, in one line.
+    pub fn parse_and_warn(&self) -> Result<Definition> {
+        let (definition, Diagnostics(warnings)) = self.check()??;
+        warnings.iter().for_each(|it| tell!("warning: {}:{}: {}; {}", it.file, it.line, it.message, it.help));
+        Ok(definition)
     }
 }
 
@@ -73,11 +81,11 @@ pub fn validate(files: &[PathBuf], format: Format) -> Result {
         let file = path.display().to_string();
         let parsed = PipelineFile::read(path).and_then(|read| read.check());
         reports.push(match &parsed {
-            Ok(Ok(definition)) => {
+            Ok(Ok((definition, Diagnostics(warnings)))) => {
                 let stages: Vec<&str> = definition.stages.iter().map(|stage| stage.name.as_str()).collect();
                 let upcoming = |it: &Scheduled| json!({ "cron": it.cron, "timezone": it.timezone, "next": next_times(it).0 });
                 let schedules: Vec<_> = definition.schedules.iter().map(upcoming).collect();
-                json!({ "file": file, "valid": true, "name": definition.name, "stages": stages, "schedules": schedules, "diagnostics": [] })
+                json!({ "file": file, "valid": true, "name": definition.name, "stages": stages, "schedules": schedules, "diagnostics": [], "warnings": warnings })
             }
             Ok(Err(Diagnostics(diagnostics))) => json!({ "file": file, "valid": false, "diagnostics": diagnostics }),
             Err(_) => json!({ "file": file, "valid": false, "diagnostics": [] }),
@@ -85,8 +93,15 @@ pub fn validate(files: &[PathBuf], format: Format) -> Result {
         match parsed {
             Err(unreadable) => drop(unreadable.report()),
             Ok(_) if format.json => {}
-            Ok(Ok(definition)) => {
-                say!("{file}: `{}` is valid, with {}", definition.name, counted(definition.stages.len(), "stage"));
+            Ok(Ok((definition, Diagnostics(warnings)))) => {
+                warnings.iter().for_each(|warning| tell!("{}\n", warning.rendered));
+                let stages = counted(definition.stages.len(), "stage");
+                let more = if warnings.is_empty() {
+                    String::new()
+                } else {
+                    format!(" and {}", counted(warnings.len(), "warning"))
+                };
+                say!("{file}: `{}` is valid, with {stages}{more}", definition.name);
                 definition
                     .schedules
                     .iter()
@@ -113,7 +128,7 @@ pub async fn add(arguments: Add) -> Result {
     let request = match (arguments.file, arguments.repo) {
         (Some(path), _) => {
             let file = PipelineFile::read(&path)?;
-            file.parse()?;
+            file.parse_and_warn()?;
             let text = language::decode(&file.shown, &file.bytes)?;
             let decoded = |(path, bytes): (String, Vec<u8>)| language::decode(&path, &bytes).map(|text| (path, text));
             let files = file.fragments()?.into_iter().map(decoded).collect::<Result<_, _>>()?;

@@ -72,6 +72,13 @@ pub async fn retry(name: &RunName, stage: &str, wait: bool) -> Result {
     if wait { progress::conclude(&progress::follow(&client, run, false).await?, false) } else { Ok(()) }
 }
 
+pub async fn start_stage(name: &RunName, stage: &str, wait: bool) -> Result {
+    let client = Client::from_environment()?;
+    let run: Run = client.post(&format!("{}/start", api::stage_path(name, stage)), &serde_json::json!({})).await?;
+    say!("{name} starts {stage}");
+    if wait { progress::conclude(&progress::follow(&client, run, false).await?, false) } else { Ok(()) }
+}
+
 /// `action` is `pin` or `unpin`.
 pub async fn pin(run: &RunName, action: &str) -> Result {
     let run: Run = Client::from_environment()?.post(&format!("{}/{action}", api::run_path(run)), &()).await?;

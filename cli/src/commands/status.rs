@@ -60,7 +60,7 @@ fn run_row(run: Run) -> [String; 5] {
     let kept = run.pinned_by.as_ref().map(|_| ", pinned").or(run.expired_at.map(|_| ", expired")).unwrap_or_default();
     [
         run.name().to_string(),
-        terminal::status(run.status) + kept,
+        terminal::status(run.appearance()) + kept,
         run.created_at.to_the_minute(),
         rounded(run.duration(now())),
         commit(&run),
@@ -90,7 +90,7 @@ fn runs(Runs { runs, .. }: Runs) {
 }
 
 fn run(run: Run) {
-    say!("{}  {}  {}", run.name(), terminal::status(run.status), rounded(run.duration(now())));
+    say!("{}  {}  {}", run.name(), terminal::status(run.appearance()), rounded(run.duration(now())));
     say!("Triggered {} by {}", run.created_at.to_the_minute(), run.triggered_by);
     if let Some(author) = &run.author {
         say!("Commit {} ({author})", commit(&run));
@@ -100,6 +100,7 @@ fn run(run: Run) {
         .iter()
         .skip(1)
         .for_each(|change| say!("  and {} {} ({})", change.commit.short(), change.subject, change.author));
+    run.repositories.iter().for_each(|it| say!("Repository {} at {} {}", it.name, it.commit.short(), it.subject));
     run.pinned_by.iter().for_each(|by| say!("Pinned by {by}"));
     run.expired_at.iter().for_each(|at| say!("Expired {}: its logs and artifacts are gone", at.to_the_minute()));
     run.rollback.iter().for_each(|it| say!("Rolls {} back to {}/{}", it.environment, run.pipeline, it.to));
@@ -112,11 +113,16 @@ fn run(run: Run) {
     let row = |stage: &api::Stage| {
         let attempt = (stage.attempt > 1).then(|| format!("attempt {}", stage.attempt));
         let approval = stage.approval.as_ref().filter(|approval| approval.is_given).map(ToString::to_string);
-        let built =
-            stage.artifacts.iter().map(|artifact| format!("built {} {}", artifact.name, artifact.digest.short()));
+        let built = stage.artifacts.iter().map(|artifact| match stage.expired_artifacts.contains(&artifact.name) {
+            true => format!("built {}, which has expired", artifact.name),
+            false => format!("built {} {}", artifact.name, artifact.digest.short()),
+        });
+        let saved = stage.attempts.iter().flat_map(|attempt| {
+            attempt.artifacts.iter().map(|artifact| format!("attempt {} saved {}", attempt.number, artifact.name))
+        });
         [
             stage.name.clone(),
-            terminal::status(stage.status),
+            terminal::status(stage.appearance()),
             stage.duration(now()).map(rounded).unwrap_or_default(),
             stage.runner.clone().unwrap_or_default(),
             attempt
@@ -125,6 +131,7 @@ fn run(run: Run) {
                 .chain(stage.reason.clone())
                 .chain(stage.not_reused().map(String::from))
                 .chain(built)
+                .chain(saved)
                 .collect::<Vec<_>>()
                 .join("; "),
         ]

@@ -34,7 +34,7 @@ impl Board {
             line(
                 &stage.name,
                 width,
-                stage.status,
+                stage.appearance(),
                 &details(stage.duration(now), stage.runner.as_deref(), stage.reason.as_deref()),
             )
         };

@@ -54,30 +54,34 @@ fn happenings(run: &Run, with_queued: bool) -> Vec<(Option<Timestamp>, String)> 
             if attempt.reused_from.is_some() {
                 add(
                     attempt.finished_at,
-                    attempt.status,
+                    attempt.status.into(),
                     details(None, None, stage.reason.as_deref().filter(|_| stage.attempt == 1)),
                 );
                 continue;
             }
             let again =
                 (attempt.number > 1).then(|| format!("attempt {}", attempt.number)).or(attempt.not_reused.clone());
-            add(Some(attempt.started_at), Status::Running, details(None, Some(&attempt.runner), again.as_deref()));
+            add(
+                Some(attempt.started_at),
+                Status::Running.into(),
+                details(None, Some(&attempt.runner), again.as_deref()),
+            );
             if let Some(end) = attempt.finished_at {
                 // The stage's own reason says more, such as who cancelled it.
                 let (status, reason) = if stage.finished_at == Some(end) {
-                    (stage.status, &stage.reason)
+                    (stage.appearance(), &stage.reason)
                 } else {
-                    (attempt.status, &attempt.reason)
+                    (attempt.status.into(), &attempt.reason)
                 };
                 add(Some(end), status, details(Some(end.since(attempt.started_at)), None, reason.as_deref()));
             }
         }
         if stage.status.is_finished() && stage.started_at.is_none() {
-            add(stage.finished_at, stage.status, details(None, None, stage.reason.as_deref()));
+            add(stage.finished_at, stage.appearance(), details(None, None, stage.reason.as_deref()));
         } else if with_queued
             && (matches!(stage.status, Status::Queued | Status::Blocked) || awaits_admission(run, stage))
         {
-            add(stage.queued_at, stage.status, details(None, None, stage.reason.as_deref()));
+            add(stage.queued_at, stage.appearance(), details(None, None, stage.reason.as_deref()));
         }
     }
     all.sort_by_key(|(at, _)| *at);

@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use console::{Term, style};
-use pipeline_core::api::{Run, Stage};
+use pipeline_core::api::{Appearance, Run, Stage};
 use pipeline_core::formats::log::Printer;
 use pipeline_core::ids::RunName;
 use pipeline_core::run::Status;
@@ -100,7 +100,7 @@ pub fn conclude(run: &Run, json: bool) -> Result {
         say!(
             "{} {} in {}",
             run.name(),
-            terminal::colour(run.status).apply_to(run.status),
+            terminal::colour(run.appearance()).apply_to(run.appearance()),
             rounded(run.duration(terminal::now()))
         );
     }
@@ -147,7 +147,7 @@ async fn show_tail(client: &Client, run: &Run, stage: &Stage) {
 }
 
 /// `✓ build  passed  1.2s on runner-1`
-fn line(name: &str, width: usize, status: Status, details: &str) -> String {
+fn line(name: &str, width: usize, status: Appearance, details: &str) -> String {
     let colour = terminal::colour(status).for_stderr();
     let text = format!(
         "{} {}  {} {details}",

@@ -111,6 +111,11 @@ pub fn take(tree: &Path, to: &Path) -> Result {
     Ok(())
 }
 
+/// Puts a ref at the snapshot's own commit.
+pub fn name_commit(snapshot: &Path, git_ref: &str) -> Result {
+    output(git(snapshot).env("GIT_DIR", ".").args(["update-ref", git_ref, "HEAD"])).map(drop)
+}
+
 /// Submodules are taken as plain folders, so that their uncommitted changes count too.
 fn files(folder: &Path, mut lister: Command) -> Result<Vec<PathBuf>> {
     let listing = output(lister.args(["ls-files", "--cached", "--others", "--exclude-standard", "-z"]))?;

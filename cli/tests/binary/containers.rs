@@ -182,3 +182,41 @@ stages:
     assert_has(&server.log("shop/1", "own"), " in /mnt/pipeline/workspace\n");
     assert_has(&server.log("shop/1", "root"), "\nis root in /mnt/pipeline/workspace\n");
 }
+
+#[test]
+fn a_step_has_an_image_of_its_own_on_the_same_workspace() {
+    let server = Server::start();
+    let [first, second] = [(); 2].map(|()| Image::new(&server, ""));
+    let (_runner, _) = server.ordinary_runner(&[]);
+    let file = r#"
+params: { SECOND: TWO }
+stages:
+  mixed:
+    secrets: { KEY_FILE: { from: KEY, file: true } }
+    steps:
+      - echo host > trail; echo "FIRST=ONE" >> $PIPELINE_OUTPUT
+      - { image: { name: "${FIRST}", root: true }, run: 'cat /name $KEY_FILE >> trail; mkdir of-root' }
+      - { image: "${SECOND}", env: { PATH: { expand: "${PATH}:/more" } }, run: 'echo; cat /name >> trail; echo $PATH | grep "/bin:/more"' }
+      - rmdir of-root; cat trail
+  beside:
+    image: ONE
+    services: { web: { image: ONE, command: [httpd, -f, -p, "8080", -h, /], health: wget -q -O - localhost:8080/name } }
+    steps: [{ image: TWO, run: 'wget -q -O - web:8080/name' }]
+  slow:
+    image: ONE
+    steps:
+      - sleep 600 & echo $! > /tmp/server
+      - { timeout: 2s, run: 'trap "echo \"last\" words; exit 1" TERM; sleep 601 & wait' }
+      - { when: always, timeout: 2s, image: TWO, run: sleep 602 }
+      - { when: failed, run: 'kill -0 $(cat /tmp/server); ! ps | grep "sleep 60[1]"; echo "cleaned" up' }
+"#;
+    server.add(&file.replace("ONE", &first.0).replace("TWO", &second.0));
+    server.set_secret("KEY", "--pipeline shop", "the-secret-value");
+    server.cli("trigger shop").success();
+    assert_eq!(server.outcome("shop/1"), "passed passed failed = failed", "{}", server.log("shop/1", "mixed"));
+    assert_has(&server.log("shop/1", "mixed"), &format!("host\n{}\n***{}\n", first.0, second.0));
+    assert_has(&server.log("shop/1", "beside"), &format!("\n{}\n", first.0));
+    let log = server.log("shop/1", "slow");
+    ["last words", "`sleep 602` timed out after 2s", "cleaned up"].iter().for_each(|part| assert_has(&log, part));
+    assert_eq!(first.containers() + second.containers(), 0);
+}

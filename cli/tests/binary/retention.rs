@@ -190,3 +190,50 @@ fn the_storage_page_shows_what_the_settings_would_remove() {
     ["/pipelines/shop/runs/1/unpin", "/storage"].into_iter().for_each(press);
     assert_eq!(kept(&server, "shop"), [2]);
 }
+
+#[test]
+fn keep_removes_an_artifact_before_its_run_or_holds_the_run_longer() {
+    on_both_databases(|server| {
+        let _runner = server.runner("one", &[]);
+        server.cli("env create live --pipeline deployed").success();
+        let build = |keep| {
+            format!(
+                "build: {{ run: 'echo $PIPELINE_NAME$PIPELINE_RUN > n', artifacts: {{ app: {{ paths: n, keep: {keep} }} }} }}"
+            )
+        };
+        let uses = |keys| format!("use: {{ needs: build, inputs: app, run: cat n, {keys} }}");
+        server.add(&format!("stages: {{ {}, {} }}", build("1ms"), uses("retries: 1")));
+        server.add(&format!("name: deployed\nstages: {{ {}, {} }}", build("1ms"), uses("environment: live")));
+        server.add(&format!("name: long\nstages: {{ {} }}", build("30d")));
+        for pipeline in ["shop", "deployed", "long", "long"] {
+            server.cli(&format!("trigger {pipeline} --wait")).success();
+        }
+        assert_eq!(server.json("admin prune --count 1")["expired_artifacts"], 1);
+        assert_eq!(
+            (kept(&server, "shop"), kept(&server, "long"), blobs(&server, "artifacts")),
+            (vec![1], vec![1, 2], 3)
+        );
+        assert_eq!(server.stage("shop/1", "build").expired_artifacts, ["app"]);
+        server.cli("artifact get shop/1 app --out got").refused("has expired");
+        server.cli("retry shop/1 use").refused("which has expired");
+        assert_has(&server.log("shop/1", "use"), "shop1");
+        server.cli("artifact get deployed/1 app --out got").success();
+    });
+}
+
+#[test]
+fn a_pipeline_follows_its_own_policy_in_place_of_the_servers() {
+    let server = Server::with("[retention]\ncount = 2", &[]);
+    let _runner = server.runner("one", &[]);
+    for name in ["short", "long", "usual"] {
+        server.add(&format!("name: {name}\nstages: {{ {BUILD} }}"));
+        (0..3).for_each(|_| drop(server.cli(&format!("trigger {name} --wait")).success()));
+    }
+    server.cli("retention short --age 6m").refused("at least a day");
+    assert_has(&server.cli("retention short --count 1").success(), "by its own policy");
+    server.cli("retention long --forever").success();
+    assert_has(&server.page("/storage"), "Those of short");
+    server.cli("admin prune").success();
+    assert_eq!(["short", "long", "usual"].map(|name| kept(&server, name)), [vec![3], vec![1, 2, 3], vec![2, 3]]);
+    assert_eq!(server.json("retention long --reset")["retention"]["count"], 2);
+}

@@ -51,6 +51,7 @@ struct Forge {
     refusals: Vec<&'static str>,
     calls: Vec<Instant>,
     states: Vec<String>,
+    last_description: Value,
 }
 
 /// Starts a stand-in, and has the pipeline report to it.
@@ -73,6 +74,7 @@ fn report(server: &Server, name: &str, rules: Rules, commit: &str) -> Arc<Mutex<
             None if !rules.states.contains(&state) || !rules.fields.iter().all(fits) => "422 Unprocessable",
             None => {
                 forge.states.push(state.into());
+                forge.last_description = body["description"].clone();
                 "201 Created"
             }
         };
@@ -115,6 +117,20 @@ fn each_forge_hears_of_a_run_in_its_own_words_and_within_its_limits() {
         states.dedup();
         assert_eq!(states.join(" "), expected);
     }
+}
+
+#[test]
+fn an_allowed_failure_is_a_success_that_names_the_stage() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    let commit = Repository::new(&server, "shop").push(&[]);
+    server.add("source: { git: shop.git }\nstages: { lint: { run: 'false', allow_failure: true } }");
+    let forge = report(&server, "shop", GITHUB, &commit);
+    server.cli("trigger shop --wait").success();
+    assert_eq!(drained(&server, "shop"), Value::Null);
+    let forge = forge.lock().unwrap();
+    assert_eq!(forge.states.last().unwrap(), "success");
+    assert!(forge.last_description.as_str().unwrap().ends_with("with a warning: allowed failure of lint"));
 }
 
 #[test]

@@ -17,17 +17,24 @@ impl Run {
             return Cow::Borrowed(&self.stages);
         }
         let whole = |cells: &[Stage]| {
-            let count = |status| cells.iter().filter(|cell| cell.status == status).count();
-            let status = BY_WEIGHT.into_iter().find(|status| count(*status) > 0).unwrap_or_default();
+            let weight = |cell: &&Stage| {
+                // An allowed failure shows only once the other cells have passed.
+                let status = if cell.allowed_failure { Status::Passed } else { cell.status };
+                (BY_WEIGHT.iter().position(|it| *it == status), !cell.allowed_failure, !cell.can_be_started)
+            };
+            let worst = cells.iter().min_by_key(weight).unwrap_or(&cells[0]);
+            let count = cells.iter().filter(|cell| cell.appearance() == worst.appearance()).count();
             let ends: Option<Vec<_>> = cells.iter().map(|cell| cell.finished_at).collect();
             match &cells[0].matrix {
                 None => cells[0].clone(),
                 Some(matrix) => Stage {
                     name: matrix.group.clone(),
-                    reason: Some(format!("{} of {} {status}", count(status), cells.len())),
+                    reason: Some(format!("{count} of {} {}", cells.len(), worst.appearance())),
                     started_at: cells.iter().filter_map(|cell| cell.started_at).min(),
                     finished_at: ends.into_iter().flatten().max(),
-                    status,
+                    status: worst.status,
+                    allowed_failure: worst.allowed_failure,
+                    can_be_started: worst.can_be_started,
                     ..cells[0].clone()
                 },
             }

@@ -1,6 +1,7 @@
 //! The JSON of the public API, under `/api/v1`. Fields may be added, never changed or removed.
 
 mod access;
+mod appearance;
 mod breaks;
 mod environments;
 mod matrix;
@@ -15,6 +16,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 pub use self::access::*;
+pub use self::appearance::Appearance;
 pub use self::breaks::*;
 pub use self::environments::*;
 pub use self::operations::*;

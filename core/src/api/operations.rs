@@ -32,7 +32,21 @@ pub struct Pruned {
     pub expired: usize,
     /// The first 100 of them.
     pub runs: Vec<RunName>,
+    /// How many artifacts of other runs are past their `keep`, and have been removed or would be.
+    #[serde(default)]
+    pub expired_artifacts: usize,
+    /// The policies of the pipelines that have their own.
+    #[serde(default)]
+    pub pipelines: std::collections::BTreeMap<String, Policy>,
     pub freed_bytes: u64,
     /// Of the logs and artifacts that stay.
     pub kept_bytes: u64,
+}
+
+/// How long a pipeline's logs and artifacts are kept.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct PipelineRetention {
+    pub retention: Policy,
+    /// `false` if the pipeline follows the server's policy.
+    pub is_own: bool,
 }

@@ -14,7 +14,7 @@ use crate::time::Timestamp;
 pub enum Light {
     /// It has an open break.
     Red,
-    /// It cannot run, cannot reach its source, or is over its budget.
+    /// It cannot run, cannot reach its source, is over its budget, or has an allowed failure.
     Amber,
     Green,
     /// Nothing of it has passed or failed.
@@ -115,6 +115,9 @@ pub struct StreamNode {
     /// A commit's id, a run's or pipeline's name, or an environment's.
     pub name: String,
     pub status: Status,
+    /// It is a run in which a stage has failed with `allow_failure`.
+    #[serde(default)]
+    pub has_allowed_failure: bool,
     pub note: String,
     pub at: Option<Timestamp>,
     /// Its page.
@@ -123,6 +126,12 @@ pub struct StreamNode {
     pub from: Vec<usize>,
     /// Of a run that is traced back: the commits that it brought.
     pub changes: Vec<Change>,
+}
+
+impl StreamNode {
+    pub fn appearance(&self) -> super::Appearance {
+        super::Appearance::of_run(self.status, self.has_allowed_failure)
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::BudgetUse;
 use crate::Variables;
-use crate::definition::{Approval, Labels, Rollback};
-use crate::git::{Change, ObjectId};
+use crate::definition::{Approval, Labels, Rollback, TriggerEvent};
+use crate::git::{Change, GitUrl, ObjectId, Pin, PinnedRepository};
 use crate::ids::RunName;
 use crate::reports::StepReport;
 use crate::run::{Artifact, Status};
@@ -49,6 +49,12 @@ pub struct Run {
     pub pipeline: String,
     pub number: i64,
     pub status: Status,
+    /// The stages that have failed with `allow_failure`. They do not keep the run from passing.
+    #[serde(default)]
+    pub allowed_failures: Vec<String>,
+    /// What started it.
+    #[serde(default)]
+    pub event: TriggerEvent,
     /// Grows with every change; `?after=` waits for the next.
     pub revision: i64,
     pub commit: Option<ObjectId>,
@@ -60,6 +66,9 @@ pub struct Run {
     pub commit_url: Option<String>,
     /// Since the run before on this ref, newest first, and at most 100.
     pub changes: Vec<Change>,
+    /// Its further sources.
+    #[serde(default)]
+    pub repositories: Vec<RunRepository>,
     /// The commit comes from a fork.
     pub untrusted: bool,
     /// The run of each upstream pipeline.
@@ -78,6 +87,32 @@ pub struct Run {
     /// When retention removed its logs, test cases and artifacts.
     pub expired_at: Option<Timestamp>,
     pub stages: Vec<Stage>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+pub struct RunRepository {
+    pub name: String,
+    pub source: String,
+    /// Where it is in the workspace.
+    pub path: String,
+    #[serde(rename = "ref")]
+    pub git_ref: Option<String>,
+    pub commit: ObjectId,
+    pub subject: String,
+}
+
+impl RunRepository {
+    pub fn all_of(pin: Option<&Pin>) -> Vec<Self> {
+        let described = |it: &PinnedRepository| Self {
+            name: it.name.clone(),
+            source: it.pin.root.url.to_string(),
+            path: it.path.clone(),
+            git_ref: it.pin.git_ref.clone(),
+            commit: it.pin.root.commit.clone(),
+            subject: it.pin.subject.clone(),
+        };
+        pin.iter().flat_map(|pin| &pin.repositories).map(described).collect()
+    }
 }
 
 impl Run {
@@ -104,6 +139,10 @@ impl Run {
     }
 
     pub fn link_to(&self, change: &Change) -> Option<String> {
+        if let Some(name) = &change.repository {
+            let repository = self.repositories.iter().find(|repository| repository.name == *name)?;
+            return GitUrl::new(&repository.source).commit_link(&change.commit);
+        }
         Some(self.commit_url.as_ref()?.replace(self.commit.as_ref()?.as_str(), change.commit.as_str()))
     }
 
@@ -124,6 +163,15 @@ pub struct Runs {
 pub struct Stage {
     pub name: String,
     pub status: Status,
+    /// It has failed with `allow_failure`, which is a warning.
+    #[serde(default)]
+    pub allowed_failure: bool,
+    #[serde(default)]
+    pub manual: bool,
+    /// It is manual, and its status is `skipped` until someone starts it.
+    #[serde(default)]
+    pub can_be_started: bool,
+    pub lock: Option<String>,
     /// Why it is not running, or why it did not pass.
     pub reason: Option<String>,
     pub needs: Vec<String>,
@@ -143,6 +191,9 @@ pub struct Stage {
     pub finished_at: Option<Timestamp>,
     pub inputs: Vec<Artifact>,
     pub artifacts: Vec<Artifact>,
+    /// The names of its artifacts whose `keep` is over, and that retention has removed.
+    #[serde(default)]
+    pub expired_artifacts: Vec<String>,
     pub outputs: Variables,
     pub attempts: Vec<Attempt>,
 }
@@ -188,6 +239,9 @@ pub struct Attempt {
     pub reused_from: Option<RunName>,
     /// For a stage with `reuse`: what has changed, or why else it ran.
     pub not_reused: Option<String>,
+    /// What it saved although it did not pass, or built from such artifacts. These belong to this attempt alone.
+    #[serde(default)]
+    pub artifacts: Vec<Artifact>,
     pub started_at: Timestamp,
     /// Of its steps. Before and after them the runner moves the checkout and the artifacts.
     pub work_started_at: Option<Timestamp>,

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::dag::Dag;
 use crate::definition::built_in::{BuiltIn, Kind};
-use crate::definition::{Action, Allowance, Definition, Stage, Step, When};
+use crate::definition::{Allowance, Definition, Preset, Stage, When};
 use crate::fleet::ProviderKind;
 use crate::git::ObjectId;
 use crate::people::Commit;
@@ -138,11 +138,36 @@ pub fn next(suspects: &[Commit], good: &ObjectId, trials: &[Trial]) -> Next {
     }
 }
 
+/// Which commit of a repository belongs in the trial of `tried`. `None` names the source itself.
+///
+/// The suspects of one repository stand together, and those further down the list count as earlier. So a trial has
+/// the repositories below the tried commit as they failed, and those above it as they last passed.
+pub fn state_in_trial(suspects: &[Commit], tried: &ObjectId, repository: Option<&str>) -> TrialState {
+    let own = suspects.iter().position(|suspect| suspect.repository.as_deref() == repository);
+    match (suspects.iter().position(|suspect| suspect.commit == *tried), own) {
+        (Some(at), _) if suspects[at].repository.as_deref() == repository => TrialState::Tried,
+        (Some(at), Some(own)) if own < at => TrialState::AsPassed,
+        (Some(_), _) => TrialState::AsFailed,
+        (None, _) => TrialState::AsPassed,
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum TrialState {
+    Tried,
+    AsPassed,
+    AsFailed,
+}
+
 /// For each suspect, itself and those before it.
 fn histories(suspects: &[Commit]) -> Vec<BTreeSet<usize>> {
     let mut within = vec![BTreeSet::new(); suspects.len()];
     for (at, suspect) in suspects.iter().enumerate().rev() {
-        let parents = (at + 1..suspects.len()).filter(|&other| suspect.parents.contains(&suspects[other].commit));
+        let is_parent =
+            |other: &Commit| suspect.parents.contains(&other.commit) || other.repository != suspect.repository;
+        let next_repository = (at + 1..suspects.len()).find(|&other| suspects[other].repository != suspect.repository);
+        let candidates = at + 1..next_repository.map_or(suspects.len(), |first| first + 1);
+        let parents = candidates.filter(|&other| is_parent(&suspects[other]));
         within[at] = parents.flat_map(|parent| within[parent].iter().copied()).chain([at]).collect();
     }
     within
@@ -161,6 +186,8 @@ pub enum NoTrial {
     UsesLastingHosts(String),
     #[error("`{0}` needs a fleet; `bisect: {{ fleets: true }}` allows that")]
     NeedsFleet(String),
+    #[error("`{0}` is manual, so only a person may start it")]
+    Manual(String),
 }
 
 impl Definition {
@@ -175,8 +202,18 @@ impl Definition {
             .into_iter()
             .map(|position| Stage { reuse: None, cell: None, ..self.stages[position].clone() })
             .collect();
+        if self.stages[target].is_manual {
+            return Err(NoTrial::Manual(name.into()));
+        }
+        // These do not run in a trial, so they may have side effects.
+        let is_left_out = |stage: &Stage| stage.is_manual || matches!(stage.preset, Some(Preset::Excluded(_)));
+        if let Some(manual) = stages.iter().filter(|stage| stage.is_manual).find(|manual| {
+            stages.iter().any(|it| it.needs.contains(&manual.name) && !it.optional_needs.contains(&manual.name))
+        }) {
+            return Err(NoTrial::Manual(manual.name.clone()));
+        }
         let mut teardowns: Vec<Stage> = Vec::new();
-        for stage in &stages {
+        for stage in stages.iter().filter(|stage| !is_left_out(stage)) {
             let is_made = |fleet: &str| {
                 stages.iter().flat_map(|it| it.built_in_steps(Kind::Provision)).any(|it| it.fleet() == Some(fleet))
             };
@@ -204,7 +241,10 @@ impl Definition {
                     name: format!("destroy~{}", teardowns.len() + 1),
                     needs: vec![name.into()],
                     when: When::Always,
-                    steps: vec![Step { name: None, env: step.env.clone(), action: Action::BuiltIn(destroy) }],
+                    steps: vec![step.with_built_in(destroy)],
+                    optional_needs: Vec::new(),
+                    only: Vec::new(),
+                    except: Vec::new(),
                     artifacts: Default::default(),
                     inputs: Vec::new(),
                     caches: Vec::new(),
@@ -217,6 +257,9 @@ impl Definition {
         let params = self.params.clone();
         let env = self.env.clone();
         let settings = self.settings.clone();
-        Ok(Self { name: crate::names::trials_of(&self.name), params, env, settings, stages, ..Self::default() })
+        let expansions = self.expansions.clone();
+        let name = crate::names::trials_of(&self.name);
+        let repositories = self.repositories.clone();
+        Ok(Self { name, repositories, params, env, expansions, settings, stages, ..Self::default() })
     }
 }

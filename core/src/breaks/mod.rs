@@ -256,7 +256,8 @@ impl Break {
 
     pub fn revert_command(&self) -> Option<String> {
         let culprit = self.culprit_commit()?;
-        Some(format!("git revert {}{}", if culprit.parents.len() > 1 { "-m 1 " } else { "" }, culprit.commit))
+        let place = culprit.repository.as_ref().map(|name| format!("  # in the repository {name}")).unwrap_or_default();
+        Some(format!("git revert {}{}{place}", if culprit.parents.len() > 1 { "-m 1 " } else { "" }, culprit.commit))
     }
 
     /// Those of the culprit, or while there is none of every suspect.

@@ -28,7 +28,7 @@ pub fn lies_in(pattern: &str, folder: &str) -> bool {
 }
 
 /// As a pattern of git that matches only this path.
-fn escaped(path: &str) -> String {
+pub fn escaped(path: &str) -> String {
     path.chars().flat_map(|letter| "\\*?[ ".contains(letter).then_some('\\').into_iter().chain([letter])).collect()
 }
 
@@ -44,7 +44,11 @@ impl CheckoutOptions {
     /// A submodule is taken whole, with the submodules in it, if `paths` matches it or names something in it.
     pub fn takes(&self, submodule: &Submodule, all: &[Submodule]) -> bool {
         let is_outermost = |outer: &&Submodule| outer.parent.is_empty() && lies_in(&submodule.path, &outer.path);
-        let path = &all.iter().find(is_outermost).unwrap_or(submodule).path;
+        self.takes_folder(&all.iter().find(is_outermost).unwrap_or(submodule).path)
+    }
+
+    /// For a submodule or a further repository.
+    pub fn takes_folder(&self, path: &str) -> bool {
         self.paths.is_empty()
             || Patterns::of_paths(&self.paths).matches(path)
             || inclusions(&self.paths).any(|pattern| lies_in(pattern, path))

@@ -4,6 +4,9 @@ use serde::{Deserialize, Serialize};
 
 pub const MAX_CELLS: usize = 256;
 
+/// The axis that `shards` adds.
+pub const SHARD_AXIS: &str = "PIPELINE_SHARD";
+
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Cell {
@@ -24,9 +27,10 @@ impl Cell {
         format!("@{}", self.values.iter().map(|(_, value)| word(value)).collect::<Vec<_>>().join("+"))
     }
 
-    /// On each axis that both have.
+    /// On each axis that both have. The shards of two stages have nothing to do with each other.
     pub fn agrees_with(&self, other: &Self) -> bool {
-        self.values.iter().all(|(axis, value)| other.values.iter().all(|it| it.0 != *axis || it.1 == *value))
+        let mut axes = self.values.iter().filter(|(axis, _)| axis != SHARD_AXIS);
+        axes.all(|(axis, value)| other.values.iter().all(|it| it.0 != *axis || it.1 == *value))
     }
 }
 

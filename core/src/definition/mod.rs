@@ -3,7 +3,9 @@
 //! Runs store this form as JSON, so a field added later needs a `#[serde(default)]`.
 
 pub mod built_in;
+mod cause;
 pub mod checkout;
+mod condition;
 pub mod container;
 mod escalation;
 pub mod matrix;
@@ -11,20 +13,26 @@ mod rollback;
 pub mod settings;
 mod source;
 mod stage;
+mod step;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::cause::{Cause, TriggerEvent};
+pub use self::condition::Condition;
 pub use self::escalation::{Allowance, BadRecipient, Escalation, Hours, Recipient, Remedy, Rung};
 pub use self::rollback::{Approval, Rollback};
 use self::settings::Declared;
-pub use self::source::{DEFAULT_POLL, Only, Source, asks_to_be_skipped};
+pub use self::source::{DEFAULT_POLL, Repository, Source, asks_to_be_skipped, is_among_refs};
 pub use self::stage::{
-    Action, Budget, Cache, DEFAULT_TIMEOUT, DeclaredReports, Labels, Preset, Reuse, Stage, Step, UNTRUSTED, When,
+    ArtifactOptions, Budget, Cache, DEFAULT_TIMEOUT, DeclaredReports, Labels, Preset, Reuse, SecretVariable, Stage,
+    UNTRUSTED,
 };
+pub use self::step::{Action, Step, StepOptions, When};
 use crate::Variables;
 use crate::formats::crontab::Schedule;
 use crate::ids::Digest;
 use crate::names::Unusable;
+use crate::variables::Expansions;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Definition {
@@ -33,9 +41,14 @@ pub struct Definition {
     #[serde(default)]
     pub group: Option<String>,
     pub source: Option<Source>,
+    /// Further sources.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub repositories: Vec<Repository>,
     /// Each parameter with its default.
     pub params: Variables,
     pub env: Variables,
+    #[serde(default, skip_serializing_if = "Expansions::is_empty")]
+    pub expansions: Expansions,
     #[serde(default)]
     pub schedules: Vec<Scheduled>,
     /// The pipelines that feed it, by name.
@@ -59,6 +72,9 @@ pub struct Definition {
     /// Set by the server.
     #[serde(default)]
     pub rollback: Option<Rollback>,
+    /// Set by `pipeline run`, whose runs behave as if this had started them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub simulated_cause: Option<Cause>,
     /// In the order of the file. A stage's place here is its position.
     pub stages: Vec<Stage>,
 }

@@ -53,8 +53,7 @@ impl Source {
 
     /// `main_ref` is the branch that is built when none is named.
     pub fn watches(&self, git_ref: &str, main_ref: &str) -> bool {
-        let only = Only { branches: self.branches.clone(), tags: self.tags.clone() };
-        only.admits(git_ref)
+        is_among_refs(git_ref, &self.branches, &self.tags)
             || (self.branches.is_empty() && git_ref == main_ref)
             || (self.pull_requests && is_pull_request(git_ref))
     }
@@ -71,20 +70,25 @@ impl Source {
     }
 }
 
-/// The refs for which a stage runs.
+/// A further source, which is checked out inside the workspace.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Only {
-    pub branches: Vec<String>,
-    pub tags: Vec<String>,
+pub struct Repository {
+    pub name: String,
+    /// It has no credentials.
+    pub git: GitUrl,
+    /// A branch, a tag or a commit. `None` means the default branch.
+    pub git_ref: Option<String>,
+    /// From the top of the workspace.
+    pub path: String,
+    /// The name of the pipeline's secret that holds a token for it.
+    pub token: Option<String>,
 }
 
-impl Only {
-    pub fn admits(&self, git_ref: &str) -> bool {
-        let is_among = |prefix, patterns| {
-            git_ref.strip_prefix(prefix).is_some_and(|name| Patterns::of_names(patterns).matches(name))
-        };
-        is_among("refs/heads/", &self.branches) || is_among("refs/tags/", &self.tags)
-    }
+/// Whether a full ref is a branch or a tag that these patterns match.
+pub fn is_among_refs(git_ref: &str, branches: &[String], tags: &[String]) -> bool {
+    let is_among =
+        |prefix, patterns| git_ref.strip_prefix(prefix).is_some_and(|name| Patterns::of_names(patterns).matches(name));
+    is_among("refs/heads/", branches) || is_among("refs/tags/", tags)
 }
 
 pub fn asks_to_be_skipped(message: &str) -> bool {

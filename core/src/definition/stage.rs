@@ -1,4 +1,4 @@
-//! A stage and its steps.
+//! A stage.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -7,14 +7,15 @@ use serde::{Deserialize, Serialize};
 
 use super::built_in::{BuiltIn, Kind};
 use super::checkout::CheckoutOptions;
-use super::container::Container;
+use super::condition::{Condition, one_or_many};
+use super::container::{Container, Image};
 use super::matrix::Cell;
 use super::settings::Settings;
-use super::source::Only;
+use super::step::{Step, When};
 use crate::Variables;
-use crate::formats::shebang::Interpreter;
 use crate::ids::Digest;
 use crate::time::as_text;
+use crate::variables::Expansions;
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(6 * 3600);
 
@@ -29,7 +30,12 @@ pub struct Stage {
     pub name: String,
     pub needs: Vec<String>,
     pub steps: Vec<Step>,
+    /// Those of `needs` that may be skipped by a condition.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub optional_needs: Vec<String>,
     pub env: Variables,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub expansions: Expansions,
     pub runs_on: Labels,
     #[serde(with = "crate::time::as_text")]
     pub timeout: Duration,
@@ -38,14 +44,36 @@ pub struct Stage {
     pub when: When,
     /// Each artifact's paths and patterns.
     pub artifacts: BTreeMap<String, Vec<String>>,
+    /// Of the artifacts that have any.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub artifact_options: BTreeMap<String, ArtifactOptions>,
     pub inputs: Vec<String>,
+    /// All that the runner needs.
     #[serde(default)]
     pub secrets: Vec<String>,
+    /// Those of `secrets` that no step gets under their own names.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub withheld_secrets: Vec<String>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub secret_variables: BTreeMap<String, SecretVariable>,
     /// Fleets that its scripts may enter.
     #[serde(default)]
     pub fleets: Vec<String>,
-    #[serde(default)]
-    pub only: Option<Only>,
+    /// If there are any, one must hold. A run's definition keeps only what the outputs of other stages can decide.
+    #[serde(default, deserialize_with = "one_or_many")]
+    pub only: Vec<Condition>,
+    /// None may hold.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub except: Vec<Condition>,
+    /// Set by the server: what the variables in those conditions are, unless an output sets them.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub condition_defaults: Variables,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_manual: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub allows_failure: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lock: Option<String>,
     #[serde(default)]
     pub environment: Option<String>,
     #[serde(default)]
@@ -54,9 +82,12 @@ pub struct Stage {
     pub reports: DeclaredReports,
     #[serde(default)]
     pub budget: Option<Budget>,
-    /// Where its steps start, from the top of the workspace. Its other paths are from the top.
+    /// The folder of its fragment. This and all its other paths are from the top of the workspace.
     #[serde(default)]
     pub folder: String,
+    /// Where its steps start, in place of `folder`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dir: Option<String>,
     #[serde(default, skip_serializing_if = "CheckoutOptions::is_default")]
     pub checkout: CheckoutOptions,
     #[serde(default)]
@@ -86,7 +117,39 @@ pub struct Stage {
 impl Stage {
     /// For a path that one of its steps names.
     pub fn path_from_top(&self, path: &str) -> String {
-        crate::text::paths::path_within(&self.folder, path).unwrap_or_else(|| path.into())
+        crate::text::paths::path_within(self.dir.as_ref().unwrap_or(&self.folder), path).unwrap_or_else(|| path.into())
+    }
+
+    pub fn options_of(&self, artifact: &str) -> ArtifactOptions {
+        self.artifact_options.get(artifact).copied().unwrap_or_default()
+    }
+
+    /// The artifacts without which an attempt does not pass.
+    pub fn required_artifacts(&self) -> impl Iterator<Item = &String> {
+        self.artifacts.keys().filter(|name| {
+            let options = self.options_of(name);
+            !options.is_optional && options.when != When::Failed
+        })
+    }
+
+    /// Whether none of its steps runs on the runner itself.
+    pub fn runs_in_containers(&self) -> bool {
+        self.container.is_some()
+            || (!self.steps.is_empty() && self.steps.iter().all(|step| step.options.container.is_some()))
+    }
+
+    pub fn step_images(&self) -> impl Iterator<Item = &Image> {
+        self.steps.iter().filter_map(|step| Some(&step.options.container.as_ref()?.image))
+    }
+
+    pub fn conditions(&self) -> impl Iterator<Item = &Condition> {
+        self.only.iter().chain(&self.except)
+    }
+
+    /// Whether the two have the same steps, variables and image.
+    pub fn does_same_work_as(&self, other: &Self) -> bool {
+        (&self.steps, &self.env, &self.expansions, &self.container, &self.dir)
+            == (&other.steps, &other.env, &other.expansions, &other.container, &other.dir)
     }
 
     /// The fleets that its attempts get access to.
@@ -122,11 +185,7 @@ impl Stage {
         later.filter_map(|step| {
             let mut check = step.built_in().filter(|step| step.kind == Kind::Render)?.clone();
             check.arguments["only_check"] = true.into();
-            Some(Step {
-                name: Some(format!("check {}", check.text("template")?)),
-                env: step.env.clone(),
-                action: Action::BuiltIn(check),
-            })
+            Some(Step { name: Some(format!("check {}", check.text("template")?)), ..step.with_built_in(check) })
         })
     }
 
@@ -136,56 +195,30 @@ impl Stage {
     }
 }
 
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ArtifactOptions {
+    /// How the steps must have ended.
+    pub when: When,
+    /// The stage also passes if nothing matches.
+    pub is_optional: bool,
+    /// How long it is kept, in place of as long as its run.
+    pub keep: Option<Duration>,
+}
+
+/// A variable that has a secret of another name, or the path of a file with the secret.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct Step {
-    pub name: Option<String>,
-    pub env: Variables,
-    pub action: Action,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Action {
-    /// A script for `sh -e`, or for the interpreter that its `#!` line names.
-    Run(String),
-    BuiltIn(BuiltIn),
-}
-
-impl Step {
-    pub fn built_in(&self) -> Option<&BuiltIn> {
-        match &self.action {
-            Action::Run(_) => None,
-            Action::BuiltIn(step) => Some(step),
-        }
-    }
-
-    /// One line that stands for the step in logs and messages.
-    pub fn title(&self) -> String {
-        let text = match (&self.name, &self.action) {
-            (Some(text), _) | (None, Action::Run(text)) => text,
-            (None, Action::BuiltIn(step)) => return step.title(),
-        };
-        let lines: Vec<&str> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
-        let has_shebang = lines.len() > 1 && Interpreter::of(text).is_some();
-        let mut lines = lines.into_iter().skip(usize::from(has_shebang));
-        let first = crate::text::wording::shortened(lines.next().unwrap_or_default());
-        if lines.next().is_some() { first + " …" } else { first }
-    }
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum When {
-    #[default]
-    Passed,
-    Failed,
-    Always,
+pub struct SecretVariable {
+    pub from: String,
+    pub is_file: bool,
 }
 
 /// How a stage ends in one run without being started, and why.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Preset {
+    /// Skipped by a condition, so that a stage with an optional need for it goes on.
+    Excluded(String),
     Skipped(String),
     Failed(String),
 }
@@ -216,6 +249,9 @@ pub struct Cache {
     /// If nothing is saved under the key, the stage starts from the nearest cache of the same paths.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub fallback: bool,
+    /// Set by the server if `key` has variables: the same list with their values.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub filled_key: Vec<String>,
 }
 
 /// The files that a stage uploads as reports, as paths and patterns.

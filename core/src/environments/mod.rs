@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::admission::{Candidate, Change, Locks, decide};
 use crate::dag::Plan;
-use crate::definition::{Labels, Only, Preset, UNTRUSTED, When};
+use crate::definition::{Labels, Preset, UNTRUSTED, When, is_among_refs};
 use crate::names::{self, Unusable};
 use crate::run::{RunState, StageState, Status};
 use crate::text::wording::shortened;
@@ -81,8 +81,8 @@ impl Rules {
     }
 
     pub fn admits(&self, git_ref: Option<&str>) -> bool {
-        let only = Only { branches: self.branches.clone(), tags: self.tags.clone() };
-        (self.branches.is_empty() && self.tags.is_empty()) || only.admits(git_ref.unwrap_or_default())
+        (self.branches.is_empty() && self.tags.is_empty())
+            || is_among_refs(git_ref.unwrap_or_default(), &self.branches, &self.tags)
     }
 
     /// `main and release/*`, as a message quotes them.
@@ -121,12 +121,14 @@ impl RunState {
     pub fn deployment(&self, plan: &Plan, environment: &str) -> Status {
         let any = |holds: fn(Status) -> bool| self.stages_in(plan, environment).any(|state| holds(state.status));
         let is_owed = |&stage: &usize| {
-            plan.stage(stage).when == When::Passed && !matches!(plan.stage(stage).preset, Some(Preset::Skipped(_)))
+            plan.stage(stage).when == When::Passed
+                && !matches!(plan.stage(stage).preset, Some(Preset::Skipped(_)))
+                && self.stages[stage].details.skip.is_none()
         };
         let is_whole =
             plan.stages_in(environment).filter(is_owed).all(|stage| self.stages[stage].status == Status::Passed);
         // Such as one that undoes the deployment after a failed smoke test.
-        let follows_failure = |stage: usize| plan.dag.ancestors(stage).any(|other| self.stages[other].status.is_red());
+        let follows_failure = |stage: usize| plan.dag.ancestors(stage).any(|other| self.stages[other].is_red());
         if any(|status| !status.is_finished()) {
             Status::Running
         } else if any(Status::is_red) || plan.stages_in(environment).any(follows_failure) {

@@ -1,5 +1,6 @@
 //! Formats that other programs write or read, and the format of our logs. Each module knows one.
 pub mod access_log;
+pub mod bash_syntax;
 pub mod crontab;
 pub mod git_index;
 pub mod git_refs;

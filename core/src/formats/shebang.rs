@@ -1,8 +1,11 @@
-//! The `#!` line of a script.
+//! What runs a script: its `#!` line, or the value of `shell`.
 
 /// Each takes `-e`, and then stops at the first failing command.
 const SHELLS: &[&str] =
     &["ash", "bash", "csh", "dash", "ksh", "mksh", "pdksh", "posh", "rbash", "sh", "tcsh", "yash", "zsh"];
+
+/// Each takes `-o pipefail`.
+const SHELLS_WITH_PIPEFAIL: &[&str] = &["bash", "ksh", "mksh", "rbash", "zsh"];
 
 /// Programs that only start the one that they are given.
 const LAUNCHERS: &[&str] = &["busybox", "env", "ionice", "nice", "nohup", "setsid", "stdbuf", "sudo", "timeout"];
@@ -18,12 +21,36 @@ fn file_name(program: &str) -> &str {
     program.rsplit('/').next().unwrap_or(program)
 }
 
-/// Also with a version in its name, as in `bash-5.2` or `ksh93`.
+/// Without the version in a name such as `bash-5.2` or `ksh93`.
+fn plain_name(program: &str) -> &str {
+    file_name(program).trim_end_matches(|c: char| c.is_ascii_digit() || c == '.' || c == '-')
+}
+
 fn is_shell(program: &str) -> bool {
-    SHELLS.contains(&file_name(program).trim_end_matches(|c: char| c.is_ascii_digit() || c == '.' || c == '-'))
+    SHELLS.contains(&plain_name(program))
 }
 
 impl Interpreter {
+    /// For the value of `shell`, which is a program and its options. `None` if it names no program.
+    pub fn named(shell: &str) -> Option<Self> {
+        let mut interpreter = Self::of(&format!("#!{}", shell.trim()))?;
+        let has_pipefail = interpreter.command.iter().any(|word| SHELLS_WITH_PIPEFAIL.contains(&plain_name(word)));
+        if interpreter.is_shell && has_pipefail && !shell.contains("pipefail") {
+            interpreter.command.extend(["-o".into(), "pipefail".into()]);
+        }
+        Some(interpreter)
+    }
+
+    /// Whether it knows only the syntax of POSIX.
+    pub fn is_plain_sh(&self) -> bool {
+        self.is_shell && self.command.iter().any(|word| matches!(plain_name(word), "sh" | "dash"))
+    }
+
+    /// The ending without which the interpreter refuses a file.
+    pub fn file_ending(&self) -> &'static str {
+        if self.command.iter().any(|word| plain_name(word) == "pwsh") { ".ps1" } else { "" }
+    }
+
     /// `None` for a script without such a line. A line such as `#! Do not edit` is only a comment.
     pub fn of(script: &str) -> Option<Self> {
         let lines = script.lines().map(str::trim).filter(|line| !line.is_empty());

@@ -53,6 +53,9 @@ pub enum Hint {
         is_open: bool,
         /// Where it comes from, if that is a branch of the same repository.
         own_branch: Option<String>,
+        /// The branch that it is to be merged into.
+        #[serde(default)]
+        base_branch: Option<String>,
     },
     Ping,
     /// An event that has nothing to do with refs.
@@ -89,6 +92,11 @@ impl Forge {
 
 pub fn is_pull_request(git_ref: &str) -> bool {
     (git_ref.starts_with("refs/pull/") || git_ref.starts_with("refs/merge-requests/")) && git_ref.ends_with("/head")
+}
+
+/// `42`, for `refs/pull/42/head`.
+pub fn pull_request_number(git_ref: &str) -> Option<&str> {
+    git_ref.split('/').nth(2).filter(|_| is_pull_request(git_ref))
 }
 
 /// The comparison takes the same time wherever the two differ.
@@ -232,9 +240,9 @@ fn full_ref(kind: &Value, name: &Value) -> Option<String> {
     })
 }
 
-fn pull_request(number: &Value, is_open: bool, branch: &Value, [from, to]: [&Value; 2]) -> Option<Hint> {
+fn pull_request(number: &Value, is_open: bool, [branch, base]: [&Value; 2], [from, to]: [&Value; 2]) -> Option<Hint> {
     let own_branch = branch.as_str().filter(|_| from == to && !from.is_null()).map(shortened);
-    Some(Hint::PullRequest { number: number.as_u64()?, is_open, own_branch })
+    Some(Hint::PullRequest { number: number.as_u64()?, is_open, own_branch, base_branch: base.as_str().map(shortened) })
 }
 
 impl Body {
@@ -249,7 +257,7 @@ impl Body {
             "pull_request" => pull_request(
                 &pull["number"],
                 pull["state"] != "closed",
-                &pull["head"]["ref"],
+                [&pull["head"]["ref"], &pull["base"]["ref"]],
                 [&pull["head"]["repo"]["id"], &pull["base"]["repo"]["id"]],
             ),
             _ => None,
@@ -264,7 +272,7 @@ impl Body {
             return pull_request(
                 &merge["iid"],
                 is_open,
-                &merge["source_branch"],
+                [&merge["source_branch"], &merge["target_branch"]],
                 [&merge["source_project_id"], &merge["target_project_id"]],
             );
         }
@@ -287,7 +295,7 @@ impl Body {
                 Some(vec![pull_request(
                     &pull["id"],
                     pull["state"] == "OPEN",
-                    &pull["source"]["branch"]["name"],
+                    [&pull["source"]["branch"]["name"], &pull["destination"]["branch"]["name"]],
                     repositories,
                 )?])
             }

@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use super::grammar::{self, ImageKey, Key, ServiceKey, StageKey};
 use super::reader::{Fields, Reader, items};
+use super::variables::{check_placeholders, withhold};
 use super::yaml::{Entry, Node, Value};
 use crate::definition::Stage;
 use crate::definition::container::{Container, Image, Service};
-use crate::names;
+use crate::names::is_image_name;
+use crate::text::placeholders::{self, Unclosed};
 use crate::text::wording::shortened;
 
 const MAX_SERVICES: usize = 16;
@@ -17,6 +19,12 @@ const MIN_MEMORY: u64 = 6 << 20;
 
 /// Also gives the stage the secrets that pulling needs.
 pub fn read(reader: &mut Reader, fields: &Fields<'_, StageKey>, stage: &mut Stage) {
+    for (_, secret) in Vec::from_iter(stage.step_images().filter_map(|image| image.login.clone())) {
+        withhold(stage, secret);
+    }
+    if let Some(fleets) = fields.entry(StageKey::Fleets).filter(|_| stage.step_images().next().is_some()) {
+        reader.report(&fleets.key_span, "`fleets` does not work in a container", "move the steps with an `image` out");
+    }
     let Some(entry) = fields.entry(StageKey::Image) else {
         if let Some(services) = fields.entry(StageKey::Services).filter(|_| !fields.mentions(StageKey::Image)) {
             reader.report(&services.key_span, "services stand beside a container", "give the stage an `image`");
@@ -25,7 +33,11 @@ pub fn read(reader: &mut Reader, fields: &Fields<'_, StageKey>, stage: &mut Stag
     };
     if !stage.fleets.is_empty() || stage.steps.iter().any(|step| step.built_in().is_some()) {
         let message = "built-in steps and `fleets` do not work in a container";
-        reader.report(&entry.key_span, message, "move them to a stage without an `image`");
+        reader.report(
+            &entry.key_span,
+            message,
+            "move them to a stage without an `image`; `image:` with no value takes a default away",
+        );
     }
     let (image, is_root) = image(reader, &entry.value, grammar::IMAGE);
     let example = "services: { db: { image: \"postgres:17\" } }";
@@ -45,10 +57,21 @@ pub fn read(reader: &mut Reader, fields: &Fields<'_, StageKey>, stage: &mut Stag
     stage.container = Some(container);
 }
 
+pub fn of_step(reader: &mut Reader, node: &Node) -> Container {
+    let (image, is_root) = image(reader, node, grammar::IMAGE);
+    Container { image, is_root, ..Container::default() }
+}
+
 /// The name alone, or a mapping. Returns also whether it asks for root.
 fn image(reader: &mut Reader, node: &Node, keys: &[Key]) -> (Image, bool) {
     let name = |reader: &mut Reader, node: &Node| {
-        let is_sound = |text: &str| text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-/:@".contains(&byte));
+        let is_sound = |text: &str| {
+            let example = placeholders::fill::<Unclosed>(text, &mut |_| Ok("x".into()));
+            example.is_ok_and(|example| is_image_name(&example))
+        };
+        if let Some(text) = node.text().filter(|text| is_sound(text)) {
+            check_placeholders(reader, &node.span, text);
+        }
         let help = "write it like `debian:12` or `registry.example.org/team/app@sha256:…`";
         reader
             .parsed(Some(node), "the name of an image", help, |text| is_sound(text).then(|| text.to_owned()))
@@ -64,17 +87,7 @@ fn image(reader: &mut Reader, node: &Node, keys: &[Key]) -> (Image, bool) {
         reader.report(&node.span, "`username` and `password` go together", "give both, or neither");
     }
     let user = fields.get(ImageKey::Username).and_then(|node| reader.text(node, "a name")).map(|word| word.text);
-    let secret = |text: &str| {
-        Some(text.strip_prefix("${secret:")?.strip_suffix('}')?.to_owned())
-            .filter(|it| names::check_variable_name(it).is_ok())
-    };
-    let password = fields.get(ImageKey::Password).and_then(|node| {
-        let secret = node.text().and_then(secret);
-        if secret.is_none() {
-            reader.report(&node.span, "a password must be one of the pipeline's secrets", "write `\"${secret:NAME}\"`");
-        }
-        secret
-    });
+    let password = reader.secret_name(fields.get(ImageKey::Password), "a password");
     let cpus = |text: &str| {
         text.parse::<f64>()
             .ok()

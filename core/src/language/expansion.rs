@@ -6,13 +6,14 @@ use super::grammar::{self, KeyName, PipelineKey, StageKey};
 use super::reader::{Fields, Reader, SpannedText};
 use super::sources::Sources;
 use super::stage::{self, StageReferences};
-use super::templates::{Catalogue, Part, fill, filled};
+use super::templates::{Catalogue, Flat, Part, Place, fill, filled};
 use super::yaml::{Entry, Node, Value};
-use super::{libraries, matrix, references};
+use super::{libraries, matrix, paths, references, variables};
 use crate::definition::Stage;
 use crate::text::paths::folder_name;
 use crate::text::patterns::{Patterns, glob, is_exclusion, is_pattern, split_sign};
 use crate::text::wording::shortened;
+use crate::variables::Scope;
 use crate::{Variables, names};
 
 pub const MAX_FRAGMENTS: usize = 2000;
@@ -46,13 +47,13 @@ impl Pattern {
 pub fn patterns(reader: &mut Reader, include: Option<&Node>) -> Vec<SpannedText> {
     let sound = |reader: &mut Reader, word: SpannedText| {
         let problems = reader.problems.len();
-        stage::check_path_pattern(reader, &word);
+        paths::check_path_pattern(reader, &word);
         let (sign, path) = split_sign(&word.text);
         (reader.problems.len() == problems)
             .then(|| SpannedText { text: format!("{sign}{}", folder_name(path)), ..word })
     };
     let words = reader.texts(include, "a path");
-    stage::check_includes_something(reader, &words);
+    paths::check_includes_something(reader, &words);
     words.into_iter().filter_map(|word| sound(reader, word)).collect()
 }
 
@@ -60,11 +61,11 @@ pub fn patterns(reader: &mut Reader, include: Option<&Node>) -> Vec<SpannedText>
 struct Written {
     catalogue: Catalogue,
     /// Each with the `env` of its fragment.
-    stages: Vec<(Part, Variables)>,
+    stages: Vec<(Part, Scope)>,
 }
 
 impl Written {
-    fn add(&mut self, reader: &mut Reader, prefix: &str, fields: &Fields<'_, PipelineKey>, env: &Variables) {
+    fn add(&mut self, reader: &mut Reader, prefix: &str, fields: &Fields<'_, PipelineKey>, env: &Scope) {
         for (key, noun, is_template) in
             [(PipelineKey::Templates, "template", true), (PipelineKey::Stages, "stage", false)]
         {
@@ -117,7 +118,7 @@ impl Written {
                 let Some(root) = sources.load(reader, path, bytes) else { continue };
                 let fields = reader.fields_among::<PipelineKey>(&root, grammar::FRAGMENT, EXAMPLE);
                 let prefix = if folder.is_empty() { String::new() } else { format!("{folder}:") };
-                let env = reader.variables(fields.get(PipelineKey::Env));
+                let env = variables::env(reader, fields.get(PipelineKey::Env));
                 self.add(reader, &prefix, &fields, &env);
             }
         }
@@ -138,19 +139,29 @@ pub fn stages(
                 grammar::LIBRARY_FILE,
                 "templates: { rust: { run: cargo test } }",
             );
-            written.add(reader, &format!("{}/", library.name), &fields, &Variables::new());
+            written.add(reader, &format!("{}/", library.name), &fields, &Scope::default());
         }
     }
     written.add_fragments(reader, sources, fields.get(PipelineKey::Include));
-    written.add(reader, "", fields, &Variables::new());
+    written.add(reader, "", fields, &Scope::default());
     written.catalogue.has_gaps = sources.has_gaps;
+
+    let default_keys = Vec::from_iter(grammar::DEFAULTS.iter().map(|key| key.name()));
+    let defaults = fields.get(PipelineKey::Defaults).map(|node| {
+        let fields = reader.fields_named(node, &default_keys, "defaults: { shell: bash }");
+        Vec::from_iter(default_keys.iter().filter_map(|key| fields.entry(key)))
+    });
+    let defaults = defaults.unwrap_or_default();
 
     let mut all = Vec::new();
     let mut room = MAX_TEXT;
     let mut is_whole = !sources.has_gaps;
     for (part, env) in &written.stages {
         let count = all.len();
-        expand(reader, &written.catalogue, part, env, &mut room, &mut all);
+        if let Some(mut flat) = written.catalogue.flatten(reader, part, 0) {
+            flat.add_defaults(&defaults);
+            expand(reader, flat, part, env, &mut room, &mut all);
+        }
         is_whole &= all.len() > count;
         if room == 0 || all.len() > MAX_STAGES {
             let message =
@@ -167,13 +178,12 @@ pub fn stages(
 /// Adds the stage, or one for each cell of its matrix.
 fn expand(
     reader: &mut Reader,
-    catalogue: &Catalogue,
+    mut flat: Flat,
     part: &Part,
-    env: &Variables,
+    env: &Scope,
     room: &mut usize,
     all: &mut Vec<(Stage, StageReferences)>,
 ) {
-    let Some(mut flat) = catalogue.flatten(reader, part, 0) else { return };
     let entry = &part.entry;
     let folder = part.prefix.trim_end_matches(':');
     let to_top = "../".repeat(folder.split('/').filter(|part| !part.is_empty()).count());
@@ -181,13 +191,15 @@ fn expand(
         .extend(flat.library.iter().map(|name| ("LIBRARY".into(), Some(to_top.clone() + &libraries::folder_of(name)))));
     let given: Variables =
         flat.params.iter().filter_map(|(name, value)| Some((name.clone(), value.clone()?))).collect();
-    let matrix = flat
-        .entries
-        .iter()
-        .find(|entry| &*entry.key == StageKey::Matrix.name())
-        .map(|entry| fill(&entry.value, &given, false, room));
-    let cells =
-        matrix.map_or(vec![None], |node| matrix::cells(reader, &node, &part.name()).into_iter().map(Some).collect());
+    let mut filled_key = |key: StageKey| {
+        let entry = flat.entries.iter().find(|entry| &*entry.key == key.name())?;
+        Some(fill(&entry.value, &given, Place::Setting, room))
+    };
+    let mut cells = filled_key(StageKey::Matrix).map(|node| matrix::cells(reader, &node, &part.name()));
+    if let Some(node) = filled_key(StageKey::Shards) {
+        cells = Some(matrix::shard(reader, &node, &part.name(), cells));
+    }
+    let cells = cells.map_or(vec![None], |cells| cells.into_iter().map(Some).collect());
     let is_mapping = matches!(entry.value.value, Value::Map(_));
     let body = Node {
         value: if is_mapping { Value::Map(flat.entries.into()) } else { entry.value.value.clone() },
@@ -195,16 +207,19 @@ fn expand(
     };
 
     let mut suffixes = HashSet::new();
-    for cell in cells {
+    for combination in cells {
         let mut values = given.clone();
+        values.extend(combination.iter().flat_map(|combination| combination.further.clone()));
+        let cell = combination.map(|combination| combination.cell);
         values.extend(cell.iter().flat_map(|cell| cell.values.clone()));
         let values: Variables = values.iter().map(|(name, value)| (name.clone(), filled(value, &values))).collect();
         if let Some(name) = flat.params.keys().find(|name| !values.contains_key(*name)) {
             let message = format!("`{}` gives no value for the parameter `{name}`", shortened(&entry.key));
             reader.report(&entry.key_span, message, format!("add `with: {{ {name}: … }}`"));
         }
-        let value = fill(&body, &values, false, room);
-        *room = room.saturating_sub(env.iter().chain(&values).map(|(name, value)| name.len() + value.len()).sum());
+        let value = fill(&body, &values, Place::Setting, room);
+        let texts = env.plain.iter().chain(&values).flat_map(|(name, value)| [name, value]);
+        *room = room.saturating_sub(texts.chain(env.expansions.values().flatten()).map(String::len).sum());
         if *room == 0 {
             return;
         }
@@ -220,12 +235,15 @@ fn expand(
             );
         }
         stage.artifacts = stage.artifacts.into_iter().map(|(name, paths)| (whole(&name), paths)).collect();
+        stage.artifact_options = stage.artifact_options.into_iter().map(|(name, it)| (whole(&name), it)).collect();
         mentions.artifacts.iter_mut().for_each(|word| word.text = whole(&word.text));
         stage.reuse.iter_mut().for_each(|reuse| reuse.paths.extend(flat.library.as_deref().map(libraries::folder_of)));
         if !stage.checkout.paths.is_empty() {
             stage.checkout.paths.extend(flat.library.as_deref().map(libraries::folder_of));
         }
-        stage.env = env.clone().into_iter().chain(stage.env).chain(values).collect();
-        all.push((Stage { cell, ..stage }, mentions));
+        let mut scope = env.clone();
+        scope.add_layer(&stage.env, &stage.expansions);
+        scope.set(values);
+        all.push((Stage { cell, env: scope.plain, expansions: scope.expansions, ..stage }, mentions));
     }
 }

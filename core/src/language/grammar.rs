@@ -4,6 +4,7 @@
 //! ask for a key that the schema lacks. The compiler warns of a key that no reader asks for.
 
 use self::Form::{Either, Is, Keys, List, Map, Stage, Step, Whole};
+use crate::definition::TriggerEvent;
 use crate::definition::built_in::Shape;
 
 pub enum Form {
@@ -16,6 +17,8 @@ pub enum Form {
     Keys(&'static [Key]),
     Either(&'static [Form]),
     Stage,
+    /// The keys of a stage that are among [`DEFAULTS`].
+    Defaults,
     /// A script, or a mapping with [`STEP`] and the built-in steps.
     Step,
     Matrix,
@@ -72,10 +75,14 @@ const FLAG: Form = Is(Shape::Flag);
 const TIME: Form = Is(Shape::Duration);
 const TEXTS: Form = List(&TEXT);
 const VARIABLES: Form = Map(&TEXT);
+const ENV_VALUES: Form = Map(&Either(&[TEXT, Keys(ENV_VALUE)]));
+const WHEN: Form = Is(Shape::Choice(&["passed", "failed", "always"]));
+const CONDITIONS: Form = List(&Keys(CONDITION));
+const CONTAINER: Form = Either(&[TEXT, Keys(IMAGE)]);
 
 const STAGES: Key = Key("stages", Map(&Stage), "The stages, by name.");
 const TEMPLATES: Key = Key("templates", Map(&Stage), "What stages can extend, by name.");
-const ENV: Key = Key("env", VARIABLES, "Variables for every stage of this file.");
+const ENV: Key = Key("env", ENV_VALUES, "Variables for every stage of this file.");
 const TIME_LIMIT: Key =
     Key("budget", Either(&[TIME, Keys(BUDGET)]), "The build time limit. It warns, and stops nothing.");
 
@@ -83,6 +90,8 @@ keys! { PIPELINE, PipelineKey =>
     Name: Key("name", TEXT, "By default the file's stem, or for `.pipeline.yml` the name of its folder."),
     Group: Key("group", TEXT, "Its heading on the dashboard."),
     Source: Key("source", Either(&[TEXT, Keys(SOURCE)]), "The git repository that is built."),
+    Repositories: Key("repositories", Map(&Keys(REPOSITORY)), "Further sources, by name. They are pinned with the run."),
+    Defaults: Key("defaults", Form::Defaults, "Keys for every stage that does not set them."),
     Triggers: Key("triggers", List(&Keys(TRIGGER)), "What starts a run besides a push."),
     Params: Key("params", VARIABLES, "Variables that a trigger may set, with their defaults."),
     Env: ENV,
@@ -121,6 +130,17 @@ keys! { SOURCE, SourceKey =>
     IgnorePaths: Key("ignore_paths", TEXTS, "A push that changes only these is not built."),
     CancelOlder: Key("cancel_older", FLAG, "Whether a push cancels the open runs of its branch."),
     Poll: Key("poll", TEXT, "The time between two looks at the repository, or `never`."),
+}
+
+keys! { REPOSITORY, RepositoryKey =>
+    Git: Key("git", TEXT, "A URL, or a path on the server."),
+    Ref: Key("ref", TEXT, "A branch, a tag or a commit. By default the default branch."),
+    Path: Key("path", TEXT, "Its folder in the workspace. By default its name."),
+    Token: Key("token", TEXT, "For a private repository on another host: a secret, as `${secret:NAME}`."),
+}
+
+keys! { ENV_VALUE, EnvValueKey =>
+    Expand: Key("expand", TEXT, "Text in which `${NAME}` stands for another variable."),
 }
 
 keys! { TRIGGER, TriggerKey =>
@@ -189,14 +209,14 @@ keys! { RECIPE, RecipeKey =>
 }
 
 keys! { STAGE, StageKey =>
-    Needs: Key("needs", TEXTS, "Stages that come first."),
+    Needs: Key("needs", List(&Either(&[TEXT, Keys(NEED)])), "Stages that come first."),
     Run: Key(
         "run",
         List(&Step),
-        "A script for `sh -e`, or for what its `#!` line names. The first failing command fails it.",
+        "A script for the stage's `shell`, or for what its `#!` line names. The first failing command fails it.",
     ),
     Steps: Key("steps", List(&Step), "In place of `run`: scripts and built-in steps, in order, in one workspace."),
-    Env: Key("env", VARIABLES, "Variables for this stage."),
+    Env: Key("env", ENV_VALUES, "Variables for this stage."),
     RunsOn: Key("runs_on", TEXTS, "Labels that the runner must offer."),
     Timeout: Key("timeout", TIME, "Past it the stage fails. By default 6h."),
     Retries: Key(
@@ -204,16 +224,26 @@ keys! { STAGE, StageKey =>
         Whole(MAX_RETRIES),
         "How often to repeat a failed attempt. 0 also forbids repeating an errored one.",
     ),
-    When: Key("when", Is(Shape::Choice(&["passed", "failed", "always"])), "How the stages before it must have ended."),
+    When: Key("when", WHEN, "How the stages before it must have ended."),
+    Shell: Key("shell", TEXT, "What runs its scripts, such as `bash` or `python3`. By default `sh -e`."),
+    Dir: Key("dir", TEXT, "The folder in which its steps start."),
+    AllowFailure: Key("allow_failure", FLAG, "Makes its failure a warning: the run goes on, and no break opens."),
+    Manual: Key("manual", FLAG, "It runs only when someone starts it, and the run does not wait for it."),
+    Lock: Key("lock", TEXT, "Of the pipeline's stages with this lock, one runs at a time."),
     Artifacts: Key(
         "artifacts",
-        Map(&TEXTS),
+        Map(&Either(&[TEXTS, Keys(ARTIFACT)])),
         "What it builds: each a name, and paths or globs. A leading `!` excludes.",
     ),
     Inputs: Key("inputs", TEXTS, "Artifacts of earlier stages, restored where they were saved from."),
-    Secrets: Key("secrets", TEXTS, "Secrets that it gets, each as a variable."),
+    Secrets: Key(
+        "secrets",
+        Either(&[TEXTS, Map(&Either(&[TEXT, Keys(SECRET)]))]),
+        "Secrets that it gets, each as a variable. A mapping gives the variables other names.",
+    ),
     Fleets: Key("fleets", TEXTS, "Fleets that its scripts may enter."),
-    Only: Key("only", Keys(ONLY), "The refs on which it runs."),
+    Only: Key("only", CONDITIONS, "It runs only if one of these conditions holds."),
+    Except: Key("except", CONDITIONS, "It is skipped if one of these conditions holds."),
     Environment: Key("environment", TEXT, "Where it deploys to."),
     Approval: Key("approval", Is(Shape::Choice(&["required"])), "Holds it until someone approves."),
     Application: Key("application", TEXT, "The application whose settings it gets."),
@@ -223,6 +253,7 @@ keys! { STAGE, StageKey =>
     Extends: Key("extends", TEXT, "The template or stage that it is laid over."),
     With: Key("with", VARIABLES, "Values for the template's parameters."),
     Matrix: Key("matrix", Form::Matrix, "Axes with their values. The stage runs once for each combination."),
+    Shards: Key("shards", Is(Shape::Number(256)), "Runs the stage so many times, each with its own `PIPELINE_SHARD`."),
     Reuse: Key(
         "reuse",
         Either(&[FLAG, Keys(REUSE)]),
@@ -230,7 +261,7 @@ keys! { STAGE, StageKey =>
     ),
     Checkout: Key("checkout", Either(&[FLAG, Keys(CHECKOUT)]), "What it gets of the source. `false` means nothing."),
     Cache: Key("cache", List(&Keys(CACHE)), "Folders to keep from one run to the next."),
-    Image: Key("image", Either(&[TEXT, Keys(IMAGE)]), "The container that its steps run in."),
+    Image: Key("image", CONTAINER, "The container that its steps run in."),
     Services: Key("services", Map(&Either(&[TEXT, Keys(SERVICE)])), "Containers beside that one, by host name."),
 }
 
@@ -239,15 +270,60 @@ keys! { TEMPLATE, TemplateKey =>
     Params: Key("params", VARIABLES, "For a template: its parameters, with their defaults."),
 }
 
-keys! { STEP, StepKey =>
-    Run: Key("run", TEXT, "A script for `sh -e`, or for what its `#!` line names."),
-    Name: Key("name", TEXT, "Its title in the log."),
-    Env: Key("env", VARIABLES, "Variables for this step."),
+/// The keys that `defaults` can have.
+pub const DEFAULTS: &[StageKey] = &[
+    StageKey::Image,
+    StageKey::Services,
+    StageKey::Shell,
+    StageKey::Dir,
+    StageKey::Timeout,
+    StageKey::Retries,
+    StageKey::RunsOn,
+    StageKey::Checkout,
+    StageKey::Cache,
+    StageKey::Secrets,
+    StageKey::Only,
+    StageKey::Except,
+    StageKey::AllowFailure,
+    StageKey::Lock,
+    StageKey::Budget,
+];
+
+keys! { NEED, NeedKey =>
+    Stage: Key("stage", TEXT, "The stage that comes first."),
+    Optional: Key("optional", FLAG, "Whether this stage goes on if a condition has skipped that one."),
 }
 
-keys! { ONLY, OnlyKey =>
+keys! { STEP, StepKey =>
+    Run: Key("run", TEXT, "A script for the step's `shell`, or for what its `#!` line names."),
+    Name: Key("name", TEXT, "Its title in the log."),
+    Env: Key("env", ENV_VALUES, "Variables for this step."),
+    When: Key("when", WHEN, "How the steps before it must have ended."),
+    Shell: Key("shell", TEXT, "In place of the stage's."),
+    Dir: Key("dir", TEXT, "In place of the stage's."),
+    Image: Key("image", CONTAINER, "A container for this step alone, with the same workspace."),
+    Timeout: Key("timeout", TIME, "Past it the step fails."),
+}
+
+keys! { CONDITION, ConditionKey =>
     Branches: Key("branches", TEXTS, "Names and patterns. A leading `!` excludes."),
-    Tags: Key("tags", TEXTS, "Names and patterns. A leading `!` excludes."),
+    Tags: Key("tags", TEXTS, "Names and patterns. With `branches`, one of the two must match."),
+    Events: Key("events", List(&Is(Shape::Choice(&TriggerEvent::NAMES))), "What started the run."),
+    Paths: Key("paths", TEXTS, "One of these has changed since the stage last passed, or in the pull request."),
+    Variables: Key("variables", Map(&TEXTS), "Each variable has one of these values, or matches one of these patterns."),
+}
+
+keys! { ARTIFACT, ArtifactKey =>
+    Paths: Key("paths", TEXTS, "Paths and globs."),
+    Exclude: Key("exclude", TEXTS, "What to leave out of those."),
+    When: Key("when", WHEN, "How the steps must have ended. By default `passed`."),
+    Optional: Key("optional", FLAG, "Whether the stage passes if a path matches nothing."),
+    Keep: Key("keep", TIME, "How long it is kept. By default as long as its run."),
+}
+
+keys! { SECRET, SecretKey =>
+    From: Key("from", TEXT, "The secret's name. By default the variable's."),
+    File: Key("file", FLAG, "The variable is the path of a file that holds the secret."),
 }
 
 keys! { REPORTS, ReportsKey =>
@@ -257,6 +333,7 @@ keys! { REPORTS, ReportsKey =>
 
 keys! { MATRIX, MatrixKey =>
     Exclude: Key("exclude", List(&VARIABLES), "Combinations to leave out."),
+    Include: Key("include", List(&VARIABLES), "Further cells, or further variables for some cells."),
     MaxParallel: Key("max_parallel", Is(Shape::Number(u32::MAX)), "How many cells run at once."),
     FailFast: Key("fail_fast", FLAG, "Whether a failed cell cancels the others."),
 }
@@ -273,7 +350,7 @@ keys! { CHECKOUT, CheckoutKey =>
 
 keys! { CACHE, CacheKey =>
     Paths: Key("paths", TEXTS, "What is kept."),
-    Key: Key("key", TEXTS, "The files whose content chooses the cache."),
+    Key: Key("key", TEXTS, "The files whose content chooses the cache, and values as `${NAME}`."),
     Fallback: Key("fallback", FLAG, "Whether a changed key starts from the nearest cache of the same paths."),
 }
 

@@ -2,20 +2,26 @@
 
 mod arguments;
 mod breaks;
+mod conditions;
 mod containers;
 mod expansion;
+mod foreign_keys;
 mod grammar;
 pub mod libraries;
 mod matrix;
+mod paths;
 mod pipeline;
 mod reader;
 mod references;
+mod repositories;
 mod schema;
 mod settings;
 mod sources;
 mod stage;
+mod steps;
 mod templates;
 mod triggers;
+mod variables;
 mod wiring;
 mod yaml;
 
@@ -39,6 +45,16 @@ pub fn parse(file: &str, default_name: &str, bytes: &[u8]) -> Result<Definition,
 
 /// `file` names it in diagnostics; `default_name` applies without a `name`. `others` has the files that are [`wanted`].
 pub fn parse_with(file: &str, default_name: &str, bytes: &[u8], others: &Files) -> Result<Definition, Diagnostics> {
+    check(file, default_name, bytes, others).map(|(definition, _)| definition)
+}
+
+/// The same, with warnings of what is valid and probably not meant.
+pub fn check(
+    file: &str,
+    default_name: &str,
+    bytes: &[u8],
+    others: &Files,
+) -> Result<(Definition, Diagnostics), Diagnostics> {
     let mut sources = sources::Sources::new(others);
     let mut reader = reader::Reader::default();
     let root = sources.load(&mut reader, file, bytes);

@@ -4,7 +4,7 @@ use super::grammar::PipelineKey;
 use super::reader::Reader;
 use super::sources::Sources;
 use super::yaml::{Node, Value};
-use super::{breaks, expansion, settings, triggers, wiring};
+use super::{breaks, conditions, expansion, repositories, settings, triggers, variables, wiring};
 use crate::definition::Definition;
 use crate::names;
 
@@ -32,14 +32,17 @@ pub fn read(reader: &mut Reader, sources: &mut Sources<'_>, root: &Node, default
         triggers::triggers(reader, fields.get(PipelineKey::Triggers), &params);
     wiring::check(reader, &stages, &mentions, &upstream);
 
-    Definition {
+    let env = variables::env(reader, fields.get(PipelineKey::Env));
+    let definition = Definition {
         name: name.map_or_else(|| default_name.into(), |name| name.text),
         group: reader.name(fields.get(PipelineKey::Group), "a group"),
         source: fields.get(PipelineKey::Source).and_then(|node| triggers::source(reader, node)),
         params,
         schedules,
         upstream,
-        env: reader.variables(fields.get(PipelineKey::Env)),
+        repositories: repositories::read(reader, fields.get(PipelineKey::Repositories)),
+        env: env.plain,
+        expansions: env.expansions,
         settings: fields.get(PipelineKey::Settings).and_then(|node| settings::declared(reader, node)),
         budget: breaks::budget(reader, fields.get(PipelineKey::Budget)),
         escalation: fields.get(PipelineKey::Escalation).map(|node| breaks::escalation(reader, node)),
@@ -47,6 +50,9 @@ pub fn read(reader: &mut Reader, sources: &mut Sources<'_>, root: &Node, default
         answers_breaks_of,
         has_fragments: fields.get(PipelineKey::Include).is_some(),
         rollback: None,
+        simulated_cause: None,
         stages,
-    }
+    };
+    conditions::check(reader, &definition, &mentions);
+    definition
 }

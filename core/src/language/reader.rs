@@ -5,26 +5,14 @@ use std::collections::HashSet;
 use std::marker::PhantomData;
 use std::time::Duration;
 
+use super::foreign_keys;
 use super::grammar::{self, Key, KeyName, MappingKey};
 use super::yaml::{Entry, Node, Value};
 use crate::Variables;
+use crate::definition::When;
 use crate::diagnostic::{MAX_PROBLEMS, Problem, Span};
 use crate::names::{self, Unusable};
 use crate::text::wording::{closest, listed, shortened};
-
-/// What other tools call our keys.
-const SYNONYMS: [(&str, &[&str]); 10] = [
-    ("stages", &["jobs"]),
-    ("needs", &["depends_on", "depends", "dependencies", "requires", "after"]),
-    ("run", &["script", "command", "commands", "cmd", "sh"]),
-    ("runs_on", &["tags", "labels", "agent", "resources"]),
-    ("env", &["variables", "vars"]),
-    ("params", &["parameters"]),
-    ("retries", &["retry"]),
-    ("when", &["if"]),
-    ("timeout", &["timeout-minutes"]),
-    ("git", &["url", "repo", "repository"]),
-];
 
 /// Text with its place, for the checks that need the whole file.
 pub struct SpannedText {
@@ -35,6 +23,8 @@ pub struct SpannedText {
 #[derive(Default)]
 pub struct Reader {
     pub problems: Vec<Problem>,
+    /// What is valid, and probably not what was meant.
+    pub warnings: Vec<Problem>,
 }
 
 /// The entries of a mapping whose keys are fixed.
@@ -63,13 +53,18 @@ impl<'a, K: KeyName> Fields<'a, K> {
 }
 
 fn meant<'k>(typed: &str, keys: &[&'k str]) -> Option<&'k str> {
-    let synonym = SYNONYMS.iter().find(|(_, others)| others.contains(&typed));
-    synonym.and_then(|(ours, _)| keys.iter().copied().find(|key| key == ours)).or_else(|| closest(typed, keys))
+    foreign_keys::synonym(typed, keys).or_else(|| closest(typed, keys))
 }
 
 impl Reader {
     pub fn report(&mut self, span: &Span, message: impl Into<String>, help: impl Into<String>) {
         self.problems.push(Problem { span: span.clone(), message: message.into(), help: help.into() });
+    }
+
+    pub fn warn(&mut self, span: &Span, message: impl Into<String>, help: impl Into<String>) {
+        if self.warnings.len() <= 2 * MAX_PROBLEMS && self.warnings.iter().all(|known| known.span != *span) {
+            self.warnings.push(Problem { span: span.clone(), message: message.into(), help: help.into() });
+        }
     }
 
     /// Whether more problems would go unseen, so that costly suggestions can be spared.
@@ -83,7 +78,7 @@ impl Reader {
         }
     }
 
-    fn mismatch(&mut self, node: &Node, expected: &str, help: &str) {
+    pub fn mismatch(&mut self, node: &Node, expected: &str, help: &str) {
         let found = match &node.value {
             Value::List(_) => "a list",
             Value::Map(_) => "a mapping",
@@ -123,10 +118,11 @@ impl Reader {
     pub fn fields_named<'a>(&mut self, node: &'a Node, keys: &[&str], example: &str) -> Fields<'a, &'static str> {
         let entries = self.entries(node, "key", example);
         for entry in entries.iter().filter(|entry| !keys.contains(&&*entry.key) && !entry.key.starts_with("x-")) {
-            let help = match meant(&entry.key, keys) {
+            let help = match (foreign_keys::advice(&entry.key, keys), meant(&entry.key, keys)) {
                 _ if entry.key.contains('\u{a0}') => "it holds a no-break space; use ordinary spaces".into(),
-                Some(key) => format!("did you mean `{key}`?"),
-                None => format!("the keys here are {}", listed(keys)),
+                (Some(advice), _) => advice.into(),
+                (None, Some(key)) => format!("did you mean `{key}`?"),
+                (None, None) => format!("the keys here are {}", listed(keys)),
             };
             self.report(&entry.key_span, format!("unknown key `{}`", shortened(&entry.key)), help);
         }
@@ -196,6 +192,32 @@ impl Reader {
     /// Without one, `false`.
     pub fn flag(&mut self, node: Option<&Node>) -> bool {
         self.parsed(node, "true or false", "write `true` or `false`", |text| text.parse().ok()).unwrap_or(false)
+    }
+
+    /// `${secret:NAME}` gives the name. `what` is "a password".
+    pub fn secret_name(&mut self, node: Option<&Node>, what: &str) -> Option<String> {
+        let node = node?;
+        let name = node.text().and_then(|text| text.strip_prefix("${secret:")?.strip_suffix('}'));
+        let name = name.filter(|name| names::check_variable_name(name).is_ok());
+        if name.is_none() {
+            let message = format!("{what} must be one of the pipeline's secrets");
+            self.report(&node.span, message, "write `\"${secret:NAME}\"`");
+        }
+        name.map(String::from)
+    }
+
+    pub fn when(&mut self, node: Option<&Node>) -> When {
+        let help = match node.and_then(Node::text) {
+            Some("manual") => "write `manual: true` on the stage",
+            _ => "write `passed`, `failed` or `always`",
+        };
+        let when = self.parsed(node, "a value of `when`", help, |text| match text {
+            "passed" => Some(When::Passed),
+            "failed" => Some(When::Failed),
+            "always" => Some(When::Always),
+            _ => None,
+        });
+        when.unwrap_or_default()
     }
 
     pub fn duration(&mut self, node: Option<&Node>) -> Option<Duration> {

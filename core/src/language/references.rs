@@ -81,9 +81,11 @@ pub fn resolve_all(reader: &mut Reader, stages: &mut [Stage], mentions: &mut [St
         table(stages.iter().zip(0..).flat_map(|(stage, at)| stage.artifacts.keys().map(move |name| (name, at))));
     let mut count = 0;
     for (own, mentions) in mentions.iter_mut().enumerate() {
-        for (words, table, are_inputs) in
-            [(&mut mentions.needs, &by_stage, false), (&mut mentions.inputs, &by_artifact, true)]
-        {
+        for (words, table, are_inputs) in [
+            (&mut mentions.needs, &by_stage, false),
+            (&mut mentions.optional_needs, &by_stage, false),
+            (&mut mentions.inputs, &by_artifact, true),
+        ] {
             let mut seen = HashSet::new();
             for word in std::mem::take(words) {
                 if count > MAX_REFERENCES {
@@ -116,7 +118,11 @@ pub fn resolve_all(reader: &mut Reader, stages: &mut [Stage], mentions: &mut [St
                 words.extend(fresh.map(|(text, _)| SpannedText { text, span: word.span.clone() }));
             }
         }
-        let texts = |words: &[SpannedText]| words.iter().map(|word| word.text.clone()).collect();
+        let texts = |words: &[SpannedText]| Vec::from_iter(words.iter().map(|word| word.text.clone()));
+        let required: HashSet<String> = mentions.needs.iter().map(|word| word.text.clone()).collect();
+        mentions.optional_needs.retain(|word| !required.contains(&word.text));
+        stages[own].optional_needs = texts(&mentions.optional_needs);
+        mentions.needs.append(&mut mentions.optional_needs);
         stages[own].needs = texts(&mentions.needs);
         stages[own].inputs = texts(&mentions.inputs);
     }

@@ -4,7 +4,7 @@
 
 use serde_json::{Map, Value, json};
 
-use super::grammar::{self, Form, Key};
+use super::grammar::{self, Form, Key, KeyName};
 use crate::definition::built_in::{Kind, Shape};
 
 /// A fragment has some of the keys of a pipeline file, so this serves for both.
@@ -72,6 +72,10 @@ fn form(its: &Form) -> Value {
         Form::Keys(keys) => mapping(properties(keys)),
         Form::Either(forms) => json!({ "anyOf": Vec::from_iter(forms.iter().map(form)) }),
         Form::Stage => defined("stage"),
+        Form::Defaults => {
+            let is_default = |(name, _): &(&str, Value)| grammar::DEFAULTS.iter().any(|key| key.name() == *name);
+            mapping(properties(grammar::STAGE).filter(is_default))
+        }
         Form::Step => defined("step"),
         Form::Matrix => {
             let mut options = mapping(properties(grammar::MATRIX));

@@ -4,8 +4,8 @@ use std::collections::HashSet;
 
 use super::arguments::shaped;
 use super::grammar::SettingsKey;
+use super::paths::check_path;
 use super::reader::Reader;
-use super::stage::check_path;
 use super::yaml::{Node, Value};
 use crate::definition::built_in::{Shape, plain_data};
 use crate::definition::settings::{Declared, ENDINGS, Entry, canonical};

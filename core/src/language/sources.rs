@@ -3,7 +3,7 @@
 use super::reader::Reader;
 use super::yaml::{self, Node};
 use crate::definition::settings::Files;
-use crate::diagnostic::{Diagnostic, Diagnostics, MAX_PROBLEMS, Problem};
+use crate::diagnostic::{Diagnostic, Diagnostics, MAX_PROBLEMS, Problem, Severity};
 
 pub struct Sources<'a> {
     pub others: &'a Files,
@@ -31,17 +31,24 @@ impl<'a> Sources<'a> {
         root
     }
 
-    pub fn conclude<T>(self, mut reader: Reader, value: Option<T>) -> Result<T, Diagnostics> {
+    /// With the value come its warnings.
+    pub fn conclude<T>(self, reader: Reader, value: Option<T>) -> Result<(T, Diagnostics), Diagnostics> {
+        let mut errors = self.locate(Severity::Error, reader.problems);
+        let warnings = self.locate(Severity::Warning, reader.warnings);
+        errors.extend(self.undecodable);
+        value.filter(|_| errors.is_empty()).map(|value| (value, Diagnostics(warnings))).ok_or(Diagnostics(errors))
+    }
+
+    fn locate(&self, severity: Severity, mut problems: Vec<Problem>) -> Vec<Diagnostic> {
         let mut found = Vec::new();
         for (file, base, text) in &self.loaded {
-            let own = reader.problems.extract_if(.., |problem| problem.span.start <= base + text.len());
+            let own = problems.extract_if(.., |problem| problem.span.start <= base + text.len());
             let own =
                 own.map(|it| Problem { span: it.span.start - base..it.span.end.saturating_sub(*base), ..it }).collect();
             if found.len() <= MAX_PROBLEMS {
-                found.extend(Diagnostics::locate(file, text, own).0);
+                found.extend(Diagnostics::locate_as(severity, file, text, own).0);
             }
         }
-        found.extend(self.undecodable);
-        value.filter(|_| found.is_empty()).ok_or(Diagnostics(found))
+        found
     }
 }

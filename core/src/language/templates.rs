@@ -1,9 +1,9 @@
 //! `extends` and `with`: merges a stage into what it extends, and fills in values.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::rc::Rc;
 
-use super::grammar::{KeyName, ServiceKey, StageKey, TemplateKey};
+use super::grammar::{EnvValueKey, KeyName, ServiceKey, StageKey, StepKey, TemplateKey};
 use super::reader::{Fields, Reader};
 use super::references::spellings;
 use super::yaml::{Entry, Node, Value};
@@ -48,6 +48,17 @@ pub struct Flat {
     /// `None` for one that must still be given.
     pub params: BTreeMap<String, Option<String>>,
     pub library: Option<String>,
+    /// The keys that were written, also those that were written only to take an inherited value away.
+    written: HashSet<Rc<str>>,
+}
+
+impl Flat {
+    /// Adds the keys of `defaults` that the stage does not set. A key without a value takes its default away.
+    pub fn add_defaults(&mut self, defaults: &[&Entry]) {
+        self.entries.retain(|own| !own.value.is_null() || defaults.iter().all(|default| default.key != own.key));
+        let unset = defaults.iter().filter(|default| !self.written.contains(&default.key) && !default.value.is_null());
+        self.entries.extend(unset.map(|default| (*default).clone()));
+    }
 }
 
 fn own_entries(node: &Node) -> &[Entry] {
@@ -113,6 +124,7 @@ impl Catalogue {
         if fields.get(StageKey::Run).or(fields.get(StageKey::Steps)).is_some() {
             flat.entries.retain(|entry| !is_among(entry, &[StageKey::Run, StageKey::Steps]));
         }
+        flat.written.extend(own.iter().map(|entry| entry.key.clone()));
         own.into_iter()
             .filter(is_of_stage)
             .for_each(|entry| merge_over(&mut flat.entries, entry, is_among(entry, MERGED)));
@@ -147,24 +159,50 @@ pub fn filled(text: &str, values: &Variables) -> String {
     whole
 }
 
-/// Fills the values into all but scripts and the arguments of steps, which get them as variables.
+/// What a part of a stage is, as far as filling in values goes.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Place {
+    /// Values are filled in.
+    Setting,
+    /// A list of steps, or one step.
+    Step,
+    /// A script, the arguments of a step, or an `expand` value. These get the values as variables.
+    Script,
+}
+
+impl Place {
+    fn of_value(self, entry: &Entry) -> Self {
+        let is_step_option =
+            is_among(entry, &[StepKey::Dir, StepKey::Image, StepKey::Shell, StepKey::Timeout, StepKey::When]);
+        let is_expand = matches!(&entry.value.value, Value::Map(inner) if inner.iter().any(|it| is_among(it, &[EnvValueKey::Expand])))
+            && !is_among(entry, &[StageKey::Env]);
+        match self {
+            _ if is_among(entry, &[ServiceKey::Health]) => Self::Script,
+            Self::Setting if is_expand => Self::Script,
+            Self::Setting if is_among(entry, &[StageKey::Run, StageKey::Steps]) => Self::Step,
+            Self::Setting => Self::Setting,
+            Self::Step if is_step_option => Self::Setting,
+            _ if matches!(&*entry.key, "name" | "env" | "fleet") => Self::Setting,
+            _ => Self::Script,
+        }
+    }
+}
+
 /// `room` is how much more text the pipeline may have.
-pub fn fill(node: &Node, values: &Variables, is_in_steps: bool, room: &mut usize) -> Node {
+pub fn fill(node: &Node, values: &Variables, place: Place, room: &mut usize) -> Node {
     *room = room.saturating_sub(16 + node.text().map_or(0, str::len));
     let value = match &node.value {
         _ if *room == 0 => return node.clone(),
-        Value::Plain(text) | Value::Quoted(text) if !is_in_steps && text.contains("${") => {
+        Value::Plain(text) | Value::Quoted(text) if place == Place::Setting && text.contains("${") => {
             let text: Rc<str> = filled(text, values).into();
             *room = room.saturating_sub(text.len());
             Value::Quoted(text)
         }
-        Value::List(items) => Value::List(items.iter().map(|item| fill(item, values, is_in_steps, room)).collect()),
+        Value::List(items) => Value::List(items.iter().map(|item| fill(item, values, place, room)).collect()),
         Value::Map(entries) => {
-            let each = |entry: &Entry| {
-                let is_in_steps = is_among(entry, &[StageKey::Run, StageKey::Steps])
-                    || is_among(entry, &[ServiceKey::Health])
-                    || (is_in_steps && !matches!(&*entry.key, "name" | "env" | "fleet"));
-                Entry { value: fill(&entry.value, values, is_in_steps, room), ..entry.clone() }
+            let each = |entry: &Entry| Entry {
+                value: fill(&entry.value, values, place.of_value(entry), room),
+                ..entry.clone()
             };
             Value::Map(entries.iter().map(each).collect())
         }

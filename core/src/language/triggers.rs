@@ -20,7 +20,7 @@ pub fn patterns(reader: &mut Reader, node: Option<&Node>) -> Vec<String> {
     patterns.into_iter().map(|pattern| pattern.text).collect()
 }
 
-fn url(reader: &mut Reader, node: &Node) -> Option<GitUrl> {
+pub fn url(reader: &mut Reader, node: &Node) -> Option<GitUrl> {
     let word = reader.text(node, "the address of a git repository")?;
     let url = GitUrl::new(word.text);
     reader.check(&word.span, url.check());

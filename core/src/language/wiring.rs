@@ -6,7 +6,7 @@ use super::reader::Reader;
 use super::stage::StageReferences;
 use crate::dag::Dag;
 use crate::definition::built_in::{BuiltIn, Kind};
-use crate::definition::{Stage, Step};
+use crate::definition::{Stage, Step, When};
 use crate::text::wording::{shortened, suggest};
 
 pub fn check(reader: &mut Reader, stages: &[Stage], mentions: &[StageReferences], upstream: &[String]) {
@@ -114,7 +114,14 @@ fn check_inputs(
         for input in mentions.inputs.iter().filter(|input| is_own(&input.text)) {
             let help = match builders.get(input.text.as_str()) {
                 _ if reader.is_full() => return,
-                Some(builder) if ancestors.contains(builder) => continue,
+                Some(&builder) if ancestors.contains(&builder) => {
+                    let is_only_on_failure = stages[builder].options_of(&input.text).when == When::Failed;
+                    if is_only_on_failure && stages[position].has_side_effects() {
+                        let message = format!("`{}` is saved only from a failed attempt", shortened(&input.text));
+                        reader.report(&input.span, message, "a stage that deploys or has side effects cannot take it");
+                    }
+                    continue;
+                }
                 Some(&builder) if builder == position => "this stage builds it itself; remove it from `inputs`".into(),
                 Some(&builder) => format!("`{}` builds it; add that stage to `needs`", stages[builder].name),
                 None => suggest(&input.text, "artifacts", builders.keys().copied()),

@@ -14,11 +14,12 @@ use serde::{Deserialize, Serialize};
 use self::lease::Lease;
 use crate::Variables;
 use crate::definition::settings::Settings;
-use crate::definition::{Labels, Step};
-use crate::git::{ObjectId, Pin};
+use crate::definition::{ArtifactOptions, Labels, SecretVariable, Step};
+use crate::git::{ObjectId, Pin, PinnedRepository};
 use crate::ids::{AttemptId, Digest, RunName};
 use crate::run::{Artifact, Status};
 use crate::secret::Secret;
+use crate::variables::Expansions;
 
 /// Carries the protocol's version.
 pub const PREFIX: &str = "/runner/v1";
@@ -114,13 +115,28 @@ pub struct Assignment {
     pub run: RunName,
     pub stage: String,
     pub attempt: u32,
+    /// Its further repositories are in `repositories`.
     pub pin: Option<Pin>,
+    /// Each with the index of its root among the run's checkouts.
+    #[serde(default)]
+    pub repositories: Vec<(usize, PinnedRepository)>,
     #[serde(default)]
     pub checkout: crate::definition::checkout::CheckoutOptions,
     pub steps: Vec<Step>,
     pub variables: Variables,
+    /// They lie above `variables`.
+    #[serde(default)]
+    pub expansions: Expansions,
+    /// The variables that the stage sets itself, which its own outputs do not replace.
+    #[serde(default)]
+    pub stage_variables: Vec<String>,
     /// Further variables, whose values the runner masks in all that it sends.
     pub secrets: BTreeMap<String, Secret>,
+    /// Those of `secrets` that no step gets under their own names.
+    #[serde(default)]
+    pub withheld_secrets: Vec<String>,
+    #[serde(default)]
+    pub secret_variables: BTreeMap<String, SecretVariable>,
     #[serde(with = "crate::time::as_text")]
     pub timeout: Duration,
     pub inputs: Vec<Artifact>,
@@ -129,6 +145,8 @@ pub struct Assignment {
     pub hard_links: BTreeMap<String, HardLinks>,
     /// The artifacts to save, with their paths.
     pub artifacts: BTreeMap<String, Vec<String>>,
+    #[serde(default)]
+    pub artifact_options: BTreeMap<String, ArtifactOptions>,
     #[serde(default)]
     pub reports: crate::definition::DeclaredReports,
     /// The ids of the tests whose failure fails no step.
@@ -143,6 +161,9 @@ pub struct Assignment {
     /// Where the steps start, from the top of the workspace.
     #[serde(default)]
     pub folder: String,
+    /// The same, in place of `folder`. This one must exist.
+    #[serde(default)]
+    pub dir: Option<String>,
     #[serde(default)]
     pub caches: Vec<crate::definition::Cache>,
     #[serde(default)]
@@ -168,12 +189,18 @@ pub struct Heartbeat {
     pub urgent: bool,
     /// The runner knows of the cancel already, so that is no news.
     pub stopping: bool,
+    /// The runner is running steps that outlast a cancel, so a forced cancel is news.
+    #[serde(default)]
+    pub cleaning_up: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Renewed {
     pub lease: Lease,
     pub cancelled_by: Option<String>,
+    /// The cancel also stops the steps that clean up.
+    #[serde(default)]
+    pub is_forced: bool,
 }
 
 /// `POST /attempts/{id}/checkouts/{index}` answers with a git pack of what the runner lacks.

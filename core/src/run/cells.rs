@@ -39,6 +39,7 @@ impl Decision<'_> {
     /// For a stage that has ended. A cell with side effects that has begun is left to finish.
     pub fn fail_fast(&mut self, stage: usize) {
         if self.status(stage) != Status::Failed
+            || self.plan.stage(stage).allows_failure
             || !self.plan.stage(stage).cell.as_ref().is_some_and(|cell| cell.fails_fast)
         {
             return;

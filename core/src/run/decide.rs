@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::{Answer, Gate, Outcome, Products, RunState, StageState, Status};
+use super::skips::{Ancestors, NotRun};
+use super::{Answer, Artifact, Outcome, RunState, StageState, Status};
 use crate::dag::Plan;
-use crate::definition::{Approval, Preset, When};
+use crate::definition::{Approval, When};
 use crate::time::Timestamp;
 
 /// How often an errored attempt is repeated unasked, unless `retries` allows more.
@@ -15,43 +16,27 @@ const HELD: &str = "its commit comes from a fork, and waits for an approval";
 #[derive(Debug, Clone, PartialEq)]
 pub enum Event {
     /// A runner takes a queued stage, which starts its next attempt.
-    Claimed {
-        stage: usize,
-    },
+    Claimed { stage: usize },
     /// An attempt ended, by its runner's word or because its lease ran out.
-    Finished {
-        stage: usize,
-        attempt: u32,
-        outcome: Outcome,
-    },
+    Finished { stage: usize, attempt: u32, outcome: Outcome },
     /// The stage that was queued at `queued_at` has no runner, or lacks a secret.
-    CannotStart {
-        stage: usize,
-        queued_at: Timestamp,
-        reason: String,
-    },
+    CannotStart { stage: usize, queued_at: Timestamp, reason: String },
     /// With `force`, `when: always` stages are cancelled too.
-    Cancel {
-        by: String,
-        force: bool,
-    },
+    Cancel { by: String, force: bool },
     /// A newer run of the same ref has started. It is a cancel, unless a stage with side effects has begun.
-    Superseded {
-        by: String,
-    },
+    Superseded { by: String },
     /// A person's word on a gate, or on the whole run of a fork. Without a stage there must be one gate.
-    Approval {
-        stage: Option<usize>,
-        approval: Approval,
-    },
+    Approval { stage: Option<usize>, approval: Approval },
     /// An environment's word on a stage that has asked to enter it.
-    Answered {
-        stage: usize,
-        answer: Answer,
-    },
-    Retry {
-        stage: usize,
-    },
+    Answered { stage: usize, answer: Answer },
+    /// For a manual stage that has not run, it is the same as `Start`.
+    Retry { stage: usize },
+    /// A person starts a manual stage.
+    Start { stage: usize },
+    /// An attempt that is about to end without passing has saved these.
+    SavedOnFailure { stage: usize, attempt: u32, artifacts: Vec<Artifact> },
+    /// Retention has removed an artifact whose `keep` is over.
+    ArtifactExpired { stage: usize, name: String },
 }
 
 /// An event that does not fit the run as it stands. Nothing has changed.
@@ -77,16 +62,10 @@ pub enum Refusal {
     SeveralGates(String),
     #[error("`{0}` follows this stage and is running; wait for it, or cancel the run first")]
     FollowerRunning(String),
-}
-
-/// What lies before a stage.
-#[derive(Clone, Copy, Default)]
-struct Ancestors {
-    /// Some ancestor has not finished. A cancel ends stages out of order, so needs alone do not tell.
-    open: bool,
-    /// An ancestor that failed or errored.
-    red: Option<usize>,
-    cancelled: Option<usize>,
+    #[error("`{0}` is not a manual stage that waits to be started; use `retry` to run a stage again")]
+    NotManual(String),
+    #[error("`{stage}` needs the artifact `{artifact}`, which has expired; trigger a new run")]
+    InputExpired { stage: String, artifact: String },
 }
 
 impl RunState {
@@ -116,6 +95,14 @@ impl RunState {
             Event::Approval { stage, approval } => decision.take_approval(stage, approval),
             Event::Answered { stage, answer } => decision.take_answer(stage, answer),
             Event::Retry { stage } => decision.retry(stage),
+            Event::Start { stage } => decision.start_manual(stage),
+            Event::SavedOnFailure { stage, attempt, artifacts } => decision
+                .check_running(stage, attempt)
+                .map(|()| decision.edit(stage).details.failure_artifacts = artifacts),
+            Event::ArtifactExpired { stage, name } => {
+                decision.edit(stage).details.expired_artifacts.insert(name);
+                Ok(())
+            }
         }?;
         decision.advance();
         Ok(decision.changed)
@@ -126,10 +113,14 @@ fn is_for_whole_matrix(plan: &Plan, target: usize) -> bool {
     plan.stage(target).cell.as_ref().is_some_and(|cell| cell.is_aimed_at)
 }
 
+/// The stages that `--to` names.
+pub(super) fn targets(plan: &Plan, target: usize) -> Vec<usize> {
+    if is_for_whole_matrix(plan, target) { plan.cells_with(target) } else { vec![target] }
+}
+
 /// The target, and all that it needs.
 pub fn wanted(plan: &Plan, target: usize) -> BTreeSet<usize> {
-    let targets = if is_for_whole_matrix(plan, target) { plan.cells_with(target) } else { vec![target] };
-    targets.into_iter().flat_map(|target| plan.dag.ancestors(target).chain([target])).collect()
+    targets(plan, target).into_iter().flat_map(|target| plan.dag.ancestors(target).chain([target])).collect()
 }
 
 /// The target as it was asked for.
@@ -138,7 +129,7 @@ pub fn target_name(plan: &Plan, target: usize) -> &str {
     if is_for_whole_matrix(plan, target) { crate::definition::matrix::group_of(name) } else { name }
 }
 
-fn not_needed(plan: &Plan, target: usize) -> String {
+pub(super) fn not_needed(plan: &Plan, target: usize) -> String {
     format!("not needed for `{}`", target_name(plan, target))
 }
 
@@ -154,7 +145,7 @@ impl Decision<'_> {
         self.run.stages[stage].status
     }
 
-    fn name(&self, stage: usize) -> String {
+    pub fn name(&self, stage: usize) -> String {
         self.plan.stage(stage).name.clone()
     }
 
@@ -175,9 +166,12 @@ impl Decision<'_> {
 
     pub fn end(&mut self, stage: usize, status: Status, reason: Option<String>) {
         let now = self.now;
+        let is_allowed_failure = status == Status::Failed && self.plan.stage(stage).allows_failure;
         let state = self.edit(stage);
         state.status = status;
         state.reason = reason;
+        state.details.is_allowed_failure = is_allowed_failure;
+        state.details.is_cancel_forced = false;
         state.cancelled_by = None;
         state.finished_at = Some(now);
         state.gate.leave();
@@ -193,19 +187,29 @@ impl Decision<'_> {
         state.reason = None;
         state.started_at = Some(now);
         state.attempt += 1;
+        state.details.failure_artifacts.clear();
+        state.details.expired_artifacts.retain(|name| state.products.artifacts.iter().any(|it| it.name == *name));
         Ok(())
     }
 
+    fn check_running(&self, stage: usize, attempt: u32) -> Result<(), Refusal> {
+        let is_running = self.status(stage) == Status::Running && self.run.stages[stage].attempt == attempt;
+        if is_running { Ok(()) } else { Err(Refusal::Stale) }
+    }
+
     fn finish(&mut self, stage: usize, attempt: u32, outcome: Outcome) -> Result<(), Refusal> {
-        if self.status(stage) != Status::Running || self.run.stages[stage].attempt != attempt {
-            return Err(Refusal::Stale);
-        }
+        self.check_running(stage, attempt)?;
         let declared = self.plan.stage(stage);
+        let builds_on_failure =
+            !declared.has_side_effects() && declared.inputs.iter().any(|input| self.run.is_from_failure(input));
         let retries = declared.retries.unwrap_or(0);
         let status = outcome.status();
         let state = self.edit(stage);
         let (reason, again) = match (outcome, state.cancelled_by.take()) {
-            (Outcome::Passed(products), _) => {
+            (Outcome::Passed(mut products), _) => {
+                // What is built from a failed attempt's artifact must reach no deployment either.
+                state.details.failure_artifacts =
+                    if builds_on_failure { std::mem::take(&mut products.artifacts) } else { Vec::new() };
                 // Built once: a stage that is retried after it passed keeps what it first made.
                 if state.products.artifacts.is_empty() {
                     state.products = products;
@@ -269,6 +273,9 @@ impl Decision<'_> {
                 // It stays running until its runner says that its processes are gone.
                 self.edit(stage).cancelled_by = Some(by.into());
             }
+            if force && self.status(stage) == Status::Running {
+                self.edit(stage).details.is_cancel_forced = true;
+            }
         }
         Ok(())
     }
@@ -285,57 +292,6 @@ impl Decision<'_> {
         state.reason = reason;
     }
 
-    fn retry(&mut self, stage: usize) -> Result<(), Refusal> {
-        let cannot_run = |reason| Refusal::CannotRun { stage: self.name(stage), reason };
-        if !self.status(stage).is_finished() {
-            return Err(Refusal::NotFinished { stage: self.name(stage), status: self.status(stage) });
-        }
-        let mut again: BTreeSet<usize> = self
-            .with_cells_cut_short(stage)
-            .into_iter()
-            .flat_map(|it| self.plan.dag.descendants(it).chain([it]))
-            .collect();
-        if let Some(target) = self.run.target {
-            again = &again & &wanted(self.plan, target);
-            if !again.contains(&stage) {
-                return Err(cannot_run(not_needed(self.plan, target)));
-            }
-        }
-        let mut ancestors = vec![Ancestors::default(); self.run.stages.len()];
-        for &position in self.plan.order() {
-            ancestors[position] = self.ancestors(position, &ancestors);
-        }
-        if ancestors[stage].open {
-            return Err(cannot_run(format!("it {}", self.run.waits_for(self.plan, stage))));
-        }
-        if let Some((_, reason)) = self.skipped_status(stage, ancestors[stage]) {
-            return Err(cannot_run(reason));
-        }
-        if let Some(&running) = again.iter().find(|&&follower| self.status(follower) == Status::Running) {
-            return Err(Refusal::FollowerRunning(self.name(running)));
-        }
-        let has_built = |stage: &usize| !self.run.stages[*stage].products.artifacts.is_empty();
-        for &source in
-            again.iter().filter(|&stage| !has_built(stage) && !self.run.stages[*stage].products.outputs.is_empty())
-        {
-            if let Some(builder) = self.plan.dag.descendants(source).find(has_built) {
-                return Err(Refusal::OutputsBuiltIn { stage: self.name(source), builder: self.name(builder) });
-            }
-        }
-        self.reset_gates(stage, &again);
-        for follower in again {
-            let state = self.edit(follower);
-            // What follows may now be handed other outputs than those that were approved.
-            let approval = state.gate.approval.take().filter(|approval| approval.is_given && follower == stage);
-            // Outputs may describe the artifacts, so the two are kept or dropped together.
-            let products =
-                if state.products.artifacts.is_empty() { Products::default() } else { state.products.clone() };
-            let gate = Gate { approval, ..Gate::default() };
-            *state = StageState { attempt: state.attempt, products, gate, ..StageState::default() };
-        }
-        Ok(())
-    }
-
     /// Queues or skips each waiting stage whose ancestors have all finished.
     fn advance(&mut self) {
         let mut turns = Vec::new();
@@ -346,54 +302,20 @@ impl Decision<'_> {
                 && !ancestors[stage].open
                 && !self.run.stages[stage].gate.awaits_admission
             {
-                match self.skipped_status(stage, ancestors[stage]) {
+                match self.why_not_run(stage, ancestors[stage]) {
                     // Even one that would be skipped, or a fork could pass by having every stage skipped.
                     _ if self.run.unapproved => self.hold(stage, Status::Blocked, Some(HELD.into())),
                     None if self.plan.stage(stage).cell.as_ref().is_some_and(|cell| cell.max_parallel.is_some()) => {
                         turns.push(stage)
                     }
                     None => self.let_go(stage),
-                    Some((status, reason)) => self.end(stage, status, Some(reason)),
+                    Some(NotRun { status, reason, skip }) => {
+                        self.end(stage, status, Some(reason));
+                        self.edit(stage).details.skip = skip;
+                    }
                 }
             }
         }
         self.release_cells(turns);
-    }
-
-    /// `known` must already hold the stage's needs.
-    fn ancestors(&self, stage: usize, known: &[Ancestors]) -> Ancestors {
-        self.plan.dag.needs(stage).fold(Ancestors::default(), |so_far, need| {
-            let before = known[need];
-            let status = self.status(need);
-            Ancestors {
-                open: so_far.open || before.open || !status.is_finished(),
-                red: so_far.red.or(before.red).or(status.is_red().then_some(need)),
-                cancelled: so_far.cancelled.or(before.cancelled).or((status == Status::Cancelled).then_some(need)),
-            }
-        })
-    }
-
-    /// How a stage whose ancestors have finished ends, if it does not get to run.
-    fn skipped_status(&self, stage: usize, ancestors: Ancestors) -> Option<(Status, String)> {
-        match (self.plan.stage(stage).preset.clone(), self.obstacle(stage, ancestors)) {
-            (Some(Preset::Skipped(reason)), _) | (_, Some(reason)) => Some((Status::Skipped, reason)),
-            (Some(Preset::Failed(reason)), None) => Some((Status::Failed, reason)),
-            (None, None) => None,
-        }
-    }
-
-    /// Why a stage whose ancestors have finished should not run.
-    fn obstacle(&self, stage: usize, ancestors: Ancestors) -> Option<String> {
-        match self.plan.stage(stage).when {
-            When::Always => None,
-            When::Failed => ancestors.red.is_none().then(|| "nothing before it failed".into()),
-            When::Passed => {
-                // A passing `when: always` stage in between does not hide a failure before it.
-                let unmet = || self.plan.dag.needs(stage).find(|&need| self.status(need) != Status::Passed);
-                let cause = ancestors.red.or(ancestors.cancelled).or_else(unmet)?;
-                let was = if self.status(cause).is_red() { "" } else { "was " };
-                Some(format!("`{}` {was}{}", self.name(cause), self.status(cause)))
-            }
-        }
     }
 }

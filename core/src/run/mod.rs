@@ -6,20 +6,28 @@
 mod cells;
 mod conditions;
 mod decide;
+mod filling;
+mod forecast;
 mod gates;
 mod handover;
 mod matrix;
 mod queue;
 mod record;
+mod retry;
 pub mod reuse;
 mod shares;
+mod skips;
 mod timing;
 pub mod upstream;
+
+use std::collections::BTreeSet;
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use self::conditions::{ChangedPaths, ChangesByStage, RunFacts};
 pub use self::decide::{Event, MAX_REPEATS, Refusal, target_name, wanted};
+pub use self::filling::FilledKeys;
 pub(crate) use self::gates::AWAITS_APPROVAL;
 pub use self::gates::{Answer, Gate};
 pub use self::handover::{Identity, params_with};
@@ -91,9 +99,44 @@ pub struct StageState {
     pub cancelled_by: Option<String>,
     pub products: Products,
     pub gate: Gate,
+    pub details: Details,
     pub queued_at: Option<Timestamp>,
     pub started_at: Option<Timestamp>,
     pub finished_at: Option<Timestamp>,
+}
+
+/// The parts of a stage's state that most stages do not have. They are stored as JSON.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Details {
+    /// It has failed, and has `allow_failure`.
+    pub is_allowed_failure: bool,
+    /// Set if it was skipped although nothing went wrong.
+    pub skip: Option<Skip>,
+    /// Someone has started this manual stage.
+    pub is_requested: bool,
+    /// The cancel that is stopping it also stops the steps that clean up.
+    pub is_cancel_forced: bool,
+    /// What its latest attempt has saved, if that attempt did not pass or had such artifacts as inputs.
+    pub failure_artifacts: Vec<Artifact>,
+    /// The names of its artifacts that retention has removed before the run.
+    pub expired_artifacts: BTreeSet<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Skip {
+    /// By a condition of its own, or because it needs a stage that was skipped in one of these two ways.
+    Excluded,
+    /// It is manual, and can be started now.
+    Manual,
+}
+
+impl StageState {
+    /// Whether it has failed or errored, and that counts against the run.
+    pub fn is_red(&self) -> bool {
+        self.status.is_red() && !self.details.is_allowed_failure
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -108,7 +151,7 @@ pub struct RunState {
 
 impl RunState {
     pub fn status(&self) -> Status {
-        let any = |status| self.stages.iter().any(|stage| stage.status == status);
+        let any = |status| self.stages.iter().any(|stage| stage.status == status && !stage.details.is_allowed_failure);
         if self.stages.iter().all(|stage| stage.status.is_finished()) {
             [Status::Cancelled, Status::Failed, Status::Errored]
                 .into_iter()
@@ -123,10 +166,15 @@ impl RunState {
         }
     }
 
+    /// The positions of the stages that have failed with `allow_failure`.
+    pub fn allowed_failures(&self) -> impl Iterator<Item = usize> {
+        (0..self.stages.len()).filter(|&stage| self.stages[stage].details.is_allowed_failure)
+    }
+
     /// What a runner must offer to take the stage.
     pub fn runs_on(&self, plan: &Plan, stage: usize) -> Labels {
         let mut labels = &plan.stage(stage).runs_on | &self.stages[stage].gate.labels;
-        labels.extend(plan.stage(stage).container.as_ref().map(|_| crate::definition::container::HAS_IMAGE.into()));
+        labels.extend(plan.stage(stage).runs_in_containers().then(|| crate::definition::container::HAS_IMAGE.into()));
         labels
     }
 

@@ -8,6 +8,7 @@ use crate::dag::Plan;
 use crate::definition::Stage;
 use crate::ids::{Digest, RunId, RunName};
 use crate::time::Timestamp;
+use crate::variables::{Scope, has_placeholder};
 
 #[derive(Debug, thiserror::Error)]
 #[error("{run} has expired: retention removed its logs and artifacts on {}; trigger its commit again", at.to_the_minute())]
@@ -56,14 +57,44 @@ impl RunRecord {
         is_charted.then(|| self.state.figures(&self.plan, self.created_at, now)).flatten()
     }
 
+    /// The stage's variables, without any secret.
+    pub fn scope(&self, position: usize) -> Scope {
+        self.state.scope(&self.plan, &self.identity, position, &|_| None)
+    }
+
+    /// The stage's image, with its variables filled in if they are known yet.
+    pub fn image(&self, position: usize) -> Option<String> {
+        let name = &self.plan.stage(position).container.as_ref()?.image.name;
+        let filled = has_placeholder(name).then(|| self.scope(position).resolver(&|_| None).image(name).ok());
+        Some(filled.flatten().unwrap_or_else(|| name.clone()))
+    }
+
+    /// The stage's `lock`, under a name that no other pipeline has. Forks cannot hold up the pipeline's own stages.
+    pub fn lock(&self, position: usize) -> Option<String> {
+        let lock = self.plan.stage(position).lock.as_ref()?;
+        let trust = if self.identity.pin.as_ref().is_some_and(|pin| pin.is_untrusted) { "~fork" } else { "" };
+        Some(format!("{}{trust}/{lock}", crate::names::owner(&self.identity.name.pipeline)))
+    }
+
+    /// The names of the stages that have failed with `allow_failure`.
+    pub fn allowed_failures(&self) -> Vec<String> {
+        self.state.allowed_failures().map(|stage| self.plan.stage(stage).name.clone()).collect()
+    }
+
     /// A stage without steps for a run of the server's own, to run where this one has, with what it had.
     pub fn stand_in(&self, position: usize) -> Stage {
         let stage = self.plan.stage(position);
+        let scope = self.scope(position);
         Stage {
-            env: self.state.variables(&self.plan, &self.identity, position, &|_| None),
+            env: scope.plain,
+            expansions: scope.expansions,
+            secret_variables: stage.secret_variables.clone(),
+            withheld_secrets: stage.withheld_secrets.clone(),
+            dir: stage.dir.clone(),
             runs_on: self.state.runs_on(&self.plan, position),
             settings: stage.settings.clone(),
             secrets: stage.secrets.clone(),
+            lock: stage.lock.clone(),
             folder: stage.folder.clone(),
             ..Default::default()
         }

@@ -1,6 +1,6 @@
 //! Work that need not be done again: what makes two attempts the same, and which stages share a workspace.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -8,11 +8,13 @@ use serde_json::json;
 use super::{Identity, RunState};
 use crate::dag::Plan;
 use crate::definition::built_in::{BuiltIn, Kind};
+use crate::definition::container::Container;
 use crate::definition::{Action, Definition, Stage, Step, UNTRUSTED, When};
 use crate::formats::shebang::Interpreter;
 use crate::ids::Digest;
-use crate::names::BUILT_IN_VARIABLES;
+use crate::names::{RUN_URL_VARIABLE, RUN_VARIABLES};
 use crate::text::patterns::{Patterns, glob, inclusions, is_pattern};
+use crate::variables::{Scope, names_in};
 
 /// `pipeline run` sets this anew each time, and it changes no result.
 pub const LOCAL_RUN_VARIABLE: &str = "PIPELINE_LOCAL_RUN";
@@ -48,6 +50,7 @@ impl Stage {
         let reuse = self.reuse.as_ref()?;
         if self.has_side_effects()
             || self.needs_approval
+            || self.is_manual
             || self.when != When::Passed
             || self.fleet_names().next().is_some()
         {
@@ -96,10 +99,23 @@ impl RunState {
         let runs_on: Vec<_> = stage.runs_on.iter().filter(|label| *label != UNTRUSTED).collect();
         let Stage { steps, folder, artifacts, reports, container, timeout, .. } = stage;
         parts.add("the definition".into(), (steps, folder, artifacts, reports, container, timeout, runs_on));
-        for (name, value) in self.variables(plan, identity, position, &|_| None) {
-            if !BUILT_IN_VARIABLES.contains(&name.as_str()) && name != LOCAL_RUN_VARIABLE {
-                parts.add(format!("variable `{name}`"), value);
-            }
+        let own = self.own_scope(plan, identity, position, &|_| None);
+        for (name, value) in own.plain.iter().filter(|(name, _)| *name != LOCAL_RUN_VARIABLE) {
+            parts.add(format!("variable `{name}`"), value);
+        }
+        for (name, texts) in &own.expansions {
+            parts.add(format!("the `expand` of `{name}`"), texts);
+        }
+        // A variable that describes the run counts only if the stage is seen to use it.
+        let used = variables_used(stage, &own);
+        let all = self.scope(plan, identity, position, &|_| None);
+        for name in used.iter().filter(|name| !own.plain.contains_key(*name)) {
+            let of_this_run = (name == RUN_URL_VARIABLE).then(|| identity.name.to_string());
+            parts.add(format!("variable `{name}`"), of_this_run.as_ref().or(all.plain.get(name)));
+        }
+        let further = (&stage.dir, &stage.secret_variables, &stage.artifact_options);
+        if further != (&None, &BTreeMap::new(), &BTreeMap::new()) {
+            parts.add("`dir`, or the options of secrets and artifacts".into(), further);
         }
         if !stage.checkout.is_default() {
             parts.add("the key `checkout`".into(), &stage.checkout);
@@ -121,6 +137,19 @@ impl RunState {
         parts.0.extend(inputs.into_iter().map(|input| (format!("input `{}`", input.name), input.digest)));
         Some(parts)
     }
+}
+
+/// The variables that the stage uses outside its scripts, and those of [`RUN_VARIABLES`] that a step mentions.
+fn variables_used(stage: &Stage, scope: &Scope) -> BTreeSet<String> {
+    let of_steps =
+        stage.steps.iter().flat_map(|step| step.options.expansions.values().flatten().chain(&step.options.dir));
+    let images = stage.container.iter().flat_map(Container::images).chain(stage.step_images());
+    let paths = stage.artifacts.values().chain([&stage.reports.junit, &stage.reports.access_log]).flatten();
+    let texts = of_steps.chain(images.map(|image| &image.name)).chain(paths).chain(&stage.dir);
+    let mentioned = RUN_VARIABLES.into_iter().filter(|name| stage.steps.iter().any(|step| step.mentions(name)));
+    let mut used = scope.used_names();
+    used.extend(texts.flat_map(|text| names_in(text).unwrap_or_default()).chain(mentioned.map(String::from)));
+    used
 }
 
 impl Definition {

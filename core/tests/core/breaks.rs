@@ -19,6 +19,7 @@ fn search(parents: &[Vec<usize>], mut test: impl FnMut(usize) -> Finding) -> (Ne
         parents: parents[number].iter().copied().map(id).collect(),
         committed_at: Timestamp(0),
         subject: String::new(),
+        repository: None,
         author: Person { name: String::new(), email: String::new() },
         co_authors: Vec::new(),
     };

@@ -29,7 +29,13 @@ fn random_run(random: &mut fastrand::Rng, number: i64) -> Run {
     };
     let plan = Plan::new(Definition { stages: (0..6).map(stage).collect(), ..Definition::default() }).unwrap();
     let name = RunName { pipeline: "shop".into(), number };
-    let identity = Identity { name, pin: None, params: Default::default(), upstream: Default::default() };
+    let identity = Identity {
+        name,
+        cause: Default::default(),
+        pin: None,
+        params: Default::default(),
+        upstream: Default::default(),
+    };
     Run { state: RunState::start(&plan, None, false, NOW), plan, identity }
 }
 

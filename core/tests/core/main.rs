@@ -1,4 +1,5 @@
 mod breaks;
+mod conditions;
 mod environments;
 mod expansion;
 mod formats;
@@ -15,6 +16,8 @@ mod scheduling;
 mod settings;
 mod simulation;
 mod sql_lexer;
+mod variables;
+mod warnings;
 
 use pipeline_core::dag::Plan;
 

@@ -21,6 +21,8 @@ fn each_limit_is_met_as_far_as_it_can_be_by_the_oldest_runs_and_no_more_of_them(
             later_runs: random.u64(..10),
             ended_at: (random.u8(..10) > 0).then_some(Timestamp(at as i64 * 5)),
             is_needed: random.u8(..5) == 0,
+            own_verdict: None,
+            has_kept_artifact: false,
             log_size: random.u64(..20),
             artifacts: (1..6u64)
                 .filter(|_| random.u8(..4) == 0)

@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Component, Path, PathBuf};
 use std::sync::LazyLock;
 
-use pipeline_core::text::patterns::{Patterns, glob, inclusions, is_pattern};
+use pipeline_core::text::patterns::{Patterns, glob, inclusions, is_exclusion, is_pattern};
 use pipeline_core::text::wording::shortened;
 use rustix::fs::Access;
 use walkdir::WalkDir;
@@ -73,6 +73,20 @@ impl Workspace {
             Ok(()) | Err(PackError::Missing(_) | PackError::AllLeftOut(_)) => Ok(selector.finish()),
             Err(error) => Err(error),
         }
+    }
+
+    /// The list without the patterns that match nothing. Any other problem is left for [`Self::select`] to report.
+    pub fn without_unmatched(&self, list: Vec<String>) -> Vec<String> {
+        let is_unmatched = |pattern: &String| {
+            let added = self.selector(&list).map(|mut selector| selector.add(pattern));
+            !is_exclusion(pattern) && matches!(added, Ok(Err(PackError::Missing(_) | PackError::AllLeftOut(_))))
+        };
+        let kept = list.iter().filter(|pattern| !is_unmatched(pattern));
+        // An exclusion that came to stand first would apply to the whole list.
+        let leading = list.iter().take_while(|pattern| is_exclusion(pattern)).count();
+        let (first, rest): (Vec<_>, Vec<_>) = kept.enumerate().partition(|(position, _)| *position < leading);
+        let rest = rest.into_iter().skip_while(|(_, pattern)| is_exclusion(pattern));
+        first.into_iter().chain(rest).map(|(_, pattern)| pattern.clone()).collect()
     }
 
     fn selector(&self, patterns: &[String]) -> io::Result<Selector> {

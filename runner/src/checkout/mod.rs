@@ -3,6 +3,7 @@
 mod git;
 mod lfs;
 mod pack_store;
+mod placement;
 mod tree;
 mod working_copy;
 
@@ -12,18 +13,16 @@ use std::sync::{Arc, PoisonError, Weak};
 use std::time::{Duration, SystemTime};
 use std::{fs, io};
 
-use pipeline_core::definition::checkout::lies_in;
-use pipeline_core::formats::git_index::Entry;
 use pipeline_core::git::{Checkout, Pin};
 use pipeline_core::ids::{Digest, RunName};
 use pipeline_core::names;
 use pipeline_core::protocol::Assignment;
-use pipeline_core::text::patterns::{Patterns, inclusions};
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::pack_store::Packs;
+use self::placement::{check_paths_match, make_room_for_repository};
 use self::tree::{Tree, as_path};
 use self::working_copy::{Record, WorkingCopy, parse_index};
 use crate::attempt_files::AttemptFiles;
@@ -59,7 +58,7 @@ pub struct Sources {
 
 /// One repository of a pin, where it goes, and the attempt that it is for.
 struct Target<'a> {
-    /// 0 for the root; the submodules follow.
+    /// 0 for the root; its submodules and the further repositories follow.
     position: usize,
     checkout: &'a Checkout,
     folder: PathBuf,
@@ -123,6 +122,7 @@ impl Checkouts {
     ) -> Result<Sources, Halt> {
         let options = &assignment.checkout;
         let workspace = files.folder.workspace();
+        let further = Vec::from_iter(assignment.repositories.iter().map(|(_, repository)| repository.path.as_str()));
         let configuration = match self.kept.has_room_for(0) {
             true => Some(git::configuration_digest().await.map_err(Halt::cannot("read git's configuration"))?),
             false => None,
@@ -131,9 +131,8 @@ impl Checkouts {
         let fork = pin.is_untrusted.then(|| pin.git_ref.clone().unwrap_or(pin.root.commit.to_string()));
         let owner = (names::owner(&assignment.run.pipeline), fork, configuration, options.lfs);
         let series = self.series(&assignment.run);
-        let target = |position, path: &str, branch, sparse_patterns: Option<String>| {
-            let checkout = pin.checkouts().nth(position).unwrap_or(&pin.root);
-            let Checkout { url, commit, .. } = checkout;
+        let target = |position, checkout, path: &str, branch, sparse_patterns: Option<String>| {
+            let Checkout { url, commit, .. }: &Checkout = checkout;
             let key = Digest::of(format!("{:?}", (&owner, url, commit.format(), path, &sparse_patterns)));
             let folder = workspace.join(path).components().collect();
             Target {
@@ -150,22 +149,40 @@ impl Checkouts {
             }
         };
 
-        let branch = pin.git_ref.as_deref().and_then(|name| name.strip_prefix("refs/heads/"));
-        let root = target(0, "", branch, options.sparse_patterns(&pin.submodules));
-        let root = self.check_out_one(&root, log).await?;
-        check_paths_match(&options.paths, &root.tree)?;
-        let mut copies = vec![(PathBuf::new(), root)];
-        for (index, submodule) in pin.submodules.iter().enumerate().filter(|(_, it)| options.takes(it, &pin.submodules))
-        {
-            let target = target(index + 1, &submodule.path, None, None);
-            let cannot = || Halt::cannot(format!("check out the submodule `{}`", submodule.path));
-            // Git has made an empty folder for it. Anything else, such as a link, is not to be written to.
-            if !target.folder.canonicalize().is_ok_and(|real| real == target.folder) {
-                return Err(cannot()(io::Error::other("its path is not a folder of the workspace")));
+        let mut copies = Vec::new();
+        let sources = assignment.repositories.iter().map(|(first, it)| (*first, it.path.as_str(), &it.pin));
+        for (first, top, pin) in Vec::from_iter([(0, "", pin)].into_iter().chain(sources)) {
+            let is_source = top.is_empty();
+            let branch = pin.git_ref.as_deref().and_then(|name| name.strip_prefix("refs/heads/"));
+            let sparse_patterns = options.sparse_patterns(&pin.submodules).filter(|_| is_source);
+            let root = target(first, &pin.root, top, branch, sparse_patterns);
+            if !is_source {
+                make_room_for_repository(&workspace, top)?;
             }
-            copies.push((submodule.path.as_str().into(), self.check_out_one(&target, log).await?));
-            let setting = ["config", &format!("submodule.{}.url", submodule.name), &submodule.checkout.url.to_string()];
-            git::git(&workspace.join(&submodule.parent), &setting, None).await.map_err(cannot())?;
+            let root = self.check_out_one(&root, log).await?;
+            if is_source {
+                check_paths_match(&options.paths, &root.tree, &further)?;
+            }
+            copies.push((PathBuf::from(top), root));
+            for (index, submodule) in pin.submodules.iter().enumerate() {
+                if is_source && !options.takes(submodule, &pin.submodules) {
+                    continue;
+                }
+                let path = Path::new(top).join(&submodule.path);
+                let target = target(first + index + 1, &submodule.checkout, &path.to_string_lossy(), None, None);
+                let cannot = || Halt::cannot(format!("check out the submodule `{}`", path.display()));
+                // Git has made an empty folder for it. Anything else, such as a link, is not to be written to.
+                if !target.folder.canonicalize().is_ok_and(|real| real == target.folder) {
+                    return Err(cannot()(io::Error::other("its path is not a folder of the workspace")));
+                }
+                copies.push((path.clone(), self.check_out_one(&target, log).await?));
+                let url = submodule.checkout.url.to_string();
+                let setting = ["config", &format!("submodule.{}.url", submodule.name), &url];
+                git::git(&workspace.join(top).join(&submodule.parent), &setting, None).await.map_err(cannot())?;
+            }
+            let name = pin.git_ref.as_ref().map(|name| format!(" ({name})")).unwrap_or_default();
+            let place = if is_source { String::new() } else { format!(" of {} in {top}", pin.root.url) };
+            log.note(&format!("Checked out {}{name}{place}", pin.root.commit))?;
         }
         if !options.lfs && copies.iter().any(|(_, copy)| lfs::is_used(&copy.tree)) {
             log.note("Warning: this repository uses Git LFS. To get those files, write `checkout: { lfs: true }`")?;
@@ -356,21 +373,6 @@ fn remove_contents(folder: &Path) -> io::Result<()> {
     for entry in fs::read_dir(folder)? {
         let entry = entry?;
         if entry.file_type()?.is_dir() { remove_tree(&entry.path())? } else { fs::remove_file(entry.path())? }
-    }
-    Ok(())
-}
-
-/// A misspelt path would leave the stage to pass with nothing to check.
-fn check_paths_match(paths: &[String], tree: &Tree) -> Result<(), Halt> {
-    for path in inclusions(paths) {
-        let pattern = Patterns::of_paths(std::slice::from_ref(path));
-        let matches = |entry: Entry<'_>| {
-            pattern.matches(as_path(entry.path))
-                || (entry.is_submodule() && lies_in(path, &String::from_utf8_lossy(entry.path)))
-        };
-        if !tree.index.entries().any(matches) {
-            return Err(Halt::failed(format!("`{path}` in `checkout` matches no file of the commit")));
-        }
     }
     Ok(())
 }

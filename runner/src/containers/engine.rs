@@ -18,7 +18,7 @@ use pipeline_core::formats::shebang::Interpreter;
 use pipeline_core::time::exact;
 use tokio::time::{Instant, sleep};
 
-use super::{HelperError, Launch, inside};
+use super::{HelperError, Launch};
 use crate::work_folder::AttemptFolder;
 
 pub const OWNER_LABEL: &str = "pipeline.runner";
@@ -161,14 +161,17 @@ impl Launch {
             target: Some(target),
             ..Default::default()
         };
-        let handed_over = [text(own_user())].into_iter().chain(shared(&inside())).filter(|_| self.container.is_root);
+        let handed_over = [text(own_user())]
+            .into_iter()
+            .chain(shared(&AttemptFolder::in_container()))
+            .filter(|_| self.container.is_root);
         let body = ContainerCreateBody {
             entrypoint: Some(
                 ["/bin/sh", "-c", KEEP, "keep"].map(String::from).into_iter().chain(handed_over).collect(),
             ),
             user: Some(text(self.user())),
             env: Some(
-                [format!("HOME={}", inside().home().display())]
+                [format!("HOME={}", AttemptFolder::in_container().home().display())]
                     .into_iter()
                     .chain(TRUST_WORKSPACE.map(String::from).into_iter().filter(|_| self.container.is_root))
                     .collect(),
@@ -179,8 +182,11 @@ impl Launch {
             attach_stdin: Some(true),
             host_config: Some(HostConfig {
                 init: Some(true),
-                mounts: Some(shared(folder).into_iter().zip(shared(&inside())).map(mount).collect()),
+                mounts: Some(
+                    shared(folder).into_iter().zip(shared(&AttemptFolder::in_container())).map(mount).collect(),
+                ),
                 extra_hosts: Some(self.container.services.iter().map(|it| format!("{}:127.0.0.1", it.name)).collect()),
+                network_mode: self.network_of.as_ref().map(|name| format!("container:{name}")),
                 security_opt: (!self.container.is_root).then(|| vec!["no-new-privileges".into()]),
                 ..Default::default()
             }),

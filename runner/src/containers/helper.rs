@@ -9,12 +9,13 @@ use bollard::exec::StartExecResults;
 use bollard::models::ExecConfig;
 use futures_util::StreamExt;
 use futures_util::future::try_join_all;
+use pipeline_core::Variables;
+use pipeline_core::variables::Scope;
 use tokio::io::AsyncWriteExt;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::engine::{self, PAUSE, cannot};
-use super::{ARGUMENT, HelperError, Launch, Order, inside};
-use crate::supervisor::Invocation;
+use super::{ARGUMENT, Execution, HelperError, Launch, Order};
 use crate::work_folder::AttemptFolder;
 
 /// Starts the helper that stays for the whole attempt and holds the container's standard input.
@@ -52,7 +53,8 @@ pub fn help() -> ExitCode {
             })?;
             match order {
                 Order::Start(launch) => hold_container(&docker, &launch, &folder).await.map(|()| 0),
-                Order::Run(name, invocation) => run(&docker, &name, invocation).await,
+                Order::Run(name, execution) => run(&docker, &name, execution).await,
+                Order::RunAlone(launch, execution) => run_alone(&docker, &launch, &folder, execution).await,
             }
         })
     };
@@ -119,7 +121,7 @@ async fn hold_container(docker: &Docker, launch: &Launch, folder: &AttemptFolder
 /// `ssh`, `git` and others refuse a user that `/etc/passwd` lacks.
 async fn name_user(docker: &Docker, launch: &Launch) -> Result<(), HelperError> {
     let (user, group) = launch.user();
-    let arguments = [user.to_string(), group.to_string(), inside().home().display().to_string()];
+    let arguments = [user.to_string(), group.to_string(), AttemptFolder::in_container().home().display().to_string()];
     let script = ["/bin/sh", "-c", include_str!("name-user.sh"), "name-user"].map(String::from);
     let config =
         ExecConfig { cmd: Some([&script[..], &arguments].concat()), user: Some("0:0".into()), ..Default::default() };
@@ -129,20 +131,82 @@ async fn name_user(docker: &Docker, launch: &Launch) -> Result<(), HelperError> 
     Ok(())
 }
 
-async fn run(docker: &Docker, name: &str, mut invocation: Invocation) -> Result<u8, HelperError> {
-    let folder = inside();
+/// The container ends with this process, which holds its standard input.
+async fn run_alone(
+    docker: &Docker,
+    launch: &Launch,
+    folder: &AttemptFolder,
+    execution: Execution,
+) -> Result<u8, HelperError> {
+    launch.pull(docker, &launch.container.image).await?;
+    // From here on, no signal may leave a container half made.
+    let mut terminated = signal(SignalKind::terminate())?;
+    let mut interrupted = signal(SignalKind::user_defined1())?;
+    let mut own = launch.start_own(docker, folder).await?;
+    name_user(docker, launch).await?;
+    tokio::select! {
+        biased;
+        _ = terminated.recv() => return Ok(1),
+        _ = interrupted.recv() => return Ok(1),
+        () = std::future::ready(()) => {}
+    }
+    let pass_on = async {
+        terminated.recv().await;
+        own.input.write_all(b"\n").await?;
+        own.input.flush().await?;
+        std::future::pending().await
+    };
+    tokio::select! {
+        ran = run(docker, &launch.name, execution) => ran,
+        failed = pass_on => failed,
+    }
+}
+
+/// With the container's own variables below all others.
+async fn expanded(docker: &Docker, name: &str, scope: Scope) -> Result<Variables, HelperError> {
+    /// What the engine gives a process if the image sets no `PATH`.
+    const DEFAULT_PATH: &str = "PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+    if scope.expansions.is_empty() {
+        return Ok(scope.plain);
+    }
+    let about = docker.inspect_container(name, None).await.map_err(cannot("read the container's variables"))?;
+    let mut own = vec![DEFAULT_PATH.to_owned()];
+    own.extend(about.config.and_then(|config| config.env).unwrap_or_default());
+    let base = |name: &str| own.iter().rev().find_map(|it| Some(it.strip_prefix(name)?.strip_prefix('=')?.to_owned()));
+    scope.resolver(&base).all().map_err(|error| HelperError::Failed(error.to_string()))
+}
+
+async fn run(docker: &Docker, name: &str, execution: Execution) -> Result<u8, HelperError> {
+    /// The engine makes the step the leader of a process group. One stream keeps output and errors in order.
+    const START: &str = r#"echo $$ >"$0"; exec "$@" 2>&1"#;
+    const SIGNAL: &str = r#"read -r step <"$0" && { kill "-$1" "-$step" || kill "-$1" "$step"; } 2>/dev/null"#;
+    let Execution { invocation, expansions, grace } = execution;
+    let folder = AttemptFolder::in_container();
+    let id_file = folder.scripts().join(format!("step-process-{}", std::process::id())).display().to_string();
     // The holder passes TERM on, and the step's last words still belong in the log.
     let _terminated = signal(SignalKind::terminate())?;
-    invocation.variables.insert(pipeline_core::names::OUTPUT_VARIABLE.into(), folder.output().to_string_lossy().into());
-    // One stream keeps output and errors in order.
-    let start = ["/bin/sh", "-c", r#"exec "$@" 2>&1"#, "step", &invocation.program.to_string_lossy()].map(String::from);
+    let mut interrupted = signal(SignalKind::user_defined1())?;
+    let variables = expanded(docker, name, Scope { plain: invocation.variables, expansions }).await?;
+    let start = ["/bin/sh", "-c", START, &id_file, &invocation.program.to_string_lossy()].map(String::from);
     let config = ExecConfig {
         cmd: Some(start.into_iter().chain(invocation.arguments).collect()),
-        env: Some(invocation.variables.iter().map(|(name, value)| format!("{name}={value}")).collect()),
+        env: Some(variables.iter().map(|(name, value)| format!("{name}={value}")).collect()),
         working_dir: Some(folder.within_workspace(&invocation.folder).to_string_lossy().into()),
         ..Default::default()
     };
-    exec(docker, name, config).await
+    let send = |signal: &str| {
+        let command = ["/bin/sh", "-c", SIGNAL, &id_file, signal].map(String::from);
+        exec(docker, name, ExecConfig { cmd: Some(command.into()), ..Default::default() })
+    };
+    let mut running = std::pin::pin!(exec(docker, name, config));
+    tokio::select! {
+        ran = &mut running => return ran,
+        _ = interrupted.recv() => {}
+    }
+    send("TERM").await?;
+    let in_time = tokio::time::timeout(grace, &mut running).await;
+    send("KILL").await?;
+    if let Ok(ran) = in_time { ran } else { running.await }
 }
 
 /// Passes its output on, and returns its exit code.

@@ -9,15 +9,18 @@ mod helper;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use pipeline_core::definition::container::Container;
 use pipeline_core::protocol::Assignment;
 use pipeline_core::secret::Secret;
+use pipeline_core::variables::Expansions;
 use serde::{Deserialize, Serialize};
 
 pub use self::engine::engine_version;
 pub use self::helper::help;
 use crate::halt::Halt;
+use crate::invocation::Prepared;
 use crate::spool::Spool;
 use crate::supervisor::{Exit, Invocation, Supervisor};
 use crate::work_folder::{AttemptFolder, WorkFolder};
@@ -29,7 +32,18 @@ pub const ARGUMENT: &str = "__container";
 #[derive(Serialize, Deserialize)]
 enum Order {
     Start(Launch),
-    Run(String, Invocation),
+    /// In the container of this name.
+    Run(String, Execution),
+    /// In a container that lives only as long as the step.
+    RunAlone(Launch, Execution),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Execution {
+    invocation: Invocation,
+    expansions: Expansions,
+    /// How long the step has to end, once it is interrupted.
+    grace: Duration,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -39,6 +53,8 @@ struct Launch {
     owner: String,
     container: Container,
     secrets: BTreeMap<String, Secret>,
+    /// The container whose network it shares, and so whose services.
+    network_of: Option<String>,
 }
 
 /// Why a helper could not do its part. It leaves this in a file.
@@ -48,11 +64,6 @@ enum HelperError {
     Failed(String),
     /// The machinery's.
     Errored(String),
-}
-
-/// The attempt's folder as its container has it. It is the same on every runner, so any cache fits.
-pub(crate) fn inside() -> AttemptFolder {
-    AttemptFolder("/mnt/pipeline".into())
 }
 
 /// Git would refuse to commit without one. A step can set another.
@@ -74,7 +85,6 @@ impl AttemptFolder {
 
 pub(crate) struct Containers<'a> {
     assignment: &'a Assignment,
-    container: &'a Container,
     folder: &'a AttemptFolder,
     work: &'a WorkFolder,
     name: String,
@@ -82,9 +92,34 @@ pub(crate) struct Containers<'a> {
 
 impl<'a> Containers<'a> {
     pub fn of(assignment: &'a Assignment, folder: &'a AttemptFolder, work: &'a WorkFolder) -> Option<Self> {
-        let container = assignment.container.as_ref()?;
+        assignment.container.iter().chain(assignment.steps.iter().flat_map(|step| &step.options.container)).next()?;
         let name = format!("pipeline-{}-{}", work.container_owner(), assignment.id);
-        Some(Self { assignment, container, folder, work, name })
+        Some(Self { assignment, folder, work, name })
+    }
+
+    /// Whether the step runs in a container.
+    pub fn runs(&self, position: usize) -> bool {
+        self.assignment.container.is_some() || self.name_for(position).is_some()
+    }
+
+    /// The name of the step's own container, if it has one. No service's container can have that name.
+    fn name_for(&self, position: usize) -> Option<String> {
+        self.assignment.steps[position].options.container.as_ref().map(|_| format!("{}.{}", self.name, position + 1))
+    }
+
+    fn launch(&self, name: String, container: Container, network_of: Option<String>) -> Result<Launch, Halt> {
+        let prepare = || {
+            std::fs::write(self.work.container_mark(), "")?;
+            std::fs::create_dir_all(self.folder.scripts())?;
+            if self.folder.home().exists() {
+                return Ok(());
+            }
+            std::fs::create_dir(self.folder.home())?;
+            std::fs::write(self.folder.home().join(".gitconfig"), GIT_IDENTITY)
+        };
+        prepare().map_err(Halt::cannot("write to its work folder"))?;
+        let secrets = self.assignment.secrets.clone();
+        Ok(Launch { name, owner: self.work.container_owner(), container, secrets, network_of })
     }
 
     async fn order(&self, order: Order, supervisor: &mut Supervisor, log: &mut Spool) -> Result<Exit, Halt> {
@@ -98,7 +133,9 @@ impl<'a> Containers<'a> {
             folder: String::new(),
         };
         let exit = supervisor.run(invocation, log).await?;
-        match std::fs::read(self.folder.error_file()).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok()) {
+        let error = std::fs::read(self.folder.error_file()).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok());
+        let _ = std::fs::remove_file(self.folder.error_file());
+        match error {
             Some(HelperError::Failed(why)) => Err(Halt::failed(why)),
             Some(HelperError::Errored(why)) => Err(Halt::Errored(why)),
             None => Ok(exit),
@@ -107,17 +144,9 @@ impl<'a> Containers<'a> {
 
     /// Returns once the services are healthy.
     pub async fn start(&self, supervisor: &mut Supervisor, log: &mut Spool) -> Result<(), Halt> {
-        let prepare = || {
-            std::fs::write(self.work.container_mark(), "")?;
-            std::fs::create_dir(self.folder.home())?;
-            std::fs::create_dir(self.folder.scripts())?;
-            std::fs::write(self.folder.home().join(".gitconfig"), GIT_IDENTITY)
-        };
-        prepare().map_err(Halt::cannot("write to its work folder"))?;
-        log.step(&format!("Start {}", self.container.image.name))?;
-        let owner = self.work.container_owner();
-        let secrets = self.assignment.secrets.clone();
-        let launch = Launch { name: self.name.clone(), owner, container: self.container.clone(), secrets };
+        let Some(container) = &self.assignment.container else { return Ok(()) };
+        let launch = self.launch(self.name.clone(), container.clone(), None)?;
+        log.step(&format!("Start {}", container.image.name))?;
         match self.order(Order::Start(launch), supervisor, log).await? {
             Exit::Code(0) => log.end_output(),
             _ => Err(Halt::Errored("the container did not start".into())),
@@ -126,14 +155,25 @@ impl<'a> Containers<'a> {
 
     pub async fn run(
         &self,
-        mut invocation: Invocation,
+        position: usize,
+        Prepared { invocation, expansions, own_container }: Prepared,
+        grace: Duration,
         supervisor: &mut Supervisor,
         log: &mut Spool,
     ) -> Result<Exit, Halt> {
         const KILLED: i32 = 137;
-        invocation.variables.retain(|name, _| !self.container.withheld.contains(name));
-        let exit = self.order(Order::Run(self.name.clone(), invocation), supervisor, log).await?;
-        if let (Exit::Code(KILLED), Some(limit)) = (&exit, self.container.image.memory) {
+        let memory = own_container.as_ref().or(self.assignment.container.as_ref()).and_then(|it| it.image.memory);
+        let execution = Execution { invocation, expansions, grace };
+        let order = match self.name_for(position).zip(own_container) {
+            Some((name, container)) => {
+                let network_of = self.assignment.container.as_ref().map(|_| self.name.clone());
+                Order::RunAlone(self.launch(name, container, network_of)?, execution)
+            }
+            None => Order::Run(self.name.clone(), execution),
+        };
+        let exit = self.order(order, supervisor, log).await?;
+        self.await_removal(self.name_for(position)).await?;
+        if let (Exit::Code(KILLED), Some(limit)) = (&exit, memory) {
             log.note(&format!(
                 "It was killed, as it would be for using more than its {} of memory",
                 bytesize::ByteSize(limit)
@@ -142,13 +182,36 @@ impl<'a> Containers<'a> {
         Ok(exit)
     }
 
+    /// Ends the step if it is still running, and leaves the stage's container and its services.
+    pub async fn interrupt(
+        &self,
+        position: usize,
+        grace: Duration,
+        supervisor: &mut Supervisor,
+        log: &mut Spool,
+    ) -> Result<(), Halt> {
+        /// For the helper's own calls to the engine.
+        const MARGIN: Duration = Duration::from_secs(20);
+        supervisor.interrupt(grace + MARGIN, true, log).await?;
+        self.await_removal(self.name_for(position)).await
+    }
+
+    /// Returns once the container and its services are gone, and have handed their files over.
+    async fn await_removal(&self, name: Option<String>) -> Result<(), Halt> {
+        let Some(name) = name else { return Ok(()) };
+        let removed = engine::remove_all(&format!("{}={name}", engine::ATTEMPT_LABEL)).await;
+        removed.map_err(Halt::cannot("remove the stage's containers"))
+    }
+
     /// For after the supervisor has stopped. Returns once nothing can touch the workspace.
     pub async fn remove(self) -> Result<(), Halt> {
         if !self.folder.home().exists() {
             return Ok(());
         }
-        let removed = engine::remove_all(&format!("{}={}", engine::ATTEMPT_LABEL, self.name)).await;
-        removed.map_err(Halt::cannot("remove the stage's containers"))
+        for position in 0..self.assignment.steps.len() {
+            self.await_removal(self.name_for(position)).await?;
+        }
+        self.await_removal(self.assignment.container.as_ref().map(|_| self.name.clone())).await
     }
 }
 

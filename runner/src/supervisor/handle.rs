@@ -54,6 +54,11 @@ impl Supervisors {
         Self { idle: Mutex::default(), withheld }
     }
 
+    /// One of the runner's own variables, if steps get it.
+    pub fn inherited(&self, name: &str) -> Option<String> {
+        std::env::var(name).ok().filter(|_| self.withheld.iter().all(|withheld| withheld != name))
+    }
+
     pub fn acquire(&self, folder: &AttemptFolder, state: watch::Receiver<LeaseState>) -> Result<Supervisor, Halt> {
         let idle = std::iter::from_fn(|| self.idle.lock().ok()?.pop()).find(Socket::is_quiet);
         let socket = idle.map_or_else(|| spawn(&self.withheld), Ok).map_err(Halt::cannot("start a supervisor"))?;
@@ -70,6 +75,10 @@ impl Socket {
     fn is_quiet(&self) -> bool {
         rustix::io::read(self.orders.as_ref(), &mut [0]) == Err(rustix::io::Errno::AGAIN)
     }
+}
+
+fn supervisor_gone() -> Halt {
+    Halt::Errored("the stage's supervisor was stopped or killed".into())
 }
 
 fn spawn(withheld: &[String]) -> io::Result<Socket> {
@@ -95,8 +104,18 @@ impl Supervisor {
         match self.reply(&mut |bytes| log.output(bytes)).await? {
             Some(Reply::Exited(exit)) => Ok(exit),
             Some(Reply::CannotStart(cause)) => Err(Halt::cannot("start the step")(cause)),
-            Some(Reply::Stopped { .. }) | None => {
-                Err(Halt::Errored("the stage's supervisor was stopped or killed".into()))
+            Some(Reply::Stopped { .. } | Reply::Interrupted) | None => Err(supervisor_gone()),
+        }
+    }
+
+    /// Ends the step that is running, if any is: TERM, then KILL after `grace`.
+    pub async fn interrupt(&mut self, grace: Duration, is_helper: bool, log: &mut Spool) -> Result<(), Halt> {
+        let _ = send(&mut self.socket.orders, &Order::Interrupt { grace, is_helper }).await;
+        loop {
+            match self.reply(&mut |bytes| log.output(bytes)).await?.ok_or_else(supervisor_gone)? {
+                Reply::Interrupted => return Ok(()),
+                Reply::Stopped { .. } => return Err(supervisor_gone()),
+                Reply::Exited(_) | Reply::CannotStart(_) => {}
             }
         }
     }

@@ -38,6 +38,11 @@ enum Order {
         within: Duration,
         grace: Duration,
     },
+    /// End the running step and what it has started. The helper of a container is only asked to do that.
+    Interrupt {
+        grace: Duration,
+        is_helper: bool,
+    },
     /// End all processes, then wait for the next attempt.
     Stop {
         grace: Duration,
@@ -48,6 +53,7 @@ enum Order {
 enum Reply {
     Exited(Exit),
     CannotStart(String),
+    Interrupted,
     /// Survivors are processes that even KILL did not end.
     Stopped {
         survivors: usize,

@@ -36,7 +36,7 @@ async fn serve() -> io::Result<()> {
     let mut terminated = unix::signal(SignalKind::terminate())?;
 
     let mut step = None;
-    let mut deadline = None;
+    let mut deadline: Option<Instant> = None;
     let mut unasked_grace = Duration::ZERO;
     loop {
         let reply = tokio::select! {
@@ -49,6 +49,12 @@ async fn serve() -> io::Result<()> {
                     deadline = Some(Instant::now() + within);
                     unasked_grace = grace;
                     None
+                }
+                Some(Order::Interrupt { grace, is_helper }) => {
+                    // The lease may not outlast the grace.
+                    let until = deadline.into_iter().fold(Instant::now() + grace, Instant::min);
+                    interrupt(&mut step, until, is_helper).await;
+                    Some(Reply::Interrupted)
                 }
                 Some(Order::Stop { grace }) => {
                     step = None;
@@ -101,6 +107,25 @@ fn reap(step: &mut Option<Pid>) -> Reaped {
             Err(_) => return Reaped { exit, none_left: true },
         }
     }
+}
+
+async fn interrupt(step: &mut Option<Pid>, until: Instant, is_helper: bool) {
+    let Some(leader) = *step else { return };
+    let signals: &[Signal] = if is_helper { &[Signal::USR1] } else { &[Signal::TERM, Signal::CONT] };
+    process_tree::signal_step(leader, true, signals);
+    let mut rounds_left = process_tree::KILL_ROUNDS;
+    while rounds_left > 0 {
+        reap(step);
+        if step.is_none() && rustix::process::test_kill_process_group(leader).is_err() {
+            return;
+        }
+        if Instant::now() >= until {
+            process_tree::signal_step(leader, step.is_some(), &[Signal::KILL]);
+            rounds_left -= 1;
+        }
+        tokio::time::sleep(process_tree::KILL_PAUSE).await;
+    }
+    *step = None;
 }
 
 /// A subreaper without children has no descendants, which spares most attempts a look at /proc.

@@ -33,14 +33,15 @@ async fn scoped(store: &Store, holder: Holder, key: Digest) -> Result<(Vec<Diges
     }
     let pipeline = db.pipeline(names::owner(&run.identity.name.pipeline)).await?.map(|it| it.id);
     let labels: Vec<_> = stage.runs_on.iter().filter(|label| *label != pipeline_core::definition::UNTRUSTED).collect();
-    let place = (
-        pipeline,
-        &stage.environment,
-        &stage.secrets,
-        stage.container.as_ref().map(|it| &it.image.name),
-        labels,
-        stage.cell.as_ref().map(|cell| &cell.values),
-    );
+    let mut images = run.image(attempt.stage);
+    if stage.step_images().next().is_some() {
+        let scope = run.scope(attempt.stage);
+        let mut resolver = scope.resolver(&|_| None);
+        let of_steps = stage.step_images().map(|image| resolver.image(&image.name).unwrap_or(image.name.clone()));
+        images = Some(Vec::from_iter(images.into_iter().chain(of_steps)).join(" "));
+    }
+    let place =
+        (pipeline, &stage.environment, &stage.secrets, images, labels, stage.cell.as_ref().map(|cell| &cell.values));
     let scopes = run.identity.reuse_scopes();
     let keys = scopes.iter().map(|scope| Digest::of(json!([place, scope, key]).to_string())).collect();
     Ok((keys, run.identity.pin.map(|pin| pin.root.commit)))

@@ -21,6 +21,7 @@ pub mod pipelines;
 pub mod provenance;
 pub mod reasons;
 pub mod registration;
+pub mod repositories;
 pub mod retention;
 pub mod runners;
 pub mod runs;

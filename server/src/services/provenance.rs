@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use pipeline_core::api::RunRepository;
 use pipeline_core::ids::RunName;
 use pipeline_core::provenance::{Envelope, Signer, StageUse, Trace};
 use pipeline_core::run::{Artifact, RunRecord, Status};
@@ -22,9 +23,17 @@ async fn maker(db: &mut Db, actor: &Actor, name: &RunName, artifact: &str) -> Re
     // A rollback leads to its run, and that may lead to the one that it has reused.
     for _ in 0..3 {
         let run = find_run(db, actor, &name).await?;
-        let stage = run.plan.definition.stages.iter().position(|stage| stage.artifacts.contains_key(artifact));
-        let first_pass =
-            db.attempts(run.id).await?.into_iter().find(|it| Some(it.stage) == stage && it.status == Status::Passed);
+        let stage = run.plan.builder_of(artifact);
+        if run.state.is_from_failure(artifact) {
+            return Err(Error::NotFound(format!("`{artifact}` comes from a failed attempt, so it has no provenance")));
+        }
+        let mut passes = db.attempts(run.id).await?;
+        passes.retain(|it| Some(it.stage) == stage && it.status == Status::Passed);
+        // An earlier pass may have built from the artifacts of a failed attempt.
+        let uploads = if passes.len() > 1 { db.uploads_of_run(run.id).await? } else { Vec::new() };
+        let made_it = |(_, upload): &&(_, Artifact)| Some(upload) == run.state.artifact(artifact);
+        let made_by = uploads.iter().filter(made_it).map(|(attempt, _)| *attempt).min_by_key(|attempt| attempt.0);
+        let first_pass = passes.into_iter().find(|it| made_by.is_none_or(|attempt| attempt == it.id));
         name = match (first_pass, &run.plan.definition.rollback) {
             (Some(AttemptRecord { reused_from: Some(origin), .. }), _) => origin,
             (Some(attempt), _) => return Ok((run, attempt)),
@@ -64,7 +73,9 @@ async fn passages(db: &mut Db, actor: &Actor, maker: &RunRecord, artifact: &Arti
             }
             let run = run.identity.name.clone();
             let environment = stage.environment.clone();
-            passages.push(StageUse { run, stage: stage.name.clone(), status: state.status, environment, deployed });
+            let allowed_failure = state.details.is_allowed_failure;
+            let stage = stage.name.clone();
+            passages.push(StageUse { run, stage, status: state.status, allowed_failure, environment, deployed });
         }
     }
     Ok(passages)
@@ -82,7 +93,8 @@ pub async fn trace(store: &Store, actor: &Actor, name: &RunName, artifact: &str)
         stage: stage.name.clone(),
         attempt: attempt.number,
         runner: attempt.runner_name,
-        image: stage.container.as_ref().map(|it| it.image.name.clone()),
+        image: run.image(attempt.stage),
+        repositories: RunRepository::all_of(pin),
         started_at: attempt.started_at,
         finished_at: attempt.finished_at,
         source: pin.map(|pin| pin.root.url.to_string()),

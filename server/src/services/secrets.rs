@@ -147,6 +147,16 @@ pub async fn find_named(
     Ok(names.iter().map(find).collect())
 }
 
+fn open(
+    context: &Context,
+    SecretRecord { scope, info, sealed }: SecretRecord,
+) -> Result<(String, Secret), Unavailable> {
+    match context.keyring.unseal(&place(&scope, &info.name), &sealed) {
+        Some(value) => Ok((info.name, value)),
+        None => Err(Unavailable::WrongKey { name: info.name, scope }),
+    }
+}
+
 /// The values that a stage names, or why it cannot have them.
 pub async fn for_stage(
     context: &Context,
@@ -154,15 +164,14 @@ pub async fn for_stage(
     pipeline: &str,
     stage: &Stage,
 ) -> Result<Result<BTreeMap<String, Secret>, Unavailable>> {
-    let open = |SecretRecord { scope, info: SecretInfo { name, .. }, sealed }| match context
-        .keyring
-        .unseal(&place(&scope, &name), &sealed)
-    {
-        Some(value) => Ok((name, value)),
-        None => Err(Unavailable::WrongKey { name, scope }),
-    };
     let found = find_named(db, pipeline, stage.acts_in(), &stage.secrets).await?;
-    Ok(found.and_then(|secrets| secrets.into_iter().map(open).collect()))
+    Ok(found.and_then(|secrets| secrets.into_iter().map(|secret| open(context, secret)).collect()))
+}
+
+/// One of the pipeline's secrets, for the server's own use.
+pub async fn of_pipeline(context: &Context, pipeline: &str, name: &str) -> Result<Result<Secret, Unavailable>> {
+    let found = find_named(&mut context.store.read().await?, pipeline, None, &[name.into()]).await?;
+    Ok(found.and_then(|mut secrets| open(context, secrets.remove(0))).map(|(_, value)| value))
 }
 
 /// Keeps what it takes to fetch a pipeline's source sealed. The transaction is one of [`Context::write_secrets`].

@@ -1,8 +1,11 @@
 //! Turns stored records into what the API and the pages show.
 
+use std::collections::BTreeMap;
+
 use pipeline_core::api;
+use pipeline_core::ids::{AttemptId, RunName};
 use pipeline_core::names::is_trials;
-use pipeline_core::run::{RunRecord, Status, target_name, why_unserved};
+use pipeline_core::run::{Artifact, RunRecord, Skip, Status, target_name, why_unserved};
 use pipeline_store::{AttemptRecord, Db, PipelineRecord, RunnerRecord};
 
 use super::access::Actor;
@@ -66,11 +69,14 @@ pub async fn runs(
 pub async fn run(context: &Context, db: &mut Db, run: &RunRecord) -> Result<api::Run> {
     let has = |wanted: fn(&pipeline_core::run::StageState) -> bool| run.state.stages.iter().any(wanted);
     let attempts = if has(|stage| stage.attempt > 0) { db.attempts(run.id).await? } else { Vec::new() };
-    let mut online = Vec::new();
-    let mut limit = None;
+    let uploads = if run.plan.saves_on_failure() { db.uploads_of_run(run.id).await? } else { Vec::new() };
+    let mut holdups = Holdups::default();
     if has(|stage| stage.status == Status::Queued) {
-        online = runners::taking_work(&context.config, db).await?;
-        limit = shares::reached_limit(db, &run.identity.name.pipeline).await?;
+        holdups.online = runners::taking_work(&context.config, db).await?;
+        holdups.limit = shares::reached_limit(db, &run.identity.name.pipeline).await?;
+        if run.plan.definition.stages.iter().any(|stage| stage.lock.is_some()) {
+            holdups.locks = db.held_locks().await?;
+        }
     }
     let pin = run.identity.pin.as_ref();
     let (path, used) = run.state.critical_path(&run.plan, now());
@@ -80,6 +86,9 @@ pub async fn run(context: &Context, db: &mut Db, run: &RunRecord) -> Result<api:
         pipeline: run.identity.name.pipeline.clone(),
         number: run.identity.name.number,
         status: run.state.status(),
+        allowed_failures: run.allowed_failures(),
+        event: run.identity.cause.event,
+        repositories: api::RunRepository::all_of(pin),
         revision: run.revision,
         commit: pin.map(|pin| pin.root.commit.clone()),
         git_ref: pin.and_then(|pin| pin.git_ref.clone()),
@@ -97,29 +106,53 @@ pub async fn run(context: &Context, db: &mut Db, run: &RunRecord) -> Result<api:
         finished_at: run.state.finished_at(),
         pinned_by: run.pinned_by.clone(),
         expired_at: run.expired_at,
-        stages: (0..run.state.stages.len()).map(|position| stage(run, position, &attempts, &online, limit)).collect(),
+        stages: (0..run.state.stages.len())
+            .map(|position| stage(run, position, &attempts, &uploads, &holdups))
+            .collect(),
     })
 }
 
-/// `attempts` are those of the whole run, in order. `limit` is its pipeline's, if that is reached.
+/// What may keep a queued stage from starting.
+#[derive(Default)]
+pub struct Holdups {
+    pub online: Vec<RunnerRecord>,
+    /// The pipeline's limit, if that is reached.
+    pub limit: Option<u32>,
+    pub locks: BTreeMap<String, (RunName, String)>,
+}
+
+/// `attempts` are those of the whole run, in order, and `uploads` are theirs.
 pub fn stage(
     run: &RunRecord,
     position: usize,
     attempts: &[AttemptRecord],
-    online: &[RunnerRecord],
-    limit: Option<u32>,
+    uploads: &[(AttemptId, Artifact)],
+    Holdups { online, limit, locks }: &Holdups,
 ) -> api::Stage {
     let declared = run.plan.stage(position);
     let state = &run.state.stages[position];
     let own = attempts[attempts.partition_point(|attempt| attempt.stage < position)..].iter();
-    let attempts: Vec<api::Attempt> =
-        own.take_while(|it| it.stage == position && it.number <= state.attempt).map(attempt).collect();
+    let with_artifacts = |it: &AttemptRecord| {
+        let belongs_to_it = |artifact: &&Artifact| match it.status {
+            Status::Passed => {
+                declared.artifacts.contains_key(&artifact.name) && !state.products.artifacts.contains(artifact)
+            }
+            _ => it.status.is_finished() && declared.options_of(&artifact.name).when.admits(true),
+        };
+        let saved = uploads.iter().filter(|(attempt, _)| *attempt == it.id).map(|(_, artifact)| artifact);
+        attempt(it, saved.filter(belongs_to_it).cloned().collect())
+    };
+    let attempts =
+        Vec::from_iter(own.take_while(|it| it.stage == position && it.number <= state.attempt).map(with_artifacts));
     let runs_on = run.state.runs_on(&run.plan, position);
     let reason = match state.status {
         Status::Waiting => Some(run.state.waits_for(&run.plan, position)),
         Status::Queued => {
             let offered: Vec<_> = online.iter().map(|runner| &runner.labels).collect();
+            let holder = declared.lock.as_ref().zip(run.lock(position).and_then(|lock| locks.get(&lock)));
             let why = why_unserved(&runs_on, &offered)
+                .or(holder
+                    .map(|(lock, (run, stage))| format!("waits for the lock `{lock}`, which `{stage}` of {run} holds")))
                 .or(limit.map(|limit| format!("waits for its turn: the pipeline may run {limit} at once")))
                 .unwrap_or_else(|| "waits for a free slot".into());
             Some(state.reason.as_ref().map_or_else(|| why.clone(), |before| format!("{why}; {before}")))
@@ -133,10 +166,14 @@ pub fn stage(
     api::Stage {
         name: declared.name.clone(),
         status: state.status,
+        allowed_failure: state.details.is_allowed_failure,
+        manual: declared.is_manual,
+        can_be_started: state.details.skip == Some(Skip::Manual) && run.expired_at.is_none(),
+        lock: declared.lock.clone(),
         reason,
         needs: declared.needs.clone(),
         runs_on: runs_on.into_iter().filter(|label| label != pipeline_core::definition::container::HAS_IMAGE).collect(),
-        image: declared.container.as_ref().map(|it| it.image.name.clone()),
+        image: run.image(position),
         matrix: declared
             .cell
             .as_ref()
@@ -155,12 +192,13 @@ pub fn stage(
         finished_at: state.finished_at,
         inputs: run.state.inputs(&run.plan, &run.identity, position),
         artifacts: state.products.artifacts.clone(),
+        expired_artifacts: state.details.expired_artifacts.iter().cloned().collect(),
         outputs: state.products.outputs.clone(),
         attempts,
     }
 }
 
-fn attempt(attempt: &AttemptRecord) -> api::Attempt {
+fn attempt(attempt: &AttemptRecord, artifacts: Vec<Artifact>) -> api::Attempt {
     api::Attempt {
         number: attempt.number,
         status: attempt.status,
@@ -169,6 +207,7 @@ fn attempt(attempt: &AttemptRecord) -> api::Attempt {
         runner: attempt.runner_name.clone(),
         reused_from: attempt.reused_from.clone(),
         not_reused: attempt.not_reused.clone(),
+        artifacts,
         started_at: attempt.started_at,
         work_started_at: attempt.work_started_at,
         work_finished_at: attempt.work_finished_at,

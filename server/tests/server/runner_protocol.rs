@@ -64,19 +64,26 @@ stages:
   cached: { cache: { paths: deps, key: lock }, run: x }
   excluding: { artifacts: { app: [dist, "!dist/tmp"] }, run: x }
   limited: { steps: [{ migrate: { url: x, path: db, lock_timeout: 5s } }] }
+  cleaning: { steps: [x, { run: y, when: always }] }
+  expanding: { env: { A: { expand: "${CI}" } }, run: x }
+  piping: { shell: bash, run: "false | true" }
   compile: { steps: [puppet_compile: {}] }
   make: { steps: [provision: { fleet: a, provider: docker, hosts: { certname: a } }] }
   apply: { steps: [puppet_apply: { fleet: a }] }"##,
     );
     server.trigger();
     let runner = server.runner("old", &[]);
-    let claim = json!({ "runner": runner.claim.runner, "number": 0, "resent": false, "free": 8 });
+    let claim = json!({ "runner": runner.claim.runner, "number": 0, "resent": false, "free": 16 });
     let given = runner.request("POST", "/claim").json(claim).send().json()["assignments"].take();
     let script = given[0]["steps"][0]["action"]["run"].as_str().unwrap();
     assert_eq!(Command::new("sh").args(["-ec", script]).status().unwrap().code(), Some(7));
     assert_has(&given[1]["notes"].to_string(), "restores caches as newer than the sources");
     assert_has(&server.reason(1, "excluding"), "is too old to leave out `!dist/tmp`");
     assert_has(&server.reason(1, "limited"), "is too old to migrate with `lock_timeout`");
+    assert_has(&server.reason(1, "cleaning"), "is too old to run a stage with `when` on a step");
+    assert_has(&server.reason(1, "expanding"), "is too old to run a stage with `expand`");
+    let script = given[2]["steps"][0]["action"]["run"].as_str().unwrap();
+    assert_eq!(Command::new("sh").args(["-ec", script]).status().unwrap().code(), Some(1));
     assert_has(&server.reason(1, "compile"), "is too old to run `puppet_compile`");
     assert_has(&server.reason(1, "apply"), "is too old to give hosts their `certname`");
 }

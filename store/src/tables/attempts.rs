@@ -2,7 +2,7 @@
 
 use pipeline_core::ids::{AttemptId, Digest, RunId, RunName};
 use pipeline_core::protocol::{Claim, HardLinks};
-use pipeline_core::run::{Artifact, Outcome, Status};
+use pipeline_core::run::{Artifact, Details, Outcome, Status};
 use pipeline_core::time::Timestamp;
 
 use super::Queued;
@@ -122,16 +122,30 @@ impl Db {
         query.all(self).await
     }
 
-    /// Who asked for the attempt to be stopped.
-    pub async fn cancelled_by(&mut self, attempt: &AttemptRecord) -> Result<Option<String>> {
+    /// Who asked for the attempt to be stopped, and whether with force.
+    pub async fn cancellation(&mut self, attempt: &AttemptRecord) -> Result<Option<(String, bool)>> {
         let query = query!(
-            Option<String>,
-            "SELECT cancelled_by FROM stages WHERE run_id = $1 AND position = $2 AND attempt = $3",
+            (String, Json<Option<Details>>),
+            "SELECT cancelled_by, details FROM stages
+             WHERE run_id = $1 AND position = $2 AND attempt = $3 AND cancelled_by IS NOT NULL",
             attempt.run,
             attempt.stage,
             attempt.number
         );
-        Ok(query.optional(self).await?.flatten())
+        let found = query.optional(self).await?;
+        Ok(found.map(|(by, Json(details))| (by, details.is_some_and(|details| details.is_cancel_forced))))
+    }
+
+    /// Of all the run's attempts.
+    pub async fn uploads_of_run(&mut self, run: RunId) -> Result<Vec<(AttemptId, Artifact)>> {
+        let query = query!(
+            (AttemptId, String, Digest, u64),
+            "SELECT attempt_id, name, digest, size FROM uploads JOIN attempts ON attempts.id = attempt_id
+             WHERE run_id = $1 ORDER BY name",
+            run
+        );
+        let rows = query.all(self).await?.into_iter();
+        Ok(rows.map(|(attempt, name, digest, size)| (attempt, Artifact { name, digest, size })).collect())
     }
 
     pub async fn uploads(&mut self, attempt: AttemptId) -> Result<Vec<Artifact>> {
@@ -254,6 +268,13 @@ impl Tx {
             attempt,
             name
         );
+        statement.execute(self).await
+    }
+
+    /// For an artifact with `keep`.
+    pub async fn set_expiry(&mut self, attempt: AttemptId, name: &str, at: Timestamp) -> Result<()> {
+        let statement =
+            statement!("UPDATE uploads SET expires_at = $1 WHERE attempt_id = $2 AND name = $3", at, attempt, name);
         statement.execute(self).await
     }
 

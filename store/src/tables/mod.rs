@@ -43,7 +43,7 @@ pub use self::packs::Pack;
 pub use self::pipelines::PipelineRecord;
 pub use self::queue::{Queue, Queued};
 pub use self::refs::SeenRef;
-pub use self::retention::StoredRun;
+pub use self::retention::{ExpiringUpload, StoredRun};
 pub use self::reuse::Reusable;
 pub use self::run_changes::{Idempotency, NewRun};
 pub use self::runners::RunnerRecord;

@@ -234,7 +234,10 @@ impl Tx {
             run.plan.definition.rollback.is_none() && !pipeline_core::names::is_internal(&run.identity.name.pipeline);
         let Some(pin) = run.identity.pin.as_ref().filter(|_| is_build) else { return Ok(()) };
         let changes = pin.changes.iter().map(|change| (&change.commit, change.committed_at));
-        for (commit, at) in changes.chain(pin.changes.is_empty().then_some((&pin.root.commit, None))) {
+        let lacks_own = pin.changes.iter().all(|change| change.commit != pin.root.commit);
+        for (commit, at) in
+            std::collections::BTreeMap::from_iter(changes.chain(lacks_own.then_some((&pin.root.commit, None))))
+        {
             let statement = statement!(
                 "INSERT INTO run_commits (run_id, commit_id, committed_at) VALUES ($1, $2, $3)",
                 run.id,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use pipeline_core::dag::Plan;
 use pipeline_core::definition::{Definition, Scheduled};
 use pipeline_core::ids::Digest;
+use pipeline_core::retention::Policy;
 use pipeline_core::time::Timestamp;
 
 use crate::database::{Db, Json, Topic, Tx, remember, to_json};
@@ -23,9 +24,11 @@ pub struct PipelineRecord {
     /// The branch that is built when none is named, once the source has been looked at.
     pub main_ref: Option<String>,
     pub trouble: Option<String>,
+    /// In place of the server's policy.
+    pub retention: Option<Policy>,
 }
 
-row!(PipelineRecord { id, name, definition, file, added_at, paused_by, main_ref, trouble });
+row!(PipelineRecord { id, name, definition, file, added_at, paused_by, main_ref, trouble, retention as Json });
 
 impl Db {
     pub async fn pipeline(&mut self, name: &str) -> Result<Option<PipelineRecord>> {

@@ -1,9 +1,9 @@
-//! The queues are the stages whose status is `queued`: one for each pipeline and set of labels.
+//! The queues are the stages whose status is `queued`: one for each pipeline, set of labels and lock.
 
 use std::collections::BTreeMap;
 
 use pipeline_core::definition::Labels;
-use pipeline_core::ids::RunId;
+use pipeline_core::ids::{RunId, RunName};
 use pipeline_core::names::is_trials;
 use pipeline_core::run::{Share, ShareUsage};
 use pipeline_core::time::Timestamp;
@@ -26,11 +26,24 @@ pub struct Queue {
     pub runs_on: Labels,
     /// Its pipeline's. Running stages are counted only where they decide something.
     pub usage: ShareUsage,
+    pub lock: Option<String>,
+    pub is_lock_held: bool,
 }
 
-/// No pipeline's name has a space.
-pub(super) fn key(pipeline: &str, runs_on: &Labels) -> Result<String> {
-    Ok(format!("{pipeline} {}", to_json(runs_on)?))
+impl Queue {
+    /// How many of its stages may start now.
+    pub fn room(&self) -> u32 {
+        self.usage.room().min(if self.lock.is_some() { u32::from(!self.is_lock_held) } else { u32::MAX })
+    }
+
+    fn key(&self) -> Result<String> {
+        key(&self.pipeline, &self.runs_on, self.lock.clone())
+    }
+}
+
+/// No name or label has a space.
+pub(super) fn key(pipeline: &str, runs_on: &Labels, lock: Option<String>) -> Result<String> {
+    Ok(format!("{pipeline} {}{}", to_json(runs_on)?, lock.map(|lock| format!(" {lock}")).unwrap_or_default()))
 }
 
 /// The columns of `shares` are null for a pipeline that has no row there.
@@ -49,7 +62,8 @@ impl TryFrom<QueueRow> for Queue {
     type Error = Error;
 
     fn try_from(row: QueueRow) -> Result<Self> {
-        let (pipeline, labels) = row.queue.split_once(' ').unwrap_or_default();
+        let (pipeline, rest) = row.queue.split_once(' ').unwrap_or_default();
+        let (labels, lock) = rest.split_once(' ').map_or((rest, None), |(labels, lock)| (labels, Some(lock.into())));
         let usage = ShareUsage {
             share: Share { priority: row.priority.unwrap_or(0), concurrency: row.concurrency },
             yields: is_trials(pipeline),
@@ -57,7 +71,8 @@ impl TryFrom<QueueRow> for Queue {
             holds: 0,
             last_turn: row.last_turn.unwrap_or_default(),
         };
-        Ok(Self { pipeline: pipeline.into(), runs_on: serde_json::from_str(labels).map_err(Error::internal)?, usage })
+        let runs_on = serde_json::from_str(labels).map_err(Error::internal)?;
+        Ok(Self { pipeline: pipeline.into(), runs_on, usage, lock, is_lock_held: false })
     }
 }
 
@@ -83,7 +98,23 @@ impl Db {
             let running = self.running_by_pipeline().await?;
             queues.iter_mut().for_each(|it| it.usage.running = running.get(&it.pipeline).copied().unwrap_or(0));
         }
+        if queues.iter().any(|it| it.lock.is_some()) {
+            let held = self.held_locks().await?;
+            queues.iter_mut().for_each(|it| it.is_lock_held = it.lock.as_ref().is_some_and(|it| held.contains_key(it)));
+        }
         Ok(queues)
+    }
+
+    /// Each lock of a running stage, with the stage's run and name.
+    pub async fn held_locks(&mut self) -> Result<BTreeMap<String, (RunName, String)>> {
+        let query = query!(
+            (String, String, i64, String),
+            "SELECT held_lock, pipelines.name AS pipeline, number, stages.name AS stage
+             FROM stages JOIN runs ON runs.id = run_id JOIN pipelines ON pipelines.id = pipeline_id
+             WHERE held_lock IS NOT NULL"
+        );
+        let rows = query.all(self).await?.into_iter();
+        Ok(rows.map(|(lock, pipeline, number, stage)| (lock, (RunName { pipeline, number }, stage))).collect())
     }
 
     pub async fn running_by_pipeline(&mut self) -> Result<BTreeMap<String, u32>> {
@@ -109,7 +140,7 @@ impl Db {
             (Timestamp, RunId, usize),
             "SELECT queued_at, run_id, position FROM stages WHERE status = 'queued' AND queue = $1
              ORDER BY queued_at, run_id, position LIMIT $2",
-            key(&queue.pipeline, &queue.runs_on)?,
+            queue.key()?,
             limit
         );
         let queued = |(since, run, stage)| Queued { since, run, stage, pipeline: queue.pipeline.clone() };
@@ -126,8 +157,7 @@ impl Db {
         let lengths = query.all(self).await?;
         let lengths: BTreeMap<String, _> =
             lengths.into_iter().map(|(queue, count, since)| (queue, (count, since))).collect();
-        let with_length =
-            |it: Queue| lengths.get(&key(&it.pipeline, &it.runs_on).ok()?).map(|&(count, since)| (it, count, since));
+        let with_length = |it: Queue| lengths.get(&it.key().ok()?).map(|&(count, since)| (it, count, since));
         Ok(self.queues().await?.into_iter().filter_map(with_length).collect())
     }
 

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use pipeline_core::ids::{AttemptId, Digest, RunId};
-use pipeline_core::retention::Stored;
+use pipeline_core::retention::{Policy, Stored};
 use pipeline_core::run::{RunRecord, Status};
 use pipeline_core::time::Timestamp;
 
 use super::PipelineRecord;
-use crate::database::{Db, Topic, Tx};
+use crate::database::{Db, Topic, Tx, to_json};
 use crate::error::Result;
 
 /// A run that has not expired, as it was at one revision.
@@ -33,6 +33,19 @@ struct StoredRunRow {
 }
 
 row!(StoredRunRow { id, number, revision, status, pinned_by, later_runs, ended_at, log_size });
+
+/// An artifact with `keep`, as one attempt has uploaded it.
+#[derive(Debug, Clone)]
+pub struct ExpiringUpload {
+    pub run: RunId,
+    pub stage: usize,
+    pub attempt: AttemptId,
+    pub name: String,
+    pub digest: Digest,
+    pub expires_at: Timestamp,
+}
+
+row!(ExpiringUpload { run = "run_id", stage = "position", attempt = "attempt_id", name, digest, expires_at });
 
 struct ChunkRow {
     attempt_id: AttemptId,
@@ -70,6 +83,8 @@ impl Db {
                 later_runs: row.later_runs,
                 ended_at: row.ended_at.filter(|_| row.status.is_some_and(Status::is_finished)),
                 is_needed: row.pinned_by.is_some(),
+                own_verdict: None,
+                has_kept_artifact: false,
                 log_size: row.log_size,
                 artifacts: Vec::new(),
             };
@@ -93,6 +108,15 @@ impl Db {
             }
         }
         Ok(runs.into_values().collect())
+    }
+
+    pub async fn expiring_uploads(&mut self) -> Result<Vec<ExpiringUpload>> {
+        let query = query!(
+            ExpiringUpload,
+            "SELECT run_id, position, attempt_id, name, digest, expires_at
+             FROM uploads JOIN attempts ON attempts.id = attempt_id WHERE expires_at IS NOT NULL"
+        );
+        query.long_running().all(self).await
     }
 
     pub async fn last_number(&mut self, pipeline: &PipelineRecord) -> Result<i64> {
@@ -148,6 +172,30 @@ impl Tx {
                 artifact.digest,
                 artifact.size
             );
+            statement.execute(self).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn set_retention(&mut self, pipeline: &PipelineRecord, policy: Option<&Policy>) -> Result<()> {
+        let policy = policy.map(to_json).transpose()?;
+        statement!("UPDATE pipelines SET retention = $1 WHERE id = $2", policy, pipeline.id).execute(self).await
+    }
+
+    /// Locks the run. Returns `false` if it has changed since it was read.
+    pub async fn lock_unchanged(&mut self, run: StoredRun) -> Result<bool> {
+        Ok(self.lock_run(run.id).await?.revision == run.revision + 1)
+    }
+
+    /// The attempt can no longer be reused, since that would hand the artifact on.
+    pub async fn remove_upload(&mut self, upload: &ExpiringUpload) -> Result<()> {
+        let statements = [
+            // First, since it waits for a stage that is reusing the attempt.
+            statement!("DELETE FROM reusables WHERE attempt_id = $1", upload.attempt),
+            statement!("INSERT INTO loose_artifacts (digest) VALUES ($1)", upload.digest),
+            statement!("DELETE FROM uploads WHERE attempt_id = $1 AND name = $2", upload.attempt, upload.name),
+        ];
+        for statement in statements {
             statement.execute(self).await?;
         }
         Ok(())

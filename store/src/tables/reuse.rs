@@ -80,7 +80,7 @@ impl Tx {
         earlier: &Reusable,
         log: &str,
         now: Timestamp,
-    ) -> Result<()> {
+    ) -> Result<AttemptId> {
         let insert = query!(
             AttemptId,
             "INSERT INTO attempts (run_id, position, number, status, exit_code, runner_id, runner_name, claim,
@@ -119,7 +119,7 @@ impl Tx {
         for statement in statements {
             statement.execute(self).await?;
         }
-        Ok(())
+        Ok(copy)
     }
 
     /// For an attempt that has just begun. It can be reused only after [`Self::allow_reuse`].

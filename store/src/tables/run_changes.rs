@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use pipeline_core::Variables;
 use pipeline_core::dag::Plan;
+use pipeline_core::definition::Cause;
 use pipeline_core::git::Pin;
 use pipeline_core::ids::{Digest, RunId, RunName};
 use pipeline_core::run::upstream::Upstream;
-use pipeline_core::run::{Gate, Identity, RunRecord, RunState, Status};
+use pipeline_core::run::{Details, Gate, Identity, RunRecord, RunState, Status};
 use pipeline_core::time::Timestamp;
 
 use super::{PipelineRecord, queue};
@@ -24,6 +25,7 @@ pub struct NewRun {
     pub triggered_by: String,
     pub idempotency: Option<Idempotency>,
     pub upstream: Upstream,
+    pub cause: Cause,
     pub unapproved: bool,
     /// Whether downstream pipelines may take it, once it has passed.
     pub feeds: bool,
@@ -56,8 +58,8 @@ impl Tx {
             RunId,
             "INSERT INTO runs (pipeline_id, number, revision, definition, pin, params, target, triggered_by,
              created_at, idempotency_key, request, git_ref, upstream, feeds, reports_status, watched,
-             commit_id)
-             VALUES ($1, $2, 1, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16) RETURNING id",
+             commit_id, cause)
+             VALUES ($1, $2, 1, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17) RETURNING id",
             pipeline.id,
             new.number,
             new.definition,
@@ -73,14 +75,15 @@ impl Tx {
             new.feeds,
             new.reports_status,
             new.is_watched,
-            new.pin.as_ref().map(|pin| pin.root.commit.as_str())
+            new.pin.as_ref().map(|pin| pin.root.commit.as_str()),
+            to_json(&new.cause)?
         );
         let name = RunName { pipeline: pipeline.name.clone(), number: new.number };
         let run = RunRecord {
             id: insert.one(self).await?,
             revision: 1,
             definition: new.definition,
-            identity: Identity { name, pin: new.pin, params: new.params, upstream: new.upstream },
+            identity: Identity { name, pin: new.pin, params: new.params, upstream: new.upstream, cause: new.cause },
             triggered_by: new.triggered_by,
             created_at: now,
             state,
@@ -150,18 +153,22 @@ impl Tx {
         let environment = run.plan.stage(position).environment.as_deref();
         let is_queued = stage.status == Status::Queued;
         let queue = is_queued
-            .then(|| queue::key(&run.identity.name.pipeline, &run.state.runs_on(&run.plan, position)))
+            .then(|| {
+                queue::key(&run.identity.name.pipeline, &run.state.runs_on(&run.plan, position), run.lock(position))
+            })
             .transpose()?;
         let gate = (stage.gate != Gate::default()).then(|| to_json(&stage.gate)).transpose()?;
+        let details = (stage.details != Details::default()).then(|| to_json(&stage.details)).transpose()?;
         let statement = statement!(
             "INSERT INTO stages (run_id, position, queue, status, reason, attempt, failures, errors,
              cancelled_by,
-             products, queued_at, started_at, finished_at, gate, asks_for, name)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16)
+             products, queued_at, started_at, finished_at, gate, asks_for, name, details, held_lock)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)
              ON CONFLICT (run_id, position) DO UPDATE SET
              queue = $3, status = $4, reason = $5, attempt = $6, failures = $7, errors = $8,
              cancelled_by = $9,
-             products = $10, queued_at = $11, started_at = $12, finished_at = $13, gate = $14, asks_for = $15",
+             products = $10, queued_at = $11, started_at = $12, finished_at = $13, gate = $14, asks_for = $15,
+             details = $17, held_lock = $18",
             run.id,
             position,
             queue,
@@ -177,7 +184,9 @@ impl Tx {
             stage.finished_at,
             gate,
             environment.filter(|_| stage.gate.awaits_admission || is_queued),
-            run.plan.stage(position).name
+            run.plan.stage(position).name,
+            details,
+            run.lock(position).filter(|_| stage.status == Status::Running)
         );
         statement.execute(self).await?;
         if is_queued {

@@ -1,10 +1,11 @@
 //! Reads runs and their stages.
 
 use pipeline_core::Variables;
+use pipeline_core::definition::Cause;
 use pipeline_core::git::Pin;
 use pipeline_core::ids::{Digest, RunId, RunName};
 use pipeline_core::run::upstream::Upstream;
-use pipeline_core::run::{Identity, RunRecord, RunState, StageState};
+use pipeline_core::run::{Identity, RunRecord, RunState, StageState, Status};
 use pipeline_core::time::Timestamp;
 
 use super::PipelineRecord;
@@ -26,6 +27,7 @@ struct RunRow {
     pin: Option<Pin>,
     params: Variables,
     upstream: Upstream,
+    cause: Option<Cause>,
     triggered_by: String,
     created_at: Timestamp,
     target: Option<usize>,
@@ -46,6 +48,7 @@ row!(RunRow {
     pin as Json,
     params as Json,
     upstream as JsonOrDefault,
+    cause as Json,
     triggered_by,
     created_at,
     target,
@@ -66,6 +69,7 @@ row!(StageState {
     cancelled_by,
     products as Json,
     gate as JsonOrDefault,
+    details as JsonOrDefault,
     queued_at,
     started_at,
     finished_at,
@@ -125,6 +129,27 @@ impl Db {
             before.unwrap_or(i64::MAX)
         );
         self.load_runs(query).await
+    }
+
+    /// The runs of the ref that have not skipped the stage, newest first, each with the stage's status.
+    pub async fn runs_with_stage(
+        &mut self,
+        pipeline: &PipelineRecord,
+        git_ref: &str,
+        stage: &str,
+        limit: usize,
+    ) -> Result<Vec<(RunId, Status)>> {
+        let query = query!(
+            (RunId, Status),
+            "SELECT runs.id, stages.status FROM runs JOIN stages ON run_id = runs.id
+             WHERE pipeline_id = $1 AND git_ref = $2 AND stages.name = $3 AND stages.status <> 'skipped'
+             ORDER BY number DESC LIMIT $4",
+            pipeline.id,
+            git_ref,
+            stage,
+            limit
+        );
+        query.long_running().all(self).await
     }
 
     /// The whole runs of the main branch, newest first.
@@ -187,11 +212,13 @@ impl Db {
                 .all(self)
                 .await?;
             let name = RunName { pipeline: row.name, number: row.number };
+            let git_ref = row.pin.as_ref().and_then(|pin| pin.git_ref.as_deref());
+            let cause = row.cause.unwrap_or_else(|| Cause::inferred(&row.triggered_by, git_ref));
             runs.push(RunRecord {
                 id: row.id,
                 revision: row.revision,
                 definition: row.definition,
-                identity: Identity { name, pin: row.pin, params: row.params, upstream: row.upstream },
+                identity: Identity { name, pin: row.pin, params: row.params, upstream: row.upstream, cause },
                 triggered_by: row.triggered_by,
                 created_at: row.created_at,
                 plan: self.plan(row.definition).await?,

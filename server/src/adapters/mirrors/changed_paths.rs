@@ -1,6 +1,6 @@
 //! Which files differ between two commits, in submodules too.
 
-use pipeline_core::git::{Checkout, Pin};
+use pipeline_core::git::{Checkout, ObjectId, Pin};
 
 use super::Mirrors;
 use crate::error::Result;
@@ -15,17 +15,19 @@ pub enum Base<'a> {
 }
 
 impl Mirrors {
+    /// `None` if the mirror has no such branch, or the two have no history in common.
+    pub async fn merge_base(&self, checkout: &Checkout, branch: &str) -> Result<Option<ObjectId>> {
+        let (git, Some(branch)) = self.holding_with(checkout, Some(branch)).await? else { return Ok(None) };
+        let found = git.text_or_no(&["merge-base", branch.as_str(), checkout.commit.as_str()]).await?;
+        Ok(found.and_then(|commit| commit.trim().to_owned().try_into().ok()))
+    }
+
     /// `None` if there is nothing to compare with, as after a force-push.
     /// A renamed file counts under both of its names.
     pub async fn changed_paths(&self, pin: &Pin, base: Base<'_>) -> Result<Option<Vec<String>>> {
         let base = match base {
             Base::Commit(commit) => Some(commit.to_owned()),
-            Base::ForkPoint(branch) => match self.holding_with(&pin.root, Some(branch)).await? {
-                (git, Some(branch)) => {
-                    git.text_or_no(&["merge-base", branch.as_str(), pin.root.commit.as_str()]).await?
-                }
-                (_, None) => None,
-            },
+            Base::ForkPoint(branch) => self.merge_base(&pin.root, branch).await?.map(|commit| commit.to_string()),
         };
         let Some(base) = base.filter(|_| pin.flaw.is_none()) else { return Ok(None) };
         let mut paths = Vec::new();

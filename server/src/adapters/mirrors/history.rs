@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use pipeline_core::formats::git_refs::Advertisement;
 use pipeline_core::formats::webhooks::is_pull_request;
-use pipeline_core::git::{Change, Checkout, ObjectId, Pin};
+use pipeline_core::git::{Change, Checkout, ObjectId, Pin, PinnedRepository};
 use pipeline_core::people::{Commit, Person};
 use pipeline_core::time::Timestamp;
 
@@ -34,6 +34,10 @@ enum Names {
 /// One line of text from a commit, which may be anything.
 pub fn one_line(text: &str) -> String {
     text.chars().take(300).filter(|c| !c.is_control()).collect()
+}
+
+fn brief(Commit { commit, author, subject, committed_at, repository, .. }: Commit) -> Change {
+    Change { commit, author: author.name, subject, committed_at: Some(committed_at), repository }
 }
 
 impl Git {
@@ -96,6 +100,7 @@ impl Git {
                 subject: one_line(subject),
                 author: Person { name: one_line(name), email: one_line(email) },
                 co_authors: others.lines().filter_map(|line| Person::parse(&one_line(line))).collect(),
+                repository: None,
             })
         };
         let mut commits: Vec<Commit> = listing.split_terminator('\0').filter_map(read).collect();
@@ -136,6 +141,9 @@ impl Mirrors {
         let earlier = |path: &str| base?.submodules.iter().find(|it| it.path == path).map(|it| &it.checkout);
         let submodules = pin.submodules.iter().map(|it| (&it.checkout, earlier(&it.path)));
         let mut all = Vec::new();
+        for PinnedRepository { name, pin, .. } in &pin.repositories {
+            all.extend(Box::pin(self.all_commits(pin, base.and_then(|base| base.of_repository(Some(name))))).await?);
+        }
         for (checkout, base) in [(&pin.root, base.map(|base| &base.root))].into_iter().chain(submodules) {
             let (git, base) = self.holding_with(checkout, base.map(|base| base.commit.as_str())).await?;
             let commits = git.log(&checkout.commit, base.as_ref(), usize::MAX, Names::AsCommitted).await?;
@@ -152,15 +160,26 @@ impl Mirrors {
         Ok(all)
     }
 
-    /// The same, in brief.
+    /// The commits of the further repositories that `base` lacks: those of each repository together, newest first.
+    pub async fn further_commits(&self, pin: &Pin, base: Option<&Pin>, limit: usize) -> Result<Vec<Commit>> {
+        let mut all = Vec::new();
+        for PinnedRepository { name, pin, .. } in &pin.repositories {
+            let Some(earlier) = base.and_then(|base| base.of_repository(Some(name))) else { continue };
+            if earlier.root.commit != pin.root.commit {
+                let commits = self.commits(&pin.root, Some(earlier.root.commit.as_str()), limit).await?;
+                all.extend(commits.into_iter().map(|commit| Commit { repository: Some(name.clone()), ..commit }));
+            }
+        }
+        Ok(all)
+    }
+
+    /// The commits that `base` lacks, in brief.
     pub async fn changes(&self, checkout: &Checkout, base: Option<&str>) -> Result<Vec<Change>> {
-        let brief = |it: Commit| Change {
-            commit: it.commit,
-            author: it.author.name,
-            subject: it.subject,
-            committed_at: Some(it.committed_at),
-        };
         Ok(self.commits(checkout, base, MAX_CHANGES).await?.into_iter().map(brief).collect())
+    }
+
+    pub async fn further_changes(&self, pin: &Pin, base: Option<&Pin>) -> Result<Vec<Change>> {
+        Ok(self.further_commits(pin, base, MAX_CHANGES).await?.into_iter().map(brief).collect())
     }
 
     /// The commits that the checkout has and `from` lacks, oldest first. None, if the mirror does not have `from`.

@@ -122,6 +122,22 @@ impl Mirrors {
         pin.flaw.clone().map_or(Ok(pin), |flaw| Err(Error::Source(flaw)))
     }
 
+    /// For a repository that a pipeline file names beside its source. An [`Error::Source`] is the file's fault.
+    pub async fn pin_further(&self, remote: &Remote, wanted: Option<&str>) -> Result<Pin> {
+        let pinned = if remote.needs_submodules {
+            self.pin(remote, wanted).await
+        } else {
+            self.pin_even_if_flawed(remote, wanted).await
+        };
+        match pinned {
+            // It has never been reached, and its host says that it is not there: the address is wrong.
+            Err(Error::Unreachable(cause)) if !self.git(&remote.url).folder.exists() && fetch::is_refusal(&cause) => {
+                Err(Error::Source(cause))
+            }
+            pinned => pinned,
+        }
+    }
+
     pub async fn pin_even_if_flawed(&self, remote: &Remote, wanted: Option<&str>) -> Result<Pin> {
         // Such a fetch runs what the source's own configuration says, so it must be this user's.
         let user = rustix::process::getuid().as_raw();
@@ -165,6 +181,7 @@ impl Mirrors {
             flaw,
             asks_to_be_skipped: asks_to_be_skipped(&about),
             changes: Vec::new(),
+            repositories: Vec::new(),
         })
     }
 

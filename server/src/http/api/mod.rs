@@ -107,6 +107,9 @@ fn of_pipeline(mut table: Documented<'_>) {
     table.get("/share", Pipeline(Viewer), overview::share, "Show its priority and concurrency");
     // It is taken from the other pipelines, so a role on one is not enough.
     table.put("/share", Server(Admin), overview::set_share, "Set its priority and concurrency");
+    table.get("/retention", Pipeline(Viewer), operations::retention, "Show how long its logs and artifacts are kept");
+    table.put("/retention", Server(Admin), operations::set_retention, "Give it a retention policy of its own");
+    table.delete("/retention", Server(Admin), operations::reset_retention, "Let it follow the server's policy");
     table.get("/insights", Pipeline(Viewer), overview::insights, "Show its figures");
     table.get("/secrets", Pipeline(Admin), secrets::list, "List its secrets");
     table.put("/secrets/{name}", Pipeline(Admin), secrets::set, "Set a pipeline's secret");
@@ -118,6 +121,7 @@ fn of_run(mut table: Documented<'_>) {
     table.get("", Pipeline(Viewer), runs::show, "Show a run, or wait for it to change");
     table.post("/cancel", Pipeline(Operator), runs::cancel, "Cancel a run");
     table.post("/stages/{name}/retry", Pipeline(Operator), runs::retry, "Run a stage again");
+    table.post("/stages/{name}/start", Pipeline(Operator), runs::start, "Start a manual stage");
     table.get("/stages/{name}/log", Pipeline(Viewer), logs::show, "Read or follow a log");
     table.get("/artifacts/{name}", Pipeline(Viewer), artifacts::download, "Download an artifact");
     table.get("/artifacts/{name}/files", Pipeline(Viewer), artifacts::files, "List an artifact's files");

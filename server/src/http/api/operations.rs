@@ -1,8 +1,9 @@
 use std::sync::Arc;
 
-use axum::extract::State;
+use axum::extract::{Path, State};
 use axum::{Extension, Json};
-use pipeline_core::api::{self, Prune, Pruned};
+use pipeline_core::api::{self, PipelineRetention, Prune, Pruned};
+use pipeline_core::retention::Policy;
 use serde_json::Value;
 
 use crate::error::Result;
@@ -33,4 +34,29 @@ pub async fn openapi(
 
 pub async fn schema() -> Json<Value> {
     Json(pipeline_core::language::schema())
+}
+
+pub async fn retention(
+    State(app): State<Arc<AppState>>,
+    actor: Actor,
+    Path(name): Path<String>,
+) -> Result<Json<PipelineRetention>> {
+    retention::policies::show(&app, &actor, &name).await.map(Json)
+}
+
+pub async fn set_retention(
+    State(app): State<Arc<AppState>>,
+    actor: Actor,
+    Path(name): Path<String>,
+    Payload(policy): Payload<Policy>,
+) -> Result<Json<PipelineRetention>> {
+    retention::policies::set(&app, &actor, &name, Some(policy)).await.map(Json)
+}
+
+pub async fn reset_retention(
+    State(app): State<Arc<AppState>>,
+    actor: Actor,
+    Path(name): Path<String>,
+) -> Result<Json<PipelineRetention>> {
+    retention::policies::set(&app, &actor, &name, None).await.map(Json)
 }

@@ -133,6 +133,10 @@ pub async fn retry(State(app): State<Arc<AppState>>, actor: Actor, Path(stage): 
     view(&app, &scheduler::retry(&app, &actor, &stage.run(), &stage.name).await?).await
 }
 
+pub async fn start(State(app): State<Arc<AppState>>, actor: Actor, Path(stage): Path<InRun>) -> Result<Json<Run>> {
+    view(&app, &scheduler::start(&app.store, &actor, &stage.run(), &stage.name).await?).await
+}
+
 #[derive(Deserialize, JsonSchema)]
 pub struct AttemptQuery {
     attempt: Option<u32>,

@@ -58,6 +58,10 @@ pub async fn retry(State(app): State<Arc<AppState>>, actor: Actor, Path(stage): 
     Ok(show(&app, &scheduler::retry(&app, &actor, &stage.run(), &stage.name).await?))
 }
 
+pub async fn start(State(app): State<Arc<AppState>>, actor: Actor, Path(stage): Path<InRun>) -> Result<Redirect> {
+    Ok(show(&app, &scheduler::start(&app.store, &actor, &stage.run(), &stage.name).await?))
+}
+
 pub async fn destroy_fleet(
     State(app): State<Arc<AppState>>,
     actor: Actor,

@@ -171,12 +171,12 @@ impl Frame {
     }
 
     /// How many stages have each status that any has.
-    pub fn tally(&self, run: &Run) -> Vec<(Status, usize)> {
-        let mut counts: Vec<(Status, usize)> = Vec::new();
+    pub fn tally(&self, run: &Run) -> Vec<(api::Appearance, usize)> {
+        let mut counts: Vec<(api::Appearance, usize)> = Vec::new();
         for stage in &run.stages {
-            match counts.iter_mut().find(|(status, _)| *status == stage.status) {
+            match counts.iter_mut().find(|(status, _)| *status == stage.appearance()) {
                 Some((_, count)) => *count += 1,
-                None => counts.push((stage.status, 1)),
+                None => counts.push((stage.appearance(), 1)),
             }
         }
         counts

@@ -3,10 +3,9 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use pipeline_core::api::{Run, StreamNodeKind, ValueStream};
+use pipeline_core::api::{Appearance, Run, StreamNodeKind, ValueStream};
 use pipeline_core::charts::layout::{Layout, Node, Place};
 use pipeline_core::dag::Plan;
-use pipeline_core::run::Status;
 use pipeline_core::text::wording::cut;
 
 use super::frame::Frame;
@@ -31,7 +30,7 @@ pub struct Item {
     pub title: String,
     pub note: String,
     pub mark: char,
-    pub status: Status,
+    pub status: Appearance,
     pub link: String,
     /// How far it is through its usual time, from 0 to 1.
     pub progress: Option<f64>,
@@ -47,7 +46,7 @@ pub fn width_of(text: &str, size: i32) -> i32 {
 }
 
 impl Item {
-    fn new(name: &str, status: Status, note: &str, link: String) -> Self {
+    fn new(name: &str, status: Appearance, note: &str, link: String) -> Self {
         let title = format!("{name}: {note}");
         let mark = status.mark();
         Self {
@@ -126,9 +125,9 @@ impl Graph {
                 (Some((_, words)), _) => words.clone(),
                 (_, Some(count)) if stage.matrix.as_ref().is_some_and(|it| it.group == stage.name) => count.clone(),
                 _ if stage.reused_from().is_some() => "passed, reused".into(),
-                _ => format!("{} {}", stage.status, frame.stage_time(stage)),
+                _ => format!("{} {}", stage.appearance(), frame.stage_time(stage)),
             };
-            let item = Item::new(&stage.name, stage.status, note.trim(), frame.stage_link(run, &stage.name));
+            let item = Item::new(&stage.name, stage.appearance(), note.trim(), frame.stage_link(run, &stage.name));
             let from = plan.dag.needs(position).map(|need| (index[&need], along(need).join(", "))).collect();
             (Item { progress: progress.map(|it| it.0), cargo, ..item }, from)
         };
@@ -137,7 +136,7 @@ impl Graph {
 
     pub fn of_stream(frame: &Frame, stream: &ValueStream) -> Self {
         let items = stream.stations.iter().map(|it| {
-            let item = Item::new(&it.name, it.status, &it.note, format!("{}{}", frame.base, it.path));
+            let item = Item::new(&it.name, it.appearance(), &it.note, format!("{}{}", frame.base, it.path));
             let mark = if it.kind == StreamNodeKind::Commit { '◆' } else { item.mark };
             let from = it.from.iter().map(|&from| (from, String::new())).collect();
             (Item { mark, is_round: it.kind != StreamNodeKind::Run, ..item }, from)

@@ -76,6 +76,7 @@ pub fn add_routes(table: &mut Table) {
     table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}", Pipeline(Viewer), stage::page);
     table.get("/pipelines/{pipeline}/runs/{number}/stages/{name}/events", Pipeline(Viewer), live::log);
     table.post("/pipelines/{pipeline}/runs/{number}/stages/{name}/retry", Pipeline(Operator), actions::retry);
+    table.post("/pipelines/{pipeline}/runs/{number}/stages/{name}/start", Pipeline(Operator), actions::start);
     table.get("/pipelines/{pipeline}/runs/{number}/artifacts/{name}", Pipeline(Viewer), run::artifact);
     table.get("/pipelines/{pipeline}/runs/{number}/stream", Pipeline(Viewer), streams::backwards);
     table.get("/commits/{commit}", Person, streams::forwards);

@@ -78,7 +78,9 @@ async fn failures<'a>(
 ) -> Result<Vec<Failure<'a>>> {
     let wanted = Wanted { pipeline: Some(run.pipeline.clone()), all: false };
     let mut failures = Vec::new();
-    for (position, stage) in run.stages.iter().enumerate().filter(|(_, it)| it.status.is_red()).take(MAX_FAILURES) {
+    let mut failed = Vec::from_iter(run.stages.iter().enumerate().filter(|(_, it)| it.status.is_red()));
+    failed.sort_by_key(|(_, stage)| stage.allowed_failure);
+    for (position, stage) in failed.into_iter().take(MAX_FAILURES) {
         let is_its = |it: &Break| {
             it.stage.as_ref() == Some(&stage.name) && it.git_ref == run.git_ref && it.first.run <= run.number
         };
@@ -140,12 +142,14 @@ struct ArtifactPage {
     listing: ArtifactFiles,
     trace: Option<pipeline_core::provenance::Trace>,
     search: String,
+    attempt: Option<u32>,
 }
 
 #[derive(serde::Deserialize)]
 pub struct Search {
     #[serde(default)]
     search: String,
+    attempt: Option<u32>,
 }
 
 pub async fn artifact(
@@ -153,14 +157,14 @@ pub async fn artifact(
     actor: Actor,
     frame: Frame,
     Path(place): Path<InRun>,
-    Query(Search { search }): Query<Search>,
+    Query(Search { search, attempt }): Query<Search>,
 ) -> Result<Html<String>> {
-    let artifact = artifacts::find(&app.store, &actor, &place.run(), &place.name, None).await?;
+    let artifact = artifacts::find(&app.store, &actor, &place.run(), &place.name, attempt).await?;
     let listing = files::list(&app, &artifact, &search).await?;
     let trace = match crate::services::provenance::trace(&app.store, &actor, &place.run(), &place.name).await {
         // JUnit files and upstream artifacts have none in this run.
         Err(Error::NotFound(_)) => None,
-        trace => Some(trace?),
+        trace => Some(trace?).filter(|trace| trace.artifact == artifact),
     };
-    render(&ArtifactPage { frame, trace, run: place.run(), artifact, listing, search })
+    render(&ArtifactPage { frame, trace, run: place.run(), artifact, listing, search, attempt })
 }

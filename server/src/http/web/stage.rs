@@ -1,5 +1,6 @@
 //! A stage's page: its tests, its reports, and a window on its log.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -48,6 +49,7 @@ struct MatrixPage<'a> {
     frame: Frame,
     run: &'a Run,
     name: &'a str,
+    axes: BTreeSet<&'a String>,
     cells: Vec<&'a Stage>,
 }
 
@@ -93,7 +95,8 @@ pub async fn page(
     let cells: Vec<&Stage> =
         run.stages.iter().filter(|it| it.matrix.as_ref().is_some_and(|it| it.group == path.name)).collect();
     if !cells.is_empty() {
-        return render(&MatrixPage { frame, run: &run, name: &path.name, cells });
+        let axes = cells.iter().flat_map(|cell| &cell.matrix).flat_map(|matrix| matrix.values.keys()).collect();
+        return render(&MatrixPage { frame, run: &run, name: &path.name, axes, cells });
     }
     let position = record.plan.position(&path.name)?;
     let stage = &run.stages[position];

@@ -108,6 +108,8 @@ fn project(app: &AppState, it: &PipelineSummary, stage: Option<&str>) -> Project
         name: stage.map_or(pipeline.clone(), |stage| format!("{pipeline} :: {stage}")),
         is_building: news().any(|news| news.is_building),
         status: match it.verdict(stage) {
+            // The format has no word for a warning.
+            Some(Status::Passed) if stage.is_some_and(|stage| it.allowed_failures().contains(&stage)) => "Unknown",
             Some(Status::Passed) => "Success",
             Some(Status::Failed) => "Failure",
             Some(_) => "Exception",
@@ -159,7 +161,9 @@ pub async fn badge(
     let found = summaries::all(&app, &app.summaries, &actor).await?.into_iter().find(|it| it.record.name == pipeline);
     let it = found.ok_or_else(|| Error::NotFound(format!("there is no pipeline `{}`", shortened(&pipeline))))?;
     stage.as_deref().map(|name| it.plan.position(name)).transpose()?;
+    let has_warning = it.allowed_failures().iter().any(|name| stage.as_deref().is_none_or(|stage| stage == *name));
     let (word, colour) = match it.verdict(stage.as_deref()) {
+        Some(Status::Passed) if has_warning => ("warning", "#8a5200"),
         Some(Status::Passed) => ("passing", "#14703a"),
         Some(Status::Failed) => ("failing", "#b9231f"),
         Some(_) => ("errored", "#8a5200"),

@@ -39,7 +39,7 @@ pub async fn receive(
     upload: Upload,
     body: impl Stream<Item = Result<Bytes>> + Unpin,
 ) -> Result<()> {
-    {
+    let keep = {
         let mut db = context.store.read().await?;
         let attempt = db.held(holder).await?;
         let plan = db.run_by_id(attempt.run).await?.plan;
@@ -47,11 +47,16 @@ pub async fn receive(
         if !stage.artifacts.contains_key(&name) && junit_stage(&name) != Some(&stage.name) {
             return Err(Error::Forbidden(format!("this stage declares no artifact `{}`", shortened(&name))));
         }
-    }
+        stage.options_of(&name).keep
+    };
     let (digest, size) = store(context, holder, upload, body).await?;
     let mut tx = context.store.write().await?;
     tx.hold(holder, now() + context.config.lease.0).await?;
-    tx.record_upload(holder.attempt, &Artifact { name, digest, size }).await?;
+    let artifact = Artifact { name, digest, size };
+    tx.record_upload(holder.attempt, &artifact).await?;
+    if let Some(keep) = keep {
+        tx.set_expiry(holder.attempt, &artifact.name, now() + keep).await?;
+    }
     Ok(tx.commit().await?)
 }
 
@@ -114,11 +119,15 @@ pub async fn open(context: &Context, artifact: &Artifact, accepts_compressed: bo
 
 /// For reading its bytes.
 pub async fn find(store: &Store, actor: &Actor, run: &RunName, name: &str, attempt: Option<u32>) -> Result<Artifact> {
-    runs::find_run(&mut store.read().await?, actor, run).await?.check_not_expired()?;
+    let record = runs::find_run(&mut store.read().await?, actor, run).await?;
+    record.check_not_expired()?;
+    if attempt.is_none() && record.state.has_expired(name) {
+        return Err(Error::Conflict(format!("the artifact `{name}` of {run} has expired: its `keep` is over")));
+    }
     recorded(store, actor, run, name, attempt).await
 }
 
-/// An artifact of the run, or the JUnit files of one attempt. Its bytes may be gone.
+/// An artifact of the run, or of one of its attempts. Its bytes may be gone.
 pub async fn recorded(
     store: &Store,
     actor: &Actor,
@@ -128,8 +137,12 @@ pub async fn recorded(
 ) -> Result<Artifact> {
     let mut db = store.read().await?;
     let record = runs::find_run(&mut db, actor, run).await?;
-    let artifact = match junit_stage(name) {
-        None => record.state.artifact(name).or(record.handed_down(name)).cloned(),
+    let builder = record.plan.builder_of(name).map(|builder| record.plan.stage(builder));
+    let varies = attempt.is_some() && record.plan.saves_on_failure();
+    let artifact = match junit_stage(name).or(builder.filter(|_| varies).map(|stage| stage.name.as_str())) {
+        None => {
+            record.state.artifact(name).or(record.state.failure_artifact(name)).or(record.handed_down(name)).cloned()
+        }
         Some(stage) => {
             let attempt = runs::find_attempt(&mut db, actor, run, stage, attempt).await?;
             db.uploads(attempt.id).await?.into_iter().find(|upload| upload.name == name)
@@ -140,7 +153,7 @@ pub async fn recorded(
 
 fn not_built(run: &RunRecord, name: &str) -> Error {
     let stages = &run.plan.definition.stages;
-    let help = match stages.iter().position(|stage| stage.artifacts.contains_key(name)) {
+    let help = match run.plan.builder_of(name) {
         Some(builder) => {
             format!("`{}` builds it, and its status is {}", stages[builder].name, run.state.stages[builder].status)
         }

@@ -62,6 +62,9 @@ pub async fn gather(context: Arc<Context>, seen: Break) -> Result<()> {
             .commits(&pin.root, base, MAX_SUSPECTS + 1)
             .await
             .or_else(|error| default_on_outage(error, &mut outage))?;
+        let earlier_pin = good_run.as_ref().or(earlier.as_ref()).and_then(|run| run.identity.pin.as_ref());
+        let further = context.mirrors.further_commits(pin, earlier_pin, MAX_SUSPECTS + 1).await;
+        suspects.extend(further.or_else(|error| default_on_outage(error, &mut outage))?);
     }
     if let Some(error) = outage.take_if(|_| seen.is_investigated) {
         return Err(error);
@@ -152,8 +155,9 @@ async fn good_before(context: &Context, it: &Break, run: &RunRecord) -> Result<O
 /// Starts afresh if a force-push has taken away the commit that first failed.
 pub async fn follow(context: Arc<Context>, seen: Break) -> Result<()> {
     let latest = context.store.read().await?.run(&seen.run(&seen.latest)).await?;
-    let is_gone = match (latest.and_then(|run| run.identity.pin), seen.culprit.as_ref().or(seen.first.commit.as_ref()))
-    {
+    let repository = seen.culprit_commit().and_then(|culprit| culprit.repository.as_deref());
+    let pin = latest.as_ref().and_then(|run| run.identity.pin.as_ref()?.of_repository(repository));
+    let is_gone = match (pin, seen.culprit.as_ref().or(seen.first.commit.as_ref())) {
         (Some(pin), Some(commit)) => !context.mirrors.has_ancestor(&pin.root, commit.as_str()).await?,
         _ => false,
     };
@@ -173,16 +177,23 @@ pub async fn follow(context: Arc<Context>, seen: Break) -> Result<()> {
 /// Names the culprit if there can be only one, or else starts a bisect, or says why not.
 fn weigh(it: &mut Break, suspects: &[Commit], run: &RunRecord, good: Option<&RunRecord>) {
     let is_otherwise_same = |good: &RunRecord| {
-        (&good.identity.params, &good.identity.upstream.runs) == (&run.identity.params, &run.identity.upstream.runs)
+        let inputs = |run: &'_ RunRecord| (run.identity.params.clone(), run.identity.upstream.runs.clone());
+        // A stage that reads the event, as in a nightly run, may fail for that alone.
+        let reads_event =
+            run.plan.dag.position(&it.stage).is_some_and(|position| {
+                run.plan.stage(position).steps.iter().any(|step| step.mentions("PIPELINE_EVENT"))
+            });
+        inputs(good) == inputs(run) && (good.identity.cause.event == run.identity.cause.event || !reads_event)
     };
     let allowed = || run.plan.definition.trial_of(&it.stage, run.plan.definition.bisect).map(drop);
+    let is_only_cause = good.is_some_and(is_otherwise_same);
     let why_not = match (good, suspects) {
         _ if run.identity.pin.is_none() => None,
         (None, _) => {
             Some("the stage has not passed before this commit, so there is no good commit to start from".into())
         }
         (_, []) => Some("no commit has come since it passed".into()),
-        (Some(good), [only]) if is_otherwise_same(good) => {
+        (_, [only]) if is_only_cause => {
             it.culprit = Some(only.commit.clone());
             it.note(now(), format!("{} is the only commit since it passed", only.commit.short()));
             None

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use pipeline_core::breaks::Break;
-use pipeline_core::breaks::bisect::{self, Finding, Next, Trial, Verdict};
-use pipeline_core::definition::{Definition, Recipient};
+use pipeline_core::breaks::bisect::{self, Finding, Next, Trial, TrialState, Verdict};
+use pipeline_core::definition::{Definition, Preset, Recipient};
 use pipeline_core::formats::junit::{Outcome, key_of};
 use pipeline_core::git::{ObjectId, Pin};
 use pipeline_core::ids::RunName;
@@ -16,8 +16,8 @@ use super::ladder;
 use crate::clock::now;
 use crate::error::{Error, Result};
 use crate::services::context::Context;
-use crate::services::triggers::launch;
-use crate::services::{pipelines, runs, secrets};
+use crate::services::triggers::preparation;
+use crate::services::{pipelines, repositories, runs, secrets};
 
 /// As for `git bisect run`.
 const CANNOT_BE_TESTED: i32 = 125;
@@ -164,19 +164,49 @@ async fn prepare(
         return Ok(None);
     };
     let remote = secrets::remote(context, &it.pipeline, &source.git).await?;
-    let pin = Pin {
-        git_ref: it.git_ref.clone(),
-        ..context.mirrors.pin_even_if_flawed(&remote, Some(commit.as_str())).await?
+    let passed = match &it.last_good {
+        Some(good) => context.store.read().await?.run(&it.run(good)).await?.and_then(|run| run.identity.pin),
+        None => None,
     };
+    let (Some(failed_pin), Some(passed)) = (&failed.identity.pin, passed) else { return Ok(None) };
+    let wanted = |repository: Option<&str>| {
+        let as_failed = failed_pin.of_repository(repository);
+        match bisect::state_in_trial(&it.suspects, commit, repository) {
+            TrialState::Tried => Some(commit.clone()),
+            TrialState::AsPassed => passed.of_repository(repository).or(as_failed).map(|pin| pin.root.commit.clone()),
+            TrialState::AsFailed => as_failed.map(|pin| pin.root.commit.clone()),
+        }
+    };
+    let root = wanted(None).unwrap_or(commit.clone());
+    let mut pin =
+        Pin { git_ref: it.git_ref.clone(), ..context.mirrors.pin_even_if_flawed(&remote, Some(root.as_str())).await? };
+    for (declared, pinned) in failed.plan.definition.repositories.iter().zip(&failed_pin.repositories) {
+        let mut pinned = pinned.clone();
+        if let Some(other) = wanted(Some(&pinned.name)).filter(|wanted| *wanted != pinned.pin.root.commit) {
+            let own_remote = repositories::remote(context, &it.pipeline, &remote, declared).await?;
+            let at_commit = context.mirrors.pin_even_if_flawed(&own_remote, Some(other.as_str())).await?;
+            pinned.pin = Pin { git_ref: pinned.pin.git_ref, ..at_commit };
+        }
+        pin.repositories.push(pinned);
+    }
     let given = failed.plan.definition.unusual(&failed.identity.params);
     let upstream = failed.identity.upstream.clone();
-    let prepared = launch::prepare(context, &pipeline, (Some(&pin), &upstream), &given, false).await?;
+    let cause = failed.identity.cause.clone();
+    let mut prepared = preparation::prepare(context, &pipeline, Some(&pin), &given, false).await?;
+    pin.repositories = std::mem::take(&mut prepared.repositories);
+    // No `paths` skips a stage of a trial, unless it has skipped that stage in the run that failed.
+    prepared.settle_stages(Some(&pin), &upstream, &cause, &Default::default());
+    for stage in &mut prepared.definition.stages {
+        let as_failed = failed.plan.dag.position(&stage.name).and_then(|at| failed.plan.stage(at).preset.clone());
+        stage.preset = as_failed.filter(|preset| matches!(preset, Preset::Excluded(_))).or(stage.preset.take());
+    }
     let definition =
         prepared.definition.trial_of(&it.stage, failed.plan.definition.bisect).ok().filter(|_| !pin.is_untrusted);
     let new = NewRun {
         pin: Some(pin),
         params: prepared.params,
         upstream,
+        cause,
         triggered_by: format!("break {}", it.id),
         ..NewRun::default()
     };

@@ -114,7 +114,9 @@ pub async fn review(context: &Context, run: &RunRecord, stage: usize) -> Result<
         if let Some((current, earlier)) = replaced(&context.store, run, name).await? {
             if let (Some(new), Some(old)) = (pin, &earlier.identity.pin) {
                 review.commits = context.mirrors.changes(&new.root, Some(old.root.commit.as_str())).await?;
+                review.commits.extend(context.mirrors.further_changes(new, Some(old)).await?);
                 review.removed_commits = context.mirrors.changes(&old.root, Some(new.root.commit.as_str())).await?;
+                review.removed_commits.extend(context.mirrors.further_changes(old, Some(new)).await?);
             }
             review.replaces = Some(view::deployment(&current, &earlier));
         }

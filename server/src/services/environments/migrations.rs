@@ -26,7 +26,7 @@ pub async fn pending(
     step: &BuiltIn,
     schemas: &[(String, Schema)],
 ) -> Result<PendingMigrations> {
-    let variables = run.state.variables(&run.plan, &run.identity, stage, &|_| None);
+    let variables = run.scope(stage).known_values();
     let argument = |key: &str| step.filled(key, &variables);
     let path = argument("path").unwrap_or(step.text("path").unwrap_or_default().into());
     let path = folder_name(&run.plan.stage(stage).path_from_top(&path));

@@ -53,11 +53,17 @@ pub async fn start(store: &Store, actor: &Actor, name: &str, request: AskRollbac
         approval: environment.rules.is_approver(&actor.name).then_some(approval),
         despite: environment.frozen.map(|freeze| freeze.at),
     };
-    let (definition, upstream) =
-        rollback.of(&earlier.plan, &earlier.identity, &tx.deployed_products(name, earlier.id).await?);
+    let (definition, upstream) = rollback.of(&earlier, &tx.deployed_products(name, earlier.id).await?);
     let pipeline = pipelines::find(&mut tx, actor, &last.pipeline).await?;
     let number = tx.next_run_number(&pipeline).await?;
     runs::keep_from_expiring(&mut tx, vec![earlier.identity.name.clone()]).await?;
+    let state = &tx.lock_run(earlier.id).await?.state;
+    if let Some(input) = definition.stages.iter().flat_map(|stage| &stage.inputs).find(|it| state.has_expired(it)) {
+        let run = &earlier.identity.name;
+        return Err(Error::Conflict(format!(
+            "the artifact `{input}` of {run} has expired, so it cannot be deployed again"
+        )));
+    }
     let new = NewRun {
         number,
         definition: tx.put_definition(&definition).await?,
@@ -65,6 +71,7 @@ pub async fn start(store: &Store, actor: &Actor, name: &str, request: AskRollbac
         params: earlier.identity.params,
         triggered_by: actor.name.clone(),
         upstream,
+        cause: earlier.identity.cause,
         ..NewRun::default()
     };
     let run = runs::create(&mut tx, &pipeline, new, now()).await?;

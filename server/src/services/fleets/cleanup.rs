@@ -71,10 +71,9 @@ async fn start(mut tx: Tx, actor: &Actor, mut record: FleetRecord) -> Result<Run
     let destroy = BuiltIn { kind: Kind::Destroy, arguments: serde_json::json!({ "fleet": name }) };
     let stage = Stage {
         name: "destroy".into(),
-        steps: vec![Step {
-            name: None,
-            env: provision.map(|step| step.env.clone()).unwrap_or_default(),
-            action: Action::BuiltIn(destroy),
+        steps: vec![match provision {
+            Some(provision) => provision.with_built_in(destroy),
+            None => Step::new(Action::BuiltIn(destroy)),
         }],
         cleans_up: maker.environment.clone(),
         timeout: TIMEOUT,

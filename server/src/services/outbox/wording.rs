@@ -43,15 +43,16 @@ impl Wording {
         let age = rounded(it.closed_at.unwrap_or_else(crate::clock::now).since(it.opened_at));
         let news = match (about, &it.fixed_by) {
             (About::Fixed, Some(fix)) => format!("Fixed by {}, after {age}.", it.run(fix)),
-            (About::Fixed, None) => format!("Closed after {age}: the stage or its branch is gone."),
+            (About::Fixed, None) => {
+                format!("Closed after {age}: the stage or its branch is gone, or the stage is now allowed to fail.")
+            }
             (About::Culprit, _) => "The bisect has found the culprit.".into(),
             (About::HandedOver, _) => "This break has been handed to you.".into(),
             (About::Error, _) => format!("The machinery failed in {}; no commit is to blame.", it.run(&it.latest)),
             (About::Rung(1), _) => format!("It went red in {}.", it.run(&it.first)),
             (About::Rung(_), _) => format!("It has been red for {age}, since {}.", it.run(&it.first)),
         };
-        let commit =
-            |it: &pipeline_core::people::Commit| format!("{} {} ({})", it.commit.short(), it.subject, it.author.name);
+        let commit = pipeline_core::people::Commit::in_one_line;
         let mut sections = Vec::new();
         if about != About::Fixed {
             let suspects = if it.culprit.is_none() && it.kind != Kind::Error { &it.suspects[..] } else { &[] };

@@ -3,12 +3,13 @@
 use pipeline_core::api::{Queue, QueueEntry};
 use pipeline_core::names::is_trials;
 use pipeline_core::run::{RunRecord, StageState, Status};
-use pipeline_store::{RunnerRecord, Store};
+use pipeline_store::Store;
 
 use crate::error::Result;
 use crate::services::access::Actor;
 use crate::services::context::Context;
 use crate::services::scheduler::shares;
+use crate::services::views::Holdups;
 use crate::services::{runners, views};
 
 const MAX_RUNS: usize = 100;
@@ -20,12 +21,13 @@ pub async fn list(context: &Context, actor: &Actor) -> Result<Queue> {
     let ids = db.busy_runs(MAX_RUNS + 1).await?;
     let running = db.running_attempts().await?;
     let online = runners::taking_work(&context.config, &mut db).await?;
+    let mut holdups = Holdups { online, limit: None, locks: db.held_locks().await? };
     let mut shares = db.shares().await?;
     shares.retain(|pipeline, _| actor.sees(pipeline));
     let mut stages = Vec::new();
     for &id in ids.iter().take(MAX_RUNS) {
         let run = db.run_by_id(id).await?;
-        let limit = shares::reached_limit(&mut db, &run.identity.name.pipeline).await?;
+        holdups.limit = shares::reached_limit(&mut db, &run.identity.name.pipeline).await?;
         for (position, state) in run.state.stages.iter().enumerate().filter(|_| actor.sees(&run.identity.name.pipeline))
         {
             if state.gate.awaits_admission || matches!(state.status, Status::Running | Status::Queued | Status::Blocked)
@@ -33,7 +35,7 @@ pub async fn list(context: &Context, actor: &Actor) -> Result<Queue> {
                 let attempt = running.iter().find(|it| (it.run, it.stage) == (id, position));
                 stages.push(QueueEntry {
                     runner: attempt.map(|it| it.runner_name.clone()),
-                    ..entry(&run, position, &online, limit)
+                    ..entry(&run, position, &holdups)
                 });
             }
         }
@@ -56,13 +58,13 @@ pub async fn approvals(store: &Store, actor: &Actor) -> Result<Vec<QueueEntry>> 
             stage.status == Status::Blocked && (stage.gate.awaits_approval || run.state.unapproved)
         };
         let position = run.state.stages.iter().position(waits).filter(|_| actor.sees(&run.identity.name.pipeline));
-        waiting.extend(position.map(|position| entry(&run, position, &[], None)));
+        waiting.extend(position.map(|position| entry(&run, position, &Holdups::default())));
     }
     Ok(waiting)
 }
 
-fn entry(run: &RunRecord, position: usize, online: &[RunnerRecord], limit: Option<u32>) -> QueueEntry {
-    let stage = views::stage(run, position, &[], online, limit);
+fn entry(run: &RunRecord, position: usize, holdups: &Holdups) -> QueueEntry {
+    let stage = views::stage(run, position, &[], &[], holdups);
     let ready_at = run.plan.dag.needs(position).filter_map(|it| run.state.stages[it].finished_at).max();
     QueueEntry {
         run: run.identity.name.clone(),

@@ -18,7 +18,17 @@ use crate::services::runs::find_run;
 const MAX_PIPELINES: usize = 60;
 
 fn station(kind: StreamNodeKind, name: String, status: Status, note: String, path: String) -> StreamNode {
-    StreamNode { kind, name, status, note, path, at: None, from: Vec::new(), changes: Vec::new() }
+    StreamNode {
+        kind,
+        name,
+        status,
+        has_allowed_failure: false,
+        note,
+        path,
+        at: None,
+        from: Vec::new(),
+        changes: Vec::new(),
+    }
 }
 
 fn of_commit(commit: &ObjectId, subject: &str) -> StreamNode {
@@ -28,11 +38,19 @@ fn of_commit(commit: &ObjectId, subject: &str) -> StreamNode {
 fn of_run(run: &RunRecord, from: Vec<usize>) -> StreamNode {
     let name = &run.identity.name;
     let status = run.state.status();
-    let cause = run.state.stages.iter().position(|stage| stage.status == status && status != Status::Passed);
-    let note = cause.map_or(status.to_string(), |stage| format!("{status} at {}", run.plan.stage(stage).name));
+    let cause = run
+        .state
+        .stages
+        .iter()
+        .position(|it| it.status == status && status != Status::Passed && !it.details.is_allowed_failure);
+    let has_allowed_failure = run.state.allowed_failures().next().is_some();
+    let note = cause.map_or(api::Appearance::of_run(status, has_allowed_failure).to_string(), |stage| {
+        format!("{status} at {}", run.plan.stage(stage).name)
+    });
     StreamNode {
         at: Some(run.created_at),
         from,
+        has_allowed_failure,
         ..station(StreamNodeKind::Run, name.to_string(), status, note, api::run_path(name))
     }
 }

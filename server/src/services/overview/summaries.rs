@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use pipeline_core::access::Role;
-use pipeline_core::api::{self, Light, Tile};
+use pipeline_core::api::{self, Appearance, Light, Tile};
 use pipeline_core::breaks::Kind;
 use pipeline_core::dag::Plan;
 use pipeline_core::definition::Labels;
@@ -32,7 +32,7 @@ const DEPTH: usize = 12;
 pub struct Recent {
     pub last: Option<api::Run>,
     /// Oldest first.
-    pub history: Vec<(i64, Status)>,
+    pub history: Vec<(i64, Appearance)>,
     pub stages: HashMap<String, StageNews>,
     /// Whether the last run that has ended was.
     was_over_budget: bool,
@@ -42,6 +42,8 @@ pub struct Recent {
 pub struct StageNews {
     /// Its last pass, failure or error, with the run's number.
     pub settled: Option<(Status, i64, Timestamp)>,
+    /// That was a failure with `allow_failure`.
+    pub is_allowed_failure: bool,
     pub is_building: bool,
 }
 
@@ -173,7 +175,8 @@ async fn recent(context: &Context, db: &mut Db, pipeline: &PipelineRecord) -> Re
     };
     recent.was_over_budget = runs.iter().find(|run| run.state.status().is_finished()).is_some_and(is_over_budget);
     for run in runs.iter().rev() {
-        recent.history.push((run.identity.name.number, run.state.status()));
+        let has_allowed_failure = run.state.allowed_failures().next().is_some();
+        recent.history.push((run.identity.name.number, Appearance::of_run(run.state.status(), has_allowed_failure)));
         // A pull request's result is not the pipeline's.
         for (stage, state) in run
             .plan
@@ -187,6 +190,7 @@ async fn recent(context: &Context, db: &mut Db, pipeline: &PipelineRecord) -> Re
             news.is_building |= matches!(state.status, Status::Queued | Status::Running);
             if let Some(at) = state.finished_at.filter(|_| state.status == Status::Passed || state.status.is_red()) {
                 news.settled = Some((state.status, run.identity.name.number, at));
+                news.is_allowed_failure = state.details.is_allowed_failure;
             }
         }
     }
@@ -218,7 +222,9 @@ impl PipelineSummary {
     pub fn verdict(&self, stage: Option<&str>) -> Option<Status> {
         let has =
             |kind| self.breaks.iter().any(|it| it.kind == kind && (stage.is_none() || it.stage.as_deref() == stage));
-        let got_through = |(_, status): &(i64, Status)| matches!(status, Status::Passed | Status::Blocked);
+        let got_through = |(_, it): &(i64, Appearance)| {
+            matches!(it, Appearance::Plain(Status::Passed | Status::Blocked) | Appearance::PassedWithWarning)
+        };
         let mut settled = self
             .recent
             .stages
@@ -235,6 +241,12 @@ impl PipelineSummary {
                 .map(|_| Status::Passed)
                 .filter(|_| stage.is_some() || self.recent.history.iter().any(got_through)),
         }
+    }
+
+    /// The stages whose latest result is a failure with `allow_failure`.
+    pub fn allowed_failures(&self) -> Vec<&str> {
+        let stages = self.recent.last.iter().flat_map(|run| &run.stages).map(|stage| stage.name.as_str());
+        stages.filter(|name| self.recent.stages.get(*name).is_some_and(|news| news.is_allowed_failure)).collect()
     }
 
     pub fn light(&self) -> Light {
@@ -259,7 +271,11 @@ impl PipelineSummary {
             Some(Status::Errored) => Some(format!("{} cannot run", stages(Kind::Error)).trim().into()),
             _ if self.unserved.is_some() => self.unserved.as_ref().map(|stage| format!("{stage} has no runner")),
             _ if self.record.trouble.is_some() => Some("cannot reach its source".into()),
-            _ => (self.recent.was_over_budget || !self.breaks.is_empty()).then(|| "over budget".into()),
+            _ if self.recent.was_over_budget || !self.breaks.is_empty() => Some("over budget".into()),
+            _ => {
+                let allowed = Some(self.allowed_failures()).filter(|stages| !stages.is_empty());
+                allowed.map(|stages| format!("{} {}", stages.join(", "), Appearance::AllowedFailure))
+            }
         }
     }
 

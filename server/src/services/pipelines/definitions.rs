@@ -26,8 +26,15 @@ fn parse(config: &Config, file: &str, default_name: &str, bytes: &[u8], others: 
 
 pub fn from_file(config: &Config, path: &Path, bytes: &[u8], others: &Files) -> Result<Definition> {
     let mut definition = parse(config, &path.to_string_lossy(), &language::default_name(path), bytes, others)?;
-    if let Some(source) = &mut definition.source {
-        source.git = source.git.starting_from(path.parent().unwrap_or(Path::new("")));
+    if let Some(repository) = definition.repositories.first().filter(|_| definition.source.is_none()) {
+        return Err(Error::Invalid(format!(
+            "`{}` is a further repository, so the file needs a `source`",
+            repository.name
+        )));
+    }
+    let further = definition.repositories.iter_mut().map(|repository| &mut repository.git);
+    for url in definition.source.iter_mut().map(|source| &mut source.git).chain(further) {
+        *url = url.starting_from(path.parent().unwrap_or(Path::new("")));
     }
     Ok(definition)
 }
@@ -40,5 +47,9 @@ pub async fn from_repository(context: &Context, repo: &GitUrl, file: &str, pin: 
     let mut definition =
         parse(&context.config, file, &language::default_name(&Path::new(&repo.stem()).join(file)), &bytes, &others)?;
     definition.source = Some(Source { git: repo.clone(), ..definition.source.unwrap_or_default() });
+    for repository in &mut definition.repositories {
+        // As for a submodule, `../docs.git` lies beside the source.
+        repository.git = GitUrl::new(repo.to_string()).join(&repository.git.to_string());
+    }
     Ok(definition)
 }

@@ -24,6 +24,9 @@ use crate::adapters::mirrors::Remote;
 use crate::clock::now;
 use crate::error::{Error, Result};
 
+/// How long adding a pipeline waits for its repositories to answer.
+const FIRST_LOOK: Duration = Duration::from_secs(5);
+
 /// Registers the pipeline, or replaces the one of that name.
 pub async fn add(context: &Context, actor: &Actor, request: AddPipeline) -> Result<PipelineRecord> {
     let credentials = Credentials {
@@ -155,9 +158,16 @@ pub async fn put(
 
     // Before the answer, so that a push which follows it is seen as one. If the source is slow or
     // down, the first look that reaches it does this.
+    if let Some(source) = definition.source.as_ref().filter(|_| !definition.repositories.is_empty()) {
+        let note = async {
+            let remote = secrets::remote(context, &pipeline.name, &source.git).await?;
+            pushes::repositories::note_new(context, &pipeline, &definition, &remote).await
+        };
+        let _ = tokio::time::timeout(FIRST_LOOK, note).await;
+    }
     if let (Some(source), Some(remote), true) = (&definition.source, &remote, is_new_source)
         && let Ok(Ok(listing)) =
-            tokio::time::timeout(Duration::from_secs(5), context.mirrors.list(remote, source.pull_requests)).await
+            tokio::time::timeout(FIRST_LOOK, context.mirrors.list(remote, source.pull_requests)).await
     {
         return pushes::note_refs(&context.store, &pipeline, source, &listing).await;
     }

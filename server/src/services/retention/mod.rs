@@ -1,8 +1,10 @@
 //! Lets old runs expire. A run's record stays; its logs, test cases and artifacts go.
 
+mod artifacts;
 mod needed;
+pub mod policies;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,6 +16,7 @@ use pipeline_core::run::RunRecord;
 use pipeline_core::text::wording::counted;
 use pipeline_store::{Store, StoredRun};
 
+use self::needed::Purpose;
 use super::access::Actor;
 use super::context::Context;
 use super::{blob_deletion, runs};
@@ -32,14 +35,22 @@ pub async fn run_loop(context: Arc<Context>) {
     let mut pause = FIRST_AFTER;
     while context.stopping.run_until_cancelled(tokio::time::sleep(pause)).await.is_some() {
         pause = EVERY;
-        let tended = match context.config.retention.is_none() {
-            // A pipeline that was removed leaves blobs too.
-            true => blob_deletion::all(&context).await,
-            false => prune(&context, &Actor::on_its_own("retention"), Prune::default()).await.map(drop),
-        };
-        if let Err(error) = tended {
+        if let Err(error) = prune_if_due(&context).await {
             tracing::warn!("cannot prune: {}", error.detail());
         }
+    }
+}
+
+async fn prune_if_due(context: &Context) -> Result<()> {
+    let mut db = context.store.read().await?;
+    let has_work = !context.config.retention.is_none()
+        || db.pipelines().await?.iter().any(|pipeline| pipeline.retention.is_some())
+        || db.expiring_uploads().await?.iter().any(|upload| upload.expires_at <= now());
+    drop(db);
+    match has_work {
+        true => prune(context, &Actor::on_its_own("retention"), Prune::default()).await.map(drop),
+        // A pipeline that was removed leaves blobs too.
+        false => blob_deletion::all(context).await,
     }
 }
 
@@ -59,19 +70,45 @@ pub async fn prune(context: &Context, actor: &Actor, request: Prune) -> Result<P
 
     // After the runs were read: whatever makes one needed from here on changes its revision.
     let open = runs.iter().zip(&stored).filter(|(_, it)| it.ended_at.is_none() || it.is_needed).map(|(run, _)| run.id);
-    let needed = needed::runs(context, &pipelines, Vec::from_iter(open)).await?;
-    runs.iter().zip(&mut stored).for_each(|(run, it)| it.is_needed |= needed.contains(&run.id));
+    let open = Vec::from_iter(open);
+    let needed = needed::runs(context, &pipelines, &open, Purpose::Runs).await?;
+    let uploads = context.store.read().await?.expiring_uploads().await?;
+    let (mut overdue, kept): (Vec<_>, Vec<_>) = uploads.into_iter().partition(|upload| upload.expires_at <= now());
+    let with_kept: HashSet<_> = kept.iter().map(|upload| upload.run).collect();
+    for (run, it) in runs.iter().zip(&mut stored) {
+        it.is_needed |= needed.contains(&run.id);
+        it.has_kept_artifact = with_kept.contains(&run.id);
+    }
+    // Limits that are given for this once put the pipelines' own aside too.
+    let own_policies =
+        if request.retention.is_none() { policies::apply(&pipelines, &runs, &mut stored) } else { Default::default() };
     let verdict = retention.judge(&stored, now());
     let mut expired = Vec::from_iter(verdict.expiring.iter().map(|place| runs[*place]));
+
+    if !overdue.is_empty() {
+        let mut spared = needed::runs(context, &pipelines, &open, Purpose::Artifacts).await?;
+        spared.extend(expired.iter().map(|run| run.id));
+        overdue.retain(|upload| !spared.contains(&upload.run));
+    }
+    let mut expired_artifacts = overdue.len();
 
     let names: HashMap<i64, &str> = pipelines.iter().map(|it| (it.id, it.name.as_str())).collect();
     let name = |run: &StoredRun| RunName { pipeline: names[&run.pipeline].into(), number: run.number };
     if !request.dry_run {
         expired = expire(&context.store, actor, expired, name).await?;
+        expired_artifacts = artifacts::expire(&context.store, actor, &runs, overdue).await?;
         blob_deletion::all(context).await?;
     }
     let runs = expired.iter().take(MAX_NAMED).map(name).collect();
-    Ok(Pruned { retention, expired: expired.len(), runs, freed_bytes: verdict.freed, kept_bytes: verdict.kept })
+    Ok(Pruned {
+        retention,
+        expired: expired.len(),
+        runs,
+        expired_artifacts,
+        pipelines: own_policies,
+        freed_bytes: verdict.freed,
+        kept_bytes: verdict.kept,
+    })
 }
 
 /// Returns those that had not changed meanwhile.

@@ -18,15 +18,31 @@ struct Needed {
     names: Vec<RunName>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// The runs that keep everything.
+    Runs,
+    /// The runs whose artifacts may still be handed to a stage, and so outlast their `keep`.
+    Artifacts,
+}
+
 /// `held` are those that are open or pinned.
-pub async fn runs(context: &Context, pipelines: &[PipelineRecord], held: Vec<RunId>) -> Result<BTreeSet<RunId>> {
-    let mut needed = Needed { ids: held.into_iter().collect(), names: Vec::new() };
+pub async fn runs(
+    context: &Context,
+    pipelines: &[PipelineRecord],
+    held: &[RunId],
+    purpose: Purpose,
+) -> Result<BTreeSet<RunId>> {
+    let mut needed = Needed { ids: held.iter().copied().collect(), names: Vec::new() };
     for pipeline in pipelines {
-        needed.add_latest(&context.store, pipeline).await?;
+        if purpose == Purpose::Runs {
+            needed.add_latest(&context.store, pipeline).await?;
+        }
+        needed.add_next_upstream(&context.store, pipeline).await?;
     }
     let mut db = context.store.read().await?;
     needed.add_deployed(&mut db).await?;
-    for it in db.open_breaks().await? {
+    for it in db.open_breaks().await?.iter().filter(|_| purpose == Purpose::Runs) {
         needed.names.extend([&it.first, &it.latest].into_iter().chain(&it.last_good).map(|seen| it.run(seen)));
     }
     needed.ids.extend(db.fleets().await?.iter().flat_map(|fleet| [fleet.origin.run, fleet.holder.run]));
@@ -52,13 +68,17 @@ impl Needed {
         Ok(())
     }
 
-    /// Its last run, the last that passed on its main branch, and those that its next run would take.
+    /// Its last run, and the last that passed on its main branch.
     async fn add_latest(&mut self, store: &Store, pipeline: &PipelineRecord) -> Result<()> {
         let mut db = store.read().await?;
         self.ids.extend(db.runs(pipeline, None, 1).await?.iter().map(|run| run.id));
         self.ids.extend(db.feeding_runs(&pipeline.name, 0, 1).await?.iter().map(|run| run.id));
-        let plan = db.plan(pipeline.definition).await?;
-        drop(db);
+        Ok(())
+    }
+
+    /// The runs that its next run would take.
+    async fn add_next_upstream(&mut self, store: &Store, pipeline: &PipelineRecord) -> Result<()> {
+        let plan = store.read().await?.plan(pipeline.definition).await?;
         match upstream::latest(store, &plan.definition, &Default::default()).await {
             Ok(next) => self.names.extend(next.taken()),
             Err(Error::Conflict(_)) => {}

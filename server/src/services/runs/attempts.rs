@@ -2,7 +2,7 @@
 
 use pipeline_core::ids::Digest;
 use pipeline_core::protocol::Claim;
-use pipeline_core::run::{Event, Outcome};
+use pipeline_core::run::{Event, Outcome, Status};
 use pipeline_core::time::Timestamp;
 use pipeline_store::{AttemptRecord, Ending, Queued, Tx};
 
@@ -37,8 +37,23 @@ pub async fn end(tx: &mut Tx, attempt: &AttemptRecord, ending: Ending, now: Time
     if attempt.not_reused.is_some() {
         reuse::record_result(tx, attempt, &ending.outcome).await?;
     }
+    if ending.outcome.status() != Status::Passed {
+        keep_failure_artifacts(tx, attempt, now).await?;
+    }
     let event = Event::Finished { stage: attempt.stage, attempt: attempt.number, outcome: ending.outcome };
     apply(tx, attempt.run, event, now).await.map(drop)
+}
+
+async fn keep_failure_artifacts(tx: &mut Tx, attempt: &AttemptRecord, now: Timestamp) -> Result<()> {
+    let plan = tx.lock_run(attempt.run).await?.plan.clone();
+    let stage = plan.stage(attempt.stage);
+    let mut artifacts = if stage.artifact_options.is_empty() { Vec::new() } else { tx.uploads(attempt.id).await? };
+    artifacts.retain(|artifact| stage.options_of(&artifact.name).when.admits(true));
+    if !artifacts.is_empty() {
+        let event = Event::SavedOnFailure { stage: attempt.stage, attempt: attempt.number, artifacts };
+        apply(tx, attempt.run, event, now).await?;
+    }
+    Ok(())
 }
 
 /// Takes the lease away and ends the attempt as errored. Returns `false` if the lease was renewed since it was read.

@@ -66,14 +66,19 @@ pub async fn pass_reusable_stages(tx: &mut Tx, id: RunId, mut stages: Vec<usize>
         if !tx.lock_reusable(&earlier).await? {
             continue;
         }
-        run.state.stages[stage].products = earlier.products.clone();
         let note = format!(
             "Reused from {}, where it passed with the same definition, sources, variables and inputs",
             earlier.run()
         );
-        tx.copy_attempt(id, stage, &earlier, &Recorder::note_only(now, &note), now).await?;
+        let attempt = tx.copy_attempt(id, stage, &earlier, &Recorder::note_only(now, &note), now).await?;
+        for (name, options) in &run.plan.stage(stage).artifact_options {
+            if let Some(keep) = options.keep {
+                tx.set_expiry(attempt, name, now + keep).await?;
+            }
+        }
         let finished = Event::Finished { stage, attempt: 1, outcome: Outcome::Passed(earlier.products) };
         stages.extend(effects::apply_events(tx, id, vec![Event::Claimed { stage }, finished], now).await?);
+        run.state.stages[stage] = tx.lock_run(id).await?.state.stages[stage].clone();
     }
     Ok(())
 }
@@ -113,11 +118,11 @@ fn difference(fingerprint: &Fingerprint, latest: Option<Reusable>) -> String {
 
 /// A failure shows that earlier passes with the same key cannot be relied on.
 pub async fn record_result(tx: &mut Tx, attempt: &AttemptRecord, outcome: &Outcome) -> Result<()> {
-    let declared_artifacts = tx.lock_run(attempt.run).await?.plan.stage(attempt.stage).artifacts.len();
+    let run = tx.lock_run(attempt.run).await?;
+    // An attempt after the one that built the artifacts saves none.
+    let saves_artifacts = run.state.stages[attempt.stage].products.artifacts.is_empty();
     match outcome {
-        Outcome::Passed(products) if products.artifacts.len() == declared_artifacts => {
-            tx.allow_reuse(attempt.id, products).await?
-        }
+        Outcome::Passed(products) if saves_artifacts => tx.allow_reuse(attempt.id, products).await?,
         Outcome::Failed(_) => tx.forbid_reuse_of_same_key(attempt.id).await?,
         _ => {}
     }

@@ -84,6 +84,10 @@ impl ClaimWaiters {
         Registration { waiters: self, number, wake, has_been_woken: false }
     }
 
+    pub(super) fn has_transactions(&self) -> bool {
+        self.transactions.available_permits() < MAX_TRANSACTIONS
+    }
+
     pub(super) fn note_idle(&self, runner: Digest) {
         self.idle.lock().insert(runner, now());
     }
@@ -139,7 +143,7 @@ impl ClaimWaiters {
             // After a failure each claim still looks for itself, when its time is up.
             match async { store.read().await?.queues().await }.await {
                 Ok(queues) => {
-                    for queue in queues.iter().filter(|queue| queue.usage.room() > 0) {
+                    for queue in queues.iter().filter(|queue| queue.room() > 0) {
                         self.wake_one(&queue.runs_on);
                     }
                 }

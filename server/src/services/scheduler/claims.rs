@@ -75,11 +75,10 @@ pub async fn claim(
     let mut answer_now = claim.free == 0 || claim.resent;
     let mut has_waited = false;
     let mut has_missed = false;
+    let limit = claim.free.min(MAX_BATCH) as usize;
     loop {
         let held = arrived.elapsed();
-        let mut work =
-            queue::work_for(&mut context.store.read().await?, &claim.runner.labels, claim.free.min(MAX_BATCH) as usize)
-                .await?;
+        let mut work = queue::work_for(&mut context.store.read().await?, &claim.runner.labels, limit).await?;
         if work.is_empty() && !answer_now {
             answer_now = !registration.wait(&context.stopping, lease.heartbeat().saturating_sub(held)).await?;
             has_waited = true;
@@ -89,6 +88,7 @@ pub async fn claim(
             waiters.note_idle(claim.runner.id);
             return Ok(Claimed { lease, held, assignments: Vec::new() });
         }
+        let has_rivals = waiters.has_transactions();
         let permit = waiters.transactions.acquire().await;
         let mut tx = context.store.write().await?;
         if has_waited {
@@ -102,18 +102,24 @@ pub async fn claim(
             drop(tx);
             return Ok(Claimed { lease, held, assignments: assign_again(context, session, claim, given).await? });
         }
-        work.retain(|_| asking && drained_by.is_none());
+        let takes_work = asking && drained_by.is_none();
+        work.retain(|_| takes_work);
         // Runs that others have locked are passed over. If that has left nothing, the first is waited for.
         if let Some(first) = work.first().filter(|_| has_missed) {
             tx.lock_run(first.run).await?;
         }
+        // Claims that arrive together have all seen the same head of the queue, and only one of them can have it.
+        if takes_work && (has_rivals || has_missed) {
+            work = queue::work_for(&mut tx, &claim.runner.labels, limit).await?;
+        }
+        let had_work = !work.is_empty();
         let (assignments, is_left_for_another) = assign(context, waiters, &mut tx, session, claim, work).await?;
         tx.commit().await?;
         drop(permit);
         if answer_now || !asking || !assignments.is_empty() {
             return Ok(Claimed { lease, held, assignments });
         }
-        has_missed = !is_left_for_another;
+        has_missed = had_work && !is_left_for_another;
         if is_left_for_another {
             registration.wait(&context.stopping, AFFINITY_PAUSE).await?;
         }
@@ -149,6 +155,7 @@ async fn assign(
         let runs_on = run.state.runs_on(&run.plan, queued.stage);
         let fits = can_take(&claim.runner.labels, &runs_on);
         let inputs = run.state.inputs(&run.plan, &run.identity, queued.stage);
+        let lock = run.lock(queued.stage);
         let is_new = (queued.since..queued.since + AFFINITY_WAIT).contains(&now);
         if is_new && waiters.offer_to_holder(claim.runner.id, &inputs, &runs_on) {
             is_left_for_another = true;
@@ -157,20 +164,28 @@ async fn assign(
         if !fits || !queue::take_turn(tx, &queued.pipeline, now).await? {
             continue;
         }
+        // Taking the turn has locked the pipeline's share, so no other claim can take this lock meanwhile.
+        if let Some(lock) = lock
+            && tx.held_locks().await?.contains_key(&lock)
+        {
+            continue;
+        }
         let stage = plan.stage(queued.stage);
         let secrets = secrets::for_stage(context, tx, &queued.pipeline, stage).await?;
-        match (secrets, old_runners::check(claim, &plan.definition, stage)) {
-            (Ok(secrets), Ok(())) => {
+        let filled = tx.lock_run(queued.run).await?.filled_keys(queued.stage);
+        match (secrets, old_runners::check(claim, &plan.definition, stage), filled) {
+            (Ok(secrets), Ok(()), Ok(filled)) => {
                 if let Some(attempt) =
                     attempts::start(tx, queued, session, claim, now, now + context.config.lease.0).await?
                 {
-                    let draft = Draft::new(context, tx.lock_run(attempt.run).await?, &attempt, secrets);
+                    let draft = Draft::new(context, tx.lock_run(attempt.run).await?, &attempt, secrets, filled);
                     assignments.push(draft.complete(tx, claim).await?);
                     waiters.affinity.note_assigned(claim, &inputs);
                 }
             }
-            (Err(reason), _) => attempts::cannot_start(tx, queued, reason.to_string(), now).await?,
-            (_, Err(reason)) => attempts::cannot_start(tx, queued, reason.to_string(), now).await?,
+            (Err(reason), ..) => attempts::cannot_start(tx, queued, reason.to_string(), now).await?,
+            (_, Err(reason), _) => attempts::cannot_start(tx, queued, reason.to_string(), now).await?,
+            (.., Err(reason)) => attempts::cannot_start(tx, queued, reason.to_string(), now).await?,
         }
     }
     Ok((assignments, is_left_for_another))
@@ -193,7 +208,8 @@ async fn assign_again(
         let run = tx.run_by_id(attempt.run).await?;
         match secrets::for_stage(context, &mut tx, &run.identity.name.pipeline, run.plan.stage(attempt.stage)).await? {
             Ok(secrets) => {
-                let draft = Draft::new(context, &run, &attempt, secrets);
+                let filled = run.filled_keys(attempt.stage).map_err(Error::internal)?;
+                let draft = Draft::new(context, &run, &attempt, secrets, filled);
                 assignments.push(draft.complete(&mut tx, claim).await?);
             }
             Err(reason) => attempts::end(&mut tx, &attempt, Outcome::Errored(reason.to_string()).into(), now()).await?,

@@ -1,6 +1,7 @@
 //! What a runner says about an attempt that it holds: that it goes on, and how it ended.
 
 use pipeline_core::Variables;
+use pipeline_core::definition::When;
 use pipeline_core::formats::outputs;
 use pipeline_core::protocol::{Heartbeat, MAX_HARD_LINKS, Renewed, Report, Verdict, can_be_log_tail};
 use pipeline_core::run::{Outcome, Products};
@@ -21,13 +22,16 @@ pub async fn heartbeat(context: &Context, holder: Holder, heartbeat: Heartbeat) 
     tx.commit().await?;
 
     let mut news = context.store.subscribe(Topic::Cancel(attempt.run));
-    let mut cancelled_by = context.store.read().await?.cancelled_by(&attempt).await?;
-    let has_news = cancelled_by.is_some() && !heartbeat.stopping;
+    let mut cancellation = context.store.read().await?.cancellation(&attempt).await?;
+    let has_news = cancellation
+        .as_ref()
+        .is_some_and(|(_, is_forced)| !heartbeat.stopping || (*is_forced && heartbeat.cleaning_up));
     // A server that is stopping answers too: the renewal is stored, and the runner should know.
     if !has_news && !heartbeat.urgent && context.wait(&mut news, lease.heartbeat()).await.unwrap_or(false) {
-        cancelled_by = context.store.read().await?.cancelled_by(&attempt).await?;
+        cancellation = context.store.read().await?.cancellation(&attempt).await?;
     }
-    Ok(Renewed { lease, cancelled_by })
+    let (cancelled_by, is_forced) = cancellation.unzip();
+    Ok(Renewed { lease, cancelled_by, is_forced: is_forced.unwrap_or(false) })
 }
 
 pub async fn finish(context: &Context, waiters: &ClaimWaiters, holder: Holder, report: Report) -> Result<()> {
@@ -74,10 +78,15 @@ async fn passed(tx: &mut Tx, attempt: &AttemptRecord, outputs: Variables) -> Res
     }
     let run = tx.lock_run(attempt.run).await?;
     let is_built = !run.state.stages[attempt.stage].products.artifacts.is_empty();
-    let owed: Vec<String> = run.plan.stage(attempt.stage).artifacts.keys().filter(|_| !is_built).cloned().collect();
-    let mut artifacts = if owed.is_empty() { Vec::new() } else { tx.uploads(attempt.id).await? };
-    artifacts.retain(|upload| owed.contains(&upload.name));
-    Ok(match owed.iter().find(|name| artifacts.iter().all(|artifact| artifact.name != **name)) {
+    let plan = run.plan.clone();
+    let stage = plan.stage(attempt.stage);
+    let mut artifacts =
+        if is_built || stage.artifacts.is_empty() { Vec::new() } else { tx.uploads(attempt.id).await? };
+    artifacts.retain(|upload| {
+        stage.artifacts.contains_key(&upload.name) && stage.options_of(&upload.name).when != When::Failed
+    });
+    let mut owed = stage.required_artifacts().filter(|_| !is_built);
+    Ok(match owed.find(|name| artifacts.iter().all(|artifact| artifact.name != **name)) {
         Some(name) => Outcome::Errored(format!("artifact `{name}` did not reach the server")),
         None => Outcome::Passed(Products { artifacts, outputs }),
     })

@@ -11,7 +11,7 @@ use crate::error::Result;
 /// The stages whose turn it is, among those that a runner with these labels can take.
 pub async fn work_for(db: &mut Db, offered: &Labels, limit: usize) -> Result<Vec<Queued>> {
     let mut queues = db.queues().await?;
-    queues.retain(|it| can_take(offered, &it.runs_on) && it.usage.room() > 0);
+    queues.retain(|it| can_take(offered, &it.runs_on) && it.room() > 0);
     queues.sort_by(|a, b| a.pipeline.cmp(&b.pipeline));
     if queues.iter().any(|it| it.pipeline != queues[0].pipeline) {
         let held = db.running_on(Some(offered)).await?;
@@ -23,7 +23,7 @@ pub async fn work_for(db: &mut Db, offered: &Labels, limit: usize) -> Result<Vec
     for own in pipelines.into_iter().take(limit) {
         let mut stages = Vec::new();
         for queue in own {
-            stages.extend(db.queued(queue, limit).await?);
+            stages.extend(db.queued(queue, limit.min(queue.room() as usize)).await?);
         }
         stages.sort();
         candidates.push((own[0].usage, stages));

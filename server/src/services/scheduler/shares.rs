@@ -47,8 +47,8 @@ pub async fn demand(context: &Context) -> Result<Demand> {
     let mut lengths = db.queue_lengths().await?;
     lengths.sort_by_key(|(_, _, since)| *since);
     for (queue, count, since) in lengths {
-        let room = room.entry(queue.pipeline).or_insert(queue.usage.room());
-        let ready = count.min(*room);
+        let room = room.entry(queue.pipeline.clone()).or_insert(queue.usage.room());
+        let ready = count.min(*room).min(queue.room());
         let set = sets.entry(queue.runs_on.clone()).or_default();
         *room -= ready;
         set.queued += ready;

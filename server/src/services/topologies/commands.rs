@@ -4,7 +4,7 @@
 //! and gate. It belongs to a pipeline of its own, `NAME~commands`, and is not counted as a deployment.
 
 use pipeline_core::definition::built_in::Kind;
-use pipeline_core::definition::{Action, Definition, Stage, Step};
+use pipeline_core::definition::{Definition, Stage};
 use pipeline_core::ids::Digest;
 use pipeline_core::names;
 use pipeline_core::run::RunRecord;
@@ -83,7 +83,7 @@ pub async fn start(
     };
     let stage = Stage {
         name: "commands".into(),
-        steps: vec![Step { name: None, env: step.env.clone(), action: Action::BuiltIn(again) }],
+        steps: vec![step.with_built_in(again)],
         environment: Some(environment.into()),
         needs_approval: maker.needs_approval,
         timeout: maker.timeout,

@@ -1,17 +1,20 @@
 //! Creates a run, with its commit, definition, parameters and upstream runs pinned.
 
 use pipeline_core::api::Trigger;
-use pipeline_core::definition::{Definition, Source};
-use pipeline_core::git::{Change, Pin};
+use pipeline_core::definition::{Cause, Definition, Source, TriggerEvent};
+use pipeline_core::formats::webhooks::is_pull_request;
+use pipeline_core::git::{Change, GitUrl, Pin};
 use pipeline_core::ids::{Digest, RunId};
+use pipeline_core::names;
 use pipeline_core::run::upstream::Upstream;
-use pipeline_core::run::{Event, RunRecord, params_with};
-use pipeline_core::{Variables, names};
+use pipeline_core::run::{ChangesByStage, Event, RunRecord};
 use pipeline_store::{Db, Idempotency, NewRun, PipelineRecord, SeenRef, Tx};
 
+use super::changed_paths::Comparison;
+use super::preparation::{Prepared, at_commit, prepare};
 use super::shared::Shared;
 use super::upstream;
-use crate::adapters::mirrors::{Mirrors, Remote};
+use crate::adapters::mirrors::Remote;
 use crate::clock::now;
 use crate::error::{Error, Result};
 use crate::services::access::Actor;
@@ -25,18 +28,27 @@ pub struct Launch<'a> {
     pub pin: Option<Pin>,
     pub upstream: Upstream,
     pub idempotency: Option<Idempotency>,
-    pub cause: Cause,
+    pub initiator: Initiator,
 }
 
-pub enum Cause {
+pub enum Initiator {
     /// Someone is there to be told of a faulty commit. For the others it makes a red run.
     Person,
     /// The ref stood like this. If it no longer does, someone else has dealt with the push.
-    Push(Option<SeenRef>),
+    Push {
+        seen: Option<SeenRef>,
+        /// Of a pull request, if a webhook has named it.
+        base_branch: Option<String>,
+    },
+    /// A push to a further repository, whose row among the seen refs goes from the first value to the second.
+    RepositoryPush {
+        row: String,
+        change: [SeenRef; 2],
+    },
     Schedule,
     Upstream,
     /// Of a run whose submodules could not be fetched. Unlike a trigger by hand, it approves no fork.
-    Retry,
+    Retry(Cause),
 }
 
 /// A trigger by a person or a program. All of a pipeline's with the same `key` get the same run.
@@ -62,8 +74,11 @@ pub async fn trigger(
     drop(db);
     check_not_paused(&pipeline)?;
     let (pin, upstream) = materials(context, &pipeline, request.git_ref.as_deref(), None).await?;
-    launch(context, Launch { actor, pipeline: &pipeline, request, pin, upstream, idempotency, cause: Cause::Person })
-        .await
+    launch(
+        context,
+        Launch { actor, pipeline: &pipeline, request, pin, upstream, idempotency, initiator: Initiator::Person },
+    )
+    .await
 }
 
 pub(super) fn check_not_paused(PipelineRecord { name, paused_by, .. }: &PipelineRecord) -> Result<()> {
@@ -129,87 +144,6 @@ pub async fn on_default_branch(
     at_commit(context, pipeline, registered, Some(&head)).await
 }
 
-/// The definition at the run's commit, if the pipeline reads it there.
-pub async fn at_commit(
-    context: &Context,
-    pipeline: &PipelineRecord,
-    registered: &Definition,
-    pin: Option<&Pin>,
-) -> Result<Option<Definition>> {
-    let (Some(source), Some(file), Some(pin)) = (&registered.source, &pipeline.file, pin) else { return Ok(None) };
-    let definition = pipelines::from_repository(context, &source.git, file, pin).await?;
-    // A commit cannot give itself another pipeline's artifacts, nor by renaming it another's secrets.
-    if definition.upstream != registered.upstream {
-        return Err(Error::Invalid(format!(
-            "{file} names other upstream pipelines than when it was added; an admin must add it again"
-        )));
-    }
-    Ok(Some(Definition { name: pipeline.name.clone(), ..definition }))
-}
-
-/// What a run is to do, settled for its commit.
-pub struct Prepared {
-    pub definition: Definition,
-    pub params: Variables,
-    /// The file as the commit has it, if the pipeline reads it there.
-    current: Option<Definition>,
-    /// The commit cannot be built, and `definition` only says why.
-    pub is_broken: bool,
-}
-
-/// If it `is_asked_for`, someone is there to be told of a faulty commit.
-pub async fn prepare(
-    context: &Context,
-    pipeline: &PipelineRecord,
-    (pin, upstream): (Option<&Pin>, &Upstream),
-    given: &Variables,
-    is_asked_for: bool,
-) -> Result<Prepared> {
-    let registered = context.store.read().await?.plan(pipeline.definition).await?;
-    let read = async {
-        let current = at_commit(context, pipeline, &registered.definition, pin).await?;
-        let mut definition = current.as_ref().unwrap_or(&registered.definition).clone();
-        pin_settings(&context.mirrors, &mut definition, pin, given).await?;
-        Ok(Prepared { params: params_with(&definition, given.clone())?, definition, current, is_broken: false })
-    };
-    let broken = |stage, problem| {
-        let escalation = registered.definition.escalation.clone();
-        let definition = Definition { escalation, ..Definition::broken(&pipeline.name, stage, problem) };
-        Prepared { definition, params: Variables::new(), current: None, is_broken: true }
-    };
-    let read: Result<Prepared> = read.await;
-    let can_do_without_submodules = read.as_ref().is_ok_and(|read| !read.definition.needs_submodules());
-    let mut prepared = match pin.and_then(|pin| pin.flaw.clone()).filter(|_| !can_do_without_submodules) {
-        Some(flaw) if is_asked_for => return Err(Error::Source(flaw)),
-        Some(flaw) => broken(Definition::BROKEN_STAGES[1], flaw),
-        None => match read {
-            Err(error @ (Error::InvalidPipeline(_) | Error::Invalid(_) | Error::TooLarge(_))) if !is_asked_for => {
-                broken(Definition::BROKEN_STAGES[0], error.detail())
-            }
-            read => read?,
-        },
-    };
-    prepared.definition.apply_conditions(pin, upstream);
-    Ok(prepared)
-}
-
-async fn pin_settings(
-    mirrors: &Mirrors,
-    definition: &mut Definition,
-    pin: Option<&Pin>,
-    given: &Variables,
-) -> Result<()> {
-    let mut files = None;
-    if let (Some(declared), Some(pin)) = (&definition.settings, pin) {
-        let tree = mirrors.tree(pin).await?;
-        let paths: Vec<String> = tree.list_folder(&declared.path).await?.iter().map(|it| declared.inside(it)).collect();
-        let wanted = definition.files_for_settings(&paths.iter().map(String::as_str).collect::<Vec<_>>());
-        files = Some(tree.read_files(wanted).await?).filter(|_| !paths.is_empty());
-    }
-    definition.pin_settings(files.as_ref(), given);
-    Ok(())
-}
-
 impl Launch<'_> {
     fn git_ref(&self) -> Option<&str> {
         self.pin.as_ref()?.git_ref.as_deref()
@@ -233,66 +167,137 @@ impl Launch<'_> {
 
     async fn changes(&self, context: &Context, pin: &Pin) -> Result<Vec<Change>> {
         let before = context.store.read().await?.runs_of_ref(self.pipeline, self.git_ref(), None, 1).await?.pop();
-        let pushed_from = if let Cause::Push(Some(seen)) = &self.cause { Some(seen.commit.clone()) } else { None };
+        let pushed_from = if let Initiator::Push { seen: Some(seen), .. } = &self.initiator {
+            Some(seen.commit.clone())
+        } else {
+            None
+        };
+        let before = before.and_then(|run| run.identity.pin);
         let base = before
-            .and_then(|run| Some(run.identity.pin?.root.commit.to_string()))
+            .as_ref()
+            .map(|pin| pin.root.commit.to_string())
             .or(self.pipeline.main_ref.clone().filter(|_| !self.is_main()))
             .or(pushed_from.filter(|commit| commit != pin.root.commit.as_str()));
-        context.mirrors.changes(&pin.root, base.as_deref()).await
+        let mut changes = context.mirrors.changes(&pin.root, base.as_deref()).await?;
+        changes.extend(context.mirrors.further_changes(pin, before.as_ref()).await?);
+        Ok(changes)
+    }
+
+    async fn cause(&self, context: &Context, registered: &Definition) -> Result<Cause> {
+        if let Some(simulated) = &registered.simulated_cause {
+            return Ok(simulated.clone());
+        }
+        let git_ref = self.git_ref().unwrap_or_default();
+        let (event, named_base) = match &self.initiator {
+            Initiator::Person => (TriggerEvent::Manual, None),
+            Initiator::Push { base_branch, .. } => (TriggerEvent::of_push(git_ref), base_branch.clone()),
+            Initiator::RepositoryPush { .. } => (TriggerEvent::Push, None),
+            Initiator::Schedule => (TriggerEvent::Schedule, None),
+            Initiator::Upstream => (TriggerEvent::Upstream, None),
+            Initiator::Retry(cause) => return Ok(cause.clone()),
+        };
+        let Some(pin) = self.pin.as_ref().filter(|_| is_pull_request(git_ref)) else {
+            return Ok(Cause { event, ..Cause::default() });
+        };
+        // Git does not know a pull request's base. Without a webhook it is taken to be the main branch.
+        let before = context.store.read().await?.runs_of_ref(self.pipeline, Some(git_ref), None, 1).await?.pop();
+        let main_branch = self.pipeline.main_ref.as_deref().and_then(|name| name.strip_prefix("refs/heads/"));
+        let base_branch =
+            named_base.or(before.and_then(|run| run.identity.cause.base_branch)).or(main_branch.map(String::from));
+        let mut base_commit = None;
+        if let Some(branch) =
+            base_branch.as_ref().filter(|name| !name.contains(|c: char| c.is_control() || " ~^:".contains(c)))
+        {
+            base_commit = context.mirrors.merge_base(&pin.root, &format!("refs/heads/{branch}")).await?;
+        }
+        Ok(Cause { event, base_branch, base_commit })
     }
 
     /// The ref as it was last seen, if this is a fed run of a later commit.
     async fn overtaken(&self, context: &Context) -> Result<Option<SeenRef>> {
-        let (Cause::Upstream, Some(name), Some(pin)) = (&self.cause, self.git_ref(), &self.pin) else {
+        let (Initiator::Upstream, Some(name), Some(pin)) = (&self.initiator, self.git_ref(), &self.pin) else {
             return Ok(None);
         };
         let Some(seen) = context.store.read().await?.seen_ref(self.pipeline, name).await? else { return Ok(None) };
         Ok((!context.mirrors.between(&seen.commit, &pin.root).await?.is_empty()).then_some(seen))
     }
 
-    /// Marks the ref as built, if this run is its commit's build.
-    async fn mark_ref(&self, tx: &mut Tx, number: i64, overtaken: Option<SeenRef>) -> Result<()> {
-        let (Some(name), Some(pin)) = (self.git_ref(), &self.pin) else { return Ok(()) };
+    /// Marks the ref and the further repositories as built, if this run is their commits' build.
+    async fn mark_ref(&self, tx: &mut Tx, pin: Option<&Pin>, number: i64, overtaken: Option<SeenRef>) -> Result<()> {
+        if let Initiator::RepositoryPush { row, change: [before, after] } = &self.initiator {
+            if tx.seen_ref(self.pipeline, row).await?.as_ref() != Some(before) {
+                return Err(Error::Conflict("the push to a further repository was built meanwhile".into()));
+            }
+            tx.save_seen_ref(self.pipeline, row, after).await?;
+        }
+        let (Some(name), Some(pin)) = (self.git_ref(), pin) else { return Ok(()) };
         let seen = tx.seen_ref(self.pipeline, name).await?;
-        let is_its_build = match &self.cause {
-            Cause::Push(expected) if seen != *expected => {
+        let is_its_build = match &self.initiator {
+            Initiator::Push { seen: expected, .. } if seen != *expected => {
                 return Err(Error::Conflict(format!("{name} was built meanwhile")));
             }
             // After a plain run by hand a poll need not make another.
-            Cause::Push(_) | Cause::Person => self.request.to.is_none() && self.request.params.is_empty(),
+            Initiator::Push { .. } | Initiator::RepositoryPush { .. } | Initiator::Person => {
+                self.request.to.is_none() && self.request.params.is_empty()
+            }
             // Unless the ref is known to have gone further.
-            Cause::Upstream => {
+            Initiator::Upstream => {
                 seen.is_some_and(|seen| seen.commit == pin.root.commit.as_str() || Some(seen) == overtaken)
             }
-            Cause::Retry => seen.is_some_and(|seen| seen.commit == pin.root.commit.as_str()),
-            Cause::Schedule => false,
+            Initiator::Retry(_) => seen.is_some_and(|seen| seen.commit == pin.root.commit.as_str()),
+            Initiator::Schedule => false,
         };
         if is_its_build {
             let verdict = Some(format!("built as {}/{number}", self.pipeline.name));
-            tx.save_seen_ref(self.pipeline, name, &SeenRef { commit: pin.root.commit.to_string(), verdict }).await?;
+            let further = pin.repositories.iter().filter(|_| self.is_main());
+            let further = further.map(|it| (repository_row(&it.pin.root.url, it.wanted.as_deref()), &it.pin));
+            for (row, pin) in Vec::from_iter([(name.to_owned(), pin)].into_iter().chain(further)) {
+                let seen = SeenRef { commit: pin.root.commit.to_string(), verdict: verdict.clone() };
+                tx.save_seen_ref(self.pipeline, &row, &seen).await?;
+            }
         }
         Ok(())
     }
 }
 
+/// The name of a further repository among a pipeline's seen refs.
+pub fn repository_row(url: &GitUrl, wanted: Option<&str>) -> String {
+    format!("repository {url} {}", wanted.unwrap_or_default())
+}
+
 pub async fn launch(context: &Context, launch: Launch<'_>) -> Result<RunRecord> {
-    let Launch { actor, pipeline, request, idempotency, cause, .. } = &launch;
+    let Launch { actor, pipeline, request, idempotency, initiator, .. } = &launch;
     let mut pin = launch.pin.clone();
     let mut upstream = launch.upstream.clone();
-    let is_asked_for = matches!(cause, Cause::Person | Cause::Retry);
-    let Prepared { mut definition, params, current, is_broken } =
-        prepare(context, pipeline, (pin.as_ref(), &upstream), &request.params, is_asked_for).await?;
+    let is_asked_for = matches!(initiator, Initiator::Person | Initiator::Retry(_));
+    let registered = context.store.read().await?.plan(pipeline.definition).await?;
+    let cause = launch.cause(context, &registered.definition).await?;
+    let mut prepared = prepare(context, pipeline, pin.as_ref(), &request.params, is_asked_for).await?;
+    let mut changes = ChangesByStage::new();
+    if let Some(pin) = &mut pin {
+        pin.repositories = std::mem::take(&mut prepared.repositories);
+        if !request.no_reuse {
+            let comparison = Comparison { context, pipeline, registered: &registered.definition, pin, cause: &cause };
+            changes = comparison.by_stage(&prepared.definition).await?;
+        }
+    }
+    prepared.settle_stages(pin.as_ref(), &upstream, &cause, &changes);
+    let Prepared { mut definition, params, current, is_broken, .. } = prepared;
     let target = request.to.as_ref().map(|stage| definition.aim_at(stage)).transpose();
     let target = target.map_err(Error::invalid)?;
     if let Some(pin) = pin.as_ref().filter(|_| definition.has_reuse()) {
-        definition.pin_sources(&context.mirrors.tree(pin).await?.entries().await?);
+        let mut tree = context.mirrors.tree(pin).await?.entries().await?;
+        // Each counts as a submodule that is not checked out, which stands for all that is in it.
+        tree.extend(
+            pin.repositories.iter().map(|it| (it.path.clone(), format!("160000 commit {}", it.pin.root.commit))),
+        );
+        definition.pin_sources(&tree);
     }
     definition
         .stages
         .iter_mut()
         .flat_map(|stage| &mut stage.reuse)
         .for_each(|reuse| reuse.is_forced = request.no_reuse);
-    let registered = context.store.read().await?.plan(pipeline.definition).await?;
     let source = registered.definition.source.as_ref();
     let mut reports_status = false;
     if let (Some(pin), Some(source)) = (&mut pin, source) {
@@ -312,18 +317,19 @@ pub async fn launch(context: &Context, launch: Launch<'_>) -> Result<RunRecord> 
     if let Some(run) = made_before(&mut tx, pipeline, *idempotency).await? {
         return Ok(run);
     }
-    if matches!(cause, Cause::Push(_) | Cause::Upstream)
+    if matches!(initiator, Initiator::Push { .. } | Initiator::Upstream)
         && let Some(run) = upstream::run_already_made(&mut tx, pipeline, pin.as_ref(), &upstream).await?
     {
         return Ok(run);
     }
     runs::keep_from_expiring(&mut tx, Vec::from_iter(upstream.taken())).await?;
-    launch.mark_ref(&mut tx, number, overtaken).await?;
+    launch.mark_ref(&mut tx, pin.as_ref(), number, overtaken).await?;
     if let Some(current) = current.filter(|current| launch.is_main() && *current != registered.definition) {
         tx.refresh_pipeline(pipeline, &current, now()).await?;
     }
     upstream.lineage.insert(pipeline.name.clone(), number.to_string());
-    let supersedes = matches!(cause, Cause::Push(_)) && source.is_some_and(|source| source.cancel_older);
+    let supersedes = matches!(initiator, Initiator::Push { .. } | Initiator::RepositoryPush { .. })
+        && source.is_some_and(|source| source.cancel_older);
     let older = if supersedes { lock_open_runs(&mut tx, pipeline, pin.as_ref()).await? } else { Vec::new() };
     let new = NewRun {
         number,
@@ -332,7 +338,7 @@ pub async fn launch(context: &Context, launch: Launch<'_>) -> Result<RunRecord> 
         } else {
             tx.put_definition(&definition).await?
         },
-        unapproved: !matches!(cause, Cause::Person) && !is_broken && launch.is_untrusted(),
+        unapproved: !matches!(initiator, Initiator::Person) && !is_broken && launch.is_untrusted(),
         feeds: launch.is_main() && target.is_none(),
         triggered_by: actor.name.clone(),
         idempotency: *idempotency,
@@ -341,6 +347,7 @@ pub async fn launch(context: &Context, launch: Launch<'_>) -> Result<RunRecord> 
         params,
         target,
         upstream,
+        cause,
         reports_status,
     };
     let run = runs::create(&mut tx, pipeline, new, now()).await?;

@@ -4,7 +4,7 @@ use pipeline_core::api::Trigger;
 use pipeline_core::git::Pin;
 use pipeline_core::run::RunRecord;
 
-use super::launch::{Cause, Launch, check_not_paused, launch};
+use super::launch::{Initiator, Launch, check_not_paused, launch};
 use super::schedules;
 use crate::error::{Error, Result};
 use crate::services::access::Actor;
@@ -40,7 +40,7 @@ pub async fn with_submodules(context: &Context, actor: &Actor, run: &RunRecord, 
         pin: Some(pin),
         upstream: run.identity.upstream.clone(),
         idempotency: None,
-        cause: Cause::Retry,
+        initiator: Initiator::Retry(run.identity.cause.clone()),
     };
     launch(context, again).await
 }

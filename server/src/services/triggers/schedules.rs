@@ -9,7 +9,7 @@ use pipeline_core::ids::Digest;
 use pipeline_core::time::Timestamp;
 use pipeline_store::{Db, Idempotency, PipelineRecord};
 
-use super::launch::{Cause, Launch, launch, materials};
+use super::launch::{Initiator, Launch, launch, materials};
 use crate::clock::now;
 use crate::error::{Error, Result};
 use crate::services::access::Actor;
@@ -69,7 +69,15 @@ pub async fn fire(
                 let request = Trigger { params: scheduled.params.clone(), ..Trigger::default() };
                 launch(
                     &context,
-                    Launch { actor, pipeline: &pipeline, request, pin, upstream, idempotency, cause: Cause::Schedule },
+                    Launch {
+                        actor,
+                        pipeline: &pipeline,
+                        request,
+                        pin,
+                        upstream,
+                        idempotency,
+                        initiator: Initiator::Schedule,
+                    },
                 )
                 .await?;
             }

@@ -11,7 +11,7 @@ use pipeline_core::run::upstream::{self, Candidate, Lineage, Upstream};
 use pipeline_core::text::wording::listed;
 use pipeline_store::{Db, Idempotency, PipelineRecord, Store};
 
-use super::launch::{Cause, Launch, launch, materials};
+use super::launch::{Initiator, Launch, launch, materials};
 use crate::error::{Error, Result};
 use crate::services::access::Actor;
 use crate::services::context::Context;
@@ -22,7 +22,14 @@ const LOOK_BACK: usize = 100;
 /// For each upstream pipeline, its passed runs from the one in `from` on.
 async fn candidates(db: &mut Db, definition: &Definition, from: &BTreeMap<String, i64>) -> Result<Vec<Vec<Candidate>>> {
     let candidate = |run: RunRecord| Candidate {
-        artifacts: run.state.stages.into_iter().flat_map(|stage| stage.products.artifacts).collect(),
+        artifacts: Vec::from_iter(
+            run.state
+                .stages
+                .iter()
+                .flat_map(|it| &it.products.artifacts)
+                .filter(|it| !run.state.has_expired(&it.name))
+                .cloned(),
+        ),
         pipeline: run.identity.name.pipeline,
         number: run.identity.name.number,
         lineage: run.identity.upstream.lineage,
@@ -112,7 +119,7 @@ pub async fn feed(context: Arc<Context>, pipeline: PipelineRecord, chosen: Upstr
             pin,
             upstream,
             idempotency,
-            cause: Cause::Upstream,
+            initiator: Initiator::Upstream,
         },
     )
     .await

@@ -1,6 +1,7 @@
 //! Compares a repository's refs with what each pipeline has seen, and builds those that have moved.
 
 mod outcomes;
+pub mod repositories;
 
 use std::collections::BTreeMap;
 
@@ -12,7 +13,7 @@ use pipeline_core::ids::RunName;
 use pipeline_store::{PipelineRecord, SeenRef, Store};
 
 pub use self::outcomes::check_refs;
-use super::launch::{Cause, Launch, launch, on_default_branch};
+use super::launch::{Initiator, Launch, launch, on_default_branch};
 use super::shared::Shared;
 use super::upstream;
 use crate::adapters::mirrors::{Base, Listing, Remote};
@@ -105,6 +106,8 @@ struct RefCheck<'a> {
     refs: BTreeMap<String, String>,
     /// Pull requests that have no ref of their own, and the branch that each comes from.
     aliases: BTreeMap<String, String>,
+    /// The branches that pull requests are to be merged into, as far as webhooks have named them.
+    base_branches: BTreeMap<String, String>,
     seen: BTreeMap<String, SeenRef>,
     /// In order: the ref, the commit, and what came of it.
     done: Vec<(String, String, RefOutcome)>,
@@ -135,6 +138,7 @@ impl<'a> RefCheck<'a> {
             remote,
             refs: listing.refs,
             aliases: Default::default(),
+            base_branches: Default::default(),
             seen,
             done: Default::default(),
             trouble,
@@ -144,9 +148,12 @@ impl<'a> RefCheck<'a> {
         for (delivery, hint) in
             deliveries.iter().flat_map(|delivery| delivery.hints.iter().map(move |hint| (delivery, hint)))
         {
+            if let Hint::PullRequest { number, base_branch: Some(branch), .. } = hint {
+                check.base_branches.insert(delivery.forge.pull_request_ref(*number), branch.clone());
+            }
             match hint {
                 Hint::Moved { git_ref, after } => hinted.entry(git_ref.clone()).or_default().extend(after.clone()),
-                Hint::PullRequest { number, is_open: true, own_branch: Some(branch) }
+                Hint::PullRequest { number, is_open: true, own_branch: Some(branch), .. }
                     if delivery.forge == Forge::Bitbucket =>
                 {
                     let name = delivery.forge.pull_request_ref(*number);
@@ -164,7 +171,28 @@ impl<'a> RefCheck<'a> {
             }
         }
         check.follow_all(&hinted).await?;
+        check.follow_repositories().await?;
         Ok(check)
+    }
+
+    /// Those of the main branch, whose run may just have changed them.
+    async fn follow_repositories(&mut self) -> Result<()> {
+        if self.definition.repositories.is_empty() {
+            return Ok(());
+        }
+        let Some(current) = self.context.store.read().await?.pipeline(&self.pipeline.name).await? else {
+            return Ok(());
+        };
+        for repository in &registered(&self.context.store, &current).await?.0.repositories {
+            match repositories::follow(self.context, &current, &self.remote, repository).await {
+                Ok(run) => {
+                    let name = format!("repository {}", repository.name);
+                    self.done.extend(run.map(|run| (name, String::new(), RefOutcome::Built(run))));
+                }
+                Err(error) => drop(self.trouble.get_or_insert(error)),
+            }
+        }
+        Ok(())
     }
 
     async fn follow_all(&mut self, hinted: &BTreeMap<String, Vec<String>>) -> Result<()> {
@@ -300,7 +328,7 @@ impl<'a> RefCheck<'a> {
                 pin,
                 upstream,
                 idempotency: None,
-                cause: Cause::Push(before.clone()),
+                initiator: Initiator::Push { seen: before.clone(), base_branch: self.base_branches.get(name).cloned() },
             },
         )
         .await?;

@@ -76,7 +76,7 @@ impl RefCheck<'_> {
             Hint::Moved { git_ref, after } => of_ref(git_ref, after.as_deref()),
             Hint::Deleted { git_ref } if self.refs.contains_key(git_ref) => of_ref(git_ref, None),
             Hint::Deleted { git_ref } => (Some(git_ref.clone()), NotBuilt("the ref was deleted".into())),
-            Hint::PullRequest { number, is_open, own_branch } => {
+            Hint::PullRequest { number, is_open, own_branch, .. } => {
                 let name = delivery.forge.pull_request_ref(*number);
                 let reason = match () {
                     () if !self.source.pull_requests => "the pipeline's `source` does not take pull requests",
