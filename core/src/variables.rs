@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::Variables;
-use crate::names::{MAX_VALUE, is_image_name};
+use crate::names::{MAX_VALUE, WORKSPACE_VARIABLE, is_image_name};
 use crate::text::patterns::split_sign;
 use crate::text::placeholders::{self, Unclosed};
 use crate::text::wording::shortened;
@@ -43,6 +43,15 @@ pub enum ExpandError {
 
 pub fn has_placeholder(text: &str) -> bool {
     text.contains("${")
+}
+
+pub fn has_nested_placeholder(text: &str) -> bool {
+    let mut is_nested = false;
+    let _ = placeholders::fill::<Unclosed>(text, &mut |placeholder| {
+        is_nested |= has_placeholder(placeholder);
+        Ok(String::new())
+    });
+    is_nested
 }
 
 /// What stands between `${` and `}`: a name, and perhaps a value for when the variable is unset or empty.
@@ -165,9 +174,20 @@ impl Resolver<'_> {
         Err(ExpandError::BadImage { image: shortened(image), filled: shortened(&filled) })
     }
 
+    /// Makes a path that was built from `PIPELINE_WORKSPACE` relative.
+    fn without_workspace(&mut self, path: String, escape: fn(&str) -> String) -> Result<String, ExpandError> {
+        let workspace = self.value(WORKSPACE_VARIABLE)?.filter(|workspace| workspace.starts_with('/'));
+        Ok(match workspace.and_then(|workspace| path.strip_prefix(&escape(&workspace))) {
+            Some("" | "/") => ".".into(),
+            Some(rest) if rest.starts_with('/') => rest[1..].into(),
+            _ => path,
+        })
+    }
+
     /// A path inside the workspace.
     pub fn path(&mut self, path: &str) -> Result<String, ExpandError> {
         let filled = self.text(path)?;
+        let filled = self.without_workspace(filled, str::to_owned)?;
         if filled.is_empty() || filled.starts_with('/') || filled.split('/').any(|part| part == "..") {
             return Err(ExpandError::BadPath { path: shortened(path), filled: shortened(&filled) });
         }
@@ -182,7 +202,9 @@ impl Resolver<'_> {
             }
             let (sign, pattern) = split_sign(item);
             self.path(pattern)?;
-            let filled = self.fill_with(pattern, item, None, |value| globset::escape(value).replace('\\', r"[\]"))?;
+            let escape = |value: &str| globset::escape(value).replace('\\', r"[\]");
+            let filled = self.fill_with(pattern, item, None, escape)?;
+            let filled = self.without_workspace(filled, escape)?;
             Ok(format!("{sign}{}{filled}", if filled.starts_with('!') { "./" } else { "" }))
         };
         list.iter().map(&mut fill).collect()

@@ -2,6 +2,7 @@
 
 use pipeline_core::dag::Plan;
 use pipeline_core::definition::Stage;
+use pipeline_core::definition::TriggerEvent;
 use pipeline_core::run::{RunFacts, RunState, StageState, Status, params_with};
 use serde_json::json;
 
@@ -18,6 +19,12 @@ pub fn run(Graph { file, notation, to, params, simulation, format }: Graph) -> R
     let with_paths = Vec::from_iter(definition.stages.iter().map(|it| it.conditions().any(|it| !it.paths.is_empty())));
     if is_simulated {
         let Simulated { cause, git_ref } = simulation::of(&simulation, &definition, &file.working_tree(&definition))?;
+        let is_pushed = cause.event == TriggerEvent::of_push(git_ref.as_deref().unwrap_or_default());
+        if let (Some(source), Some(name), true) = (&definition.source, &git_ref, is_pushed)
+            && !source.watches(name, if name.starts_with("refs/heads/") { name } else { "" })
+        {
+            tell!("warning: `source` does not take {name}, so a push of it would start no run");
+        }
         let params = params_with(&definition, params.into_iter().collect())?;
         let facts = RunFacts { cause: &cause, git_ref: git_ref.as_deref(), commit: None, params: &params };
         definition.apply_conditions(facts, &Default::default());

@@ -51,6 +51,54 @@ fn paths_compare_with_the_last_pass_so_that_no_change_is_missed() {
 }
 
 #[test]
+fn paths_skip_no_stage_that_has_work_left_or_that_a_changed_stage_needs() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    let file = "
+x-code: &code [api/, lib/]
+source: { poll: never }
+params: { TARGET: staging }
+stages:
+  build: { only: { paths: [*code, Makefile] }, run: 'true' }
+  deploy: { needs: build, run: 'test ! -e stop' }
+  site: { needs: build, only: { paths: web/ }, run: 'true' }
+  test: { except: { paths: '*.md' }, run: 'true' }";
+    let (shop, hook) = shop_with(&server, file);
+    let push = |files: &[(&str, &str)]| server.outcome(&hook.pushed("heads/main", &shop.push(files)));
+    assert_eq!(push(&[]), "passed passed passed passed = passed");
+    assert_eq!(push(&[("a.md", "1")]), "skipped skipped skipped skipped = passed");
+    assert_eq!(push(&[("other", "1")]), "skipped skipped skipped passed = passed");
+    assert_eq!(push(&[("web/page", "2"), ("a.md", "2")]), "passed passed passed passed = passed");
+    assert_eq!(push(&[("api/code", "2"), ("stop", "")]), "passed failed skipped passed = failed");
+    shop.shell("rm stop");
+    assert_eq!(push(&[]), "passed passed skipped passed = passed");
+    let run = server.cli("trigger shop --param TARGET=production").success();
+    assert_eq!(server.outcome(run.trim()), "passed passed passed passed = passed");
+}
+
+#[test]
+fn paths_compare_with_what_a_manual_stage_ran_last_and_its_clean_up_follows_it() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    let file = "
+source: { poll: never }
+stages:
+  deploy: { manual: true, only: { paths: web/ }, run: 'true' }
+  tidy: { needs: deploy, when: always, run: 'true' }";
+    let (shop, hook) = shop_with(&server, file);
+    for content in ["2", "3"] {
+        server.outcome(&hook.pushed("heads/main", &shop.push(&[("web/page", content)])));
+    }
+    server.cli("start shop/2 deploy --wait").success();
+    assert_eq!(server.stage("shop/2", "tidy").attempt, 2);
+    server.cli("start shop/1 deploy --wait").success();
+    server.outcome(&hook.pushed("heads/main", &shop.push(&[])));
+    server.cli("start shop/3 deploy --wait").success();
+    server.outcome(&hook.pushed("heads/main", &shop.push(&[])));
+    server.cli("start shop/4 deploy").refused("there are none since it passed in shop/3");
+}
+
+#[test]
 fn a_pull_request_is_compared_with_the_merge_base_of_its_target() {
     let server = Server::start();
     let _runner = server.runner("one", &[]);

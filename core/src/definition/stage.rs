@@ -148,8 +148,8 @@ impl Stage {
 
     /// Whether the two have the same steps, variables and image.
     pub fn does_same_work_as(&self, other: &Self) -> bool {
-        (&self.steps, &self.env, &self.expansions, &self.container, &self.dir)
-            == (&other.steps, &other.env, &other.expansions, &other.container, &other.dir)
+        (&self.steps, &self.env, &self.expansions, &self.settings, &self.container, &self.dir)
+            == (&other.steps, &other.env, &other.expansions, &other.settings, &other.container, &other.dir)
     }
 
     /// The fleets that its attempts get access to.

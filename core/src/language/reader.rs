@@ -150,9 +150,13 @@ impl Reader {
         Some(name.text)
     }
 
-    /// A list of words without repeats. One word stands for a list of one.
+    /// A list of words without repeats. One word stands for a list of one. Lists in it, such as aliases, are joined.
     pub fn texts(&mut self, node: Option<&Node>, what: &str) -> Vec<SpannedText> {
-        let mut words: Vec<SpannedText> = items(node).iter().filter_map(|item| self.text(item, what)).collect();
+        let joined = items(node).iter().flat_map(|item| match &item.value {
+            Value::List(inner) => inner,
+            _ => std::slice::from_ref(item),
+        });
+        let mut words: Vec<SpannedText> = joined.filter_map(|item| self.text(item, what)).collect();
         let mut seen = HashSet::new();
         words.retain(|word| seen.insert(word.text.clone()));
         words

@@ -7,7 +7,7 @@ use crate::definition::{SecretVariable, Stage};
 use crate::diagnostic::Span;
 use crate::names;
 use crate::text::wording::shortened;
-use crate::variables::{Scope, has_placeholder, names_in};
+use crate::variables::{Scope, has_nested_placeholder, has_placeholder, names_in};
 
 pub fn env(reader: &mut Reader, node: Option<&Node>) -> Scope {
     let entries = node.map(|node| reader.entries(node, "variable", "NAME: value")).unwrap_or_default();
@@ -68,6 +68,9 @@ fn warn_of_placeholder(reader: &mut Reader, key: &str, span: &Span, text: &str) 
 pub fn check_placeholders(reader: &mut Reader, span: &Span, text: &str) {
     let is_name = |name: &str| names::check_variable_name(name).is_ok() || names::BUILT_IN_VARIABLES.contains(&name);
     match names_in(text).map(|names| names.into_iter().find(|name| !is_name(name))) {
+        Ok(None) if has_nested_placeholder(text) => {
+            reader.report(span, "a default is plain text, and cannot hold `${…}`", "work this value out in a script");
+        }
         Ok(None) => {}
         Ok(Some(name)) => {
             let message = format!("`{}` cannot be the name of a variable", shortened(&name));

@@ -2,12 +2,12 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::RunState;
 use super::handover::{is_known_at_start, run_scope};
 use super::upstream::Upstream;
+use super::{RunState, Status};
 use crate::Variables;
 use crate::dag::Plan;
-use crate::definition::{Cause, Condition, Definition, Preset, Stage, UNTRUSTED, is_among_refs};
+use crate::definition::{Cause, Condition, Definition, Preset, Stage, UNTRUSTED, When, is_among_refs};
 use crate::git::ObjectId;
 use crate::text::patterns::{Patterns, in_words, split_sign};
 use crate::text::wording::shortened;
@@ -41,8 +41,9 @@ enum Verdict {
 }
 
 impl Condition {
-    /// Decides the parts that do not depend on variables. `if_unknown` is what `paths` is with nothing to compare.
-    fn judge_run(&self, facts: RunFacts<'_>, changed: Option<&ChangedPaths>, if_unknown: bool) -> Verdict {
+    /// Decides the parts that do not depend on variables. For `paths`, `only` needs one changed file to match and
+    /// `except` needs all of them to, so that a change which a stage should see is never skipped.
+    fn judge_run(&self, facts: RunFacts<'_>, changed: Option<&ChangedPaths>, is_only: bool) -> Verdict {
         let mut reasons = Vec::new();
         if self.names_refs() {
             let refs = format!("for {}", in_words(self.branches.iter().chain(&self.tags)));
@@ -62,11 +63,17 @@ impl Condition {
         if !self.paths.is_empty() {
             let patterns = Patterns::of_paths(&self.paths);
             let wanted = format!("for changes to {}", in_words(self.paths.iter()));
-            match changed.map(|changed| (changed.paths.iter().find(|path| patterns.matches(path)), &changed.since)) {
-                Some((Some(path), _)) => reasons.push(format!("{wanted}, such as `{}`", shortened(path))),
-                Some((None, since)) => return Verdict::Fails(format!("{wanted}, and there are none {since}")),
-                None if if_unknown => {}
-                None => return Verdict::Fails(wanted),
+            let matches = |path: &String| patterns.matches(path);
+            match changed {
+                None if is_only => {}
+                Some(changed) if is_only && changed.paths.iter().any(matches) => {}
+                Some(changed) if is_only => {
+                    return Verdict::Fails(format!("{wanted}, and there are none {}", changed.since));
+                }
+                Some(changed) if !changed.paths.is_empty() && changed.paths.iter().all(matches) => {
+                    reasons.push(format!("{wanted}, and there are no others {}", changed.since));
+                }
+                _ => return Verdict::Fails(wanted),
             }
         }
         Verdict::HoldsSoFar(reasons, Self { variables: self.variables.clone(), ..Self::default() })
@@ -131,6 +138,7 @@ fn settle(stage: &Stage, judge: impl Fn(&Condition, bool) -> Verdict) -> Result<
     let mut failures = Vec::new();
     for condition in &stage.only {
         match judge(condition, true) {
+            Verdict::Fails(reason) if failures.contains(&reason) => {}
             Verdict::Fails(reason) => failures.push(reason),
             Verdict::HoldsSoFar(_, rest) => undecided.only.push(rest),
         }
@@ -153,22 +161,53 @@ fn settle(stage: &Stage, judge: impl Fn(&Condition, bool) -> Verdict) -> Result<
     Ok(undecided)
 }
 
+/// `below_outputs` are the stage's variables, unless an ancestor's outputs replace them.
+fn settle_at_start(
+    stage: &Stage,
+    facts: RunFacts<'_>,
+    changed: Option<&ChangedPaths>,
+    below_outputs: &Variables,
+) -> Result<Undecided, Excluded> {
+    let value = |name: &str| {
+        let is_final = stage.needs.is_empty() || is_known_at_start(name);
+        stage.env.get(name).cloned().or(is_final.then(|| below_outputs.get(name).cloned().unwrap_or_default()))
+    };
+    settle(stage, |condition, is_only| condition.judge_run(facts, changed, is_only).judge_variables(&value))
+}
+
 impl Definition {
+    /// The stages that must run, whatever their own `paths` say, because a stage whose `paths` have changed needs them.
+    fn required_by_changes(&self, facts: RunFacts<'_>, changes: &ChangesByStage) -> HashSet<String> {
+        let has_changes = |stage: &&Stage| {
+            stage.only.iter().any(|condition| !condition.paths.is_empty()) && {
+                let variables = run_scope(self, facts, stage, &|_| None).known_values();
+                settle_at_start(stage, facts, changes.get(&stage.name), &variables).is_ok()
+            }
+        };
+        let mut open = Vec::from_iter(self.stages.iter().filter(|_| !changes.is_empty()).filter(has_changes));
+        let by_name: BTreeMap<&str, &Stage> = self.stages.iter().map(|stage| (stage.name.as_str(), stage)).collect();
+        let mut required = HashSet::new();
+        while let Some(stage) = open.pop() {
+            for need in stage.needs.iter().filter(|need| !stage.optional_needs.contains(need)) {
+                if required.insert(need.clone()) {
+                    open.extend(by_name.get(need.as_str()));
+                }
+            }
+        }
+        required
+    }
+
     /// Settles what depends on the run. The result is pinned, so a retry cannot undo it.
     pub fn apply_conditions(&mut self, facts: RunFacts<'_>, changes: &ChangesByStage) {
+        let required = self.required_by_changes(facts, changes);
         for position in 0..self.stages.len() {
             let stage = &self.stages[position];
             if stage.conditions().next().is_none() {
                 continue;
             }
             let below_outputs = run_scope(self, facts, stage, &|_| None).known_values();
-            let value = |name: &str| {
-                let is_final = stage.needs.is_empty() || is_known_at_start(name);
-                stage.env.get(name).cloned().or(is_final.then(|| below_outputs.get(name).cloned().unwrap_or_default()))
-            };
-            let settled = settle(stage, |condition, is_only| {
-                condition.judge_run(facts, changes.get(&stage.name), is_only).judge_variables(&value)
-            });
+            let changed = changes.get(&stage.name).filter(|_| !required.contains(&stage.name));
+            let settled = settle_at_start(stage, facts, changed, &below_outputs);
             let stage = &mut self.stages[position];
             let undecided = settled.unwrap_or_else(|Excluded(reason)| {
                 stage.preset = Some(Preset::Excluded(reason));
@@ -209,6 +248,24 @@ impl Definition {
 }
 
 impl RunState {
+    /// Whether the stages that cannot do without this stage, or without its artifacts, have done their work.
+    /// Until they have, a later run must not skip this stage for its `paths`, since that would skip them too.
+    pub fn have_dependents_passed(&self, plan: &Plan, position: usize) -> bool {
+        let mut dependents = HashSet::from([position]);
+        for &other in plan.order() {
+            let stage = plan.stage(other);
+            let is_required =
+                |need: usize| dependents.contains(&need) && !stage.optional_needs.contains(&plan.stage(need).name);
+            let takes_artifact = stage.inputs.iter().any(|input| plan.builder_of(input) == Some(position));
+            if stage.when == When::Passed && (takes_artifact || plan.dag.needs(other).any(is_required)) {
+                dependents.insert(other);
+            }
+        }
+        dependents.into_iter().map(|dependent| &self.stages[dependent]).all(|state| {
+            state.status == Status::Passed || state.details.is_allowed_failure || state.details.skip.is_some()
+        })
+    }
+
     /// Why the conditions that waited for the outputs of the stage's ancestors skip it.
     pub(super) fn exclusion_by_outputs(&self, plan: &Plan, position: usize) -> Option<String> {
         let stage = plan.stage(position);

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use super::decide::{Decision, not_needed};
 use super::skips::{Ancestors, NotRun};
 use super::{Details, Gate, Products, Refusal, Skip, StageState, Status, wanted};
+use crate::definition::When;
 
 impl Decision<'_> {
     pub fn retry(&mut self, stage: usize) -> Result<(), Refusal> {
@@ -19,18 +20,22 @@ impl Decision<'_> {
         self.run_again(stage, again)
     }
 
-    /// Of the stages that follow, only those that were skipped get another chance. The others did not wait for it.
+    /// Of the stages that follow, those that were skipped or that clean up run again. The others did not wait for it.
     pub fn start_manual(&mut self, stage: usize) -> Result<(), Refusal> {
         if self.plan.stage(stage).is_manual && self.status(stage) == Status::Waiting {
             let reason = format!("it {}", self.run.waits_for(self.plan, stage));
             return Err(Refusal::CannotRun { stage: self.name(stage), reason });
         }
         if self.run.stages[stage].details.skip != Some(Skip::Manual) {
+            if self.plan.stage(stage).is_manual && self.status(stage) == Status::Skipped {
+                self.check_can_run(stage)?;
+            }
             return Err(Refusal::NotManual(self.name(stage)));
         }
         let mut again = BTreeSet::from([stage]);
         for &other in self.plan.order() {
-            if self.status(other) == Status::Skipped && self.plan.dag.needs(other).any(|need| again.contains(&need)) {
+            let runs_again = self.status(other) == Status::Skipped || self.plan.stage(other).when != When::Passed;
+            if runs_again && self.plan.dag.needs(other).any(|need| again.contains(&need)) {
                 again.insert(other);
             }
         }

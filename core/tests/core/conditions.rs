@@ -60,10 +60,11 @@ fn all_keys_of_a_condition_must_hold_and_any_condition_of_a_list_may() {
             "push heads/main web/a.md api/b",
             "only for changes to `web/`, except `**/*.md`, and there are none since then",
         ),
+        ("except: { paths: docs/ }", "push heads/main docs/a src/b", "runs"),
         (
             "except: { paths: docs/ }",
-            "push heads/main docs/a src/b",
-            "`except` leaves it out for changes to `docs/`, such as `docs/a`",
+            "push heads/main docs/a docs/b",
+            "`except` leaves it out for changes to `docs/`, and there are no others since then",
         ),
     ];
     for (keys, run, expected) in cases {

@@ -57,7 +57,10 @@ fn each_printed_line_has_the_time_at_which_it_began() {
 fn outputs_are_key_value_lines() {
     let read = outputs::parse("\u{feff}A=1\r\n\n# note\nB=x = y \nA=2".as_bytes()).unwrap();
     assert_eq!(read, [("A".into(), "2".into()), ("B".into(), "x = y ".into())].into());
-    assert_eq!(outputs::parse(b"A=1\noops").unwrap_err().to_string(), "$PIPELINE_OUTPUT, line 2: expected KEY=value or KEY<<END");
+    assert_eq!(
+        outputs::parse(b"A=1\noops").unwrap_err().to_string(),
+        "$PIPELINE_OUTPUT, line 2: expected KEY=value or KEY<<END"
+    );
     assert!(outputs::parse(b"PIPELINE_COMMIT=x").unwrap_err().to_string().contains("set by the runner"));
 }
 

@@ -63,3 +63,14 @@ fn an_output_can_have_several_lines() {
     let error = outputs::parse(b"A=1\nNOTES<<END\ntext\n").unwrap_err();
     assert_eq!(error.to_string(), "$PIPELINE_OUTPUT, line 2: no line `END` ends the value");
 }
+
+#[test]
+fn a_path_may_start_at_the_workspace_and_a_default_holds_no_placeholder() {
+    let scope = Scope { plain: [("PIPELINE_WORKSPACE".into(), "/w[1]".into())].into(), ..Scope::default() };
+    let mut resolver = scope.resolver(&|_| None);
+    assert_eq!(resolver.patterns(&["${PIPELINE_WORKSPACE}/out/*".into()]).unwrap(), ["out/*"]);
+    assert_eq!(resolver.path("${PIPELINE_WORKSPACE}").unwrap(), ".");
+    assert!(resolver.path("${PIPELINE_WORKSPACE}2/out").is_err());
+    assert!(pipeline_core::variables::has_nested_placeholder("${A:-${B}}"));
+    assert!(!pipeline_core::variables::has_nested_placeholder("${A:-b}${B} $${C}"));
+}

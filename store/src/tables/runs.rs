@@ -131,7 +131,8 @@ impl Db {
         self.load_runs(query).await
     }
 
-    /// The runs of the ref that have not skipped the stage, newest first, each with the stage's status.
+    /// The runs of the ref that have not skipped the stage, each with the stage's status.
+    /// The run in which the stage ended last comes first, since a person can start a stage of an older run.
     pub async fn runs_with_stage(
         &mut self,
         pipeline: &PipelineRecord,
@@ -141,9 +142,10 @@ impl Db {
     ) -> Result<Vec<(RunId, Status)>> {
         let query = query!(
             (RunId, Status),
-            "SELECT runs.id, stages.status FROM runs JOIN stages ON run_id = runs.id
+            "SELECT id, status FROM (SELECT runs.id, number, stages.status, stages.finished_at
+             FROM runs JOIN stages ON run_id = runs.id
              WHERE pipeline_id = $1 AND git_ref = $2 AND stages.name = $3 AND stages.status <> 'skipped'
-             ORDER BY number DESC LIMIT $4",
+             ORDER BY number DESC LIMIT $4) AS latest ORDER BY finished_at DESC NULLS FIRST, number DESC",
             pipeline.id,
             git_ref,
             stage,

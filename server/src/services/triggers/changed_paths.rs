@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use pipeline_core::Variables;
 use pipeline_core::definition::{Cause, Definition, Stage};
 use pipeline_core::formats::webhooks::is_pull_request;
 use pipeline_core::git::Pin;
@@ -23,25 +24,32 @@ pub struct Comparison<'a> {
     pub registered: &'a Definition,
     pub pin: &'a Pin,
     pub cause: &'a Cause,
+    pub definition: &'a Definition,
+    pub params: &'a Variables,
 }
 
 /// For each earlier run, the paths that differ from the new run's, if they can be found.
 type Known = HashMap<RunId, Option<Arc<Vec<String>>>>;
 
-/// A change to the stage itself is a reason to run it.
-fn is_unchanged(stage: &Stage, earlier: &Definition) -> bool {
-    earlier.stages.iter().any(|other| other.name == stage.name && other.does_same_work_as(stage))
-}
-
 impl Comparison<'_> {
-    pub async fn by_stage(&self, definition: &Definition) -> Result<ChangesByStage> {
+    /// A change to the stage itself, or to its variables, is a reason to run it.
+    fn is_unchanged(&self, stage: &Stage, earlier: &Definition, earlier_params: &Variables) -> bool {
+        earlier.stages.iter().any(|other| other.name == stage.name && other.does_same_work_as(stage))
+            && earlier.env == self.definition.env
+            && earlier.expansions == self.definition.expansions
+            && earlier_params == self.params
+    }
+
+    pub async fn by_stage(&self) -> Result<ChangesByStage> {
         let has_paths = |stage: &&Stage| stage.conditions().any(|condition| !condition.paths.is_empty());
-        let stages = Vec::from_iter(definition.stages.iter().filter(has_paths));
+        let stages = Vec::from_iter(self.definition.stages.iter().filter(has_paths));
         let mut changes = ChangesByStage::new();
         let Some(git_ref) = self.pin.git_ref.as_deref().filter(|_| !stages.is_empty()) else { return Ok(changes) };
         if is_pull_request(git_ref) {
             if let Some(changed) = self.in_pull_request().await? {
-                let unchanged = stages.into_iter().filter(|stage| is_unchanged(stage, self.registered));
+                let unchanged = stages
+                    .into_iter()
+                    .filter(|stage| self.is_unchanged(stage, self.registered, &self.registered.params));
                 changes.extend(unchanged.map(|stage| (stage.name.clone(), changed.clone())));
             }
         } else if self.registered.simulated_cause.is_none() {
@@ -67,7 +75,10 @@ impl Comparison<'_> {
         let runs = store.read().await?.runs_with_stage(self.pipeline, git_ref, &stage.name, LOOK_BACK).await?;
         let Some(last_pass) = runs.iter().position(|(_, status)| *status == Status::Passed) else { return Ok(None) };
         let passed = store.read().await?.run_by_id(runs[last_pass].0).await?;
-        if !is_unchanged(stage, &passed.plan.definition) {
+        let is_done = |position| passed.state.have_dependents_passed(&passed.plan, position);
+        if !self.is_unchanged(stage, &passed.plan.definition, &passed.identity.params)
+            || !passed.plan.dag.position(&stage.name).is_some_and(is_done)
+        {
             return Ok(None);
         }
         let mut all = Vec::new();

@@ -277,8 +277,10 @@ pub async fn launch(context: &Context, launch: Launch<'_>) -> Result<RunRecord> 
     if let Some(pin) = &mut pin {
         pin.repositories = std::mem::take(&mut prepared.repositories);
         if !request.no_reuse {
-            let comparison = Comparison { context, pipeline, registered: &registered.definition, pin, cause: &cause };
-            changes = comparison.by_stage(&prepared.definition).await?;
+            let Prepared { definition, params, .. } = &prepared;
+            let registered = &registered.definition;
+            changes =
+                Comparison { context, pipeline, registered, pin, cause: &cause, definition, params }.by_stage().await?;
         }
     }
     prepared.settle_stages(pin.as_ref(), &upstream, &cause, &changes);
