@@ -5,12 +5,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use crate::breaks::{Break, Kind, StageEnding};
+use crate::commit_status::CommitStatus;
 use crate::definition::{Approval, Budget, Definition};
-use crate::git::ObjectId;
-use crate::ids::RunName;
 use crate::names;
 use crate::run::{RunRecord, Status};
 use crate::time::{Timestamp, exact, rounded};
@@ -33,6 +30,8 @@ pub enum Effect {
         status: Status,
     },
     SendCommitStatus(CommitStatus),
+    /// Brings the comment on the run's pull request up to date.
+    UpdateComment,
     /// Pipelines that this one feeds may start now.
     WakeDownstreamPipelines,
     /// The run was a trial, so its bisect can go on.
@@ -45,18 +44,6 @@ pub struct BreakResult {
     pub kind: Kind,
     pub is_red: bool,
     pub stage_ending: StageEnding,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub struct CommitStatus {
-    pub run: RunName,
-    pub commit: ObjectId,
-    pub git_ref: Option<String>,
-    pub status: Status,
-    pub description: String,
-    /// It says whether the line is stopped, under a name of its own.
-    #[serde(default)]
-    pub is_about_line: bool,
 }
 
 pub fn of_new_run(run: &RunRecord, now: Timestamp) -> Vec<Effect> {
@@ -79,6 +66,8 @@ pub fn of_change(
     let environments = changed_stages.iter().filter_map(|&position| run.plan.stage(position).environment.as_deref());
     effects
         .extend(BTreeSet::from_iter(environments).into_iter().filter_map(|environment| deployment(run, environment)));
+    let statuses = changed_stages.iter().filter_map(|&position| CommitStatus::of_stage(run, position));
+    effects.extend(statuses.map(Effect::SendCommitStatus));
     if has_new_status {
         effects.extend(of_status(run, now));
     }
@@ -99,28 +88,9 @@ fn of_status(run: &RunRecord, now: Timestamp) -> Vec<Effect> {
     if status.is_finished() && names::is_trials(&run.identity.name.pipeline) {
         effects.push(Effect::WakeBisect);
     }
-    effects.extend(commit_status(run).map(Effect::SendCommitStatus));
+    effects.extend(CommitStatus::of_run(run).map(Effect::SendCommitStatus));
+    effects.extend(run.reporting.filter(|reporting| reporting.comment).map(|_| Effect::UpdateComment));
     effects
-}
-
-fn commit_status(run: &RunRecord) -> Option<CommitStatus> {
-    let pin = run.identity.pin.as_ref().filter(|_| run.reports_status)?;
-    let status = run.state.status();
-    let mut stages = run.plan.definition.stages.iter().zip(&run.state.stages);
-    let cause = stages.find_map(|(stage, state)| {
-        let reason = state.reason.as_ref().filter(|_| state.status == status && !state.details.is_allowed_failure)?;
-        Some(format!(" at {}: {reason}", stage.name))
-    });
-    let allowed = Some(run.allowed_failures()).filter(|names| status == Status::Passed && !names.is_empty());
-    let cause = allowed.map(|names| format!(" with a warning: allowed failure of {}", names.join(", "))).or(cause);
-    Some(CommitStatus {
-        run: run.identity.name.clone(),
-        commit: pin.root.commit.clone(),
-        git_ref: pin.git_ref.clone(),
-        status,
-        description: format!("{} {status}{}", run.identity.name, cause.unwrap_or_default()).chars().take(300).collect(),
-        is_about_line: false,
-    })
 }
 
 fn deployment(run: &RunRecord, environment: &str) -> Option<Effect> {

@@ -121,7 +121,12 @@ impl GitUrl {
     pub fn with_token(&self, token: &Secret) -> Option<Self> {
         let url = self.to_string();
         let (scheme, rest) = url.split_once("://").filter(|(scheme, _)| scheme.starts_with("http"))?;
-        let usual = if rest.starts_with("bitbucket.org/") { "x-token-auth" } else { "x-access-token" };
+        // Bitbucket wants another user for an account's API token than for a repository's access token.
+        let usual = match rest.starts_with("bitbucket.org/") {
+            _ if token.expose().trim().starts_with("ATATT") => "x-bitbucket-api-token-auth",
+            true => "x-token-auth",
+            false => "x-access-token",
+        };
         let user = self.credentials().map_or(usual.into(), |(user, _)| in_url(user.expose()));
         Some(Self(format!("{scheme}://{user}:{}@{rest}", in_url(token.expose().trim()))))
     }
@@ -310,6 +315,9 @@ pub struct Pin {
     /// The pipeline's further sources.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub repositories: Vec<PinnedRepository>,
+    /// The head of the pull request, if `root` is its merge result.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub merged_head: Option<ObjectId>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -335,6 +343,11 @@ pub struct Change {
 }
 
 impl Pin {
+    /// The commit at which the ref stands in the repository.
+    pub fn head(&self) -> &ObjectId {
+        self.merged_head.as_ref().unwrap_or(&self.root.commit)
+    }
+
     /// The root, then the submodules. The runner protocol numbers them in this order.
     pub fn checkouts(&self) -> impl Iterator<Item = &Checkout> {
         std::iter::once(&self.root).chain(self.submodules.iter().map(|submodule| &submodule.checkout))

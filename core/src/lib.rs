@@ -8,6 +8,7 @@ pub mod access;
 pub mod api;
 pub mod breaks;
 pub mod charts;
+pub mod commit_status;
 pub mod dag;
 pub mod definition;
 pub mod diagnostic;

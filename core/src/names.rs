@@ -78,7 +78,7 @@ pub fn check_name(what: &str, name: &str) -> Result<(), Unusable> {
 
 /// Checks the name of a user, token or runner, which may look like a mail address.
 pub fn check_identity(what: &str, name: &str) -> Result<(), Unusable> {
-    check_word(what, name, "@+")
+    check_word(what, name, "@+'’")
 }
 
 pub fn check_label(label: &str) -> Result<(), Unusable> {

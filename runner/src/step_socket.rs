@@ -46,6 +46,7 @@ pub struct StepSocket<'a> {
 #[derive(Default)]
 struct Collected {
     reason: Option<String>,
+    outage: Option<String>,
     reports: usize,
     junit_folders: usize,
     cases: Vec<Case>,
@@ -75,6 +76,11 @@ impl<'a> StepSocket<'a> {
     /// Why the last step said that it failed.
     pub fn take_reason(&self) -> Option<String> {
         self.collected(|collected| collected.reason.take())
+    }
+
+    /// The same, if the step said that an outside service was the cause.
+    pub fn take_outage(&self) -> Option<String> {
+        self.collected(|collected| collected.outage.take())
     }
 
     pub async fn serve(&self) -> Infallible {
@@ -124,6 +130,10 @@ impl<'a> StepSocket<'a> {
                 texts.iter().map(|text| self.masker.lock().text(text.expose()) != text.expose()).collect()
             }
             Request::Mask(secret) => self.masker.lock().add([&secret])?.into(),
+            Request::Outage(reason) => {
+                self.collected(|collected| collected.outage = Some(reason));
+                Value::Null
+            }
             Request::Reason(reason) => {
                 self.collected(|collected| collected.reason = Some(reason));
                 Value::Null

@@ -161,6 +161,9 @@ impl Steps<'_> {
             Exit::Code(code) => (format!("exited with code {code}"), Some(code)),
             Exit::Signal(signal) => (format!("was killed by signal {signal}"), None),
         };
+        if let Some(reason) = self.socket.take_outage() {
+            return Err(Halt::Errored(reason));
+        }
         let reason = self.socket.take_reason().unwrap_or_else(|| format!("`{}` {how}", step.title()));
         Err(Halt::Failed { reason, exit_code })
     }

@@ -20,7 +20,8 @@ pub async fn run(context: &Context, step: &BuiltIn) -> Result {
     let ended = dispatch(context, step).await;
     if let Err(error) = &ended {
         // The exit code fails the stage even if the reason is lost.
-        let _ = context.notify(Request::Reason(error.to_string())).await;
+        let request = if matches!(error, Error::Outage(_)) { Request::Outage } else { Request::Reason };
+        let _ = context.notify(request(error.to_string())).await;
     }
     ended
 }

@@ -11,6 +11,9 @@ pub enum Error {
     /// The work was tried and did not pass. Exit code 1.
     #[error("{0}")]
     Failed(String),
+    /// As `Failed`, but an outside service is the cause. In a pipeline the stage is errored, and blames no commit.
+    #[error("{0}")]
+    Outage(String),
     /// It could not be tried as asked: a bad argument, a missing tool. Exit code 2.
     #[error("{0}")]
     Refused(String),
@@ -41,6 +44,7 @@ impl Error {
     pub(crate) fn of(self, subject: impl Display) -> Self {
         match self {
             Self::Failed(text) => Self::Failed(format!("{subject}: {text}")),
+            Self::Outage(text) => Self::Outage(format!("{subject}: {text}")),
             Self::Refused(text) => Self::Refused(format!("{subject}: {text}")),
             Self::Script(error) => Self::Failed(format!("{subject}: {error}")),
             other => other,

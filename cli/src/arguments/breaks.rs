@@ -142,6 +142,12 @@ pub enum Notify {
         /// Post to this Slack or Mattermost hook; may be repeated
         #[arg(long, value_name = "URL")]
         chat: Vec<String>,
+        /// Post to this webhook of Microsoft Teams' Workflows; may be repeated
+        #[arg(long, value_name = "URL")]
+        teams: Vec<String>,
+        /// Post to this Discord webhook; may be repeated
+        #[arg(long, value_name = "URL")]
+        discord: Vec<String>,
         /// Post JSON here; may be repeated
         #[arg(long, value_name = "URL")]
         webhook: Vec<String>,

@@ -36,7 +36,7 @@ pub use self::runs::{Add, Logs, Run, RunOptions, Trigger};
 pub use self::setup::{Doctor, Init, Schema};
 pub use self::steps::{Apply, Compile, Features, FleetFile, Hosts, Puppet, PuppetCode};
 pub use self::topology::{Deployment, Topology};
-pub use self::triggers::{Forge, Hook};
+pub use self::triggers::{Forge, GithubApp, Hook};
 
 const AFTER_HELP: &str = "\
 To begin, in a repository: `pipeline init`, then `pipeline run`. For a team: `pipeline server`, `pipeline add`, `pipeline trigger`.

@@ -71,6 +71,11 @@ pub struct Add {
     #[arg(long, value_name = "FILE")]
     pub token_file: Option<PathBuf>,
     #[command(flatten)]
+    pub app: super::GithubApp,
+    /// The root of GitHub's API [default: from the source's address]
+    #[arg(long, value_name = "URL", requires = "app_id")]
+    pub api: Option<String>,
+    #[command(flatten)]
     pub format: Format,
 }
 

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use console::style;
 use futures_util::future::join_all;
+use futures_util::{StreamExt, stream};
 use pipeline_core::access::Role;
-use pipeline_core::api::{Ready, Runners, Whoami};
+use pipeline_core::api::{self, CheckForge, ForgeCheck, Pipeline, Pipelines, Ready, Runners, Whoami};
 use pipeline_core::definition::built_in::{BuiltIn, Kind};
 use pipeline_core::definition::{Definition, Stage};
 use pipeline_core::fleet::ProviderKind;
@@ -144,6 +145,9 @@ async fn server() -> Result<Vec<Check>> {
         }
         Err(late) => Check::failed("token", true, late),
     });
+    if let Ok(who) = &who {
+        checks.extend(forges(&client, who.rights.has(Role::Admin)).await);
+    }
     if who.is_ok_and(|who| who.rights.has(Role::Viewer)) {
         let runners = in_time(client.get::<Runners>("/runners")).await;
         checks.push(match runners.map(|it| it.runners.iter().filter(|it| it.online).count()) {
@@ -153,6 +157,31 @@ async fn server() -> Result<Vec<Check>> {
         });
     }
     Ok(checks)
+}
+
+/// For an admin the server asks each forge. Others see what the forge said last.
+async fn forges(client: &Client, is_admin: bool) -> Vec<Check> {
+    let Ok(Pipelines { pipelines, .. }) = in_time(client.get("/pipelines")).await else { return Vec::new() };
+    let check = async |Pipeline { name, forge, trouble, .. }: Pipeline| {
+        let source = trouble.map(|trouble| Check::failed("source", false, format!("{name}: {trouble}")));
+        let Some(forge) = forge else { return [source, None] };
+        let mut is_refused = forge.token_problem.is_some();
+        let mut problem = forge.token_problem;
+        let path = format!("{}/forge/check", api::pipeline_path(&name));
+        if is_admin && let Ok(asked) = in_time(client.post::<ForgeCheck>(&path, &CheckForge::default())).await {
+            is_refused = asked.is_refused;
+            problem = asked.status_problem;
+        }
+        let help = format!("; replace the token with `pipeline forge {name} --kind {}`", forge.kind.as_str());
+        let forge = match problem {
+            Some(problem) if is_refused => Check::failed("forge", true, format!("{name}: {problem}{help}")),
+            Some(problem) => Check::failed("forge", false, format!("{name}: {problem}")),
+            None => Check::passed("forge", format!("{name} reports on {}", forge.repository)),
+        };
+        [source, Some(forge)]
+    };
+    let checks: Vec<_> = stream::iter(pipelines).map(check).buffered(8).collect().await;
+    checks.into_iter().flatten().flatten().collect()
 }
 
 async fn check_tool(tool: Tool, is_needed: bool) -> Check {

@@ -7,6 +7,7 @@ mod config;
 mod db;
 mod doctor;
 mod environments;
+mod forge;
 mod gates;
 mod graph;
 mod hosts;
@@ -71,7 +72,7 @@ pub async fn run(command: Command) -> Result {
         Command::Remove { name, yes } => triggers::remove(&name, yes).await,
         Command::Hook(arguments) => triggers::hook(arguments).await,
         Command::Deliveries { name, format } => triggers::deliveries(&name, format).await,
-        Command::Forge(arguments) => triggers::forge(arguments).await,
+        Command::Forge(arguments) => forge::run(arguments).await,
         Command::Puppet(command) => steps::puppet(command).await,
         Command::Hosts(command) => hosts::run(command).await,
         Command::Topology(command) => topology::run(command).await,

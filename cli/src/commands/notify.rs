@@ -13,8 +13,14 @@ pub async fn run(command: Notify) -> Result {
     let client = Client::from_environment()?;
     let path = |name: &str, rest| format!("{}/notifications{rest}", api::pipeline_path(name));
     match command {
-        Notify::Test { name, mail, chat, webhook, pagerduty, format } => {
-            let channels = [("chat", &chat), ("webhook", &webhook), ("pagerduty", &pagerduty)];
+        Notify::Test { name, mail, chat, teams, discord, webhook, pagerduty, format } => {
+            let channels = [
+                ("chat", &chat),
+                ("teams", &teams),
+                ("discord", &discord),
+                ("webhook", &webhook),
+                ("pagerduty", &pagerduty),
+            ];
             let channels = channels
                 .into_iter()
                 .flat_map(|(kind, targets)| targets.iter().map(move |target| Recipient::channel(kind, target)));

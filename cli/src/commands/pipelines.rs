@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use pipeline_core::api::{AddPipeline, Pipeline};
+use pipeline_core::api::{AddPipeline, Pipeline, SetForge};
 use pipeline_core::definition::settings::Files;
 use pipeline_core::definition::{Definition, Scheduled};
 use pipeline_core::diagnostic::Diagnostics;
@@ -124,7 +124,9 @@ pub async fn add(arguments: Add) -> Result {
     };
     let ssh_key = read(arguments.ssh_key)?.map(Into::into);
     let token = read(arguments.token_file)?.map(Into::into);
-    let base = AddPipeline { ssh_key, token, known_hosts: read(arguments.known_hosts)?, ..AddPipeline::default() };
+    let forge = super::forge::as_app(arguments.app)?.map(|forge| SetForge { api: arguments.api, ..forge });
+    let base =
+        AddPipeline { ssh_key, token, forge, known_hosts: read(arguments.known_hosts)?, ..AddPipeline::default() };
     let request = match (arguments.file, arguments.repo) {
         (Some(path), _) => {
             let file = PipelineFile::read(&path)?;
@@ -147,6 +149,9 @@ pub async fn add(arguments: Add) -> Result {
     };
     let pipeline: Pipeline = Client::from_environment()?.post("/pipelines", &request).await?;
     pipeline.warnings.iter().for_each(|warning| tell!("warning: {warning}"));
+    if request.forge.is_some() {
+        super::forge::check(&Client::from_environment()?, &pipeline.name, true).await?;
+    }
     if arguments.format.json {
         return say_json(&pipeline);
     }

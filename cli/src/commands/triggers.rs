@@ -1,6 +1,6 @@
-//! The commands for what starts a pipeline, and for what it tells its forge.
+//! The commands for what starts a pipeline.
 
-use pipeline_core::api::{self, Deliveries, Hook, Pipeline, SetForge, SetHook};
+use pipeline_core::api::{self, Deliveries, Hook, Pipeline, SetHook};
 use pipeline_core::text::wording::counted;
 use reqwest::Method;
 use serde_json::json;
@@ -67,25 +67,6 @@ pub async fn deliveries(name: &str, format: Format) -> Result {
             )
         };
         say_table(["RECEIVED", "FROM", "REF", "OUTCOME"], deliveries.into_iter().flat_map(rows));
-    })
-}
-
-pub async fn forge(arguments::Forge { name, kind, api, repository, remove, format }: arguments::Forge) -> Result {
-    let client = Client::from_environment()?;
-    let path = api::pipeline_path(&name);
-    if let Some(kind) = kind {
-        let request =
-            SetForge { kind: serde_json::from_value(kind.into())?, token: prompt::line("Token")?, api, repository };
-        client.0.send(client.request(Method::PUT, &format!("{path}/forge")).json(&request)).await?;
-    } else if remove {
-        client.0.send(client.request(Method::DELETE, &format!("{path}/forge"))).await?;
-    }
-    show(client.get::<Pipeline>(&path).await?.forge, format, |forge| match forge {
-        None => say!("`{name}` reports to no forge"),
-        Some(forge) => {
-            say!("`{name}` reports on {} to {}; {} waiting", forge.repository, forge.api, forge.pending);
-            forge.last_error.iter().for_each(|error| say!("Last trouble: {error}"));
-        }
     })
 }
 

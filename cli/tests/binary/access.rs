@@ -64,7 +64,7 @@ const RULES: [(&str, &str); 10] = [
          GET /api/v1/users, POST /api/v1/users, DELETE /api/v1/users/{name}, POST /api/v1/users/{name}/grants,
          PUT /api/v1/users/{name}/password, GET /api/v1/environments/{environment}/secrets,
          PUT /api/v1/environments/{environment}/secrets/{name}, DELETE /api/v1/environments/{environment}/secrets/{name},
-         PUT /api/v1PIPELINE/forge, DELETE /api/v1PIPELINE/forge, DELETE /api/v1PIPELINE,
+         PUT /api/v1PIPELINE/forge, DELETE /api/v1PIPELINE/forge, POST /api/v1PIPELINE/forge/check, DELETE /api/v1PIPELINE,
          PUT /api/v1ENV, DELETE /api/v1ENV, POST /api/v1/runners/{id}/{action}, POST /runners/{id}/{action},
          GET /users, POST /users, POST /users/{name}/{change}, GET /tokens, POST /tokens, POST /tokens/{id}/revoke,
          GET /storage, POST /storage, POST /api/v1/prune,

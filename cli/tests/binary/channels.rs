@@ -2,7 +2,7 @@
 
 use hmac::{Hmac, KeyInit, Mac};
 
-use crate::harness::{Mailbox, Posts, Repository, Server, assert_has, assert_lacks};
+use crate::harness::{Mailbox, Posts, Repository, Server, assert_has, assert_lacks, serve_http};
 
 const PLAIN: &str = "stages: { a: { run: 'true' } }";
 
@@ -90,4 +90,79 @@ fn every_channel_hears_of_the_break_and_the_fix_and_a_commit_message_stays_text(
         .iter()
         .for_each(|secret| assert_lacks(&(server.page("/breaks/1") + &states), secret));
     assert!(posts.at("/elsewhere").is_empty() && posts.at("/forbidden").is_empty());
+}
+
+#[test]
+fn mail_logs_in_by_xoauth2_with_a_token_that_is_kept() {
+    let mailbox = Mailbox::new("starttls");
+    let mut is_first = true;
+    let issuer = serve_http(move |_, form| {
+        let is_known = form == "client_id=ci&client_secret=the-secret&scope=mail&grant_type=client_credentials";
+        match is_known && std::mem::take(&mut is_first) {
+            true => ("200 OK".into(), br#"{"access_token": "the-access-token", "expires_in": 3599}"#.into()),
+            false => ("401 Unauthorized".into(), br#"{"error": "invalid_client"}"#.into()),
+        }
+    });
+    let start = |secret: &str| {
+        let oauth =
+            format!("token_url = 'http://{issuer}'\nclient_id = 'ci'\nclient_secret = '{secret}'\nscope = 'mail'");
+        let server = Server::with(&format!("{}[mail.oauth]\n{oauth}", mailbox.config.replace("password =", "#")), &[]);
+        server.add(PLAIN);
+        server
+    };
+    assert_has(&start("wrong").cli("notify test shop --mail ann@example.org").exits(1).stdout, "invalid_client");
+    let server = start("the-secret");
+    for user in ["ann", "bob"] {
+        server.cli(&format!("notify test shop --mail {user}@example.org")).success();
+        mailbox.await_mail(user, "Nothing is broken");
+    }
+}
+
+#[test]
+fn teams_discord_and_mattermost_each_get_their_own_form_and_nobody_is_mentioned() {
+    let posts = Posts::new();
+    let url = &posts.url;
+    let server = Server::with("", &["--notify-allow", "127.0.0.1"]);
+    let _runner = server.runner("one", &[]);
+    let repository = Repository::new(&server, "shop");
+    let mattermost = "/hooks/abcdefghijklmnopqrstuvwx12";
+    let file = format!(
+        "source: {{ poll: never }}\nbisect: false\nstages: {{ test: {{ run: '[ ! -e bug ]' }} }}\nescalation:\n  - notify: \
+         [{{ teams: '{url}/teams' }}, {{ discord: '{url}/discord' }}, {{ chat: '{url}{mattermost}' }}]"
+    );
+    repository.push(&[(".pipeline.yml", &file)]);
+    server.cli("add --repo shop.git").success();
+    server.cli("trigger shop --wait").success();
+    server.write("message", format!("Map<K> && <!here> @everyone <at>x</at> {}", "𝄞".repeat(250)));
+    repository
+        .shell("touch bug; git add bug; for _ in $(seq 12); do git commit -q --allow-empty -F \"$T/message\"; done");
+    repository.shell("git push -q origin main");
+    server.cli("trigger shop --wait").exits(1);
+
+    let text = |path: &str, field: &str| posts.await_posts(path, 1)[0].json[field].as_str().unwrap().to_owned();
+    assert_has(&text(mattermost, "text"), "Map<K> && <\u{200b}!here> @\u{200b}everyone");
+    let discord = text("/discord", "content");
+    assert_has(&discord, "Map<K> && <!here> @everyone");
+    assert!(discord.ends_with("/breaks/1>)") && discord.lines().all(|line| line.matches('`').count() % 2 == 0));
+    assert_eq!(posts.at("/discord")[0].json["allowed_mentions"], serde_json::json!({ "parse": [] }));
+    let card = &posts.await_posts("/teams", 1)[0].json["attachments"][0]["content"];
+    assert_has(&card.to_string(), "Map<K> && <!here>");
+    assert!(card["body"].as_array().unwrap().iter().all(|block| block["inlines"][0]["type"] == "TextRun"));
+    server.cli(&format!("notify test shop --teams {url}/teams --discord {url}/discord")).success();
+}
+
+#[test]
+fn a_claim_acknowledges_the_incident_and_giving_it_up_pages_again() {
+    let posts = Posts::new();
+    let server = Server::with(&format!("pagerduty_url = '{}/enqueue'", posts.url), &[]);
+    let _runner = server.runner("one", &[]);
+    server.add("stages: { a: { run: 'false' } }\nescalation: [{ notify: [{ pagerduty: the-routing-key }] }]");
+    server.cli("trigger shop --wait").exits(1);
+    posts.await_posts("/enqueue", 1);
+    server.cli("break claim 1").success();
+    server.cli("break release 1").success();
+    let events = posts.await_posts("/enqueue", 4);
+    let actions = Vec::from_iter(events.iter().map(|event| event.json["event_action"].as_str().unwrap()));
+    assert_eq!(actions, ["trigger", "acknowledge", "resolve", "trigger"]);
+    assert!(events.iter().all(|event| event.json["dedup_key"] == events[0].json["dedup_key"]));
 }

@@ -2,10 +2,14 @@
 
 use rustix::process::Signal;
 
-use crate::harness::{Containers, HOST_IMAGE, Sandbox, Server, assert_has, assert_lacks, docker, wait_for, wait_until};
+use crate::harness::{
+    Containers, HOST_IMAGE, Sandbox, Server, assert_has, assert_lacks, docker, serve_http, wait_for, wait_until,
+};
 
 /// The user `ci`, with the password `open sesame`.
 const HTPASSWD: &str = "ci:$2b$04$9mZhKyOQvCENLjFMuqudOuyOi60yr2b0JJhiwqqOViT5pCJlBJgJu";
+
+const HELPER: &str = "#!/bin/sh\ncat >/dev/null; echo '{\"Username\": \"ci\", \"Secret\": \"open sesame\"}'";
 
 /// An image of BusyBox that no other test has.
 struct Image(String);
@@ -157,6 +161,39 @@ fn a_private_registry_takes_a_secret_that_no_step_gets() {
     server.cli("retry shop/1 a --wait").success();
     assert_has(&server.log("shop/1", "a"), "PIPELINE_STAGE=a");
     assert_lacks(&server.log("shop/1", "a"), "KEY=");
+
+    // Without a login in the file, the one that `docker login` has saved is used, or a credential helper.
+    server.add(&format!("stages: {{ a: {{ image: {{ name: '{}', pull: always }}, run: 'true' }} }}", image.0));
+    server.cli("trigger shop --wait").success();
+    server.write(".docker/config.json", "{}");
+    server.cli("trigger shop --wait").exits(1);
+    server.write(".docker/config.json", format!(r#"{{"credHelpers": {{"{address}": "test"}}}}"#));
+    server.write_program("bin/docker-credential-test", HELPER);
+    server.cli("trigger shop --wait").success();
+}
+
+#[test]
+fn a_registry_that_limits_pulls_errors_the_stage_and_blames_no_commit() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    let address = serve_http(|head, _| match head[0].starts_with("GET /v2/ ") {
+        true => ("200 OK".into(), b"{}".into()),
+        false => {
+            let errors =
+                r#"{"errors": [{"code": "TOOMANYREQUESTS", "message": "You have reached your pull rate limit"}]}"#;
+            ("429 Too Many Requests\r\nContent-Type: application/json".into(), errors.into())
+        }
+    });
+    server.add(&format!(
+        "
+defaults: {{ retries: 0 }}
+stages:
+  stage: {{ image: '{address}/app', run: 'true' }}
+  hosts: {{ steps: [provision: {{ fleet: limited, provider: docker, image: '{address}/app', hosts: [{{}}] }}] }}"
+    ));
+    server.cli("trigger shop").success();
+    assert_eq!(server.outcome("shop/1"), "errored errored = errored");
+    assert_has(&server.reason("shop/1", "hosts"), "cannot pull the image");
 }
 
 #[test]

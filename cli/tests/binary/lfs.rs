@@ -125,3 +125,28 @@ fn over_ssh_the_address_and_a_ticket_come_from_git_lfs_authenticate() {
     server.cli("trigger shop --wait").exits(1);
     assert_has(&server.reason("shop/2", "with"), "its Git LFS server answered 403 Forbidden: No ticket");
 }
+
+#[test]
+fn a_runner_with_git_lfs_never_calls_the_source_and_gets_the_files_from_the_server() {
+    let server = Server::start();
+    let shop = shop(&server);
+    // The runner's git-lfs could reach no source.
+    server.shell("git config --file runner-config lfs.url http://127.0.0.1:1");
+    for (key, command) in [("smudge", "smudge -- %f"), ("clean", "clean -- %f"), ("process", "filter-process")] {
+        server.shell(&format!("git config --file runner-config filter.lfs.{key} 'git-lfs {command}'"));
+    }
+    server.shell("git config --file runner-config filter.lfs.required true");
+    let _runner =
+        server.start_runner(server.runner_command("one", &[]).env("GIT_CONFIG_GLOBAL", server.path("runner-config")));
+    server.add("source: { git: shop.git, poll: never }\nstages: { a: { run: 'head -1 a.bin' } }");
+    server.cli("trigger shop --wait").success();
+    assert_has(&server.log("shop/1", "a"), "\nfirst\n");
+
+    shop.push(&[("a.bin", "second\n")]);
+    server.shell("mv shop.git/lfs away");
+    server.cli("trigger shop --wait").success();
+    assert_has(&server.log("shop/2", "a"), "Warning: Git LFS files are left as pointers");
+    server.shell("mv away shop.git/lfs");
+    server.cli("trigger shop --wait").success();
+    assert_has(&server.log("shop/3", "a"), "\nsecond\n");
+}

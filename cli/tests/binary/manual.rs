@@ -113,7 +113,7 @@ fn every_setting_is_in_the_packaged_file_and_the_manual_and_every_toml_sample_is
     let manual = std::fs::read_to_string(project().join("docs/server.md")).unwrap();
     for (setting, _) in config::variables() {
         let (table, key) = setting
-            .split_once('.')
+            .rsplit_once('.')
             .map_or((&*whole, &*setting), |(table, key)| (whole.split_once(&format!("\n[{table}]")).unwrap().1, key));
         assert_has(table.split("\n[").next().unwrap(), &format!("\n{key} = "));
         assert_has(&manual, &format!("`{}", setting.split('.').next().unwrap()));

@@ -1,5 +1,8 @@
 //! Logging in through OpenID Connect.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Value, json};
@@ -72,13 +75,17 @@ fn a_token_that_is_forged_or_meant_for_another_lets_nobody_in() {
         { "kty": "oct", "k": URL_SAFE_NO_PAD.encode("public") },
         { "kty": "RSA", "e": "AQAB", "n": URL_SAFE_NO_PAD.encode(hex::decode(modulus).unwrap()) },
     ] });
+    let is_entra = Arc::new(AtomicBool::new(false));
+    let shared_is_entra = is_entra.clone();
     let address = serve_http(move |head, body| {
         let own = format!("http://{}", head.iter().find_map(|line| line.strip_prefix("host: ")).unwrap());
         let answer = match head[0].split(' ').nth(1).unwrap() {
             "/keys" => list.clone(),
             "/token" => {
-                json!({ "access_token": "a", "id_token": body.split('&').find_map(|it| it.strip_prefix("code=")) })
+                let of_keycloak = json!({ "iss": own, "sub": "3", "access": { "roles": ["ops"] } }).to_string();
+                json!({ "access_token": format!("a.{}.b", URL_SAFE_NO_PAD.encode(of_keycloak)), "id_token": body.split('&').find_map(|it| it.strip_prefix("code=")) })
             }
+            "/info" if shared_is_entra.load(Ordering::Relaxed) => json!({ "sub": "1" }),
             "/info" => json!({ "sub": "1", "access": { "roles": ["staff"] } }),
             _ => json!({ "issuer": own, "authorization_endpoint": own, "token_endpoint": format!("{own}/token"),
                          "jwks_uri": format!("{own}/keys"), "userinfo_endpoint": format!("{own}/info") }),
@@ -100,8 +107,9 @@ fn a_token_that_is_forged_or_meant_for_another_lets_nobody_in() {
         claims.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
         let signed =
             [json!({ "alg": algorithm }), claims].map(|part| URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+        let digest = if signing.contains("-sha") { "" } else { "-sha256" };
         let signature = keys.shell(&format!(
-            "printf {signed} | openssl dgst -sha256 -binary {signing} | basenc --base64url -w0 | tr -d ="
+            "printf {signed} | openssl dgst {digest} -binary {signing} | basenc --base64url -w0 | tr -d ="
         ));
         let back = format!("/login/oidc/callback?state={}&code={signed}.{signature}", sent("state="));
         server.request("GET", &back).header("cookie", began.cookie()).send()
@@ -126,4 +134,15 @@ fn a_token_that_is_forged_or_meant_for_another_lets_nobody_in() {
     assert_eq!(server.json("user list")["users"], json!([]));
     log_in("RS256", "-sign own", json!({})).expect(303);
     assert_eq!(server.json("user list")["users"][0]["name"], "dev@example.org");
+
+    for bits in [384, 512] {
+        let signing = format!("-sign own -sha{bits} -sigopt rsa_padding_mode:pss -sigopt rsa_pss_saltlen:digest");
+        log_in(&format!("PS{bits}"), &signing, json!({})).expect(303);
+    }
+    // As with Keycloak, only the access token has this user's roles.
+    log_in("RS256", "-sign own", json!({ "sub": "3", "preferred_username": "o'brien@example.org" })).expect(303);
+    assert_eq!(server.json("user list")["users"][1]["name"], "o'brien@example.org");
+    is_entra.store(true, Ordering::Relaxed);
+    let overage = json!({ "_claim_names": { "access.roles": "src1" } });
+    assert_has(&log_in("RS256", "-sign own", overage).text, "more than 200");
 }

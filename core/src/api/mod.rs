@@ -94,6 +94,9 @@ pub struct AddPipeline {
     pub known_hosts: Option<String>,
     /// A token with which to fetch over HTTP.
     pub token: Option<Secret>,
+    /// Where its commit statuses go. A GitHub App also fetches the source.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub forge: Option<SetForge>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]

@@ -63,10 +63,29 @@ pub struct Deliveries {
 #[serde(deny_unknown_fields)]
 pub struct SetForge {
     pub kind: Forge,
-    pub token: Secret,
+    /// Give this or `app`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub token: Option<Secret>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub app: Option<GithubApp>,
     pub api: Option<String>,
     /// `team/shop`
     pub repository: Option<String>,
+    /// Whether to keep a comment on each pull request. By default as before.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub comment: Option<bool>,
+    /// Whether each stage has a status of its own. By default as before, and with `app` true.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stage_statuses: Option<bool>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct GithubApp {
+    /// Its app id or client id.
+    pub id: String,
+    /// In PEM.
+    pub private_key: Secret,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -78,4 +97,32 @@ pub struct ForgeState {
     pub pending: usize,
     /// Of the latest that met with trouble and is undelivered.
     pub last_error: Option<String>,
+    /// Set if the pipeline reports as a GitHub App.
+    #[serde(default)]
+    pub app_id: Option<String>,
+    #[serde(default)]
+    pub comment: bool,
+    #[serde(default)]
+    pub stage_statuses: bool,
+    /// Set from when the forge refuses the token or the App until it accepts a call again.
+    #[serde(default)]
+    pub token_problem: Option<String>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, deny_unknown_fields)]
+pub struct CheckForge {
+    /// Also create or update the forge's webhook.
+    pub webhook: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ForgeCheck {
+    /// Why no status can be posted, or why that is not known.
+    pub status_problem: Option<String>,
+    /// The forge has answered that the token is not good, or lacks the right.
+    pub is_refused: bool,
+    /// The address that the forge now calls, if a webhook was set up.
+    pub webhook_url: Option<String>,
+    pub webhook_problem: Option<String>,
 }

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::formats::webhooks::is_pull_request;
+use crate::formats::webhooks::is_unmerged;
 use crate::git::ObjectId;
 use crate::ids::Malformed;
 
@@ -36,7 +36,7 @@ impl TriggerEvent {
     pub fn of_push(git_ref: &str) -> Self {
         if git_ref.starts_with("refs/tags/") {
             Self::Tag
-        } else if is_pull_request(git_ref) {
+        } else if is_unmerged(git_ref) {
             Self::PullRequest
         } else {
             Self::Push
@@ -66,6 +66,9 @@ pub struct Cause {
     pub base_branch: Option<String>,
     /// The merge base of the pull request and that branch.
     pub base_commit: Option<ObjectId>,
+    /// The branch that a pull request comes from, if a webhook has named it and it is not a fork's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub head_branch: Option<String>,
 }
 
 impl Cause {

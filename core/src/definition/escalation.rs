@@ -16,6 +16,8 @@ pub enum Recipient {
     Owner,
     Mail(String),
     Chat(String),
+    Teams(String),
+    Discord(String),
     Webhook(String),
     PagerDuty(String),
 }
@@ -24,7 +26,7 @@ pub enum Recipient {
 pub enum BadRecipient {
     #[error("`{0}` is not a mail address, `culprits` or `owner`")]
     UnknownWord(String),
-    #[error("`{0}` is not `chat`, `webhook` or `pagerduty`")]
+    #[error("`{0}` is not `chat`, `teams`, `discord`, `webhook` or `pagerduty`")]
     UnknownChannel(String),
     #[error("an item names one channel")]
     NotOneChannel,
@@ -36,7 +38,7 @@ pub enum BadRecipient {
 
 /// As in a pipeline file.
 #[derive(Serialize, Deserialize, JsonSchema)]
-#[serde(untagged, expecting = "an address, or one of `chat`, `webhook` and `pagerduty` with its target")]
+#[serde(untagged, expecting = "an address, or a channel such as `chat` with its target")]
 #[schemars(rename = "WrittenRecipient")]
 enum Written {
     SpannedText(String),
@@ -91,6 +93,8 @@ impl Recipient {
     pub fn channel(kind: &str, target: &str) -> Result<Self, BadRecipient> {
         let channel = match kind {
             "chat" | "slack" => Self::Chat(target.into()),
+            "teams" => Self::Teams(target.into()),
+            "discord" => Self::Discord(target.into()),
             "webhook" => Self::Webhook(target.into()),
             "pagerduty" => Self::PagerDuty(target.into()),
             _ => return Err(BadRecipient::UnknownChannel(shortened(kind))),
@@ -110,16 +114,18 @@ impl Recipient {
         match self {
             Self::Culprits | Self::Owner | Self::Mail(_) => "mail",
             Self::Chat(_) => "chat",
+            Self::Teams(_) => "teams",
+            Self::Discord(_) => "discord",
             Self::Webhook(_) => "webhook",
             Self::PagerDuty(_) => "pagerduty",
         }
     }
 
     pub fn target(&self) -> Option<&str> {
-        if let Self::Chat(target) | Self::Webhook(target) | Self::PagerDuty(target) = self {
-            Some(target)
-        } else {
-            None
+        match self {
+            Self::Culprits | Self::Owner | Self::Mail(_) => None,
+            Self::Chat(target) | Self::Teams(target) | Self::Discord(target) => Some(target),
+            Self::Webhook(target) | Self::PagerDuty(target) => Some(target),
         }
     }
 
@@ -180,12 +186,6 @@ pub struct Escalation {
     /// How long a claim holds it, unless the claim says.
     pub hold: Option<Duration>,
     pub hours: Option<Hours>,
-}
-
-impl Escalation {
-    pub fn can_stop_the_line(&self) -> bool {
-        self.rungs.iter().any(|rung| rung.stop_the_line)
-    }
 }
 
 /// Whether a break may be bisected, and whether its trials may make hosts.

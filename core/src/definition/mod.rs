@@ -106,11 +106,15 @@ impl Definition {
     }
 
     /// The only stage of a run that could not be made, named for what was wrong.
-    pub const BROKEN_STAGES: [&str; 2] = ["pipeline-file", "submodules"];
+    pub const BROKEN_STAGES: [&str; 3] = ["pipeline-file", "submodules", "merge-conflict"];
 
     /// Whether it only stands in for a file that could not be read.
     pub fn is_broken(&self) -> bool {
         matches!(&self.stages[..], [only] if only.preset.is_some() && Self::BROKEN_STAGES.contains(&only.name.as_str()))
+    }
+
+    pub fn can_stop_the_line(&self) -> bool {
+        self.escalation.iter().flat_map(|escalation| &escalation.rungs).any(|rung| rung.stop_the_line)
     }
 
     /// Whether a retry of its stage can help, which for a broken pipeline file it cannot.

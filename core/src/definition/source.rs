@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::formats::webhooks::is_pull_request;
+use crate::formats::webhooks::is_unmerged;
 use crate::git::GitUrl;
 use crate::text::patterns::{Patterns, inclusions, is_pattern};
 
@@ -18,6 +18,9 @@ pub struct Source {
     pub branches: Vec<String>,
     pub tags: Vec<String>,
     pub pull_requests: bool,
+    /// A pull request is built as it would be merged, in place of its head.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub merges_pull_requests: bool,
     pub paths: Vec<String>,
     pub ignore_paths: Vec<String>,
     pub cancel_older: bool,
@@ -32,6 +35,7 @@ impl Default for Source {
             branches: Vec::new(),
             tags: Vec::new(),
             pull_requests: false,
+            merges_pull_requests: false,
             paths: Vec::new(),
             ignore_paths: Vec::new(),
             cancel_older: false,
@@ -55,7 +59,7 @@ impl Source {
     pub fn watches(&self, git_ref: &str, main_ref: &str) -> bool {
         is_among_refs(git_ref, &self.branches, &self.tags)
             || (self.branches.is_empty() && git_ref == main_ref)
-            || (self.pull_requests && is_pull_request(git_ref))
+            || (self.pull_requests && is_unmerged(git_ref))
     }
 
     pub fn filters_paths(&self) -> bool {

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sha2::Sha256;
 
+use super::merge_queue::{QueueEntry, is_merge_queue};
 use crate::ids::Digest;
 use crate::secret::Secret;
 use crate::text::wording::shortened;
@@ -94,9 +95,15 @@ pub fn is_pull_request(git_ref: &str) -> bool {
     (git_ref.starts_with("refs/pull/") || git_ref.starts_with("refs/merge-requests/")) && git_ref.ends_with("/head")
 }
 
-/// `42`, for `refs/pull/42/head`.
+/// Whether the ref holds a change that is not merged yet: a pull request, or its entry in a merge queue.
+pub fn is_unmerged(git_ref: &str) -> bool {
+    is_pull_request(git_ref) || is_merge_queue(git_ref)
+}
+
+/// `42`, for `refs/pull/42/head` and for that pull request's entry in a merge queue.
 pub fn pull_request_number(git_ref: &str) -> Option<&str> {
-    git_ref.split('/').nth(2).filter(|_| is_pull_request(git_ref))
+    let in_queue = || QueueEntry::of(git_ref).map(|entry| entry.number);
+    git_ref.split('/').nth(2).filter(|_| is_pull_request(git_ref)).or_else(in_queue)
 }
 
 /// The comparison takes the same time wherever the two differ.
@@ -223,8 +230,12 @@ struct Body {
     push: Value,
 }
 
+fn ref_name(text: &str) -> String {
+    text.chars().take(1024).filter(|c| !c.is_control()).collect()
+}
+
 fn moved(git_ref: &str, after: Option<&str>) -> Hint {
-    let git_ref = git_ref.chars().take(1024).filter(|c| !c.is_control()).collect();
+    let git_ref = ref_name(git_ref);
     match after {
         Some(zeros) if !zeros.is_empty() && zeros.bytes().all(|byte| byte == b'0') => Hint::Deleted { git_ref },
         _ => Hint::Moved { git_ref, after: after.map(shortened) },
@@ -241,8 +252,8 @@ fn full_ref(kind: &Value, name: &Value) -> Option<String> {
 }
 
 fn pull_request(number: &Value, is_open: bool, [branch, base]: [&Value; 2], [from, to]: [&Value; 2]) -> Option<Hint> {
-    let own_branch = branch.as_str().filter(|_| from == to && !from.is_null()).map(shortened);
-    Some(Hint::PullRequest { number: number.as_u64()?, is_open, own_branch, base_branch: base.as_str().map(shortened) })
+    let own_branch = branch.as_str().filter(|_| from == to && !from.is_null()).map(ref_name);
+    Some(Hint::PullRequest { number: number.as_u64()?, is_open, own_branch, base_branch: base.as_str().map(ref_name) })
 }
 
 impl Body {

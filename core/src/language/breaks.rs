@@ -119,7 +119,7 @@ fn recipient(reader: &mut Reader, node: &Node) -> Option<Recipient> {
         Value::Map(_) => Err(BadRecipient::NotOneChannel),
         _ => Recipient::from_word(&reader.text(node, "a recipient")?.text),
     };
-    let help = "write `culprits`, `owner`, an address, `{ chat: URL }`, `{ webhook: URL }` or `{ pagerduty: KEY }`";
+    let help = "write `culprits`, `owner`, an address, `{ pagerduty: KEY }`, or `{ chat: URL }` or another channel";
     read.map_err(|problem| reader.report(&node.span, problem.to_string(), help)).ok()
 }
 

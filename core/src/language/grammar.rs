@@ -125,7 +125,11 @@ keys! { SOURCE, SourceKey =>
         "Names and patterns of the branches to build; a leading `!` excludes. By default the default branch.",
     ),
     Tags: Key("tags", TEXTS, "Names and patterns of the tags to build."),
-    PullRequests: Key("pull_requests", FLAG, "Whether pull requests are built."),
+    PullRequests: Key(
+        "pull_requests",
+        Either(&[FLAG, Is(Shape::Choice(&["merge"]))]),
+        "Whether pull requests and merge queues are built. With `merge`, a pull request is built as it would be merged.",
+    ),
     Paths: Key("paths", TEXTS, "Only a push that changes one of these is built."),
     IgnorePaths: Key("ignore_paths", TEXTS, "A push that changes only these is not built."),
     CancelOlder: Key("cancel_older", FLAG, "Whether a push cancels the open runs of its branch."),
@@ -177,7 +181,7 @@ keys! { RUNG, RungKey =>
     Notify: Key(
         "notify",
         List(&Either(&[TEXT, VARIABLES])),
-        "`culprits`, `owner`, an address, or a `chat`, `webhook` or `pagerduty`.",
+        "`culprits`, `owner`, an address, or a `chat`, `teams`, `discord`, `webhook` or `pagerduty`.",
     ),
     StopTheLine: Key("stop_the_line", FLAG, "Holds the pipeline's deployments until the break closes."),
     Trigger: Key("trigger", TEXTS, "Pipelines to start."),

@@ -41,10 +41,15 @@ pub fn source(reader: &mut Reader, node: &Node) -> Option<Source> {
             _ => parse_duration(text).filter(|time| time.as_secs() > 0).map(Some),
         },
     );
+    let pull_requests = fields.get(SourceKey::PullRequests);
+    let merges_pull_requests = pull_requests.and_then(Node::text) == Some("merge");
+    let help = "write `true`, `false` or `merge`";
     Some(Source {
+        merges_pull_requests,
         branches: patterns(reader, fields.get(SourceKey::Branches)),
         tags: patterns(reader, fields.get(SourceKey::Tags)),
-        pull_requests: reader.flag(fields.get(SourceKey::PullRequests)),
+        pull_requests: merges_pull_requests
+            || reader.parsed(pull_requests, "true or false", help, |text| text.parse().ok()).unwrap_or(false),
         paths: patterns(reader, fields.get(SourceKey::Paths)),
         ignore_paths: patterns(reader, fields.get(SourceKey::IgnorePaths)),
         cancel_older: reader.flag(fields.get(SourceKey::CancelOlder)),

@@ -47,6 +47,8 @@ pub enum Request {
     Mask(Secret),
     /// `()`. Why the step is about to fail.
     Reason(String),
+    /// `()`. The same, if an outside service is the cause and no commit is to blame.
+    Outage(String),
 }
 
 /// The `Err` of an answer: why the runner could not do what was asked.

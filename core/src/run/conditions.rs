@@ -46,7 +46,12 @@ impl Condition {
     fn judge_run(&self, facts: RunFacts<'_>, changed: Option<&ChangedPaths>, is_only: bool) -> Verdict {
         let mut reasons = Vec::new();
         if self.names_refs() {
-            let refs = format!("for {}", in_words(self.branches.iter().chain(&self.tags)));
+            let refs = match self.tags.is_empty() || self.branches.is_empty() {
+                true => format!("for {}", in_words(self.branches.iter().chain(&self.tags))),
+                false => {
+                    format!("for branch {} and tag {}", in_words(self.branches.iter()), in_words(self.tags.iter()))
+                }
+            };
             if !is_among_refs(facts.git_ref.unwrap_or_default(), &self.branches, &self.tags) {
                 return Verdict::Fails(refs);
             }
@@ -235,12 +240,16 @@ impl Definition {
         }
     }
 
+    pub fn skip_deployments(&mut self, reason: &str) {
+        for stage in self.stages.iter_mut().filter(|stage| stage.environment.is_some()) {
+            stage.preset = Some(Preset::Excluded(reason.into()));
+        }
+    }
+
     /// For a commit from a fork.
     pub fn restrict_to_untrusted(&mut self) {
+        self.skip_deployments("a commit from a fork deploys nowhere");
         for stage in &mut self.stages {
-            if stage.environment.is_some() {
-                stage.preset = Some(Preset::Excluded("a commit from a fork deploys nowhere".into()));
-            }
             stage.secrets.clear();
             stage.runs_on.insert(UNTRUSTED.into());
         }

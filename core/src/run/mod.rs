@@ -32,7 +32,7 @@ pub(crate) use self::gates::AWAITS_APPROVAL;
 pub use self::gates::{Answer, Gate};
 pub use self::handover::{Identity, params_with};
 pub use self::queue::{can_take, why_unserved};
-pub use self::record::{Expired, RunRecord};
+pub use self::record::{Expired, Reporting, RunRecord};
 pub use self::shares::{Share, ShareUsage, allocate_slots};
 use crate::Variables;
 use crate::dag::Plan;

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Artifact, Identity, RunState, Status};
 use crate::dag::Plan;
 use crate::definition::Stage;
@@ -17,6 +19,16 @@ pub struct Expired {
     at: Timestamp,
 }
 
+/// What a run tells its forge besides its own status. It is settled when the run is created.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Reporting {
+    pub stages: bool,
+    pub comment: bool,
+    /// Pull requests are built as merged, so a branch's run must not replace their status on the same commit.
+    pub is_branch_apart: bool,
+}
+
 #[derive(Debug, Clone)]
 pub struct RunRecord {
     pub id: RunId,
@@ -29,7 +41,8 @@ pub struct RunRecord {
     pub plan: Arc<Plan>,
     pub state: RunState,
     pub feeds: bool,
-    pub reports_status: bool,
+    /// `None` if it reports to no forge.
+    pub reporting: Option<Reporting>,
     pub is_watched: bool,
     pub pinned_by: Option<String>,
     pub expired_at: Option<Timestamp>,

@@ -28,7 +28,7 @@ fn all_keys_of_a_condition_must_hold_and_any_condition_of_a_list_may() {
     let either = "only: [{ events: pull_request, paths: web/ }, { branches: ['**', '!wip/**'], variables: { DEPTH: [full, deep] } }]";
     let cases = [
         ("only: { branches: main, tags: 'v*' }", "tag tags/v1", "runs"),
-        ("only: { branches: main, tags: 'v*' }", "push heads/topic", "only for `main` and `v*`"),
+        ("only: { branches: main, tags: 'v*' }", "push heads/topic", "only for branch `main` and tag `v*`"),
         (
             "only: { branches: main, events: push }",
             "schedule heads/main",

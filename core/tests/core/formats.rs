@@ -156,3 +156,27 @@ fn tests_that_only_share_a_name_are_not_reruns() {
     assert_eq!(read(2), [("b".into(), false), ("a".into(), true)]);
     assert_eq!([read(3).len(), read(0).len()], [3, 3]);
 }
+
+#[test]
+fn a_bitbucket_api_token_has_a_user_of_its_own() {
+    let user = |token: &str| {
+        let url = pipeline_core::git::GitUrl::new("https://bitbucket.org/team/shop.git").with_token(&token.into());
+        url.unwrap().credentials().unwrap().0.expose().to_owned()
+    };
+    assert_eq!([user("ATATT3xFf"), user("ATCTT3xFf")], ["x-bitbucket-api-token-auth", "x-token-auth"]);
+}
+
+#[test]
+fn a_stack_trace_leads_to_the_first_file_of_the_repository_that_it_names_without_doubt() {
+    let paths = ["src/test/java/shop/CartTest.java", "spec/cart_spec.rb", "a/util.js", "b/util.js", "case.py"];
+    let files = pipeline_core::formats::stack_traces::Files::of(paths);
+    for (output, expected) in [
+        ("at org.junit.Assert.fail(Assert.java:89)\nat shop.CartTest.adds(CartTest.java:31)", Some((paths[0], 31))),
+        ("./spec/cart_spec.rb:7:in `block'", Some((paths[1], 7))),
+        ("at add (/mnt/pipeline/workspace/b/util.js:3:14)", Some((paths[3], 3))),
+        ("util.js:3", None),
+        ("File \"/usr/lib/python3/unittest/case.py\", line 57", None),
+    ] {
+        assert_eq!(files.first_place(output), expected, "{output}");
+    }
+}

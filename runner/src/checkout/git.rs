@@ -21,7 +21,7 @@ const PLAIN_INDEX: [&str; 6] = [
     "core.ignoreStat=false",
 ];
 
-/// Leaves pointers in place of Git LFS files, also where git-lfs is installed.
+/// Leaves pointers in place of Git LFS files, also where git-lfs is installed, which would call the source.
 const WITHOUT_LFS: [&str; 4] =
     ["filter.lfs.process=", "filter.lfs.smudge=", "filter.lfs.clean=", "filter.lfs.required=false"];
 
@@ -30,9 +30,19 @@ pub async fn init(folder: &Path, checkout: &Checkout, more: &[&str]) -> io::Resu
     git(folder, &[&["init", "--quiet", "--template=", &format], more].concat(), None).await.map(drop)
 }
 
-/// Of the configuration that every checkout on this machine follows.
-pub async fn configuration_digest() -> io::Result<Digest> {
-    git(Path::new("/"), &["config", "--list"], None).await.map(Digest::of)
+/// The configuration that every checkout on this machine follows.
+pub struct Configuration {
+    pub digest: Digest,
+    /// Whether a clone would get the content of Git LFS files.
+    pub has_lfs: bool,
+}
+
+pub async fn configuration() -> io::Result<Configuration> {
+    let listing = git(Path::new("/"), &["config", "--list"], None).await?;
+    let text = String::from_utf8_lossy(&listing);
+    let smudges = |line: &str| line.starts_with("filter.lfs.smudge=git-lfs") && !line.contains("--skip");
+    let has_lfs = text.lines().any(smudges) && std::env::var_os("GIT_LFS_SKIP_SMUDGE").is_none();
+    Ok(Configuration { digest: Digest::of(&listing), has_lfs })
 }
 
 /// As git's configuration takes a value, or the name of a subsection.
@@ -84,11 +94,11 @@ pub fn write_refs(
 }
 
 /// Brings the files and the index to `HEAD`.
-pub async fn write_files(folder: &Path, leaves_lfs_pointers: bool) -> io::Result<()> {
+pub async fn write_files(folder: &Path) -> io::Result<()> {
     // Permissions are part of an artifact's digest and a cache's key, so they must not depend on the runner's umask.
     let mut with_umask = Command::new("/bin/sh");
     with_umask.args(["-c", r#"umask 022 && exec git "$@""#, "git"]).env_remove("GIT_INDEX_VERSION");
-    let settings = PLAIN_INDEX.iter().chain(WITHOUT_LFS.iter().filter(|_| leaves_lfs_pointers));
+    let settings = PLAIN_INDEX.iter().chain(&WITHOUT_LFS);
     with_umask.args(settings.flat_map(|setting| ["-c", setting]));
     run(with_umask, folder, &["checkout", "--quiet", "--force", "--no-recurse-submodules"], None).await.map(drop)
 }

@@ -67,6 +67,8 @@ struct Target<'a> {
     key: Digest,
     series: u64,
     wants_lfs: bool,
+    /// The runner's git is set up for Git LFS, so a stage gets those files where it can without asking for them.
+    has_git_lfs: bool,
     files: &'a AttemptFiles,
     lease: &'a LeaseGuard<'a>,
 }
@@ -123,13 +125,10 @@ impl Checkouts {
         let options = &assignment.checkout;
         let workspace = files.folder.workspace();
         let further = Vec::from_iter(assignment.repositories.iter().map(|(_, repository)| repository.path.as_str()));
-        let configuration = match self.kept.has_room_for(0) {
-            true => Some(git::configuration_digest().await.map_err(Halt::cannot("read git's configuration"))?),
-            false => None,
-        };
+        let configuration = git::configuration().await.map_err(Halt::cannot("read git's configuration"))?;
         // Each fork's branch is a trust level of its own.
         let fork = pin.is_untrusted.then(|| pin.git_ref.clone().unwrap_or(pin.root.commit.to_string()));
-        let owner = (names::owner(&assignment.run.pipeline), fork, configuration, options.lfs);
+        let owner = (names::owner(&assignment.run.pipeline), fork, configuration.digest, options.lfs);
         let series = self.series(&assignment.run);
         let target = |position, checkout, path: &str, branch, sparse_patterns: Option<String>| {
             let Checkout { url, commit, .. }: &Checkout = checkout;
@@ -144,6 +143,7 @@ impl Checkouts {
                 key,
                 series,
                 wants_lfs: options.lfs,
+                has_git_lfs: configuration.has_lfs,
                 files,
                 lease,
             }
@@ -184,7 +184,7 @@ impl Checkouts {
             let place = if is_source { String::new() } else { format!(" of {} in {top}", pin.root.url) };
             log.note(&format!("Checked out {}{name}{place}", pin.root.commit))?;
         }
-        if !options.lfs && copies.iter().any(|(_, copy)| lfs::is_used(&copy.tree)) {
+        if !options.lfs && !configuration.has_lfs && copies.iter().any(|(_, copy)| lfs::is_used(&copy.tree)) {
             log.note("Warning: this repository uses Git LFS. To get those files, write `checkout: { lfs: true }`")?;
         }
         Ok(Sources { copies })
@@ -248,12 +248,21 @@ impl Checkouts {
                 }
             },
         };
-        if target.wants_lfs && !is_current {
-            lfs::fetch(&tree, target.position, target.lease).await?;
+        let gets_lfs = target.wants_lfs || (target.has_git_lfs && lfs::is_used(&tree));
+        if gets_lfs && !is_current {
+            match lfs::fetch(&tree, target.position, target.lease).await {
+                Err(Halt::Errored(cause) | Halt::Permanent(cause)) if !target.wants_lfs => {
+                    let help = "write `checkout: { lfs: true }` if the stage needs them";
+                    log.note(&format!("Warning: Git LFS files are left as pointers, because {cause}; {help}"))?;
+                    // No later stage takes this checkout for a whole one.
+                    record.key = Digest::of(format!("{} without LFS", target.key));
+                }
+                fetched => fetched?,
+            }
         }
         let needs_times = record.series.replace(target.series) != Some(target.series);
         // Without git-lfs, git would find that a file which it reads again differs from its pointer.
-        let age = if target.wants_lfs { GIT_TIME_STEP } else { Duration::ZERO };
+        let age = if gets_lfs { GIT_TIME_STEP } else { Duration::ZERO };
         let finish = move || {
             if needs_times {
                 // The file system's clock runs a little behind the system's, and no source may be from its future.
@@ -356,7 +365,7 @@ async fn write_files(target: &Target<'_>, mut old: Option<Tree>) -> io::Result<T
         // The files are known to be as recorded, so git need not read those that are as new as the index.
         fs::File::open(old.index_file())?.set_modified(SystemTime::now() + 2 * GIT_TIME_STEP)?;
     }
-    git::write_files(&target.folder, target.wants_lfs).await?;
+    git::write_files(&target.folder).await?;
     let root = target.folder.clone();
     let commit = target.checkout.commit.clone();
     let read_index = move || {

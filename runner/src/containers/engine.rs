@@ -5,15 +5,14 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use bollard::Docker;
-use bollard::auth::DockerCredentials;
 use bollard::container::AttachContainerResults;
 use bollard::errors::Error;
 use bollard::models::{ContainerCreateBody, HealthConfig, HealthStatusEnum, HostConfig, Mount, MountType};
 use bollard::query_parameters::{
-    AttachContainerOptions, CreateContainerOptions, CreateImageOptions, ListContainersOptions, RemoveContainerOptions,
+    AttachContainerOptions, CreateContainerOptions, ListContainersOptions, RemoveContainerOptions,
 };
-use futures_util::{StreamExt, TryStreamExt};
-use pipeline_core::definition::container::{Image, Service, implied_tag};
+use futures_util::StreamExt;
+use pipeline_core::definition::container::{Image, Service};
 use pipeline_core::formats::shebang::Interpreter;
 use pipeline_core::time::exact;
 use tokio::time::{Instant, sleep};
@@ -90,14 +89,13 @@ impl Launch {
         let name = &image.name;
         if image.is_always_pulled || docker.inspect_image(name).await.is_err() {
             eprintln!("Pulling {name}");
-            let tag = implied_tag(name);
             let login = image.login.as_ref().and_then(|(user, secret)| {
-                let password = Some(self.secrets.get(secret)?.expose().trim_end_matches('\n').into());
-                Some(DockerCredentials { username: Some(user.clone()), password, ..Default::default() })
+                Some((user.clone(), self.secrets.get(secret)?.expose().trim_end_matches('\n').into()))
             });
-            let options = CreateImageOptions { from_image: Some(name.clone()), tag, ..Default::default() };
-            let pulled = docker.create_image(Some(options), None, login).try_for_each(async |_| Ok(())).await;
-            pulled.map_err(cannot(format!("pull the image {name}")))?;
+            pipeline_docker::pull(docker, name, login).await.map_err(|error| match error.is_outage {
+                true => HelperError::Errored(error.to_string()),
+                false => HelperError::Failed(error.to_string()),
+            })?;
         }
         let about = docker.inspect_image(name).await.map_err(cannot(format!("find the image {name}")))?;
         eprintln!("{name} is {}", about.id.unwrap_or_default());

@@ -11,11 +11,18 @@ pub struct DeliveryError {
     pub is_final: bool,
     /// What the service asks for.
     pub wait: Duration,
+    /// The HTTP status, if the service has answered.
+    pub status: Option<u16>,
 }
 
 impl DeliveryError {
     pub fn passing(error: impl ToString) -> Self {
-        Self { error: error.to_string(), is_final: false, wait: Duration::ZERO }
+        Self { error: error.to_string(), is_final: false, wait: Duration::ZERO, status: None }
+    }
+
+    /// Whether the service has turned down the credentials, or their rights.
+    pub fn is_about_credentials(&self) -> bool {
+        self.status == Some(401) || (self.status == Some(403) && self.is_final)
     }
 
     pub fn lasting(error: impl ToString) -> Self {

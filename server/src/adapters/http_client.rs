@@ -4,7 +4,9 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use reqwest::{RequestBuilder, Response, StatusCode};
+use serde_json::Value;
 
+use super::access_tokens::AccessTokens;
 use super::delivery_error::DeliveryError;
 
 /// However long a service asks us to wait.
@@ -12,11 +14,14 @@ const LONGEST_WAIT: Duration = Duration::from_secs(2 * 3600);
 
 /// The client is made at its first use, since reading the system's certificates takes time and memory.
 #[derive(Default)]
-pub struct HttpClient(OnceLock<reqwest::Client>);
+pub struct HttpClient {
+    client: OnceLock<reqwest::Client>,
+    pub tokens: AccessTokens,
+}
 
 impl HttpClient {
     pub fn get(&self) -> reqwest::Result<reqwest::Client> {
-        if let Some(client) = self.0.get() {
+        if let Some(client) = self.client.get() {
             return Ok(client.clone());
         }
         choose_tls_provider();
@@ -27,7 +32,7 @@ impl HttpClient {
             .pool_max_idle_per_host(8)
             .user_agent(concat!("pipeline/", env!("CARGO_PKG_VERSION")))
             .build()?;
-        Ok(self.0.get_or_init(|| client).clone())
+        Ok(self.client.get_or_init(|| client).clone())
     }
 }
 
@@ -68,11 +73,18 @@ impl From<reqwest::Error> for DeliveryError {
 
 /// `secret` is hidden in what the service says.
 pub async fn send(request: RequestBuilder, service: &str, secret: &str) -> Result<(), DeliveryError> {
+    call(request, service, secret).await.map(drop)
+}
+
+/// The same, and returns the answer. An answer that is not JSON counts as null.
+pub async fn call(request: RequestBuilder, service: &str, secret: &str) -> Result<Value, DeliveryError> {
+    const MAX_ANSWER: usize = 2 << 20;
     let mut response = request.send().await?;
     let code = response.status();
     let wait = asked_wait(&response);
     if code.is_success() {
-        return Ok(());
+        let body = read_limited(response, MAX_ANSWER).await.unwrap_or_default();
+        return Ok(serde_json::from_slice(&body).unwrap_or_default());
     } else if code.is_redirection() {
         return Err(DeliveryError::lasting(format!("{service} answered {code}, and redirects are not followed")));
     }
@@ -83,7 +95,12 @@ pub async fn send(request: RequestBuilder, service: &str, secret: &str) -> Resul
     let is_final =
         !is_limited && !code.is_server_error() && !matches!(code, StatusCode::CONFLICT | StatusCode::REQUEST_TIMEOUT);
     let wait = wait.unwrap_or(Duration::from_secs(if is_limited { 60 } else { 0 }));
-    Err(DeliveryError { error: format!("{service} answered {code}: {said}"), is_final, wait: wait.min(LONGEST_WAIT) })
+    Err(DeliveryError {
+        error: format!("{service} answered {code}: {said}"),
+        is_final,
+        wait: wait.min(LONGEST_WAIT),
+        status: Some(code.as_u16()),
+    })
 }
 
 fn asked_wait(response: &Response) -> Option<Duration> {

@@ -4,11 +4,15 @@ use std::time::Duration;
 
 use lettre::message::header::{HeaderName, HeaderValue};
 use lettre::message::{Mailbox, MultiPart};
+use lettre::transport::smtp::authentication::Mechanism;
 use lettre::transport::smtp::client::{Certificate, Tls, TlsParameters};
 use lettre::{AsyncSmtpTransport, AsyncTransport, Message, Tokio1Executor};
+use pipeline_core::ids::Digest;
+use pipeline_core::secret::Secret;
 
 use super::delivery_error::DeliveryError;
-use crate::config::{Mail, Security};
+use super::http_client::{self, HttpClient};
+use crate::config::{Mail, MailOauth, Security};
 
 /// For the whole conversation.
 const TIMEOUT: Duration = Duration::from_secs(60);
@@ -27,7 +31,13 @@ pub struct Thread {
     pub root: Option<String>,
 }
 
-pub async fn send(settings: &Mail, to: &str, content: Content, thread: Thread) -> Result<(), DeliveryError> {
+pub async fn send(
+    http: &HttpClient,
+    settings: &Mail,
+    to: &str,
+    content: Content,
+    thread: Thread,
+) -> Result<(), DeliveryError> {
     let from: Mailbox = settings.from.parse().map_err(DeliveryError::lasting)?;
     let address: lettre::Address = to.parse().map_err(|_| DeliveryError::lasting("that is not a mail address"))?;
     if !settings.domains.is_empty()
@@ -50,7 +60,15 @@ pub async fn send(settings: &Mail, to: &str, content: Content, thread: Thread) -
     let body = MultiPart::alternative_plain_html(content.text, content.html);
     let mail = mail.from(from).raw_header(automatic).multipart(body).map_err(DeliveryError::lasting)?;
 
-    match tokio::time::timeout(TIMEOUT, transport(settings)?.send(mail)).await {
+    let password = match &settings.oauth {
+        Some(oauth) => Some(access_token(http, oauth).await?),
+        None => settings.password.clone(),
+    };
+    let sent = tokio::time::timeout(TIMEOUT, transport(settings, password)?.send(mail)).await;
+    if let (Ok(Err(_)), Some(oauth)) = (&sent, &settings.oauth) {
+        http.tokens.forget(token_key(oauth));
+    }
+    match sent {
         Ok(Ok(_)) => Ok(()),
         // A wrong password is mended on the server, and the mail should then still go.
         Ok(Err(error)) if error.status().is_some_and(|code| (550..=554).contains(&u16::from(code))) => {
@@ -61,7 +79,32 @@ pub async fn send(settings: &Mail, to: &str, content: Content, thread: Thread) -
     }
 }
 
-fn transport(settings: &Mail) -> Result<AsyncSmtpTransport<Tokio1Executor>, DeliveryError> {
+fn token_key(oauth: &MailOauth) -> Digest {
+    Digest::of(format!("{} {}", oauth.token_url, oauth.client_id))
+}
+
+/// With a refresh token as Google gives one, and otherwise for the client itself, as Microsoft 365 does.
+async fn access_token(http: &HttpClient, oauth: &MailOauth) -> Result<Secret, DeliveryError> {
+    let issue = async {
+        let mut form = vec![("client_id", oauth.client_id.as_str()), ("client_secret", oauth.client_secret.expose())];
+        form.extend(oauth.scope.as_deref().map(|scope| ("scope", scope)));
+        match &oauth.refresh_token {
+            Some(token) => form.extend([("grant_type", "refresh_token"), ("refresh_token", token.expose())]),
+            None => form.push(("grant_type", "client_credentials")),
+        }
+        let request = http.get()?.post(&oauth.token_url).form(&form);
+        let issued = http_client::call(request, "`mail.oauth.token_url`", oauth.client_secret.expose()).await;
+        // A wrong secret is mended on the server, and the mail should then still go.
+        let issued = issued.map_err(|trouble| DeliveryError { is_final: false, ..trouble })?;
+        let token = issued["access_token"].as_str();
+        let token = token.ok_or_else(|| DeliveryError::passing("`mail.oauth.token_url` gave no access token"))?;
+        Ok((token.into(), Duration::from_secs(issued["expires_in"].as_u64().unwrap_or(0))))
+    };
+    http.tokens.get(token_key(oauth), issue).await
+}
+
+/// With OAuth, `password` is the access token.
+fn transport(settings: &Mail, password: Option<Secret>) -> Result<AsyncSmtpTransport<Tokio1Executor>, DeliveryError> {
     let parameters = || {
         let mut parameters = TlsParameters::builder(settings.host.clone());
         if let Some(file) = &settings.ca_file {
@@ -79,8 +122,11 @@ fn transport(settings: &Mail) -> Result<AsyncSmtpTransport<Tokio1Executor>, Deli
     let mut builder = AsyncSmtpTransport::<Tokio1Executor>::builder_dangerous(&settings.host)
         .port(settings.port.unwrap_or(port))
         .tls(tls);
-    if let (Some(user), Some(password)) = (&settings.user, &settings.password) {
+    if let (Some(user), Some(password)) = (&settings.user, &password) {
         builder = builder.credentials((user, password.expose()).into());
+    }
+    if settings.oauth.is_some() {
+        builder = builder.authentication(vec![Mechanism::Xoauth2]);
     }
     Ok(builder.build())
 }

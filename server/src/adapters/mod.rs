@@ -1,4 +1,5 @@
 //! The outside world apart from the database: git, the blob store, files, forges and mail. Adapters know no service.
+mod access_tokens;
 pub mod blobs;
 pub mod data_folder;
 pub mod delivery_error;

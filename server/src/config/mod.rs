@@ -103,6 +103,19 @@ pub struct Mail {
     /// The only ones that get mail. Empty means any.
     #[serde(default)]
     pub domains: Vec<String>,
+    /// In place of `password`.
+    pub oauth: Option<MailOauth>,
+}
+
+/// Where the access token for XOAUTH2 comes from.
+#[derive(Debug, Clone, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct MailOauth {
+    pub token_url: String,
+    pub client_id: String,
+    pub client_secret: Secret,
+    pub scope: Option<String>,
+    pub refresh_token: Option<Secret>,
 }
 
 #[derive(Debug, Clone, Copy, Default, Deserialize, JsonSchema)]
@@ -211,8 +224,13 @@ impl Config {
                 key: "mail.from",
                 problem: "is not an address, or `Name <address>`",
             })?;
-            if mail.user.is_some() != mail.password.is_some() {
-                return Err(InvalidSetting::Value { key: "mail.user", problem: "and `mail.password` go together" });
+            if mail.user.is_some() != (mail.password.is_some() || mail.oauth.is_some()) {
+                let problem = "and `mail.password` go together, or `mail.user` and `mail.oauth`";
+                return Err(InvalidSetting::Value { key: "mail.user", problem });
+            }
+            let is_private = |text: &str| text.parse().is_ok_and(|url| Oidc::is_private(&url));
+            if mail.oauth.as_ref().is_some_and(|oauth| !is_private(&oauth.token_url)) {
+                return Err(InvalidSetting::Value { key: "mail.oauth.token_url", problem: "must start with https://" });
             }
         }
         self.oidc.iter().try_for_each(Oidc::check)?;

@@ -46,6 +46,7 @@ pub async fn pair(tx: &mut Tx, blobs: &Blobs) -> Result<()> {
 }
 
 pub async fn join(context: &Context) -> Result<()> {
+    context.blobs.check_rights(&hex::encode(random::<8>())).await?;
     let mut tx = context.store.write_alone().await?;
     if context.config.is_shared() {
         match secrets::opens_any(context, &mut tx).await? {

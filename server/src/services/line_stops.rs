@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use pipeline_core::breaks::{Break, Kind};
-use pipeline_core::effects::CommitStatus;
-use pipeline_core::formats::webhooks::is_pull_request;
+use pipeline_core::commit_status::CommitStatus;
+use pipeline_core::git::ObjectId;
 use pipeline_core::run::{RunRecord, Status};
 use pipeline_store::{Db, Message, Tx};
 
@@ -71,32 +71,32 @@ fn fixing_stages(open: &[Break], run: &RunRecord) -> Vec<usize> {
 pub async fn mark_pull_requests(tx: &mut Tx, it: &Break) -> Result<()> {
     let open = tx.open_breaks().await?;
     let stops = LineStops::among(tx, &open).await?;
-    for run in tx.pull_request_runs(&it.pipeline, now() - LATELY, MAX_MARKED).await? {
-        mark(tx, &stops, &run).await?;
+    let Some(pipeline) = tx.pipeline(&it.pipeline).await? else { return Ok(()) };
+    for run in tx.latest_runs_of_refs(&it.pipeline, now() - LATELY, MAX_MARKED).await? {
+        // The ref may have moved on to a commit that `paths` has skipped.
+        let seen = tx.seen_ref(&pipeline, run.git_ref().unwrap_or_default()).await?;
+        mark(tx, &stops, &run, seen.and_then(|seen| seen.commit.try_into().ok())).await?;
     }
     Ok(())
 }
 
-/// Each gets a word on the line from the start, so that a forge can be set to require it.
-pub async fn mark_if_pull_request(tx: &mut Tx, run: &RunRecord, can_stop: bool) -> Result<()> {
-    if can_stop && run.git_ref().is_some_and(is_pull_request) {
+/// Any branch may be that of a pull request. Each commit gets a word on the line from the start, so that a forge
+/// can be set to require it. `commit` is a later commit that the run stands for.
+pub async fn mark_commit(tx: &mut Tx, run: &RunRecord, commit: Option<ObjectId>) -> Result<()> {
+    if run.reporting.is_some() && run.git_ref().is_some_and(|name| !name.starts_with("refs/tags/")) {
         let open = tx.open_breaks().await?;
         let stops = LineStops::among(tx, &open).await?;
-        mark(tx, &stops, run).await?;
+        mark(tx, &stops, run, commit).await?;
     }
     Ok(())
 }
 
-async fn mark(tx: &mut Tx, stops: &LineStops, run: &RunRecord) -> Result<()> {
-    let Some(pin) = run.identity.pin.as_ref().filter(|_| run.reports_status) else { return Ok(()) };
+async fn mark(tx: &mut Tx, stops: &LineStops, run: &RunRecord, commit: Option<ObjectId>) -> Result<()> {
     let stop = stops.holding(run).find(|it| it.pipeline == run.identity.name.pipeline);
-    let status = CommitStatus {
-        run: run.identity.name.clone(),
-        commit: pin.root.commit.clone(),
-        git_ref: pin.git_ref.clone(),
-        status: if stop.is_some() { Status::Failed } else { Status::Passed },
-        description: stop.map_or("the line is moving".into(), why),
-        is_about_line: true,
+    let result = if stop.is_some() { Status::Failed } else { Status::Passed };
+    let Some(status) = CommitStatus::about(run, result, &stop.map_or("the line is moving".into(), why)) else {
+        return Ok(());
     };
+    let status = CommitStatus { is_about_line: true, commit: commit.unwrap_or(status.commit), ..status };
     Ok(tx.enqueue_message(&run.identity.name.pipeline, &Message::CommitStatus(status), now()).await?)
 }

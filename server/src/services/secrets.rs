@@ -13,12 +13,16 @@ use pipeline_store::{Db, Scope, SecretRecord, Store, Tx};
 use super::access::Actor;
 use super::context::Context;
 use super::pipelines;
+use crate::adapters::forges::Target;
 use crate::adapters::mirrors::Remote;
 use crate::clock::now;
 use crate::error::{Error, Result};
 
 /// In a [`Scope::Source`], the parts of a [`Remote`].
 const REMOTE: [&str; 3] = ["URL", "SSH_KEY", "KNOWN_HOSTS"];
+
+/// In a [`Scope::Source`], the forge's address and credentials.
+pub const FORGE: &str = "FORGE";
 
 fn place(scope: &str, name: &str) -> String {
     format!("{name} of {scope}")
@@ -187,6 +191,12 @@ pub async fn keep_remote(context: &Context, tx: &mut Tx, actor: &Actor, pipeline
     Ok(())
 }
 
+/// Where the pipeline reports to.
+pub async fn forge_of(context: &Context, db: &mut Db, pipeline: &str) -> Result<Option<Target>> {
+    let stored = read(context, db, &Scope::Source(pipeline.into()), FORGE).await?;
+    stored.map(|json| serde_json::from_str(json.expose()).map_err(Error::internal)).transpose()
+}
+
 /// How to fetch a pipeline's source.
 pub async fn remote(context: &Context, pipeline: &str, url: &GitUrl) -> Result<Remote> {
     let scope = Scope::Source(pipeline.into()).to_string();
@@ -196,6 +206,9 @@ pub async fn remote(context: &Context, pipeline: &str, url: &GitUrl) -> Result<R
         Some(record) => db.plan(record.definition).await?.definition.needs_submodules(),
         None => true,
     };
+    let has_forge = kept.iter().any(|secret| secret.info.name == FORGE);
+    let forge = if has_forge { forge_of(context, &mut db, pipeline).await? } else { None };
+    drop(db);
     let open = |name: &str| {
         let lost = || {
             Error::Unreachable(format!(
@@ -209,6 +222,9 @@ pub async fn remote(context: &Context, pipeline: &str, url: &GitUrl) -> Result<R
     };
     let [whole, ssh_key, known_hosts] = REMOTE.map(open);
     // The pipeline may have been replaced since `url` was read.
-    let whole = whole?.map(|whole| GitUrl::new(whole.expose())).filter(|whole| whole.key() == url.key());
+    let mut whole = whole?.map(|whole| GitUrl::new(whole.expose())).filter(|whole| whole.key() == url.key());
+    if let Some(forge) = forge {
+        whole = forge.source_with_token(&context.http, url).await?.or(whole);
+    }
     Ok(Remote { url: whole.unwrap_or(url.clone()), ssh_key: ssh_key?, known_hosts: known_hosts?, needs_submodules })
 }

@@ -11,7 +11,7 @@ use pipeline_store::{AttemptRecord, Db, PipelineRecord, RunnerRecord};
 use super::access::Actor;
 use super::context::Context;
 use super::scheduler::shares;
-use super::{commit_statuses, outbox, runners};
+use super::{forges, outbox, runners};
 use crate::clock::now;
 use crate::error::Result;
 
@@ -30,7 +30,7 @@ pub async fn pipeline(context: &Context, db: &mut Db, record: PipelineRecord) ->
     let definition = &db.plan(record.definition).await?.definition;
     Ok(api::Pipeline {
         last_run: runs(context, db, &record, None, None, 1).await?.runs.pop(),
-        forge: commit_statuses::forge_state(context, db, &record.name).await?,
+        forge: forges::state(context, db, &record.name).await?,
         warnings: outbox::channels::warnings(&context.config, definition),
         paused_by: record.paused_by,
         trouble: record.trouble,

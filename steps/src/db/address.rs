@@ -2,10 +2,11 @@
 
 use std::path::PathBuf;
 
+use pipeline_core::formats::postgres_url::names_root_certificate;
 use pipeline_core::migrations::Dialect;
 use sqlx::ConnectOptions;
 use sqlx::mysql::MySqlConnectOptions;
-use sqlx::postgres::PgConnectOptions;
+use sqlx::postgres::{PgConnectOptions, PgSslMode};
 
 use crate::error::{Error, Result};
 
@@ -33,7 +34,13 @@ impl Address {
                 // Other tools' names for it, which the driver would pass over.
                 let path = parsed.query_pairs().filter(|(key, _)| names.contains(&&**key)).last();
                 // PgBouncer refuses `extra_float_digits`.
-                let options = options.application_name("pipeline").extra_float_digits(None).disable_statement_logging();
+                let mut options =
+                    options.application_name("pipeline").extra_float_digits(None).disable_statement_logging();
+                if matches!(options.get_ssl_mode(), PgSslMode::Require)
+                    && names_root_certificate(url, std::env::var_os("PGSSLROOTCERT").as_deref())
+                {
+                    options = options.ssl_mode(PgSslMode::VerifyCa);
+                }
                 Ok(Self::Postgres(options.into(), path.map(|(_, path)| path.into())))
             }
             Some(Dialect::MySql) => {

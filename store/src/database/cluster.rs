@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use pipeline_core::ids::RunId;
-use sqlx::postgres::PgListener;
+use sqlx::postgres::{PgConnectOptions, PgListener, PgPoolOptions};
 use sqlx::{Connection, Executor, PgConnection};
 use tokio::time::{sleep, timeout};
 
@@ -35,17 +35,19 @@ impl Store {
 
     /// Passes on the hints of the other servers, for as long as it is polled.
     pub async fn listen(&self) {
-        let Some(url) = self.postgres_url() else { return std::future::pending().await };
+        let Some(options) = self.postgres_options() else { return std::future::pending().await };
         loop {
-            if let Err(error) = self.listen_once(url).await {
+            if let Err(error) = self.listen_once(&options).await {
                 tracing::warn!("cannot hear the other servers: {error}");
             }
             sleep(PAUSE).await;
         }
     }
 
-    async fn listen_once(&self, url: &str) -> Result<()> {
-        let mut listener = timeout(QUIET_FOR, PgListener::connect(url)).await.map_err(Error::unavailable)??;
+    async fn listen_once(&self, options: &PgConnectOptions) -> Result<()> {
+        let pool = PgPoolOptions::new().max_connections(1).max_lifetime(None).idle_timeout(None);
+        let pool = pool.connect_lazy_with(options.clone());
+        let mut listener = timeout(QUIET_FOR, PgListener::connect_with(&pool)).await.map_err(Error::unavailable)??;
         listener.eager_reconnect(false);
         timeout(QUIET_FOR, listener.listen(CHANNEL)).await.map_err(Error::unavailable)??;
         // Anything may have happened while nobody listened.
@@ -68,10 +70,11 @@ impl Store {
     ///
     /// A server that has been silent for `max_wait` loses the lock, and has dropped the work before then.
     pub async fn run_as_leader<F: Future<Output = ()>>(&self, max_wait: Duration, work: impl Fn() -> F) {
-        let Some(url) = self.postgres_url() else { return work().await };
+        let Some(options) = self.postgres_options() else { return work().await };
         loop {
             let turn = async {
-                let mut session = timeout(max_wait, PgConnection::connect(url)).await.map_err(Error::unavailable)??;
+                let mut session =
+                    timeout(max_wait, PgConnection::connect_with(&options)).await.map_err(Error::unavailable)??;
                 let limit = sqlx::query("SELECT set_config('idle_session_timeout', $1, false)");
                 limit.bind(max_wait.as_millis().to_string()).execute(&mut session).await?;
                 // A statement that waited for the lock would keep old rows from being vacuumed.

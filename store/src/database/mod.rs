@@ -9,6 +9,7 @@ mod cluster;
 mod hints;
 mod migrations;
 mod open;
+mod postgres;
 mod snapshot;
 mod sqlite;
 #[cfg(test)]
@@ -24,9 +25,9 @@ use parking_lot::Mutex;
 use pipeline_core::dag::Plan;
 use pipeline_core::ids::{Digest, RunId};
 use pipeline_core::run::RunRecord;
-use pipeline_core::secret::Secret;
 use sqlx::pool::PoolConnection;
-use sqlx::{Any, AnyPool, Transaction};
+use sqlx::postgres::PgConnectOptions;
+use sqlx::{PgPool, Postgres, Transaction};
 
 pub use self::hints::{Subscription, Topic};
 pub use self::open::{OpenError, url_of};
@@ -52,7 +53,7 @@ pub struct Store {
 #[derive(Clone)]
 enum Pools {
     Sqlite { readers: Arc<sqlite::Pool>, writer: Arc<sqlite::Pool> },
-    Postgres { pool: AnyPool, url: Secret },
+    Postgres { pool: PgPool },
 }
 
 /// What the process remembers to spare the database. Any of it can be lost.
@@ -82,8 +83,8 @@ pub struct Db {
 
 enum Handle {
     Sqlite(sqlite::PooledConnection),
-    Plain(PoolConnection<Any>),
-    Transaction(Transaction<'static, Any>),
+    Plain(PoolConnection<Postgres>),
+    Transaction(Transaction<'static, Postgres>),
 }
 
 /// A transaction. Dropping it undoes it.
@@ -98,7 +99,7 @@ impl Store {
     pub async fn read(&self) -> Result<Db> {
         let handle = match &self.pools {
             Pools::Sqlite { readers, .. } => Handle::Sqlite(readers.acquire().await?),
-            Pools::Postgres { pool, .. } => Handle::Plain(Box::pin(pool.acquire()).await?),
+            Pools::Postgres { pool } => Handle::Plain(Box::pin(pool.acquire()).await?),
         };
         Ok(Db { handle, memory: self.memory.clone() })
     }
@@ -106,7 +107,7 @@ impl Store {
     pub async fn write(&self) -> Result<Tx> {
         let handle = match &self.pools {
             Pools::Sqlite { writer, .. } => Handle::Sqlite(writer.acquire().await?.begin().await?),
-            Pools::Postgres { pool, .. } => {
+            Pools::Postgres { pool } => {
                 // A task of its own: a `BEGIN` that is dropped halfway would go back to the pool still open.
                 let pool = pool.clone();
                 Handle::Transaction(tokio::spawn(async move { pool.begin().await }).await.map_err(Error::internal)??)
@@ -115,8 +116,8 @@ impl Store {
         Ok(Tx { db: Db { handle, memory: self.memory.clone() }, runs: HashMap::new(), news: Vec::new() })
     }
 
-    fn postgres_url(&self) -> Option<&str> {
-        if let Pools::Postgres { url, .. } = &self.pools { Some(url.expose()) } else { None }
+    fn postgres_options(&self) -> Option<Arc<PgConnectOptions>> {
+        if let Pools::Postgres { pool } = &self.pools { Some(pool.connect_options()) } else { None }
     }
 
     /// Subscribe first and read afterwards, so that nothing falls between the two.
@@ -130,7 +131,7 @@ impl Store {
                 readers.close().await;
                 writer.close().await;
             }
-            Pools::Postgres { pool, .. } => pool.close().await,
+            Pools::Postgres { pool } => pool.close().await,
         }
     }
 }

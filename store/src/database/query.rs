@@ -8,7 +8,7 @@ use std::borrow::Cow;
 use std::marker::PhantomData;
 use std::time::Duration;
 
-use sqlx::{Any, AnyConnection};
+use sqlx::{PgConnection, Postgres};
 
 use super::row::{FromRow, Row};
 use super::value::Value;
@@ -144,8 +144,8 @@ impl Request {
         })
     }
 
-    async fn send_to_postgres(self, connection: &mut AnyConnection, wants_rows: bool) -> Result<Response> {
-        let mut query = sqlx::query::<Any>(sqlx::AssertSqlSafe(&*self.text));
+    async fn send_to_postgres(self, connection: &mut PgConnection, wants_rows: bool) -> Result<Response> {
+        let mut query = sqlx::query::<Postgres>(sqlx::AssertSqlSafe(&*self.text));
         for value in self.values {
             query = match value {
                 Value::Bigint(number) => query.bind(number),

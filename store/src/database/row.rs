@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use sqlx::Row as _;
-use sqlx::any::AnyRow;
+use sqlx::postgres::PgRow;
+use sqlx::{Column as _, Row as _};
 
 use super::value::{ColumnType, FromValue, Value};
 use crate::error::{Error, Result};
@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 pub enum Row {
     /// With the names of its columns.
     Sqlite(Arc<[String]>, Vec<rusqlite::types::Value>),
-    Postgres(AnyRow),
+    Postgres(PgRow),
 }
 
 impl Row {
@@ -19,7 +19,7 @@ impl Row {
     pub fn named<T: FromValue>(&self, name: &str) -> Result<T> {
         let position = match self {
             Self::Sqlite(names, _) => names.iter().rposition(|column| column == name),
-            Self::Postgres(row) => row.columns().iter().rposition(|column| &*column.name == name),
+            Self::Postgres(row) => row.columns().iter().rposition(|column| column.name() == name),
         };
         let position = position.ok_or_else(|| Error::internal(format!("there is no column `{name}`")))?;
         self.at(position)
@@ -33,7 +33,7 @@ impl Row {
     fn name_at(&self, position: usize) -> &str {
         match self {
             Self::Sqlite(names, _) => &names[position],
-            Self::Postgres(row) => &row.columns()[position].name,
+            Self::Postgres(row) => row.columns()[position].name(),
         }
     }
 
@@ -41,7 +41,8 @@ impl Row {
         use rusqlite::types::FromSql;
         match self {
             Self::Postgres(row) => match column_type {
-                ColumnType::Bigint => row.try_get(position).map(Value::Bigint),
+                // An expression such as a literal is a narrower integer, which the unchecked read widens.
+                ColumnType::Bigint => row.try_get_unchecked(position).map(Value::Bigint),
                 ColumnType::Text => row.try_get(position).map(Value::Text),
             }
             .map_err(Error::internal),

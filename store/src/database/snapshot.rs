@@ -12,7 +12,7 @@ const NOT_COPIED: [&str; 6] = ["installation", "packs", "caches", "loose_artifac
 impl Store {
     /// The file must be empty.
     pub async fn snapshot(&self, file: &Path) -> Result<Self, OpenError> {
-        let is_postgres = self.postgres_url().is_some();
+        let is_postgres = self.postgres_options().is_some();
         if !is_postgres {
             self.read().await?.vacuum_into(file).await?;
         }

@@ -9,6 +9,7 @@ mod deliveries;
 mod deployments;
 mod environments;
 mod fleets;
+mod forge_records;
 mod logins;
 mod logs;
 mod outbox;

@@ -1,7 +1,7 @@
 //! Messages that wait to leave the server. A delivered one is removed, unless it is about a break.
 
+use pipeline_core::commit_status::CommitStatus;
 use pipeline_core::definition::{Recipient, Remedy};
-use pipeline_core::effects::CommitStatus;
 use pipeline_core::ids::{Digest, RunName};
 use pipeline_core::time::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -13,6 +13,10 @@ use crate::error::Result;
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Message {
     CommitStatus(CommitStatus),
+    /// For the pull requests whose head the run has built. It is worded when it is sent.
+    Comment {
+        run: RunName,
+    },
     Notice(Notice),
     /// A rung starts another pipeline.
     Trigger {
@@ -54,6 +58,9 @@ pub enum About {
     Error,
     Culprit,
     HandedOver,
+    Claimed,
+    /// The owner has given the break up.
+    Released,
     Fixed,
 }
 
@@ -64,6 +71,8 @@ impl std::fmt::Display for About {
             Self::Error => f.write_str("the error"),
             Self::Culprit => f.write_str("the culprit"),
             Self::HandedOver => f.write_str("the hand-over"),
+            Self::Claimed => f.write_str("the claim"),
+            Self::Released => f.write_str("the end of the claim"),
             Self::Fixed => f.write_str("the fix"),
         }
     }
@@ -73,7 +82,7 @@ impl Message {
     /// Its break, and what sets its order apart from the pipeline's other messages.
     fn ordering_key(&self) -> (Option<i64>, String) {
         match self {
-            Self::CommitStatus(_) => (None, String::new()),
+            Self::CommitStatus(_) | Self::Comment { .. } => (None, String::new()),
             Self::Notice(notice) => (Some(notice.break_id), Digest::of(format!("{:?}", notice.to)).short()),
             Self::Trigger { pipeline, break_id, .. } => (Some(*break_id), format!("trigger {pipeline}")),
             Self::Commands { break_id, .. } => (Some(*break_id), "commands".into()),
@@ -110,7 +119,7 @@ impl Db {
         .await
     }
 
-    /// Its commit statuses.
+    /// Its commit statuses and comments.
     pub async fn entries(&mut self, pipeline: &str) -> Result<Vec<OutboxMessage>> {
         query!(
             OutboxMessage,
@@ -181,7 +190,9 @@ impl Tx {
 
     pub async fn mark_message_delivered(&mut self, entry: &OutboxMessage) -> Result<()> {
         let query = match entry.message {
-            Message::CommitStatus(_) => statement!("DELETE FROM outbox WHERE id = $1", entry.id),
+            Message::CommitStatus(_) | Message::Comment { .. } => {
+                statement!("DELETE FROM outbox WHERE id = $1", entry.id)
+            }
             _ => {
                 statement!("UPDATE outbox SET due_at = NULL, error = NULL, tries = tries + 1 WHERE id = $1", entry.id)
             }
@@ -198,13 +209,15 @@ impl Tx {
         statement.execute(self).await
     }
 
-    /// For when what stood in their way may have been mended.
+    /// Has all unsent statuses and comments tried again, also those that were given up.
     pub async fn retry_messages_now(&mut self, pipeline: &str, now: Timestamp) -> Result<()> {
         self.announce(Topic::Outbox);
-        statement!("DELETE FROM outbox WHERE pipeline = $1 AND lane = '' AND due_at IS NULL", pipeline)
-            .execute(self)
-            .await?;
-        statement!("UPDATE outbox SET due_at = $1 WHERE pipeline = $2 AND lane = ''", now, pipeline).execute(self).await
+        let statement = statement!(
+            "UPDATE outbox SET due_at = $1, tries = 0, error = NULL WHERE pipeline = $2 AND lane = ''",
+            now,
+            pipeline
+        );
+        statement.execute(self).await
     }
 
     pub async fn forget_messages(&mut self, given_up_before: Timestamp) -> Result<()> {

@@ -144,6 +144,7 @@ impl Tx {
         self.announce(Topic::Anything);
         self.announce(Topic::Pipelines);
         statement!("DELETE FROM outbox WHERE pipeline = $1", pipeline.name).long_running().execute(self).await?;
+        statement!("DELETE FROM forge_records WHERE pipeline = $1", pipeline.name).long_running().execute(self).await?;
         self.release_blobs(pipeline.id, 0..=i64::MAX).await?;
         statement!("DELETE FROM runs WHERE pipeline_id = $1", pipeline.id).long_running().execute(self).await?;
         statement!("DELETE FROM pipelines WHERE id = $1", pipeline.id).long_running().execute(self).await

@@ -8,7 +8,7 @@ use pipeline_core::definition::Cause;
 use pipeline_core::git::Pin;
 use pipeline_core::ids::{Digest, RunId, RunName};
 use pipeline_core::run::upstream::Upstream;
-use pipeline_core::run::{Details, Gate, Identity, RunRecord, RunState, Status};
+use pipeline_core::run::{Details, Gate, Identity, Reporting, RunRecord, RunState, Status};
 use pipeline_core::time::Timestamp;
 
 use super::{PipelineRecord, queue};
@@ -29,7 +29,7 @@ pub struct NewRun {
     pub unapproved: bool,
     /// Whether downstream pipelines may take it, once it has passed.
     pub feeds: bool,
-    pub reports_status: bool,
+    pub reporting: Option<Reporting>,
     /// Whether its stages open and close breaks.
     pub is_watched: bool,
 }
@@ -58,8 +58,9 @@ impl Tx {
             RunId,
             "INSERT INTO runs (pipeline_id, number, revision, definition, pin, params, target, triggered_by,
              created_at, idempotency_key, request, git_ref, upstream, feeds, reports_status, watched,
-             commit_id, cause)
-             VALUES ($1, $2, 1, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17) RETURNING id",
+             commit_id, cause, reporting)
+             VALUES ($1, $2, 1, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)
+             RETURNING id",
             pipeline.id,
             new.number,
             new.definition,
@@ -73,10 +74,11 @@ impl Tx {
             git_ref,
             to_json(&new.upstream)?,
             new.feeds,
-            new.reports_status,
+            new.reporting.is_some(),
             new.is_watched,
             new.pin.as_ref().map(|pin| pin.root.commit.as_str()),
-            to_json(&new.cause)?
+            to_json(&new.cause)?,
+            new.reporting.as_ref().map(to_json).transpose()?
         );
         let name = RunName { pipeline: pipeline.name.clone(), number: new.number };
         let run = RunRecord {
@@ -88,7 +90,7 @@ impl Tx {
             created_at: now,
             state,
             feeds: new.feeds,
-            reports_status: new.reports_status,
+            reporting: new.reporting,
             is_watched: new.is_watched,
             pinned_by: None,
             expired_at: None,

@@ -5,7 +5,7 @@ use pipeline_core::definition::Cause;
 use pipeline_core::git::Pin;
 use pipeline_core::ids::{Digest, RunId, RunName};
 use pipeline_core::run::upstream::Upstream;
-use pipeline_core::run::{Identity, RunRecord, RunState, StageState, Status};
+use pipeline_core::run::{Identity, Reporting, RunRecord, RunState, StageState, Status};
 use pipeline_core::time::Timestamp;
 
 use super::PipelineRecord;
@@ -34,6 +34,7 @@ struct RunRow {
     unapproved: bool,
     feeds: bool,
     reports_status: bool,
+    reporting: Reporting,
     watched: bool,
     pinned_by: Option<String>,
     expired_at: Option<Timestamp>,
@@ -55,6 +56,7 @@ row!(RunRow {
     unapproved,
     feeds,
     reports_status,
+    reporting as JsonOrDefault,
     watched,
     pinned_by,
     expired_at,
@@ -177,8 +179,8 @@ impl Db {
         self.load_runs(query).await
     }
 
-    /// The latest run of each pull request that has had one since then, newest first.
-    pub async fn pull_request_runs(
+    /// The latest run of each branch and pull request that has had one since then, newest first.
+    pub async fn latest_runs_of_refs(
         &mut self,
         pipeline: &str,
         since: Timestamp,
@@ -187,7 +189,7 @@ impl Db {
         let query = select_runs!(
             "WHERE runs.id IN (SELECT MAX(id) FROM runs
              WHERE pipeline_id = (SELECT id FROM pipelines WHERE name = $1)
-             AND (git_ref LIKE 'refs/pull/%' OR git_ref LIKE 'refs/merge-requests/%') AND created_at > $2
+             AND git_ref NOT LIKE 'refs/tags/%' AND created_at > $2
              GROUP BY git_ref)
              ORDER BY runs.id DESC LIMIT $3",
             pipeline,
@@ -226,7 +228,7 @@ impl Db {
                 plan: self.plan(row.definition).await?,
                 state: RunState { target: row.target, unapproved: row.unapproved, stages },
                 feeds: row.feeds,
-                reports_status: row.reports_status,
+                reporting: row.reports_status.then_some(row.reporting),
                 is_watched: row.watched,
                 pinned_by: row.pinned_by,
                 expired_at: row.expired_at,

@@ -47,6 +47,14 @@ impl<'a> Hook<'a> {
         told.collect::<Vec<_>>().join("; ")
     }
 
+    /// Tells of a pull request into `main` in GitHub's words. Git must have its ref already.
+    #[track_caller]
+    pub fn opened(&self, number: u32, branch: &str) -> String {
+        let [head, base] = [branch, "main"].map(|name| json!({ "ref": name, "repo": { "id": 1 } }));
+        let body = json!({ "pull_request": { "number": number, "state": "open", "head": head, "base": base } });
+        self.deliver(self.request("github", "pull_request", body.to_string()))
+    }
+
     #[track_caller]
     pub fn pushed(&self, git_ref: &str, after: &str) -> String {
         let body = json!({ "ref": format!("refs/{git_ref}"), "after": after });

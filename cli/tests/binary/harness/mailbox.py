@@ -1,6 +1,7 @@
 """An aiosmtpd server on loopback. It prints its port, then each mail as Python's own parser reads it."""
 
 import asyncio
+import base64
 import email
 import email.policy
 import json
@@ -16,6 +17,10 @@ class Printer:
             return "550 No such user"
         envelope.rcpt_tos.append(address)
         return "250 OK"
+
+    async def auth_XOAUTH2(self, server, arguments):
+        expected = b"user=ci\x01auth=Bearer the-access-token\x01\x01"
+        return AuthResult(success=base64.b64decode(arguments[1]) == expected, handled=False)
 
     async def handle_DATA(self, server, session, envelope):
         mail = email.message_from_bytes(envelope.content, policy=email.policy.default)

@@ -23,7 +23,7 @@ pub struct Mailbox {
 }
 
 impl Mailbox {
-    /// `security` is `none`, `starttls` or `tls`. The last two want a login.
+    /// `security` is `none`, `starttls` or `tls`. The last two want a login, by a password or by XOAUTH2.
     pub fn new(security: &str) -> Self {
         let sandbox = Sandbox::new();
         sandbox.make_certificates();
@@ -67,6 +67,26 @@ pub struct Post {
     pub json: Value,
 }
 
+/// What Discord, Teams and PagerDuty each require of a post.
+fn keeps_rules(path: &str, json: &Value) -> bool {
+    let card = &json["attachments"][0];
+    match path {
+        "/discord" => json["content"].as_str().is_some_and(|text| (1..=2000).contains(&text.encode_utf16().count())),
+        "/teams" => {
+            json["type"] == "message"
+                && card["contentType"] == "application/vnd.microsoft.card.adaptive"
+                && card["content"]["type"] == "AdaptiveCard"
+                && json.to_string().len() <= 28_000
+        }
+        "/enqueue" => match json["event_action"].as_str() {
+            Some("trigger") => ["summary", "source", "severity"].iter().all(|key| json["payload"][key].is_string()),
+            Some("acknowledge" | "resolve") => json["dedup_key"].is_string(),
+            _ => false,
+        },
+        _ => true,
+    }
+}
+
 /// It answers the first post to `/fickle` with 503, and each to `/moved` with a redirect.
 pub struct Posts {
     pub url: String,
@@ -80,12 +100,14 @@ impl Posts {
         let address = serve_http(move |head, body| {
             let mut seen = shared.lock().unwrap();
             let path = head[0].split(' ').nth(1).unwrap().to_owned();
+            let json = serde_json::from_str(&body).unwrap_or_default();
             let status = match path.as_str() {
+                _ if !keeps_rules(&path, &json) => return ("400 Bad Request".into(), Vec::new()),
                 "/moved" => "307 Moved\r\nLocation: /elsewhere",
                 "/fickle" if seen.iter().all(|post| post.path != path) => "503 Later",
                 _ => "200 OK",
             };
-            seen.push(Post { path, head: head.into(), json: serde_json::from_str(&body).unwrap(), body });
+            seen.push(Post { path, head: head.into(), json, body });
             (status.into(), Vec::new())
         });
         Self { url: format!("http://{address}"), seen }

@@ -2,7 +2,7 @@
 
 use pipeline_core::Variables;
 
-use super::{BINARY, Process, Request, Sandbox, Server, postgres_database, wait_for};
+use super::{BINARY, Process, Request, Sandbox, Server, postgres_database, project, wait_for};
 
 /// Stands in for AWS.
 pub struct Moto {
@@ -12,12 +12,10 @@ pub struct Moto {
 
 impl Moto {
     pub fn start(sandbox: &Sandbox) -> Self {
-        let mut command = sandbox.command("moto_server");
-        let process =
-            sandbox.spawn(command.args(["-H", "127.0.0.1", "-p", "0"]).env("AWS_EC2_METADATA_DISABLED", "true"));
-        let url = wait_for("moto", || {
-            Some(process.stderr().split_once("Running on ")?.1.split_once('\n')?.0.trim().to_owned())
-        });
+        let mut command = sandbox.command("python3");
+        command.arg(project().join("cli/tests/binary/harness/strict_moto.py"));
+        let process = sandbox.spawn(command.env("AWS_EC2_METADATA_DISABLED", "true"));
+        let url = wait_for("moto", || Some(format!("http://127.0.0.1:{}", process.stdout().split_once('\n')?.0)));
         Self { url, _process: process }
     }
 }

@@ -1,6 +1,7 @@
 //! Where the bytes of logs and artifacts lie: a folder, or a bucket. A write returns once it is durable.
 
 mod content;
+mod rights;
 
 use std::collections::VecDeque;
 use std::io;
@@ -85,15 +86,23 @@ impl Blobs {
             let mut sent = 0;
             let mut writing = None;
             loop {
-                let bytes = body.next().await.transpose()?;
-                let is_last = bytes.is_none();
-                size += bytes.as_ref().map_or(0, Bytes::len);
-                part.extend(bytes);
-                // One part is written while the next arrives.
-                if size - sent >= part_size || (is_last && size > sent) {
-                    finished(writing.take()).await?;
-                    sent = size;
-                    writing = Some(tokio::spawn(upload.put_part(part.drain(..).collect())));
+                let next = body.next().await.transpose()?;
+                let is_last = next.is_none();
+                let mut bytes = next.unwrap_or_default();
+                loop {
+                    // Cloudflare R2 wants all parts but the last to have exactly one size.
+                    let piece = bytes.split_to(bytes.len().min(sent + part_size - size));
+                    size += piece.len();
+                    part.push(piece);
+                    // One part is written while the next arrives.
+                    if size - sent == part_size || (is_last && size > sent) {
+                        finished(writing.take()).await?;
+                        sent = size;
+                        writing = Some(tokio::spawn(upload.put_part(part.drain(..).collect())));
+                    }
+                    if bytes.is_empty() {
+                        break;
+                    }
                 }
                 if is_last {
                     return finished(writing).await.map(|()| size as u64);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use pipeline_core::formats::git_refs::Advertisement;
-use pipeline_core::formats::webhooks::is_pull_request;
+use pipeline_core::formats::webhooks::is_unmerged;
 use pipeline_core::git::{Change, Checkout, ObjectId, Pin, PinnedRepository};
 use pipeline_core::people::{Commit, Person};
 use pipeline_core::time::Timestamp;
@@ -45,7 +45,8 @@ impl Git {
     pub async fn list(&self, with_pull_requests: bool) -> Result<Listing> {
         let url = self.url.to_string();
         let mut arguments = vec!["ls-remote", "--symref", "--", &url, "HEAD", "refs/heads/*", "refs/tags/*"];
-        arguments.extend(["refs/pull/*/head", "refs/merge-requests/*/head"].into_iter().filter(|_| with_pull_requests));
+        let unmerged = ["refs/pull/*/head", "refs/merge-requests/*/head", "refs/merge-requests/*/train"];
+        arguments.extend(unmerged.into_iter().filter(|_| with_pull_requests));
         let listing = tokio::time::timeout(LIST_TIMEOUT, self.ask_source(&arguments))
             .await
             .map_err(|_| Error::Unreachable(self.cannot_read("it did not answer in a minute")))??;
@@ -57,7 +58,7 @@ impl Git {
         let is_wanted = |name: &str| {
             name.starts_with("refs/heads/")
                 || name.starts_with("refs/tags/")
-                || (with_pull_requests && is_pull_request(name))
+                || (with_pull_requests && is_unmerged(name))
         };
         let mut refs = BTreeMap::new();
         for (name, id) in all.iter().filter(|(name, _)| is_wanted(name)) {

@@ -8,6 +8,7 @@ mod git;
 mod history;
 mod http_listing;
 mod lfs;
+mod merge;
 mod pack_store;
 mod submodules;
 
@@ -19,6 +20,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::Stream;
 use pipeline_core::definition::asks_to_be_skipped;
+use pipeline_core::formats::merge_queue::is_merge_queue;
 use pipeline_core::git::{Checkout, GitUrl, ObjectId, Pin, RefList};
 use pipeline_core::ids::Digest;
 use pipeline_core::protocol::PackRequest;
@@ -30,6 +32,7 @@ pub use self::files::Tree;
 use self::git::{Git, SshFiles};
 pub use self::history::Listing;
 use self::history::one_line;
+pub use self::merge::Merged;
 pub use self::pack_store::PackStore;
 use super::http_client::HttpClient;
 use crate::error::{Error, Result};
@@ -139,6 +142,11 @@ impl Mirrors {
     }
 
     pub async fn pin_even_if_flawed(&self, remote: &Remote, wanted: Option<&str>) -> Result<Pin> {
+        self.pin_with_trust(remote, wanted, false).await
+    }
+
+    /// `is_trusted` vouches for a commit that is on no branch.
+    async fn pin_with_trust(&self, remote: &Remote, wanted: Option<&str>, is_trusted: bool) -> Result<Pin> {
         // Such a fetch runs what the source's own configuration says, so it must be this user's.
         let user = rustix::process::getuid().as_raw();
         let owner = remote.url.local_path().and_then(|path| Path::new(path).metadata().ok()).map(|about| about.uid());
@@ -147,7 +155,9 @@ impl Mirrors {
         let git = self.git(&remote.url);
         let commit = root.commit.as_str();
         // A forge also serves the commits of forks. Only its branches and tags take the right to push.
-        let is_own = wanted.is_none_or(|name| name == "HEAD")
+        // Adding to a merge train takes the right to merge.
+        let is_own = is_trusted
+            || wanted.is_none_or(|name| name == "HEAD" || is_merge_queue(name))
             || git_ref.as_ref().is_some_and(|name| name.starts_with("refs/heads/") || name.starts_with("refs/tags/"));
         let is_untrusted = !is_own
             && git
@@ -156,7 +166,7 @@ impl Mirrors {
                 .is_empty();
         let mut allowed = None;
         if is_untrusted {
-            let trusted = Box::pin(self.pin_even_if_flawed(remote, None)).await?;
+            let trusted = Box::pin(self.pin_with_trust(remote, None, false)).await?;
             allowed =
                 Some(trusted.submodules.into_iter().map(|submodule| submodule.checkout.url.key()).collect::<Vec<_>>());
         }
@@ -182,6 +192,7 @@ impl Mirrors {
             asks_to_be_skipped: asks_to_be_skipped(&about),
             changes: Vec::new(),
             repositories: Vec::new(),
+            merged_head: None,
         })
     }
 

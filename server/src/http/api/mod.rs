@@ -81,6 +81,7 @@ fn of_pipeline(mut table: Documented<'_>) {
     table.get("/deliveries", Pipeline(Viewer), triggers::deliveries, "List its webhook deliveries");
     // The server calls the address that this gives it, so a role on one pipeline is not enough.
     table.put("/forge", Server(Admin), triggers::set_forge, "Set where its commit statuses go");
+    table.post("/forge/check", Server(Admin), triggers::check_forge, "Check its forge's token, and set up the webhook");
     table.delete("/forge", Server(Admin), triggers::remove_forge, "Stop its commit statuses");
     table.get("/runs", Pipeline(Viewer), runs::list, "List its runs");
     table.post("/runs", Pipeline(Operator), runs::trigger, "Start a run");

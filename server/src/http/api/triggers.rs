@@ -3,13 +3,13 @@ use std::sync::Arc;
 use axum::Json;
 use axum::extract::{Path, Query, State};
 use axum::response::NoContent;
-use pipeline_core::api::{Deliveries, Hook, SetForge, SetHook};
+use pipeline_core::api::{CheckForge, Deliveries, ForgeCheck, Hook, SetForge, SetHook};
 
 use crate::error::Result;
 use crate::http::extract::{Paging, Payload};
 use crate::http::state::AppState;
 use crate::services::access::Actor;
-use crate::services::commit_statuses;
+use crate::services::forges;
 use crate::services::triggers::hooks;
 
 pub async fn hook(
@@ -36,7 +36,7 @@ pub async fn set_forge(
     Path(name): Path<String>,
     Payload(forge): Payload<SetForge>,
 ) -> Result<NoContent> {
-    commit_statuses::set_forge(&app, &actor, &name, Some(forge)).await.map(|()| NoContent)
+    forges::set(&app, &actor, &name, Some(forge)).await.map(|()| NoContent)
 }
 
 pub async fn remove_forge(
@@ -44,5 +44,14 @@ pub async fn remove_forge(
     actor: Actor,
     Path(name): Path<String>,
 ) -> Result<NoContent> {
-    commit_statuses::set_forge(&app, &actor, &name, None).await.map(|()| NoContent)
+    forges::set(&app, &actor, &name, None).await.map(|()| NoContent)
+}
+
+pub async fn check_forge(
+    State(app): State<Arc<AppState>>,
+    actor: Actor,
+    Path(name): Path<String>,
+    Payload(request): Payload<CheckForge>,
+) -> Result<Json<ForgeCheck>> {
+    forges::check(&app, &actor, &name, request).await.map(Json)
 }

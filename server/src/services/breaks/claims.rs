@@ -59,6 +59,7 @@ pub async fn claim(context: &Context, actor: &Actor, id: i64, request: ClaimBrea
         Some(BreakOwner { by: to.clone().unwrap_or(actor.name.clone()), at: now, until: now + hold, note }),
         now,
     );
+    ladder::tell_incidents(&mut tx, &mut it, About::Claimed).await?;
     if to.is_some() && context.config.mail.is_some() {
         ladder::tell(&mut tx, &mut it, &[Recipient::Owner], About::HandedOver).await?;
     }
@@ -79,6 +80,7 @@ pub async fn release(store: &Store, actor: &Actor, id: i64) -> Result<()> {
         },
     );
     it.ladder.set_claim(None, now());
+    ladder::tell_incidents(&mut tx, &mut it, About::Released).await?;
     tx.save_break(&it).await?;
     actor.commit_audited(tx, "break.release", format!("break {id} of {}", it.pipeline)).await
 }

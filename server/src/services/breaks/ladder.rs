@@ -29,6 +29,12 @@ pub async fn tell(tx: &mut Tx, it: &mut Break, listed: &[Recipient], about: Abou
     Ok(recipients)
 }
 
+/// Tells the incidents that the break has opened in PagerDuty, and nobody else.
+pub async fn tell_incidents(tx: &mut Tx, it: &mut Break, about: About) -> Result<()> {
+    let incidents = Vec::from_iter(it.ladder.told.iter().filter(|to| matches!(to, Recipient::PagerDuty(_))).cloned());
+    tell(tx, it, &incidents, about).await.map(drop)
+}
+
 /// For when the suspects have changed after a rung has told them.
 pub async fn tell_new_suspects(tx: &mut Tx, it: &mut Break) -> Result<()> {
     let fired = it.ladder.escalation.rungs.iter().take(it.ladder.fired);
@@ -45,6 +51,12 @@ pub async fn climb(context: Arc<Context>, id: i64) -> Result<()> {
     let Some(mut it) = tx.lock_break(id).await?.filter(Break::is_open) else { return Ok(()) };
     while let Some(rung) = it.ladder.climb(now()) {
         let number = it.ladder.fired;
+        // The claim's time is over, and its incident is still acknowledged.
+        let pages_again = |to: &&Recipient| matches!(to, Recipient::PagerDuty(_)) && it.ladder.told.contains(to);
+        let acknowledged = Vec::from_iter(rung.notify.iter().filter(pages_again).cloned());
+        if it.ladder.claim.is_some() {
+            tell(&mut tx, &mut it, &acknowledged, About::Released).await?;
+        }
         let told = tell(&mut tx, &mut it, &rung.notify, About::Rung(number)).await?;
         let mut done = Vec::from_iter(
             (!told.is_empty()).then(|| format!("tells {}", listed(told.iter().map(Recipient::to_string)))),

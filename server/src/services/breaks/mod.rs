@@ -99,7 +99,7 @@ pub async fn notifications(
             Message::Commands { remedy, break_id, rung } => {
                 (break_id, format!("the commands {} in {}", remedy.run, remedy.environment), format!("rung {rung}"))
             }
-            Message::CommitStatus(_) | Message::Mail { .. } => return None,
+            Message::CommitStatus(_) | Message::Comment { .. } | Message::Mail { .. } => return None,
         };
         let state = match (due_at, &error) {
             (Some(_), _) => DeliveryState::Waiting,

@@ -3,7 +3,7 @@
 mod authors;
 mod controller;
 pub mod gates;
-mod migrations;
+pub mod migrations;
 pub mod rollback;
 pub mod view;
 

@@ -1,4 +1,4 @@
-//! Takes a message about a break to one recipient: by mail, chat, PagerDuty or a signed webhook.
+//! Takes a message about a break to one recipient: by mail, a chat service, PagerDuty or a signed webhook.
 
 use hmac::{Hmac, KeyInit, Mac};
 use pipeline_core::api::{self, Break, TestedChannel};
@@ -81,16 +81,16 @@ async fn send(context: &Context, delivery: Delivery<'_>) -> Result<(), DeliveryE
                 true => Thread { own: subject_id.clone(), root: None },
                 false => Thread { own: id.clone(), root: Some(subject_id.clone()) },
             };
-            mail::send(settings, address, wording.mail()?, thread).await
+            mail::send(&context.http, settings, address, wording.mail()?, thread).await
         }
-        Recipient::Chat(_) => {
+        Recipient::Chat(_) | Recipient::Teams(_) | Recipient::Discord(_) => {
             let url = allowed_url(context, &delivery).await?;
-            http_client::send(
-                post(url.as_str(), &json!({ "text": wording.chat(), "unfurl_links": false }))?,
-                "the chat",
-                url.as_str(),
-            )
-            .await
+            let body = match to {
+                Recipient::Teams(_) => wording.for_teams(),
+                Recipient::Discord(_) => wording.for_discord(),
+                _ => wording.for_chat(&url),
+            };
+            http_client::send(post(url.as_str(), &body)?, "the chat", url.as_str()).await
         }
         Recipient::Webhook(_) => {
             let url = allowed_url(context, &delivery).await?;
@@ -115,6 +115,9 @@ async fn send(context: &Context, delivery: Delivery<'_>) -> Result<(), DeliveryE
             let actions: &[&str] = match delivery.about {
                 None => &["trigger", "resolve"],
                 Some((_, About::Fixed)) => &["resolve"],
+                Some((_, About::Claimed)) => &["acknowledge"],
+                // An incident that is acknowledged pages nobody again, so it makes way for a new one.
+                Some((_, About::Released)) => &["resolve", "trigger"],
                 Some(_) => &["trigger"],
             };
             for action in actions {
@@ -136,7 +139,7 @@ fn webhook_body(Delivery { pipeline, wording, about, id, .. }: &Delivery<'_>) ->
     };
     json!({
         "event": event, "rung": rung, "id": id, "sent_at": now(), "pipeline": pipeline,
-        "text": wording.chat(), "url": wording.link, "break": about.map(|(it, _)| it),
+        "text": wording.slack_text(), "url": wording.link, "break": about.map(|(it, _)| it),
     })
 }
 
@@ -208,7 +211,9 @@ fn named_by(definition: &Definition) -> Vec<Recipient> {
 /// What the pipeline's ladder names and this server will not deliver to.
 pub fn warnings(config: &Config, definition: &Definition) -> Vec<String> {
     let warning = |to: &Recipient| match to {
-        Recipient::Chat(url) | Recipient::Webhook(url) if to.secret().is_none() => {
+        Recipient::Chat(url) | Recipient::Teams(url) | Recipient::Discord(url) | Recipient::Webhook(url)
+            if to.secret().is_none() =>
+        {
             check_url(config, to, url).err().map(|refusal| refusal.to_string())
         }
         _ => (to.kind() == "mail" && config.mail.is_none()).then(|| NO_MAIL.into()),

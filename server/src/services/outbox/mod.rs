@@ -1,6 +1,7 @@
 //! Delivers what waits in the outbox: each recipient's messages in order, with retries.
 
 pub mod channels;
+mod chat;
 mod wording;
 
 use std::sync::Arc;
@@ -8,10 +9,9 @@ use std::time::Duration;
 
 use pipeline_store::{Message, OutboxMessage, Topic};
 
-use super::breaks;
-use super::commit_statuses::forge_of;
 use super::context::Context;
 use super::keyed_tasks::KeyedTasks;
+use super::{breaks, forge_reports};
 use crate::adapters::delivery_error::DeliveryError;
 use crate::adapters::mail;
 use crate::clock::now;
@@ -19,6 +19,7 @@ use crate::error::Result;
 use crate::services::keyed_tasks::retry_pause;
 
 const GIVE_UP_AFTER: Duration = Duration::from_secs(24 * 3600);
+const WAIT_FOR_NEW_TOKEN: Duration = Duration::from_secs(30 * 24 * 3600);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
 pub async fn deliver(context: Arc<Context>) {
@@ -44,11 +45,8 @@ pub async fn deliver(context: Arc<Context>) {
 
 async fn try_once(context: &Context, entry: &OutboxMessage) -> Result<(), DeliveryError> {
     match &entry.message {
-        Message::CommitStatus(status) => {
-            let target = forge_of(context, &mut context.store.read().await?, &entry.pipeline).await?;
-            // Without one, the pipeline reports to no forge any more.
-            if let Some(target) = target { target.post(&context.http, &context.url, status).await } else { Ok(()) }
-        }
+        Message::CommitStatus(status) => forge_reports::send_status(context, entry, status).await,
+        Message::Comment { run } => forge_reports::comments::update(context, run).await,
         Message::Notice(notice) => channels::notify(context, notice, entry.id).await,
         Message::Trigger { pipeline, break_id, rung } => {
             Ok(breaks::ladder::trigger(context, pipeline, *break_id, *rung).await?)
@@ -66,7 +64,7 @@ async fn try_once(context: &Context, entry: &OutboxMessage) -> Result<(), Delive
                 link,
                 claim_link: None,
             };
-            mail::send(settings, to, wording.mail()?, mail::Thread { own: id.clone(), root: None }).await
+            mail::send(&context.http, settings, to, wording.mail()?, mail::Thread { own: id.clone(), root: None }).await
         }
     }
 }
@@ -76,10 +74,12 @@ async fn send(context: Arc<Context>, entry: OutboxMessage) -> Result<()> {
     let mut tx = context.store.write().await?;
     match sent {
         Ok(()) => tx.mark_message_delivered(&entry).await?,
-        Err(DeliveryError { error, is_final, wait }) => {
+        Err(DeliveryError { error, is_final, wait, status }) => {
+            let is_for_forge = matches!(entry.message, Message::CommitStatus(_) | Message::Comment { .. });
+            let patience = if is_for_forge && status == Some(401) { WAIT_FOR_NEW_TOKEN } else { GIVE_UP_AFTER };
             tracing::warn!("a message of {} was not delivered: {error}", entry.pipeline);
             let pause = retry_pause(Duration::from_secs(1), LONGEST_PAUSE, entry.tries).max(wait);
-            let tries_again = !is_final && now().since(entry.created_at) < GIVE_UP_AFTER;
+            let tries_again = !is_final && now().since(entry.created_at) < patience;
             tx.defer_message(entry.id, &error, tries_again.then(|| now() + pause)).await?;
         }
     }

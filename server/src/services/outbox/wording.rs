@@ -47,6 +47,8 @@ impl Wording {
                 format!("Closed after {age}: the stage or its branch is gone, or the stage is now allowed to fail.")
             }
             (About::Culprit, _) => "The bisect has found the culprit.".into(),
+            (About::Claimed, _) => "This break has been claimed.".into(),
+            (About::Released, _) => "The owner has given this break up.".into(),
             (About::HandedOver, _) => "This break has been handed to you.".into(),
             (About::Error, _) => format!("The machinery failed in {}; no commit is to blame.", it.run(&it.latest)),
             (About::Rung(1), _) => format!("It went red in {}.", it.run(&it.first)),
@@ -112,29 +114,5 @@ impl Wording {
             it: &'a Wording,
         }
         Mail { it: self }.render()
-    }
-
-    /// In the markup that Slack and Mattermost share. All that a person wrote is code to them.
-    pub fn chat(&self) -> String {
-        // Mattermost finds a mention even where Slack would not, and a zero-width space ends one.
-        let plain =
-            |text: &str| text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('@', "@\u{200b}");
-        let code = |text: &str| format!("`{}`", plain(text.trim()).replace('`', "'").replace(char::is_control, " "));
-        let section = |(heading, lines): &(&str, Vec<String>)| {
-            format!(
-                "\n{heading}:{}{}",
-                if lines.len() > 1 { "\n" } else { " " },
-                lines.iter().map(|line| code(line)).collect::<Vec<_>>().join("\n")
-            )
-        };
-        let sections: String =
-            self.sections.iter().filter(|(heading, _)| *heading != "From the log").map(section).collect();
-        format!(
-            "{} {}{sections}\n<{}|{}>",
-            code(&self.title),
-            plain(&self.news),
-            self.link,
-            if sections.is_empty() { "Open" } else { "See it, or claim it" }
-        )
     }
 }

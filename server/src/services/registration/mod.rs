@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use pipeline_core::api::AddPipeline;
-use pipeline_core::definition::Definition;
+use pipeline_core::definition::{Definition, Source};
 use pipeline_core::git::GitUrl;
 use pipeline_core::language;
 use pipeline_core::secret::Secret;
@@ -17,8 +17,9 @@ pub use self::removal::remove;
 use super::access::Actor;
 use super::context::Context;
 use super::pipelines::{self, from_file, from_repository};
-use super::secrets;
 use super::triggers::{pushes, upstream};
+use super::{forges, secrets};
+use crate::adapters::forges::Target;
 use crate::adapters::fragments;
 use crate::adapters::mirrors::Remote;
 use crate::clock::now;
@@ -28,7 +29,8 @@ use crate::error::{Error, Result};
 const FIRST_LOOK: Duration = Duration::from_secs(5);
 
 /// Registers the pipeline, or replaces the one of that name.
-pub async fn add(context: &Context, actor: &Actor, request: AddPipeline) -> Result<PipelineRecord> {
+pub async fn add(context: &Context, actor: &Actor, mut request: AddPipeline) -> Result<PipelineRecord> {
+    let forge = request.forge.take();
     let credentials = Credentials {
         ssh_key: request.ssh_key.clone(),
         known_hosts: request.known_hosts.clone(),
@@ -55,7 +57,12 @@ pub async fn add(context: &Context, actor: &Actor, request: AddPipeline) -> Resu
                     shortened(file)
                 )));
             }
-            let definition = from_default_branch(context, credentials.remote(&repo)?, &repo, file).await?;
+            let mut remote = credentials.remote(&repo)?;
+            if let Some(forge) = forge.clone() {
+                let as_app = Target::new(forge, &repo, None)?.source_with_token(&context.http, &repo).await?;
+                remote.url = as_app.unwrap_or(remote.url);
+            }
+            let definition = from_default_branch(context, remote, &repo, file).await?;
             if !replace {
                 check_name_is_its_own(&context.store, &definition.name, &repo).await?;
             }
@@ -63,7 +70,26 @@ pub async fn add(context: &Context, actor: &Actor, request: AddPipeline) -> Resu
         }
         _ => return Err(Error::Invalid("give either `text`, the content of a pipeline file, or `repo`".into())),
     };
-    put(context, actor, definition, file.as_deref(), credentials).await
+    let Some(forge) = forge else { return put(context, actor, definition, file.as_deref(), credentials).await };
+    let has_none = || Error::Invalid("the pipeline has no source, so it has no commits to report on".into());
+    let source = definition.source.clone().ok_or_else(has_none)?;
+    // Before anything is stored.
+    Target::new(forge.clone(), &source.git, None)?;
+    let pipeline = put(context, actor, definition, file.as_deref(), credentials).await?;
+    forges::set(context, actor, &pipeline.name, Some(forge)).await?;
+    first_look(context, pipeline, &source).await
+}
+
+/// Notes the refs before the answer, so that a push which follows the answer is seen as one. If the source is slow or
+/// down, the first look that reaches it does this.
+async fn first_look(context: &Context, pipeline: PipelineRecord, source: &Source) -> Result<PipelineRecord> {
+    let list = async {
+        context.mirrors.list(&secrets::remote(context, &pipeline.name, &source.git).await?, source.pull_requests).await
+    };
+    match tokio::time::timeout(FIRST_LOOK, list).await {
+        Ok(Ok(listing)) => pushes::note_refs(&context.store, &pipeline, source, &listing).await,
+        _ => Ok(pipeline),
+    }
 }
 
 async fn from_default_branch(context: &Context, remote: Remote, repo: &GitUrl, file: &str) -> Result<Definition> {
@@ -156,8 +182,6 @@ pub async fn put(
     actor.commit_audited(tx, "pipeline.add", subject).await?;
     drop(sealing);
 
-    // Before the answer, so that a push which follows it is seen as one. If the source is slow or
-    // down, the first look that reaches it does this.
     if let Some(source) = definition.source.as_ref().filter(|_| !definition.repositories.is_empty()) {
         let note = async {
             let remote = secrets::remote(context, &pipeline.name, &source.git).await?;
@@ -165,13 +189,10 @@ pub async fn put(
         };
         let _ = tokio::time::timeout(FIRST_LOOK, note).await;
     }
-    if let (Some(source), Some(remote), true) = (&definition.source, &remote, is_new_source)
-        && let Ok(Ok(listing)) =
-            tokio::time::timeout(FIRST_LOOK, context.mirrors.list(remote, source.pull_requests)).await
-    {
-        return pushes::note_refs(&context.store, &pipeline, source, &listing).await;
+    match definition.source.as_ref().filter(|_| is_new_source) {
+        Some(source) => first_look(context, pipeline, source).await,
+        None => Ok(pipeline),
     }
-    Ok(pipeline)
 }
 
 /// Adds `*.yml`, `*.yaml` and `*/pipeline.yml`. A faulty file is reported and does not keep the

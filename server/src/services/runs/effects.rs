@@ -56,6 +56,10 @@ pub async fn apply(tx: &mut Tx, run: &RunRecord, effects: Vec<Effect>, now: Time
             Effect::SendCommitStatus(status) => {
                 tx.enqueue_message(&run.identity.name.pipeline, &Message::CommitStatus(status), now).await?;
             }
+            Effect::UpdateComment => {
+                let message = Message::Comment { run: run.identity.name.clone() };
+                tx.enqueue_message(&run.identity.name.pipeline, &message, now).await?;
+            }
             Effect::WakeDownstreamPipelines => tx.announce(Topic::Triggers),
             Effect::WakeBisect => tx.announce(Topic::Breaks),
         }

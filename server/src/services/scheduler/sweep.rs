@@ -147,6 +147,7 @@ async fn tidy(store: &Store, now: Timestamp) -> Result<()> {
     tx.forget_expired_logins(now).await?;
     tx.forget_deliveries(now - KEEP_DELIVERIES).await?;
     tx.forget_messages(now - KEEP_GIVEN_UP).await?;
+    tx.forget_forge_records(now).await?;
     tx.forget_runners(now - FORGET_RUNNERS_AFTER).await?;
     Ok(tx.commit().await?)
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use pipeline_core::Variables;
 use pipeline_core::definition::{Cause, Definition, Stage};
-use pipeline_core::formats::webhooks::is_pull_request;
+use pipeline_core::formats::webhooks::is_unmerged;
 use pipeline_core::git::Pin;
 use pipeline_core::ids::RunId;
 use pipeline_core::run::{ChangedPaths, ChangesByStage, RunRecord, Status};
@@ -45,7 +45,7 @@ impl Comparison<'_> {
         let stages = Vec::from_iter(self.definition.stages.iter().filter(has_paths));
         let mut changes = ChangesByStage::new();
         let Some(git_ref) = self.pin.git_ref.as_deref().filter(|_| !stages.is_empty()) else { return Ok(changes) };
-        if is_pull_request(git_ref) {
+        if is_unmerged(git_ref) {
             if let Some(changed) = self.in_pull_request().await? {
                 let unchanged = stages
                     .into_iter()

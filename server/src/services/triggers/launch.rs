@@ -1,25 +1,27 @@
 //! Creates a run, with its commit, definition, parameters and upstream runs pinned.
 
 use pipeline_core::api::Trigger;
+use pipeline_core::commit_status::CommitStatus;
 use pipeline_core::definition::{Cause, Definition, Source, TriggerEvent};
-use pipeline_core::formats::webhooks::is_pull_request;
+use pipeline_core::formats::merge_queue::is_merge_queue;
 use pipeline_core::git::{Change, GitUrl, Pin};
 use pipeline_core::ids::{Digest, RunId};
 use pipeline_core::names;
 use pipeline_core::run::upstream::Upstream;
-use pipeline_core::run::{ChangesByStage, Event, RunRecord};
-use pipeline_store::{Db, Idempotency, NewRun, PipelineRecord, SeenRef, Tx};
+use pipeline_core::run::{ChangesByStage, Event, Reporting, RunRecord};
+use pipeline_store::{Db, Idempotency, Message, NewRun, PipelineRecord, SeenRef, Tx};
 
 use super::changed_paths::Comparison;
 use super::preparation::{Prepared, at_commit, prepare};
+use super::pull_requests::{self, Branches};
 use super::shared::Shared;
 use super::upstream;
-use crate::adapters::mirrors::Remote;
+use crate::adapters::mirrors::{Merged, Remote};
 use crate::clock::now;
 use crate::error::{Error, Result};
 use crate::services::access::Actor;
 use crate::services::context::Context;
-use crate::services::{pipelines, runs, secrets};
+use crate::services::{line_stops, pipelines, runs, secrets};
 
 pub struct Launch<'a> {
     pub actor: &'a Actor,
@@ -37,8 +39,7 @@ pub enum Initiator {
     /// The ref stood like this. If it no longer does, someone else has dealt with the push.
     Push {
         seen: Option<SeenRef>,
-        /// Of a pull request, if a webhook has named it.
-        base_branch: Option<String>,
+        branches: Branches,
     },
     /// A push to a further repository, whose row among the seen refs goes from the first value to the second.
     RepositoryPush {
@@ -162,7 +163,7 @@ impl Launch<'_> {
         let main_ref = self.pipeline.main_ref.as_deref().unwrap_or_default();
         let is_named =
             |name: &str| name.starts_with("refs/heads/") && source.is_some_and(|source| source.watches(name, main_ref));
-        self.is_main() || self.git_ref().is_some_and(is_named)
+        self.is_main() || self.git_ref().is_some_and(|name| is_named(name) && !is_merge_queue(name))
     }
 
     async fn changes(&self, context: &Context, pin: &Pin) -> Result<Vec<Change>> {
@@ -175,10 +176,11 @@ impl Launch<'_> {
         let before = before.and_then(|run| run.identity.pin);
         let base = before
             .as_ref()
-            .map(|pin| pin.root.commit.to_string())
+            .map(|pin| pin.head().to_string())
             .or(self.pipeline.main_ref.clone().filter(|_| !self.is_main()))
             .or(pushed_from.filter(|commit| commit != pin.root.commit.as_str()));
-        let mut changes = context.mirrors.changes(&pin.root, base.as_deref()).await?;
+        let head = self.pin.as_ref().unwrap_or(pin);
+        let mut changes = context.mirrors.changes(&head.root, base.as_deref()).await?;
         changes.extend(context.mirrors.further_changes(pin, before.as_ref()).await?);
         Ok(changes)
     }
@@ -188,29 +190,28 @@ impl Launch<'_> {
             return Ok(simulated.clone());
         }
         let git_ref = self.git_ref().unwrap_or_default();
-        let (event, named_base) = match &self.initiator {
+        let (event, named) = match &self.initiator {
             Initiator::Person => (TriggerEvent::Manual, None),
-            Initiator::Push { base_branch, .. } => (TriggerEvent::of_push(git_ref), base_branch.clone()),
+            Initiator::Push { branches, .. } => (TriggerEvent::of_push(git_ref), Some(branches.clone())),
             Initiator::RepositoryPush { .. } => (TriggerEvent::Push, None),
             Initiator::Schedule => (TriggerEvent::Schedule, None),
             Initiator::Upstream => (TriggerEvent::Upstream, None),
             Initiator::Retry(cause) => return Ok(cause.clone()),
         };
-        let Some(pin) = self.pin.as_ref().filter(|_| is_pull_request(git_ref)) else {
-            return Ok(Cause { event, ..Cause::default() });
-        };
-        // Git does not know a pull request's base. Without a webhook it is taken to be the main branch.
-        let before = context.store.read().await?.runs_of_ref(self.pipeline, Some(git_ref), None, 1).await?.pop();
-        let main_branch = self.pipeline.main_ref.as_deref().and_then(|name| name.strip_prefix("refs/heads/"));
-        let base_branch =
-            named_base.or(before.and_then(|run| run.identity.cause.base_branch)).or(main_branch.map(String::from));
-        let mut base_commit = None;
-        if let Some(branch) =
-            base_branch.as_ref().filter(|name| !name.contains(|c: char| c.is_control() || " ~^:".contains(c)))
-        {
-            base_commit = context.mirrors.merge_base(&pin.root, &format!("refs/heads/{branch}")).await?;
-        }
-        Ok(Cause { event, base_branch, base_commit })
+        pull_requests::cause(context, self.pipeline, self.pin.as_ref(), event, named.unwrap_or_default()).await
+    }
+
+    /// `None` if the pipeline has no forge.
+    async fn reporting(&self, context: &Context, source: &Source, cause: &Cause) -> Result<Option<Reporting>> {
+        let forge = secrets::forge_of(context, &mut context.store.read().await?, &self.pipeline.name).await?;
+        let is_branch = self.git_ref().is_some_and(|name| name.starts_with("refs/heads/") && !is_merge_queue(name));
+        let is_branch_apart = source.merges_pull_requests && is_branch && !self.is_main();
+        let can_be_pull_request = !self.is_main() && !is_branch_apart && cause.event != TriggerEvent::Tag;
+        Ok(forge.map(|forge| Reporting {
+            stages: forge.has_stage_statuses,
+            comment: forge.has_comment && source.pull_requests && can_be_pull_request,
+            is_branch_apart,
+        }))
     }
 
     /// The ref as it was last seen, if this is a fed run of a later commit.
@@ -244,7 +245,7 @@ impl Launch<'_> {
             Initiator::Upstream => {
                 seen.is_some_and(|seen| seen.commit == pin.root.commit.as_str() || Some(seen) == overtaken)
             }
-            Initiator::Retry(_) => seen.is_some_and(|seen| seen.commit == pin.root.commit.as_str()),
+            Initiator::Retry(_) => seen.is_some_and(|seen| seen.commit == pin.head().as_str()),
             Initiator::Schedule => false,
         };
         if is_its_build {
@@ -252,7 +253,7 @@ impl Launch<'_> {
             let further = pin.repositories.iter().filter(|_| self.is_main());
             let further = further.map(|it| (repository_row(&it.pin.root.url, it.wanted.as_deref()), &it.pin));
             for (row, pin) in Vec::from_iter([(name.to_owned(), pin)].into_iter().chain(further)) {
-                let seen = SeenRef { commit: pin.root.commit.to_string(), verdict: verdict.clone() };
+                let seen = SeenRef { commit: pin.head().to_string(), verdict: verdict.clone() };
                 tx.save_seen_ref(self.pipeline, &row, &seen).await?;
             }
         }
@@ -271,8 +272,19 @@ pub async fn launch(context: &Context, launch: Launch<'_>) -> Result<RunRecord> 
     let mut upstream = launch.upstream.clone();
     let is_asked_for = matches!(initiator, Initiator::Person | Initiator::Retry(_));
     let registered = context.store.read().await?.plan(pipeline.definition).await?;
-    let cause = launch.cause(context, &registered.definition).await?;
-    let mut prepared = prepare(context, pipeline, pin.as_ref(), &request.params, is_asked_for).await?;
+    let mut cause = launch.cause(context, &registered.definition).await?;
+    let mut prepared = match pull_requests::merge(context, &registered.definition, pin.as_ref(), &mut cause).await? {
+        Some(Merged::Impossible(reason)) if is_asked_for => return Err(Error::Source(reason)),
+        Some(Merged::Impossible(reason)) => {
+            Prepared::broken(&registered.definition, Definition::BROKEN_STAGES[2], reason)
+        }
+        merged => {
+            if let Some(Merged::Result(merged)) = merged {
+                pin = Some(*merged);
+            }
+            prepare(context, pipeline, pin.as_ref(), &request.params, is_asked_for).await?
+        }
+    };
     let mut changes = ChangesByStage::new();
     if let Some(pin) = &mut pin {
         pin.repositories = std::mem::take(&mut prepared.repositories);
@@ -301,12 +313,9 @@ pub async fn launch(context: &Context, launch: Launch<'_>) -> Result<RunRecord> 
         .flat_map(|stage| &mut stage.reuse)
         .for_each(|reuse| reuse.is_forced = request.no_reuse);
     let source = registered.definition.source.as_ref();
-    let mut reports_status = false;
+    let mut reporting = None;
     if let (Some(pin), Some(source)) = (&mut pin, source) {
-        reports_status = target.is_none()
-            && crate::services::commit_statuses::forge_of(context, &mut context.store.read().await?, &pipeline.name)
-                .await?
-                .is_some();
+        reporting = launch.reporting(context, source, &cause).await?.filter(|_| target.is_none());
         pin.changes = launch.changes(context, pin).await?;
         let key = source.lineage_key(launch.git_ref().unwrap_or_default());
         upstream.lineage.entry(key).or_insert(pin.root.commit.to_string());
@@ -350,11 +359,18 @@ pub async fn launch(context: &Context, launch: Launch<'_>) -> Result<RunRecord> 
         target,
         upstream,
         cause,
-        reports_status,
+        reporting,
     };
     let run = runs::create(&mut tx, pipeline, new, now()).await?;
-    let can_stop = registered.definition.escalation.as_ref().is_some_and(|it| it.can_stop_the_line());
-    crate::services::line_stops::mark_if_pull_request(&mut tx, &run, can_stop).await?;
+    if registered.definition.can_stop_the_line() {
+        line_stops::mark_commit(&mut tx, &run, None).await?;
+    }
+    // Nothing else would report the stages that a forge may require.
+    if let Some(status) = CommitStatus::of_run(&run).filter(|_| is_broken && reporting.is_some_and(|it| it.stages)) {
+        for status in Vec::from_iter(status.for_each_stage(&registered.definition)) {
+            tx.enqueue_message(&pipeline.name, &Message::CommitStatus(status), now()).await?;
+        }
+    }
     for id in older {
         runs::apply_unless_refused(&mut tx, id, Event::Superseded { by: run.identity.name.to_string() }, now()).await?;
     }

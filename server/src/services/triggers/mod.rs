@@ -7,6 +7,7 @@ mod changed_paths;
 pub mod hooks;
 pub mod launch;
 pub mod preparation;
+mod pull_requests;
 pub mod pushes;
 pub mod retry;
 mod schedules;

@@ -2,6 +2,7 @@
 
 use pipeline_core::Variables;
 use pipeline_core::definition::{Cause, Definition};
+use pipeline_core::formats::merge_queue::is_merge_queue;
 use pipeline_core::git::{Pin, PinnedRepository};
 use pipeline_core::run::upstream::Upstream;
 use pipeline_core::run::{ChangesByStage, RunFacts, params_with};
@@ -58,11 +59,7 @@ pub async fn prepare(
         let repositories = repositories::pin_all(context, pipeline, &registered.definition, &definition, pin).await?;
         Ok(Prepared { params, definition, current, repositories, is_broken: false })
     };
-    let broken = |stage, problem| {
-        let escalation = registered.definition.escalation.clone();
-        let definition = Definition { escalation, ..Definition::broken(&pipeline.name, stage, problem) };
-        Prepared { definition, params: Variables::new(), current: None, repositories: Vec::new(), is_broken: true }
-    };
+    let broken = |stage, problem| Prepared::broken(&registered.definition, stage, problem);
     let read: Result<Prepared> = read.await;
     let can_do_without_submodules = read.as_ref().is_ok_and(|read| !read.definition.needs_submodules());
     Ok(match pin.and_then(|pin| pin.flaw.clone()).filter(|_| !can_do_without_submodules) {
@@ -78,10 +75,20 @@ pub async fn prepare(
 }
 
 impl Prepared {
+    /// For a commit that cannot be built. `stage` is one of [`Definition::BROKEN_STAGES`].
+    pub fn broken(registered: &Definition, stage: &str, problem: String) -> Self {
+        let escalation = registered.escalation.clone();
+        let definition = Definition { escalation, ..Definition::broken(&registered.name, stage, problem) };
+        Self { definition, params: Variables::new(), current: None, repositories: Vec::new(), is_broken: true }
+    }
+
     /// Settles which stages are skipped, or fail without starting.
     pub fn settle_stages(&mut self, pin: Option<&Pin>, upstream: &Upstream, cause: &Cause, changes: &ChangesByStage) {
         self.definition.apply_conditions(RunFacts::new(cause, pin, &self.params), changes);
         self.definition.require_inputs(upstream);
+        if pin.and_then(|pin| pin.git_ref.as_deref()).is_some_and(is_merge_queue) {
+            self.definition.skip_deployments("a commit in a merge queue deploys nowhere");
+        }
         if pin.is_some_and(|pin| pin.is_untrusted) {
             self.definition.restrict_to_untrusted();
         }

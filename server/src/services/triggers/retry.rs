@@ -26,10 +26,8 @@ pub async fn with_submodules(context: &Context, actor: &Actor, run: &RunRecord, 
     }
     drop(db);
     let remote = secrets::remote(context, &pipeline.name, &flawed.root.url).await?;
-    let pin = Pin {
-        git_ref: flawed.git_ref.clone(),
-        ..context.mirrors.pin(&remote, Some(flawed.root.commit.as_str())).await?
-    };
+    let pin =
+        Pin { git_ref: flawed.git_ref.clone(), ..context.mirrors.pin(&remote, Some(flawed.head().as_str())).await? };
     let again = Launch {
         actor,
         pipeline: &pipeline,

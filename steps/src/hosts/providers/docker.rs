@@ -5,12 +5,9 @@ use std::collections::{BTreeSet, HashMap};
 use bollard::Docker;
 use bollard::errors::Error::DockerResponseServerError;
 use bollard::models::{ContainerCreateBody, HostConfig, PortBinding, SystemInfoCgroupVersionEnum};
-use bollard::query_parameters::{
-    CreateContainerOptions, CreateImageOptions, ListContainersOptions, LogsOptions, RemoveContainerOptions,
-};
+use bollard::query_parameters::{CreateContainerOptions, ListContainersOptions, LogsOptions, RemoveContainerOptions};
+use futures_util::StreamExt;
 use futures_util::future::try_join_all;
-use futures_util::{StreamExt, TryStreamExt};
-use pipeline_core::definition::container::implied_tag;
 use pipeline_core::fleet::Host;
 
 use super::request::FleetRequest;
@@ -33,8 +30,16 @@ impl Engine {
     pub async fn connect() -> Result<(Self, String)> {
         let reach = async {
             let docker = Docker::connect_with_defaults()?.negotiate_version().await?;
-            let id = docker.info().await?.id.unwrap_or_default();
-            Ok::<_, bollard::errors::Error>((Self(docker), format!("the Docker engine {id}")))
+            let about = docker.info().await?;
+            let components = docker.version().await?.components.unwrap_or_default();
+            // Podman makes up a new id for each call.
+            let place = if components.iter().any(|component| component.name.contains("Podman")) {
+                let storage = about.docker_root_dir.unwrap_or_default();
+                format!("Podman on {}, with its storage in {storage}", about.name.unwrap_or_default())
+            } else {
+                format!("the Docker engine {}", about.id.unwrap_or_default())
+            };
+            Ok::<_, bollard::errors::Error>((Self(docker), place))
         };
         reach.await.map_err(|error| {
             Error::Failed(format!("cannot reach the Docker engine: {error}; start it, or set DOCKER_HOST"))
@@ -46,13 +51,10 @@ impl Engine {
         for image in wanted.iter().filter_map(|host| host.group.image.as_deref()).collect::<BTreeSet<_>>() {
             if self.0.inspect_image(image).await.is_err() {
                 tell!("Pulling {image}");
-                let tag = implied_tag(image);
-                let pull = self.0.create_image(
-                    Some(CreateImageOptions { from_image: Some(image.into()), tag, ..Default::default() }),
-                    None,
-                    None,
-                );
-                pull.try_for_each(async |_| Ok(())).await.map_err(Error::cannot(format!("pull the image {image}")))?;
+                pipeline_docker::pull(&self.0, image, None).await.map_err(|error| match error.is_outage {
+                    true => Error::Outage(error.to_string()),
+                    false => Error::failed(error),
+                })?;
             }
         }
         Ok(())

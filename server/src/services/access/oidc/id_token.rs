@@ -51,6 +51,8 @@ impl signature::Verifier<Vec<u8>> for Verifier {
             Algorithm::RS384 => with_rsa(&schemes::RSA_PKCS1_2048_8192_SHA384),
             Algorithm::RS512 => with_rsa(&schemes::RSA_PKCS1_2048_8192_SHA512),
             Algorithm::PS256 => with_rsa(&schemes::RSA_PSS_2048_8192_SHA256),
+            Algorithm::PS384 => with_rsa(&schemes::RSA_PSS_2048_8192_SHA384),
+            Algorithm::PS512 => with_rsa(&schemes::RSA_PSS_2048_8192_SHA512),
             Algorithm::ES256 => with_curve(&schemes::ECDSA_P256_SHA256_FIXED),
             Algorithm::ES384 => with_curve(&schemes::ECDSA_P384_SHA384_FIXED),
             Algorithm::EdDSA => with_curve(&schemes::ED25519),

@@ -68,6 +68,10 @@ pub async fn finish(context: &Context, address: IpAddr, attempt: &LoginAttempt, 
     let user = User { name: name.clone(), rights, oidc: true, created_at: now() };
     let refusal = if user.rights == Rights::default() {
         Some(match groups.is_empty() {
+            true if has_too_many_groups(&claims, &settings.groups_claim) => format!(
+                "the provider has left out the groups of `{name}`, as Entra ID does for a user with more than 200; \
+                 have it send only the groups that are assigned to the application, or use app roles"
+            ),
             true => format!("the provider names no groups of `{name}` in the claim `{}`", settings.groups_claim),
             false => format!(
                 "none of the groups of `{name}` has a role here: {}",
@@ -99,6 +103,11 @@ fn claim<'a>(claims: &'a Claims, name: &str) -> Option<&'a Value> {
     claims
         .get(name)
         .or_else(|| path.next().and_then(|first| path.try_fold(claims.get(first)?, |within, part| within.get(part))))
+}
+
+fn has_too_many_groups(claims: &Claims, name: &str) -> bool {
+    claims.get("_claim_names").is_some_and(|elsewhere| elsewhere.get(name).is_some())
+        || claims.contains_key("hasgroups")
 }
 
 fn groups_in(claims: &Claims, name: &str) -> Vec<String> {

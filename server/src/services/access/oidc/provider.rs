@@ -69,6 +69,15 @@ async fn ask<T: DeserializeOwned>(request: RequestBuilder, what: &str) -> Result
     serde_json::from_slice(&body).map_err(|error| failure(error.to_string()))
 }
 
+/// Keycloak puts roles only in the access token, unless it is told otherwise. That token has come straight from the
+/// provider, as the user info does, so its signature need not be checked.
+fn groups_in_access_token(token: &Secret, of_id_token: &Claims, name: &str) -> Option<Value> {
+    let payload = URL_SAFE_NO_PAD.decode(token.expose().split('.').nth(1)?).ok()?;
+    let claims: Claims = serde_json::from_slice(&payload).ok()?;
+    let is_same_user = ["iss", "sub"].iter().all(|key| claims.get(*key) == of_id_token.get(*key));
+    claim(&claims, name).filter(|_| is_same_user).cloned()
+}
+
 impl<'a> Provider<'a> {
     /// Logins are rare, so nothing is cached, and a new key is known at once.
     pub async fn discover(context: &Context, settings: &'a Oidc) -> Result<Self> {
@@ -136,8 +145,13 @@ impl<'a> Provider<'a> {
             client: &self.settings.client_id,
             nonce: &attempt.value("nonce"),
         };
-        let claims = id_token::read(tokens.id_token.expose(), keys, &expected)
+        let mut claims = id_token::read(tokens.id_token.expose(), keys, &expected)
             .map_err(|why| Error::Provider(format!("the OpenID provider's ID token is not good: {why}")))?;
+        let groups_claim = &self.settings.groups_claim;
+        if claim(&claims, groups_claim).is_none() {
+            let groups = groups_in_access_token(&tokens.access_token, &claims, groups_claim);
+            claims.extend(groups.map(|groups| (groups_claim.clone(), groups)));
+        }
         let is_whole = claim(&claims, &self.settings.groups_claim).is_some() && name_in(&claims, self.settings).is_ok();
         let Some(endpoint) = self.metadata.userinfo_endpoint.clone().filter(|_| !is_whole) else { return Ok(claims) };
         let mut all: Claims =

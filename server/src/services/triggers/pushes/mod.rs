@@ -1,5 +1,6 @@
 //! Compares a repository's refs with what each pipeline has seen, and builds those that have moved.
 
+mod not_built;
 mod outcomes;
 pub mod repositories;
 
@@ -7,16 +8,19 @@ use std::collections::BTreeMap;
 
 use pipeline_core::api::{Delivery, Trigger};
 use pipeline_core::definition::{Definition, Source};
+use pipeline_core::formats::merge_queue::is_merge_queue;
 use pipeline_core::formats::webhooks::{Forge, Hint, is_pull_request};
 use pipeline_core::git::Pin;
 use pipeline_core::ids::RunName;
-use pipeline_store::{PipelineRecord, SeenRef, Store};
+use pipeline_store::{PipelineRecord, SeenRef, Store, Tx};
 
+use self::not_built::Paths;
 pub use self::outcomes::check_refs;
 use super::launch::{Initiator, Launch, launch, on_default_branch};
+use super::pull_requests::Branches;
 use super::shared::Shared;
 use super::upstream;
-use crate::adapters::mirrors::{Base, Listing, Remote};
+use crate::adapters::mirrors::{Listing, Remote};
 use crate::error::{Error, Result};
 use crate::services::access::Actor;
 use crate::services::context::Context;
@@ -106,8 +110,8 @@ struct RefCheck<'a> {
     refs: BTreeMap<String, String>,
     /// Pull requests that have no ref of their own, and the branch that each comes from.
     aliases: BTreeMap<String, String>,
-    /// The branches that pull requests are to be merged into, as far as webhooks have named them.
-    base_branches: BTreeMap<String, String>,
+    /// By the refs of pull requests.
+    branches: BTreeMap<String, Branches>,
     seen: BTreeMap<String, SeenRef>,
     /// In order: the ref, the commit, and what came of it.
     done: Vec<(String, String, RefOutcome)>,
@@ -138,7 +142,7 @@ impl<'a> RefCheck<'a> {
             remote,
             refs: listing.refs,
             aliases: Default::default(),
-            base_branches: Default::default(),
+            branches: Default::default(),
             seen,
             done: Default::default(),
             trouble,
@@ -148,8 +152,9 @@ impl<'a> RefCheck<'a> {
         for (delivery, hint) in
             deliveries.iter().flat_map(|delivery| delivery.hints.iter().map(move |hint| (delivery, hint)))
         {
-            if let Hint::PullRequest { number, base_branch: Some(branch), .. } = hint {
-                check.base_branches.insert(delivery.forge.pull_request_ref(*number), branch.clone());
+            if let Hint::PullRequest { number, base_branch, own_branch, .. } = hint {
+                let branches = Branches { base: base_branch.clone(), head: own_branch.clone() };
+                check.branches.insert(delivery.forge.pull_request_ref(*number), branches);
             }
             match hint {
                 Hint::Moved { git_ref, after } => hinted.entry(git_ref.clone()).or_default().extend(after.clone()),
@@ -233,7 +238,11 @@ impl<'a> RefCheck<'a> {
     }
 
     async fn note(&mut self, name: &str, seen: Option<SeenRef>) -> Result<()> {
-        let mut tx = self.context.store.write().await?;
+        self.note_in(self.context.store.write().await?, name, seen).await
+    }
+
+    /// Commits the transaction.
+    async fn note_in(&mut self, mut tx: Tx, name: &str, seen: Option<SeenRef>) -> Result<()> {
         if let Some(seen) = &seen {
             tx.save_seen_ref(&self.pipeline, name, seen).await?;
         } else {
@@ -249,7 +258,11 @@ impl<'a> RefCheck<'a> {
     }
 
     async fn decline(&mut self, name: &str, commit: &str, reason: &str) -> Result<()> {
-        self.note(name, Some(SeenRef { commit: commit.into(), verdict: Some(reason.into()) })).await?;
+        self.decline_in(self.context.store.write().await?, name, commit, reason).await
+    }
+
+    async fn decline_in(&mut self, tx: Tx, name: &str, commit: &str, reason: &str) -> Result<()> {
+        self.note_in(tx, name, Some(SeenRef { commit: commit.into(), verdict: Some(reason.into()) })).await?;
         self.done.push((name.into(), commit.into(), RefOutcome::NotBuilt(reason.into())));
         Ok(())
     }
@@ -262,11 +275,10 @@ impl<'a> RefCheck<'a> {
         if !self.watches(name) {
             return self.decline(name, head, "the pipeline's `source` does not take this ref").await;
         }
-        let is_a_watched_branch = |(other, commit): (&String, &String)| {
-            commit == head && other.starts_with("refs/heads/") && self.watches(other)
-        };
-        if is_pull_request(name) && self.refs.iter().any(is_a_watched_branch) {
-            return self.decline(name, head, "its commit is built as a branch").await;
+        if is_pull_request(name)
+            && let Some(run) = self.run_of_branch_at(head).await?
+        {
+            return self.leave_to_branch(name, &run).await;
         }
         let pin = self
             .context
@@ -294,16 +306,21 @@ impl<'a> RefCheck<'a> {
             self.seen.insert(name.into(), seen.clone());
             return Ok(());
         }
+        let pin = Pin { git_ref: Some(name.into()), ..pin };
         let is_tag = name.starts_with("refs/tags/");
-        if pin.asks_to_be_skipped && !is_tag {
-            return self.decline(name, &commit, "its message says [skip ci]").await;
+        // The message of a queue's commit may quote those of the pull request.
+        if pin.asks_to_be_skipped && !is_tag && !is_merge_queue(name) {
+            return self.refuse(&pin, "its message says [skip ci]").await;
         }
-        if self.source.filters_paths() && !is_tag && !self.touches_its_paths(name, &pin, before.as_ref()).await? {
-            return self.decline(name, &commit, "it changes none of the pipeline's `paths`").await;
+        if self.source.filters_paths()
+            && !is_tag
+            && let Paths::Untouched(proof) = self.compare_paths(name, &pin, before.as_ref()).await?
+        {
+            return self.skip_for_paths(&pin, proof).await;
         }
         let main_ref = self.pipeline.main_ref.as_deref().unwrap_or_default();
         let newest = match upstream::latest(&context.store, &self.definition, &Default::default()).await {
-            Err(Error::Conflict(why)) => return self.decline(name, &commit, &why).await,
+            Err(Error::Conflict(why)) => return self.refuse(&pin, &why).await,
             found => found?,
         };
         let shared = Shared::find(context, &self.source, main_ref, &newest).await?;
@@ -313,12 +330,12 @@ impl<'a> RefCheck<'a> {
                 self.done.push((name.into(), commit, RefOutcome::NotBuilt(format!("it waits, because {why}"))));
                 return Ok(());
             }
-            Err(Error::Conflict(why)) => return self.decline(name, &commit, &why).await,
+            Err(Error::Conflict(why)) => return self.refuse(&pin, &why).await,
             found => found?,
         };
         let actor = &Actor::on_its_own("push");
         let request = Trigger { git_ref: Some(name.into()), ..Trigger::default() };
-        let pin = Some(Pin { git_ref: Some(name.into()), ..pin });
+        let pin = Some(pin);
         let run = launch(
             context,
             Launch {
@@ -328,7 +345,7 @@ impl<'a> RefCheck<'a> {
                 pin,
                 upstream,
                 idempotency: None,
-                initiator: Initiator::Push { seen: before.clone(), base_branch: self.base_branches.get(name).cloned() },
+                initiator: Initiator::Push { seen: before.clone(), branches: self.branches_of(name) },
             },
         )
         .await?;
@@ -342,18 +359,7 @@ impl<'a> RefCheck<'a> {
         Ok(())
     }
 
-    /// With nothing to compare it with, it is built.
-    async fn touches_its_paths(&self, name: &str, pin: &Pin, before: Option<&SeenRef>) -> Result<bool> {
-        let base = match (
-            before.filter(|seen| !is_pull_request(name) && seen.commit != pin.root.commit.as_str()),
-            &self.pipeline.main_ref,
-        ) {
-            (Some(seen), _) => Base::Commit(&seen.commit),
-            (None, Some(main)) if main != name => Base::ForkPoint(main),
-            (None, _) => return Ok(true),
-        };
-        let Some(paths) = self.context.mirrors.changed_paths(pin, base).await? else { return Ok(true) };
-        Ok(self.pipeline.file.as_ref().is_some_and(|file| paths.contains(file))
-            || self.source.matches_any(paths.iter().map(String::as_str)))
+    fn branches_of(&self, name: &str) -> Branches {
+        self.branches.get(name).cloned().unwrap_or_default()
     }
 }
