@@ -166,13 +166,13 @@ async fn forges(client: &Client, is_admin: bool) -> Vec<Check> {
         let source = trouble.map(|trouble| Check::failed("source", false, format!("{name}: {trouble}")));
         let Some(forge) = forge else { return [source, None] };
         let mut is_refused = forge.token_problem.is_some();
-        let mut problem = forge.token_problem;
+        let mut problem = forge.token_problem.clone();
         let path = format!("{}/forge/check", api::pipeline_path(&name));
         if is_admin && let Ok(asked) = in_time(client.post::<ForgeCheck>(&path, &CheckForge::default())).await {
             is_refused = asked.is_refused;
             problem = asked.status_problem;
         }
-        let help = format!("; replace the token with `pipeline forge {name} --kind {}`", forge.kind.as_str());
+        let help = format!("; replace the credentials with `pipeline forge {name} {}`", forge.options_to_replace());
         let forge = match problem {
             Some(problem) if is_refused => Check::failed("forge", true, format!("{name}: {problem}{help}")),
             Some(problem) => Check::failed("forge", false, format!("{name}: {problem}")),

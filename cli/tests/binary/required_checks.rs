@@ -136,3 +136,30 @@ stages: { a: { run: 'echo changed $(git diff --name-only $PIPELINE_BASE_COMMIT);
     let run = hook.opened(2, "main");
     assert_eq!(server.json(&format!("status {run}"))["status"], "blocked");
 }
+
+#[test]
+fn a_failure_outlasts_a_new_branch_a_new_target_and_a_run_by_hand() {
+    let server = Server::start();
+    let _runner = server.runner("one", &[]);
+    let file = "
+source: { poll: never, pull_requests: true, branches: [main, copy], paths: src/ }
+stages: { a: { only: { events: [push, pull_request] }, run: 'test ! -e src/bug' } }";
+    let (shop, hook, forge) = shop_with(&server, "github", file);
+    shop.shell("git checkout -qb unbuilt");
+    shop.push(&[("src/bug", "")]);
+    shop.shell("git checkout -qb topic");
+    let head = shop.push(&[("README", "")]);
+    shop.shell("git push -q origin HEAD:refs/pull/1/head");
+    hook.aimed(1, "topic", "unbuilt");
+    assert_eq!(forge.summary(&server, &head), "shop=success");
+    server.outcome(&hook.aimed(1, "topic", "main"));
+    assert_eq!(forge.summary(&server, &head), "shop=failure");
+    server.cli("trigger shop --ref refs/pull/1/head --wait").exits(1);
+
+    shop.shell("git checkout -q main");
+    let red = shop.push(&[("src/bug", "of main")]);
+    server.outcome(&hook.pushed("heads/main", &red));
+    shop.shell("git push -q origin main:copy");
+    assert_has(&hook.pushed("heads/copy", &red), "changes none");
+    assert_eq!(forge.summary(&server, &red), "shop=failure");
+}

@@ -83,12 +83,15 @@ fn statuses_keep_their_order_through_a_rate_limit_an_outage_and_a_crash() {
     // One that can never be taken holds up none after it, and does not follow them when it is tried again.
     forge.state().refusals = vec!["422 Unprocessable"];
     server.cli("trigger shop --wait").success();
-    let trouble = ForgeApi::drained(&server, "shop").to_string();
-    assert_has(&trouble, "422");
-    assert_lacks(&trouble, FORGE_TOKEN);
+    assert_eq!(ForgeApi::drained(&server, "shop"), Value::Null);
     forge.connect(&server, "shop", FORGE_TOKEN, "").success();
     assert_eq!(ForgeApi::drained(&server, "shop"), Value::Null);
     assert_eq!(forge.states(), "pending success pending success");
+    forge.state().refusals = vec!["422 Unprocessable"; 3];
+    server.cli("trigger shop --wait").success();
+    let trouble = ForgeApi::drained(&server, "shop").to_string();
+    assert_has(&trouble, "422");
+    assert_lacks(&trouble, FORGE_TOKEN);
     assert_has(&server.cli("forge shop --remove").success(), "reports to no forge");
 }
 
@@ -107,7 +110,10 @@ fn statuses_that_a_bad_token_could_not_send_go_out_once_it_is_replaced() {
         forge.state().is_read_only = !has_expired;
         server.cli("trigger shop --wait").success();
         wait_until("the notice", || server.page("/pipelines/shop").contains("no longer accepts the token"));
-        assert_has(&server.cli("doctor").exits(1).stdout, "replace the token with `pipeline forge shop --kind gitlab`");
+        assert_has(
+            &server.cli("doctor").exits(1).stdout,
+            "replace the credentials with `pipeline forge shop --kind gitlab`",
+        );
         forge.state().token = FORGE_TOKEN.into();
         forge.state().is_read_only = false;
         forge.connect(&server, "shop", FORGE_TOKEN, "").success();

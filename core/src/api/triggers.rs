@@ -109,6 +109,14 @@ pub struct ForgeState {
     pub token_problem: Option<String>,
 }
 
+impl ForgeState {
+    /// The options of `pipeline forge` that give it new credentials of the same sort.
+    pub fn options_to_replace(&self) -> String {
+        let of_app = self.app_id.as_ref().map(|id| format!("--app-id {id} --app-key FILE"));
+        of_app.unwrap_or_else(|| format!("--kind {}", self.kind.as_str()))
+    }
+}
+
 #[derive(Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct CheckForge {

@@ -71,10 +71,7 @@ pub async fn note_answer(context: &Context, name: &str, trouble: Option<&Deliver
     let mut tx = context.store.write().await?;
     match problem {
         Some(problem) => tx.put_forge_record(name, TOKEN_PROBLEM, problem, now() + KEEP_PROBLEM).await?,
-        None => {
-            tx.remove_forge_record(name, TOKEN_PROBLEM).await?;
-            tx.retry_messages_now(name, now()).await?;
-        }
+        None => tx.remove_forge_record(name, TOKEN_PROBLEM).await?,
     }
     tx.announce(Topic::Anything);
     Ok(tx.commit().await?)
@@ -92,9 +89,15 @@ pub async fn check(context: &Context, actor: &Actor, name: &str, request: CheckF
     pipelines::find(&mut db, actor, name).await?;
     let target = forge_of(context, &mut db, name).await?;
     let target = target.ok_or_else(|| Error::Conflict(format!("`{name}` reports to no forge")))?;
+    let had_problem = db.forge_record::<String>(name, TOKEN_PROBLEM).await?.is_some();
     drop(db);
     let trouble = target.check_may_post(&context.http, &context.url).await.err();
     note_answer(context, name, trouble.as_ref()).await?;
+    if had_problem && trouble.is_none() {
+        let mut tx = context.store.write().await?;
+        tx.retry_messages_now(name, now()).await?;
+        tx.commit().await?;
+    }
     let mut check = ForgeCheck {
         is_refused: trouble.as_ref().is_some_and(DeliveryError::is_about_credentials),
         status_problem: trouble.map(|trouble| trouble.error),

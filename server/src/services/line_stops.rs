@@ -72,7 +72,9 @@ pub async fn mark_pull_requests(tx: &mut Tx, it: &Break) -> Result<()> {
     let open = tx.open_breaks().await?;
     let stops = LineStops::among(tx, &open).await?;
     let Some(pipeline) = tx.pipeline(&it.pipeline).await? else { return Ok(()) };
-    for run in tx.latest_runs_of_refs(&it.pipeline, now() - LATELY, MAX_MARKED).await? {
+    // The end of a stop must reach all that were marked at its start, and those that were built since.
+    let limit = if it.is_open() && it.stops_line { MAX_MARKED } else { 5 * MAX_MARKED };
+    for run in tx.latest_runs_of_refs(&it.pipeline, it.opened_at - LATELY, limit).await? {
         // The ref may have moved on to a commit that `paths` has skipped.
         let seen = tx.seen_ref(&pipeline, run.git_ref().unwrap_or_default()).await?;
         mark(tx, &stops, &run, seen.and_then(|seen| seen.commit.try_into().ok())).await?;

@@ -82,7 +82,8 @@ impl Message {
     /// Its break, and what sets its order apart from the pipeline's other messages.
     fn ordering_key(&self) -> (Option<i64>, String) {
         match self {
-            Self::CommitStatus(_) | Self::Comment { .. } => (None, String::new()),
+            Self::CommitStatus(_) => (None, String::new()),
+            Self::Comment { .. } => (None, "comments".into()),
             Self::Notice(notice) => (Some(notice.break_id), Digest::of(format!("{:?}", notice.to)).short()),
             Self::Trigger { pipeline, break_id, .. } => (Some(*break_id), format!("trigger {pipeline}")),
             Self::Commands { break_id, .. } => (Some(*break_id), "commands".into()),
@@ -123,7 +124,17 @@ impl Db {
     pub async fn entries(&mut self, pipeline: &str) -> Result<Vec<OutboxMessage>> {
         query!(
             OutboxMessage,
-            "SELECT *, lane AS ordering_key FROM outbox WHERE pipeline = $1 AND lane = '' ORDER BY id",
+            "SELECT *, lane AS ordering_key FROM outbox WHERE pipeline = $1 AND lane IN ('', 'comments') ORDER BY id",
+            pipeline
+        )
+        .all(self)
+        .await
+    }
+
+    pub async fn given_up_statuses(&mut self, pipeline: &str) -> Result<Vec<OutboxMessage>> {
+        query!(
+            OutboxMessage,
+            "SELECT *, lane AS ordering_key FROM outbox WHERE pipeline = $1 AND lane = '' AND due_at IS NULL",
             pipeline
         )
         .all(self)
@@ -212,8 +223,14 @@ impl Tx {
     /// Has all unsent statuses and comments tried again, also those that were given up.
     pub async fn retry_messages_now(&mut self, pipeline: &str, now: Timestamp) -> Result<()> {
         self.announce(Topic::Outbox);
+        // Version 0.1.0 kept a status that it had given up even after it had sent a later one.
+        let of_old_version = statement!(
+            "DELETE FROM outbox WHERE pipeline = $1 AND lane = '' AND due_at IS NULL AND message NOT LIKE '%is_repeat%'",
+            pipeline
+        );
+        of_old_version.execute(self).await?;
         let statement = statement!(
-            "UPDATE outbox SET due_at = $1, tries = 0, error = NULL WHERE pipeline = $2 AND lane = ''",
+            "UPDATE outbox SET due_at = $1, tries = 0, error = NULL WHERE pipeline = $2 AND lane IN ('', 'comments')",
             now,
             pipeline
         );

@@ -179,7 +179,17 @@ impl Db {
         self.load_runs(query).await
     }
 
-    /// The latest run of each branch and pull request that has had one since then, newest first.
+    /// Whether a run has told the forge of this commit.
+    pub async fn has_reported_on(&mut self, pipeline: &PipelineRecord, commit: &str) -> Result<bool> {
+        let statement = statement!(
+            "SELECT id FROM runs WHERE commit_id = $1 AND pipeline_id + 0 = $2 AND reports_status = 1 LIMIT 1",
+            commit,
+            pipeline.id
+        );
+        statement.finds_rows(self).await
+    }
+
+    /// The latest run of each branch and pull request that still exists and has had one since then, newest first.
     pub async fn latest_runs_of_refs(
         &mut self,
         pipeline: &str,
@@ -190,6 +200,7 @@ impl Db {
             "WHERE runs.id IN (SELECT MAX(id) FROM runs
              WHERE pipeline_id = (SELECT id FROM pipelines WHERE name = $1)
              AND git_ref NOT LIKE 'refs/tags/%' AND created_at > $2
+             AND EXISTS (SELECT 1 FROM seen_refs WHERE seen_refs.pipeline_id = runs.pipeline_id AND seen_refs.name = git_ref)
              GROUP BY git_ref)
              ORDER BY runs.id DESC LIMIT $3",
             pipeline,

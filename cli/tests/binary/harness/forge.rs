@@ -50,7 +50,12 @@ impl<'a> Hook<'a> {
     /// Tells of a pull request into `main` in GitHub's words. Git must have its ref already.
     #[track_caller]
     pub fn opened(&self, number: u32, branch: &str) -> String {
-        let [head, base] = [branch, "main"].map(|name| json!({ "ref": name, "repo": { "id": 1 } }));
+        self.aimed(number, branch, "main")
+    }
+
+    #[track_caller]
+    pub fn aimed(&self, number: u32, branch: &str, target: &str) -> String {
+        let [head, base] = [branch, target].map(|name| json!({ "ref": name, "repo": { "id": 1 } }));
         let body = json!({ "pull_request": { "number": number, "state": "open", "head": head, "base": base } });
         self.deliver(self.request("github", "pull_request", body.to_string()))
     }

@@ -79,7 +79,10 @@ pub async fn installation_token(http: &HttpClient, target: &Target, app: &Github
     };
     // Whatever keeps the App from a token can be mended on GitHub, and says nothing about one message.
     let token = http.tokens.get(cache_key(target, app), issue).await;
-    token.map_err(|trouble| DeliveryError { is_final: false, ..trouble })
+    token.map_err(|trouble| {
+        let status = if trouble.is_about_credentials() { Some(401) } else { trouble.status };
+        DeliveryError { is_final: false, status, ..trouble }
+    })
 }
 
 pub fn forget_token(http: &HttpClient, target: &Target, app: &GithubApp) {

@@ -104,7 +104,7 @@ impl Target {
     }
 
     pub fn separates_refs(&self) -> bool {
-        matches!(self.kind, Forge::Gitlab | Forge::Bitbucket)
+        self.kind == Forge::Gitlab
     }
 
     fn repository_url(&self) -> String {

@@ -38,6 +38,12 @@ fn gitlab_ref(status: &CommitStatus) -> Option<&str> {
     status.details.branch.as_deref().or(named).or(is_on_no_branch.then_some(own_ref))
 }
 
+/// A forge hides a repository from a token that lacks the right to it.
+fn without_access(trouble: DeliveryError) -> DeliveryError {
+    let error = format!("{}; the repository does not exist, or the token may not write to it", trouble.error);
+    DeliveryError { error, status: Some(403), ..trouble }
+}
+
 impl Target {
     fn status_path(&self, commit: &str) -> String {
         match self.kind {
@@ -87,6 +93,7 @@ impl Target {
         match self.call(http, Method::POST, &self.status_path(status.commit.as_str()), body).await {
             // GitLab refuses to be told the state that it is in, as after an answer that was lost.
             Err(trouble) if trouble.error.contains("Cannot transition status") => Ok(()),
+            Err(trouble) if self.kind == Forge::Github && trouble.status == Some(404) => Err(without_access(trouble)),
             sent => sent.map(drop),
         }
     }
@@ -103,14 +110,12 @@ impl Target {
         let Err(trouble) = self.call(http, Method::POST, &path, body).await else { return Ok(()) };
         match (self.kind, trouble.status) {
             (_, Some(400 | 422)) => Ok(()),
-            // GitHub also hides a repository from a token that may only read it.
-            (Forge::Github, Some(404)) => {
-                let error =
-                    format!("{}; the repository does not exist, or the token may not write to it", trouble.error);
-                Err(DeliveryError { error, ..trouble })
-            }
+            (Forge::Github, Some(404)) => Err(without_access(trouble)),
             // It is the commit that is missing, if the repository is there.
-            (_, Some(404)) | (Forge::Gitea, Some(500)) => self.call(http, Method::GET, "", Value::Null).await.map(drop),
+            (_, Some(404)) | (Forge::Gitea, Some(500)) => match self.call(http, Method::GET, "", Value::Null).await {
+                Err(trouble) if trouble.status == Some(404) => Err(without_access(trouble)),
+                found => found.map(drop),
+            },
             _ => Err(trouble),
         }
     }

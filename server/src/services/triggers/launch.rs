@@ -4,6 +4,7 @@ use pipeline_core::api::Trigger;
 use pipeline_core::commit_status::CommitStatus;
 use pipeline_core::definition::{Cause, Definition, Source, TriggerEvent};
 use pipeline_core::formats::merge_queue::is_merge_queue;
+use pipeline_core::formats::webhooks::is_unmerged;
 use pipeline_core::git::{Change, GitUrl, Pin};
 use pipeline_core::ids::{Digest, RunId};
 use pipeline_core::names;
@@ -13,7 +14,7 @@ use pipeline_store::{Db, Idempotency, Message, NewRun, PipelineRecord, SeenRef, 
 
 use super::changed_paths::Comparison;
 use super::preparation::{Prepared, at_commit, prepare};
-use super::pull_requests::{self, Branches};
+use super::pull_requests;
 use super::shared::Shared;
 use super::upstream;
 use crate::adapters::mirrors::{Merged, Remote};
@@ -39,7 +40,8 @@ pub enum Initiator {
     /// The ref stood like this. If it no longer does, someone else has dealt with the push.
     Push {
         seen: Option<SeenRef>,
-        branches: Branches,
+        /// Of a pull request, if a webhook has named it and it is not a fork's.
+        head_branch: Option<String>,
     },
     /// A push to a further repository, whose row among the seen refs goes from the first value to the second.
     RepositoryPush {
@@ -190,15 +192,17 @@ impl Launch<'_> {
             return Ok(simulated.clone());
         }
         let git_ref = self.git_ref().unwrap_or_default();
-        let (event, named) = match &self.initiator {
+        let (event, head_branch) = match &self.initiator {
+            // Its status replaces the pull request's, so it must not skip the stages that are for pull requests.
+            Initiator::Person if is_unmerged(git_ref) => (TriggerEvent::PullRequest, None),
             Initiator::Person => (TriggerEvent::Manual, None),
-            Initiator::Push { branches, .. } => (TriggerEvent::of_push(git_ref), Some(branches.clone())),
+            Initiator::Push { head_branch, .. } => (TriggerEvent::of_push(git_ref), head_branch.clone()),
             Initiator::RepositoryPush { .. } => (TriggerEvent::Push, None),
             Initiator::Schedule => (TriggerEvent::Schedule, None),
             Initiator::Upstream => (TriggerEvent::Upstream, None),
             Initiator::Retry(cause) => return Ok(cause.clone()),
         };
-        pull_requests::cause(context, self.pipeline, self.pin.as_ref(), event, named.unwrap_or_default()).await
+        pull_requests::cause(context, self.pipeline, self.pin.as_ref(), event, head_branch).await
     }
 
     /// `None` if the pipeline has no forge.

@@ -11,12 +11,9 @@ use crate::error::Result;
 use crate::services::context::Context;
 use crate::services::secrets;
 
-/// As far as a webhook has named them.
-#[derive(Clone, Default)]
-pub struct Branches {
-    pub base: Option<String>,
-    /// `None` also for a fork's branch.
-    pub head: Option<String>,
+/// Among a pipeline's seen refs: the target branch of a pull request, once a webhook has named another than before.
+pub fn base_row(git_ref: &str) -> String {
+    format!("base of {git_ref}")
 }
 
 /// Git would read more than a name in any other.
@@ -24,28 +21,31 @@ fn is_plain(branch: &str) -> bool {
     !branch.contains(|c: char| c.is_control() || " ~^:".contains(c)) && !branch.contains("@{")
 }
 
-/// What no webhook has named is as in the pull request's last run. The base is otherwise taken to be the main branch.
+/// `head_branch` is known if a webhook has just named it. Until a webhook names the base, that is the main branch.
 pub async fn cause(
     context: &Context,
     pipeline: &PipelineRecord,
     pin: Option<&Pin>,
     event: TriggerEvent,
-    named: Branches,
+    head_branch: Option<String>,
 ) -> Result<Cause> {
     let git_ref = pin.and_then(|pin| pin.git_ref.as_deref()).unwrap_or_default();
     let Some(pin) = pin.filter(|_| is_unmerged(git_ref)) else { return Ok(Cause { event, ..Cause::default() }) };
     let entry = QueueEntry::of(git_ref);
     let own_ref = git_ref.strip_suffix("/train").map_or(git_ref.into(), |start| format!("{start}/head"));
-    let before = context.store.read().await?.runs_of_ref(pipeline, Some(&own_ref), None, 1).await?.pop();
+    let mut db = context.store.read().await?;
+    let before = db.runs_of_ref(pipeline, Some(&own_ref), None, 1).await?.pop();
+    let known_base = db.seen_ref(pipeline, &base_row(&own_ref)).await?.and_then(|row| row.verdict);
+    drop(db);
     let before = before.map(|run| run.identity.cause).unwrap_or_default();
     let main_branch = pipeline.main_ref.as_deref().and_then(|name| name.strip_prefix("refs/heads/"));
     let in_ref = entry.as_ref().and_then(|entry| entry.base_branch).map(String::from);
-    let base_branch = in_ref.or(named.base).or(before.base_branch).or(main_branch.map(String::from));
+    let base_branch = in_ref.or(known_base).or(main_branch.map(String::from));
     let mut base_commit = None;
     if let Some(branch) = base_branch.as_ref().filter(|name| is_plain(name)) {
         base_commit = context.mirrors.merge_base(&pin.root, &format!("refs/heads/{branch}")).await?;
     }
-    let head_branch = named.head.or(before.head_branch).filter(|_| entry.is_none());
+    let head_branch = head_branch.or(before.head_branch).filter(|_| entry.is_none());
     Ok(Cause { event, base_branch, base_commit, head_branch })
 }
 

@@ -17,7 +17,7 @@ use pipeline_store::{PipelineRecord, SeenRef, Store, Tx};
 use self::not_built::Paths;
 pub use self::outcomes::check_refs;
 use super::launch::{Initiator, Launch, launch, on_default_branch};
-use super::pull_requests::Branches;
+use super::pull_requests::base_row;
 use super::shared::Shared;
 use super::upstream;
 use crate::adapters::mirrors::{Listing, Remote};
@@ -110,8 +110,8 @@ struct RefCheck<'a> {
     refs: BTreeMap<String, String>,
     /// Pull requests that have no ref of their own, and the branch that each comes from.
     aliases: BTreeMap<String, String>,
-    /// By the refs of pull requests.
-    branches: BTreeMap<String, Branches>,
+    /// The branches that pull requests come from, as far as webhooks have named them.
+    head_branches: BTreeMap<String, String>,
     seen: BTreeMap<String, SeenRef>,
     /// In order: the ref, the commit, and what came of it.
     done: Vec<(String, String, RefOutcome)>,
@@ -142,7 +142,7 @@ impl<'a> RefCheck<'a> {
             remote,
             refs: listing.refs,
             aliases: Default::default(),
-            branches: Default::default(),
+            head_branches: Default::default(),
             seen,
             done: Default::default(),
             trouble,
@@ -152,9 +152,12 @@ impl<'a> RefCheck<'a> {
         for (delivery, hint) in
             deliveries.iter().flat_map(|delivery| delivery.hints.iter().map(move |hint| (delivery, hint)))
         {
-            if let Hint::PullRequest { number, base_branch, own_branch, .. } = hint {
-                let branches = Branches { base: base_branch.clone(), head: own_branch.clone() };
-                check.branches.insert(delivery.forge.pull_request_ref(*number), branches);
+            if let Hint::PullRequest { number, is_open, base_branch, own_branch } = hint {
+                let name = delivery.forge.pull_request_ref(*number);
+                check.head_branches.extend(own_branch.clone().map(|branch| (name.clone(), branch)));
+                if let Some(branch) = base_branch.as_ref().filter(|_| *is_open && check.source.pull_requests) {
+                    check.note_base(&name, branch).await?;
+                }
             }
             match hint {
                 Hint::Moved { git_ref, after } => hinted.entry(git_ref.clone()).or_default().extend(after.clone()),
@@ -345,7 +348,7 @@ impl<'a> RefCheck<'a> {
                 pin,
                 upstream,
                 idempotency: None,
-                initiator: Initiator::Push { seen: before.clone(), branches: self.branches_of(name) },
+                initiator: Initiator::Push { seen: before.clone(), head_branch: self.head_branches.get(name).cloned() },
             },
         )
         .await?;
@@ -359,7 +362,17 @@ impl<'a> RefCheck<'a> {
         Ok(())
     }
 
-    fn branches_of(&self, name: &str) -> Branches {
-        self.branches.get(name).cloned().unwrap_or_default()
+    /// A pull request with another target is another change, so it is looked at anew.
+    async fn note_base(&mut self, name: &str, branch: &str) -> Result<()> {
+        let main_branch = self.pipeline.main_ref.as_deref().and_then(|name| name.strip_prefix("refs/heads/"));
+        let row = base_row(name);
+        if self.seen.get(&row).and_then(|seen| seen.verdict.as_deref()).or(main_branch) == Some(branch) {
+            return Ok(());
+        }
+        let mut tx = self.context.store.write().await?;
+        tx.forget_ref(&self.pipeline, name).await?;
+        self.note_in(tx, &row, Some(SeenRef { commit: String::new(), verdict: Some(branch.into()) })).await?;
+        self.seen.remove(name);
+        Ok(())
     }
 }

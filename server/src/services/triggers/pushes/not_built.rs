@@ -48,7 +48,7 @@ impl RefCheck<'_> {
         let verdict = |is_touched, proof| if is_touched { Paths::Touched } else { Paths::Untouched(proof) };
         if is_unmerged(name) {
             let event = TriggerEvent::PullRequest;
-            let cause = pull_requests::cause(self.context, &self.pipeline, Some(pin), event, self.branches_of(name));
+            let cause = pull_requests::cause(self.context, &self.pipeline, Some(pin), event, None);
             let Some(base) = cause.await?.base_commit else { return Ok(Paths::Touched) };
             return Ok(verdict(self.touches_paths(pin, Base::Commit(base.as_str())).await?, Proof::WholeBranch));
         }
@@ -79,8 +79,13 @@ impl RefCheck<'_> {
     /// Gives the result under every name that a run would report. Returns the pipeline's own status.
     async fn report(&self, tx: &mut Tx, pin: &Pin, result: Status, reason: &str) -> Result<Option<CommitStatus>> {
         let Some(forge) = self.forge(tx).await? else { return Ok(None) };
-        let head_branch = self.branches_of(pin.git_ref.as_deref().unwrap_or_default()).head;
-        let status = CommitStatus::of_commit(pin, head_branch.as_deref(), result, &format!("Not built: {reason}"));
+        // The status of a run is the better word on this commit, as when a branch starts at one that has failed.
+        if tx.has_reported_on(&self.pipeline, pin.head().as_str()).await? {
+            return Ok(None);
+        }
+        let head_branch = self.head_branches.get(pin.git_ref.as_deref().unwrap_or_default());
+        let status =
+            CommitStatus::of_commit(pin, head_branch.map(String::as_str), result, &format!("Not built: {reason}"));
         let stages = status.for_each_stage(&self.definition).filter(|_| forge.has_stage_statuses);
         for each in Vec::from_iter([status.clone()].into_iter().chain(stages)) {
             tx.enqueue_message(&self.pipeline.name, &Message::CommitStatus(each), now()).await?;
