@@ -49,7 +49,7 @@ pub fn source(reader: &mut Reader, node: &Node) -> Option<Source> {
         branches: patterns(reader, fields.get(SourceKey::Branches)),
         tags: patterns(reader, fields.get(SourceKey::Tags)),
         pull_requests: merges_pull_requests
-            || reader.parsed(pull_requests, "true or false", help, |text| text.parse().ok()).unwrap_or(false),
+            || reader.parsed(pull_requests, "true, false or merge", help, |text| text.parse().ok()).unwrap_or(false),
         paths: patterns(reader, fields.get(SourceKey::Paths)),
         ignore_paths: patterns(reader, fields.get(SourceKey::IgnorePaths)),
         cancel_older: reader.flag(fields.get(SourceKey::CancelOlder)),

@@ -3,6 +3,7 @@
 use pipeline_core::commit_status::CommitStatus;
 use pipeline_core::formats::junit::Case;
 use pipeline_core::formats::stack_traces::Files;
+use pipeline_core::git::{Checkout, Pin};
 use pipeline_core::language::DEFAULT_FILE;
 use pipeline_core::reports::{Finding, Severity, StepReport};
 use pipeline_core::run::RunRecord;
@@ -44,6 +45,11 @@ pub async fn of(context: &Context, status: &CommitStatus) -> Result<Vec<Annotati
 
     let entries = context.mirrors.tree(pin).await?.entries().await?;
     let files = Files::of(entries.keys().map(String::as_str));
+    let mut of_head = None;
+    if let Some(head) = pin.merged_head.clone() {
+        let head = Pin { root: Checkout { commit: head, ..pin.root.clone() }, ..pin.clone() };
+        of_head = Some(context.mirrors.tree(&head).await?.entries().await?);
+    }
     // An annotation must have a place. One whose file is not known stands at the top of the pipeline file.
     let elsewhere = (pipeline_file.as_deref().unwrap_or(DEFAULT_FILE), 1);
     // A test in quarantine, or in a stage that may fail, is no reason to hold a pull request.
@@ -61,6 +67,12 @@ pub async fn of(context: &Context, status: &CommitStatus) -> Result<Vec<Annotati
         Annotation { path: path.into(), line, is_failure, title: finding.check, message }
     };
     let mut all = Vec::from_iter(tests.into_iter().map(of_test).chain(findings.into_iter().map(of_finding)));
+    // The check run is on the pull request's head, where a file that the merge has changed has other lines.
+    let differs = |path: &String| of_head.as_ref().is_some_and(|head| head.get(path) != entries.get(path));
+    for annotation in all.iter_mut().filter(|annotation| differs(&annotation.path)) {
+        let line = std::mem::replace(&mut annotation.line, 1);
+        annotation.message = format!("At line {line} of this file as it would be merged:\n{}", annotation.message);
+    }
     all.sort_by_key(|annotation| !annotation.is_failure);
     Ok(all)
 }

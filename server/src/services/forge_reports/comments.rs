@@ -45,7 +45,10 @@ pub async fn update(context: &Context, name: &RunName) -> Result<(), DeliveryErr
     // The run may be that of a branch, and a pull request may have moved on to another commit.
     let seen = db.seen_refs(&pipeline).await?;
     drop(db);
-    let heads = seen.iter().filter(|(git_ref, seen)| is_pull_request(git_ref) && seen.commit == pin.head().as_str());
+    let is_its = |git_ref: &str| run.git_ref().is_none_or(|own| own == git_ref || !is_pull_request(own));
+    let heads = seen
+        .iter()
+        .filter(|(git_ref, seen)| is_pull_request(git_ref) && is_its(git_ref) && seen.commit == pin.head().as_str());
     let numbers = Vec::from_iter(heads.filter_map(|(git_ref, _)| pull_request_number(git_ref)?.parse::<u64>().ok()));
     if numbers.is_empty() {
         return Ok(());
@@ -72,6 +75,9 @@ async fn text(context: &Context, run: &RunRecord) -> Result<String> {
     let name = &run.identity.name;
     let result = Appearance::of_run(run.state.status(), !run.allowed_failures().is_empty());
     let commit = run.identity.pin.as_ref().map(|pin| pin.head().short()).unwrap_or_default();
+    let is_merged = run.identity.pin.as_ref().is_some_and(|pin| pin.merged_head.is_some());
+    let base = run.identity.cause.base_branch.as_ref().filter(|_| is_merged);
+    let commit = base.map_or(commit.into(), |base| format!("{commit}, as merged into {}", code(base)));
     let link = format!("{}{}", context.url, api::run_path(name));
     let mut text =
         format!("### {} [{}]({link}): {result}\n\nCommit {commit}\n", result.mark(), code(&name.to_string()));
@@ -104,7 +110,9 @@ async fn failures(context: &Context, run: &RunRecord) -> Result<Vec<String>> {
         let reason = code(state.reason.as_deref().unwrap_or_default());
         let mut section = format!("**Stage** {} **{result}:** {reason}\n", code(&run.plan.stage(position).name));
         let tests = failing_tests(&mut db, run, position).await?.into_iter();
-        let mut lines = Vec::from_iter(tests.map(|test| format!("{}: {}", test.id(), test.message)));
+        let mut lines = Vec::from_iter(
+            tests.map(|test| format!("{}: {}", test.id(), test.message.lines().next().unwrap_or_default())),
+        );
         let own = reports.iter().filter(|(stage, _)| *stage == position).flat_map(|(_, it)| findings(it.clone()));
         lines.extend(own.filter(|finding| finding.severity == Severity::Error).map(|finding| finding.to_string()));
         if !lines.is_empty() {

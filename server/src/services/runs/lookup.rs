@@ -34,7 +34,10 @@ pub async fn find_attempt(
     let number = number.unwrap_or(state.attempt);
     db.attempt_of(record.id, position, number).await?.ok_or_else(|| {
         Error::NotFound(match state.attempt {
-            0 => format!("`{stage}` of {run} has not run; its status is {}", state.status),
+            0 => {
+                let reason = state.reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
+                format!("`{stage}` of {run} has not run; its status is {}{reason}", state.status)
+            }
             latest => format!("`{stage}` of {run} has no attempt {number}; the latest is {latest}"),
         })
     })
