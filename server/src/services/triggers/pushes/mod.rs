@@ -149,9 +149,8 @@ impl<'a> RefCheck<'a> {
         };
 
         let mut hinted: BTreeMap<String, Vec<String>> = BTreeMap::new();
-        for (delivery, hint) in
-            deliveries.iter().flat_map(|delivery| delivery.hints.iter().map(move |hint| (delivery, hint)))
-        {
+        let hints = deliveries.iter().flat_map(|delivery| delivery.hints.iter().map(move |hint| (delivery, hint)));
+        for (delivery, hint) in Vec::from_iter(hints) {
             if let Hint::PullRequest { number, is_open, base_branch, own_branch } = hint {
                 let name = delivery.forge.pull_request_ref(*number);
                 check.head_branches.extend(own_branch.clone().map(|branch| (name.clone(), branch)));
