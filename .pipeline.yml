@@ -5,8 +5,8 @@ budget: 45m
 templates:
   cargo:
     reuse:
-      paths: [Cargo.toml, Cargo.lock, .cargo/, cli/, core/, fuzz/, runner/, server/, steps/, store/, topology/,
-              migrations/, static/, templates/]
+      paths: [Cargo.toml, Cargo.lock, .cargo/, cli/, core/, docker/, fuzz/, runner/, server/, steps/, store/,
+              topology/, migrations/, static/, templates/]
     cache: { paths: target/, key: Cargo.lock }
     env: { CARGO_INCREMENTAL: 0 }
 

@@ -229,7 +229,7 @@ fn the_monorepo_builds_only_what_has_changed_and_the_projects_own_pipeline_start
     assert_eq!(ran(), ["basket:build", "basket:test", "bundle"]);
 
     sandbox.shell(&format!(
-        "cd {}; cp -r .pipeline.yml *.toml Cargo.lock cli core fuzz runner server steps store topology $T/clone",
+        "cd {}; cp -r .pipeline.yml *.toml Cargo.lock cli core docker fuzz runner server steps store topology $T/clone",
         project().display()
     ));
     sandbox.run(&mut sandbox.pipeline(&["run", "clone/.pipeline.yml", "--to", "format"])).success();
