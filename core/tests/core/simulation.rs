@@ -188,7 +188,10 @@ impl World {
                 let is_start = before.stages[stage].details.skip == Some(Skip::Manual);
                 if is_start {
                     let has_run = |other: &usize| before.stages[*other].status != Status::Skipped;
-                    let mut others = (0..self.ancestors.len()).filter(has_run);
+                    let cleans_up_after = |other: usize| {
+                        self.plan.stage(other).when != When::Passed && self.ancestors[other].contains(&stage)
+                    };
+                    let mut others = (0..self.ancestors.len()).filter(has_run).filter(|&it| !cleans_up_after(it));
                     assert!(
                         others.all(|it| before.stages[it].status == self.run.stages[it].status),
                         "a start repeated work"
